@@ -1,0 +1,13 @@
+"""Failures that a user can mend. Commands print them as one line, with no traceback."""
+
+
+class MflqrError(Exception):
+    """Base of every error whose message is written for the user."""
+
+
+class ProblemError(MflqrError, ValueError):
+    """A problem, or a file that it refers to, is malformed."""
+
+
+class AssumptionError(MflqrError, ValueError):
+    """The problem is well formed, but breaks an assumption of the theory."""

@@ -1,0 +1,101 @@
+"""The fleet's model, its cost and the feedback gain.
+
+A fleet splits into each agent's deviation from the mean, and the mean itself. Every matrix
+therefore comes as a *pair*, stacked on the third axis from the end: index 0 acts on the
+deviation (A1, Q, F, P) and index 1 on the mean (Â1 = A1 + Ā1, Q̂, F̂, P̂). Axes in front of the
+pair hold a batch, such as many drifts drawn from an estimate.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+DEVIATION, MEAN = 0, 1
+
+
+def pair(own: Array, bar: Array) -> Array:
+    """Stack M and M̂ = M + M̄."""
+    return np.stack([own, own + bar])
+
+
+def symmetric(M: Array) -> Array:
+    return (M + M.mT) / 2
+
+
+def diagonal(M: Array) -> Array:
+    return np.diagonal(M, axis1=-2, axis2=-1)
+
+
+def inner(A: Array, B: Array) -> Array:
+    """tr(A'B) + tr(Â'B̂), for each pair in a batch."""
+    return np.asarray((A * B).sum(axis=(-3, -2, -1)))
+
+
+def lift(K: Array) -> Array:
+    """[I; F], which takes a state x to v = [x; u] under the gain pair K."""
+    n = K.shape[-1]
+    return np.concatenate([np.broadcast_to(np.eye(n), (*K.shape[:-2], n, n)), K], axis=-2)
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """The law u = F x + F̄ x̄. Note the plus sign: python-control's `dlqr` returns K = −F."""
+
+    F: Array
+    F_bar: Array
+
+    @property
+    def F_hat(self) -> Array:
+        """F̂ = F + F̄, the gain that the fleet's mean sees."""
+        return self.F + self.F_bar
+
+    @classmethod
+    def from_pair(cls, K: Array) -> "Gain":
+        return cls(K[DEVIATION] + 0.0, K[MEAN] - K[DEVIATION] + 0.0)  # adding 0.0 turns −0.0 into 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """All that the controller may know of a fleet: everything but the drift."""
+
+    weights: Array  # (2, n+m, n+m): diag(Q, R) and diag(Q̂, R̂)
+    noise: Array  # (channels, 2, n, n+m): [A2 B2] and [Â2 B̂2]
+    agents: int | None  # None is infinitely many
+
+    @property
+    def n(self) -> int:
+        return int(self.noise.shape[-2])
+
+    @property
+    def m(self) -> int:
+        return int(self.noise.shape[-1]) - self.n
+
+    @cached_property
+    def shares(self) -> Array:
+        """(1 − s, s) with s = 1/N: how one agent's noise divides between deviation and mean."""
+        s = 0.0 if self.agents is None else 1 / self.agents
+        return np.array([1 - s, s]).reshape(2, 1, 1)
+
+    def with_drift(self, drift: Array) -> "Model":
+        return Model(self.weights, self.noise, self.agents, drift)
+
+    def disturbance(self, own: Array, common: Array | float = 0.0) -> Array:
+        """The pair of covariances that additive noise adds on each tick. ⟨P, this⟩ is a tick's cost."""
+        return self.shares * own + np.array([0.0, 1.0]).reshape(2, 1, 1) * common
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Known):
+    """x⁺ = [A1 B1](v − v̄) + [Â1 B̂1] v̄ + Σ ([A2 B2](v − v̄) + [Â2 B̂2] v̄) w, with v = [x; u]."""
+
+    drift: Array  # (..., 2, n, n+m): [A1 B1] and [Â1 B̂1]
+
+    def discounted(self, discount: float) -> "Model":
+        """The model whose mean-square radius is `discount` times this one's, under any gain."""
+        root = np.sqrt(discount)
+        return replace(self, drift=root * self.drift, noise=root * self.noise)

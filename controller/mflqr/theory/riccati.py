@@ -1,0 +1,97 @@
+"""Solve the coupled Riccati equations.
+
+Value iteration goes first, and finishes an easy plant alone. When it converges slowly, Newton's
+method (policy iteration, written for the correction) takes over from a stabilising gain.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from mflqr.errors import AssumptionError
+from mflqr.theory.assumptions import check_detectable, check_weights
+from mflqr.theory.iteration import riccati_step, value
+from mflqr.theory.lyapunov import ClosedLoop
+from mflqr.theory.model import Array, Model, diagonal
+from mflqr.theory.stabilise import by_rising_discount, noise_free_gain
+from mflqr.theory.units import Units
+
+TOLERANCE = 1e-13  # the relative residual at which iteration ends
+ACCEPTABLE = 1e-7  # the largest that is returned when round-off stops progress earlier
+SLOW = 0.7  # value iteration gives way when its residual shrinks by less than this a step
+TRIAL_STEPS = 6
+NEWTON_STEPS = 100
+
+
+def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
+    """The optimal gain pair K and its value P. The closed loop is proved stable before they are returned."""
+    check_weights(model)
+    units = Units.balancing(model)
+    balanced = units.model(model)
+    check_detectable(balanced)
+    with np.errstate(all="ignore"):
+        K, P, residual = _value_iteration(balanced)
+        if not (residual <= TOLERANCE and _is_verified(balanced, K, P)):
+            given = [] if start is None else [units.gain(start)]
+            K, P, residual = _newton(balanced, _stabilising(balanced, [*given, K]))
+            if not (residual <= ACCEPTABLE and _is_verified(balanced, K, P)):
+                raise AssumptionError(
+                    "no verified solution: the plant is at the edge of mean-square stabilisability or "
+                    f"detectability, and the Riccati residual stays at {residual:.1e}"
+                )
+    return units.inverse.gain(K), units.inverse.form(P)
+
+
+def relative_residual(P: Array, following: Array) -> float:
+    """The largest entry of the Riccati residual, each against the diagonal entries of its row and column."""
+    size = np.abs(diagonal(following))
+    root = np.sqrt(size + 1e-6 * size.max() + 1e-300)
+    return float((np.abs(following - P) / root[..., None] / root[..., None, :]).max())
+
+
+def _is_verified(model: Model, K: Array, P: Array) -> bool:
+    loop = ClosedLoop.of(model, K)
+    return bool(loop.is_proved_stable_by(P) or loop.is_stable())
+
+
+def _value_iteration(model: Model) -> tuple[Array, Array, float]:
+    K, P = np.zeros((2, model.m, model.n)), model.weights[:, : model.n, : model.n]
+    residuals = [np.inf]
+    with suppress(np.linalg.LinAlgError):
+        while True:
+            K, following = riccati_step(model, P)
+            residuals.append(relative_residual(P, following))
+            slow = len(residuals) > TRIAL_STEPS and residuals[-1] > SLOW**3 * residuals[-4]
+            if slow or not residuals[-1] > TOLERANCE:
+                break
+            P = following
+    return K, P, residuals[-1]
+
+
+def _stabilising(model: Model, guesses: list[Array]) -> Array:
+    def candidates() -> Iterator[Array]:
+        yield from guesses
+        with suppress(np.linalg.LinAlgError):
+            yield noise_free_gain(model)
+
+    for K in candidates():
+        if np.isfinite(K).all() and ClosedLoop.of(model, K).is_stable():
+            return K
+    return by_rising_discount(model)
+
+
+def _newton(model: Model, K: Array) -> tuple[Array, Array, float]:
+    P = value(model, K, 1e-8)
+    best = (K, P, np.inf)
+    for _ in range(NEWTON_STEPS):
+        K, following = riccati_step(model, P)
+        residual = relative_residual(P, following)
+        if best[2] <= ACCEPTABLE and not residual < best[2] / 2:
+            break  # round-off has the last word
+        if residual < best[2]:
+            best = (K, P, residual)
+        if not residual > TOLERANCE / 100:
+            break
+        P = P + ClosedLoop.of(model, K).solve(following - P, 1e-6)
+    return best
