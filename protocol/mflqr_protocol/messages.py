@@ -1,0 +1,69 @@
+"""The messages of protocol version 1. docs/protocol.md is their reference."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+VERSION = 1
+
+Rows = NDArray[np.float64]
+
+
+class Form(Enum):
+    """How a message is written. An answer takes the form of the state that it answers."""
+
+    ARRAYS = "arrays"  # MessagePack; rows are arrays of numbers
+    PACKED = "packed"  # MessagePack; rows are one bin of little-endian float64
+
+
+class Frame(NamedTuple):
+    """One undecoded message, and the address on its link that an answer goes to."""
+
+    address: bytes
+    payload: bytes
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class State:
+    """The states of a block of consecutive agents, and the input that led to them."""
+
+    run: str
+    tick: int
+    first: int
+    x: Rows
+    u: Rows | None = None
+    form: Form = Form.PACKED
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Input:
+    """The answer to a state. `policy` is the number of the gain in the journal."""
+
+    run: str
+    tick: int
+    first: int
+    u: Rows
+    policy: int
+    form: Form = Form.PACKED
+
+
+@dataclass(frozen=True, slots=True)
+class Stop:
+    """The controller has let go, and the plant takes its own fallback."""
+
+    reason: str
+    form: Form = Form.ARRAYS
+
+
+@dataclass(frozen=True, slots=True)
+class Error:
+    """Why a frame was refused."""
+
+    reason: str
+    form: Form = Form.ARRAYS
+
+
+Message = State | Input | Stop | Error

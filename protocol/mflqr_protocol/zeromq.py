@@ -1,0 +1,166 @@
+"""ZeroMQ links: the controller binds a ROUTER, and each sender connects a DEALER.
+
+Sockets are drained from a reader callback, without blocking. `zmq.asyncio` is not used: its
+futures cost more than the round trip itself, it never yields under a backlog, and cancelling
+its `recv` loses messages.
+"""
+
+import asyncio
+import socket as sockets
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import zmq
+
+from mflqr_protocol.link import Deliver, Link, LinkError, Listener, block_address
+from mflqr_protocol.messages import Frame
+
+BURST = 2048  # frames taken before timers get their turn
+QUEUE = 1000  # frames that may wait for, or from, one peer
+LINGER_MS = 300  # libzmq's default is for ever, which hangs shutdown
+RECONNECT_MS, RECONNECT_MAX_MS = 50, 500
+
+_EVENTS, _POLLIN, _NOBLOCK, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
+
+Socket = zmq.Socket[bytes]
+
+
+class _Reader:
+    """Passes one socket's frames on. Its descriptor signals edges only, and a send can swallow an edge."""
+
+    def __init__(self, socket: Socket, read: Callable[[], Frame], deliver: Deliver) -> None:
+        self._socket, self._read, self._deliver = socket, read, deliver
+        self._loop = asyncio.get_running_loop()
+        self._paused = self._scheduled = False
+        self._loop.add_reader(socket.fileno(), self._drain)
+        self.look_again()
+
+    def look_again(self) -> None:
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.call_soon(self._drain)
+
+    def pause(self, paused: bool) -> None:
+        self._paused = paused
+        if not paused:
+            self.look_again()
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket.fileno())
+        self._socket.close()
+
+    def _drain(self) -> None:
+        self._scheduled = False
+        if self._socket.closed or not self._readable() or self._paused:
+            return
+        frames, more = [], True
+        while more and len(frames) < BURST:
+            frames.append(self._read())
+            more = self._readable()
+        self._deliver(frames, more)
+        if more:
+            self.look_again()
+
+    def _readable(self) -> bool:
+        return bool(self._socket.get(_EVENTS) & _POLLIN)  # type: ignore[operator]
+
+
+def _new_socket(context: zmq.Context[Socket], kind: int, url: str) -> Socket:
+    socket = context.socket(kind)
+    socket.linger, socket.sndhwm, socket.rcvhwm = LINGER_MS, QUEUE, QUEUE
+    socket.ipv6 = "[" in url
+    return socket
+
+
+def _one_part(socket: Socket) -> bytes:
+    """A message's only frame. One with several parts is read to its end and comes out empty."""
+    part = socket.recv(_NOBLOCK, copy=False)
+    if not part.more:
+        return part.bytes
+    while socket.recv(_NOBLOCK, copy=False).more:
+        pass
+    return b""
+
+
+class RouterListener(Listener):
+    def __init__(self, url: str, max_frame: int) -> None:
+        self.url, self._max_frame = url, max_frame
+
+    async def open(self, deliver: Deliver) -> None:
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._socket = socket = _new_socket(self._context, zmq.ROUTER, self.url)
+        socket.router_handover = True  # a device that reconnects under its old identity is heard again
+        socket.maxmsgsize = 2 * self._max_frame  # libzmq hangs up past this; below it the codec says why
+        try:
+            _refuse_live_ipc(self.url)
+            socket.bind(self.url.replace("//localhost:", "//127.0.0.1:"))
+        except (zmq.ZMQError, OSError) as error:
+            self._context.destroy(linger=0)
+            reason = zmq.strerror(error.errno or zmq.EINVAL).lower()
+            raise LinkError(f"cannot listen on {self.url}: {reason}") from None
+        self.url = socket.get_string(zmq.LAST_ENDPOINT)
+        self._reader = _Reader(socket, lambda: Frame(socket.recv(_NOBLOCK), _one_part(socket)), deliver)
+
+    def pause(self, paused: bool) -> None:
+        self._reader.pause(paused)
+
+    async def close(self) -> None:
+        self._reader.close()
+        await asyncio.to_thread(self._context.term)
+
+
+def _refuse_live_ipc(url: str) -> None:
+    """libzmq would silently take an ipc path over from the controller that is listening on it."""
+    if url.startswith("ipc://"):
+        with sockets.socket(sockets.AF_UNIX) as trial:
+            if trial.connect_ex(url.removeprefix("ipc://")) == 0:
+                raise zmq.ZMQError(zmq.EADDRINUSE)
+
+
+class RouterLink(RouterListener, Link):
+    def send(self, address: bytes, payload: bytes) -> None:
+        self._socket.send(address, _SNDMORE | _NOBLOCK)
+        self._socket.send(payload, _NOBLOCK)
+        self._reader.look_again()
+
+
+class DealerLink(Link):
+    """The plant's side, with one socket for each sender."""
+
+    def __init__(self, url: str, firsts: Sequence[int]) -> None:
+        self.url, self._firsts = url, firsts
+        self._ends: dict[bytes, tuple[Socket, _Reader]] = {}
+
+    async def open(self, deliver: Deliver) -> None:
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.max_sockets = len(self._firsts) + 8
+        try:
+            for first in self._firsts:
+                self._connect(block_address(first), deliver)
+        except zmq.ZMQError as error:
+            for _, reader in self._ends.values():
+                reader.close()
+            self._context.destroy(linger=0)
+            raise LinkError(f"cannot connect to {self.url}: {zmq.strerror(error.errno or 0).lower()}") from None
+
+    def _connect(self, address: bytes, deliver: Deliver) -> None:
+        socket = _new_socket(self._context, zmq.DEALER, self.url)
+        socket.immediate = True  # or a reconnection would deliver the whole stale queue
+        socket.reconnect_ivl, socket.reconnect_ivl_max = RECONNECT_MS, RECONNECT_MAX_MS
+        socket.connect(self.url)
+        self._ends[address] = socket, _Reader(socket, lambda: Frame(address, _one_part(socket)), deliver)
+
+    def send(self, address: bytes, payload: bytes) -> None:
+        socket, reader = self._ends[address]
+        with suppress(zmq.Again):
+            socket.send(payload, _NOBLOCK)
+        reader.look_again()
+
+    def pause(self, paused: bool) -> None:
+        for _, reader in self._ends.values():
+            reader.pause(paused)
+
+    async def close(self) -> None:
+        for _, reader in self._ends.values():
+            reader.close()
+        await asyncio.to_thread(self._context.term)
