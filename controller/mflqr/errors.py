@@ -11,3 +11,7 @@ class ProblemError(MflqrError, ValueError):
 
 class AssumptionError(MflqrError, ValueError):
     """The problem is well formed, but breaks an assumption of the theory."""
+
+
+class RunError(MflqrError):
+    """A run cannot start or go on."""

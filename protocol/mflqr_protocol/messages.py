@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 VERSION = 1
 
-Rows = NDArray[np.float64]
+Rows = NDArray[np.floating[Any]]
 
 
 class Form(Enum):

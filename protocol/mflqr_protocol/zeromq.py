@@ -53,7 +53,8 @@ class _Reader:
         self._scheduled = False
         if self._socket.closed or not self._readable() or self._paused:
             return
-        frames, more = [], True
+        frames: list[Frame] = []
+        more = True
         while more and len(frames) < BURST:
             frames.append(self._read())
             more = self._readable()

@@ -60,7 +60,7 @@ def _unseen_subspaces(free: ClosedLoop, bases: list[Array]) -> list[Array]:
     size = max(np.abs(free.a).max(), np.abs(free.c).max(initial=0.0))
     while True:
         outside = [np.eye(len(basis)) - basis @ basis.T for basis in bases]
-        smaller = []
+        smaller: list[Array] = []
         for half in (DEVIATION, MEAN):
             exits = [outside[half] @ free.a[half]]
             exits += [outside[to] @ c for to in (DEVIATION, MEAN) if free.shares[to] > 0 for c in free.c[:, half]]

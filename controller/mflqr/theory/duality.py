@@ -42,7 +42,7 @@ def duality(model: Model, K: Array, P: Array) -> Duality:
     model, K, P = units.model(model), units.gain(K), units.form(P)
     start, policy = units.moment(np.stack([np.eye(n)] * 2)), lift(K)
 
-    S = policy @ MomentLoop.adjoint_to(ClosedLoop.of(model, K)).solve(start) @ policy.mT
+    S: Array = policy @ MomentLoop.adjoint_to(ClosedLoop.of(model, K)).solve(start) @ policy.mT
     X = dual(model, P)
     forward = MomentLoop(model.drift.mT, model.noise.mT, model.shares)
     lowest = X[:, :n, :n] + X[:, :n, n:] @ greedy(X, n)
@@ -52,7 +52,10 @@ def duality(model: Model, K: Array, P: Array) -> Duality:
         "dual feasibility": _relative(AugmentedLoop.of(model, K)(X) + model.weights - X, X),
         "stationarity": _relative(X[:, n:, :n] + X[:, n:, n:] @ K, X),
     }
-    primal_value, dual_value = float(inner(model.weights, S)), float((diagonal(lowest) * diagonal(start)).sum())
+    primal_value, dual_value = (
+        float(inner(model.weights, S)),
+        float((diagonal(lowest) * diagonal(start)).sum()),
+    )
     S, X = units.inverse.moment(S), units.inverse.form(X)
     return Duality(S[DEVIATION], S[MEAN], X[DEVIATION], X[MEAN], primal_value, dual_value, kkt)
 

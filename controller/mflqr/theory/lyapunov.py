@@ -26,7 +26,7 @@ BISECTIONS = 36
 
 def is_positive(P: Array) -> Mask:
     """Whether both matrices of each pair are positive definite, whatever their units."""
-    usable = np.isfinite(P).all(axis=(-3, -2, -1)) & (diagonal(P) > 0).all(axis=(-2, -1))
+    usable = np.asarray(np.isfinite(P).all(axis=(-3, -2, -1)) & (diagonal(P) > 0).all(axis=(-2, -1)))
     P = np.where(usable[..., None, None, None], P, np.eye(P.shape[-1]))
     try:
         np.linalg.cholesky(P)

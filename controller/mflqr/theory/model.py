@@ -8,11 +8,12 @@ pair hold a batch, such as many drifts drawn from an estimate.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 
 DEVIATION, MEAN = 0, 1
@@ -34,6 +35,11 @@ def diagonal(M: Array) -> Array:
 def inner(A: Array, B: Array) -> Array:
     """tr(A'B) + tr(Â'B̂), for each pair in a batch."""
     return np.asarray((A * B).sum(axis=(-3, -2, -1)))
+
+
+def energy(rows: Array, P: Array) -> Array:
+    """x'P x for each row x."""
+    return np.asarray(np.einsum("...a,...a->...", rows @ P, rows))
 
 
 def lift(K: Array) -> Array:
@@ -86,7 +92,7 @@ class Known:
 
     def disturbance(self, own: Array, common: Array | float = 0.0) -> Array:
         """The pair of covariances that additive noise adds on each tick. ⟨P, this⟩ is a tick's cost."""
-        return self.shares * own + np.array([0.0, 1.0]).reshape(2, 1, 1) * common
+        return np.asarray(self.shares * own + np.array([0.0, 1.0]).reshape(2, 1, 1) * common)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from mflqr.errors import AssumptionError
 from mflqr.theory.assumptions import check_detectable, check_weights
 from mflqr.theory.iteration import riccati_step, value
-from mflqr.theory.lyapunov import ClosedLoop
+from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
 from mflqr.theory.model import Array, Model, diagonal
 from mflqr.theory.stabilise import by_rising_discount, noise_free_gain
 from mflqr.theory.units import Units
@@ -32,9 +32,10 @@ def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
     check_detectable(balanced)
     with np.errstate(all="ignore"):
         K, P, residual = _value_iteration(balanced)
-        if not (residual <= TOLERANCE and _is_verified(balanced, K, P)):
+        # On a small plant, Newton's last digits cost next to nothing.
+        if model.n <= DENSE_LIMIT or not (residual <= TOLERANCE and _is_verified(balanced, K, P)):
             given = [] if start is None else [units.gain(start)]
-            K, P, residual = _newton(balanced, _stabilising(balanced, [*given, K]))
+            K, P, residual = _newton(balanced, stabilising(balanced, [K, *given] if residual < 1e-3 else [*given, K]))
             if not (residual <= ACCEPTABLE and _is_verified(balanced, K, P)):
                 raise AssumptionError(
                     "no verified solution: the plant is at the edge of mean-square stabilisability or "
@@ -56,7 +57,8 @@ def _is_verified(model: Model, K: Array, P: Array) -> bool:
 
 
 def _value_iteration(model: Model) -> tuple[Array, Array, float]:
-    K, P = np.zeros((2, model.m, model.n)), model.weights[:, : model.n, : model.n]
+    K: Array = np.zeros((2, model.m, model.n))
+    P = model.weights[:, : model.n, : model.n]
     residuals = [np.inf]
     with suppress(np.linalg.LinAlgError):
         while True:
@@ -69,7 +71,9 @@ def _value_iteration(model: Model) -> tuple[Array, Array, float]:
     return K, P, residuals[-1]
 
 
-def _stabilising(model: Model, guesses: list[Array]) -> Array:
+def stabilising(model: Model, guesses: list[Array]) -> Array:
+    """The first guess that is stable, or else a stable gain that is found. The model is in balanced units."""
+
     def candidates() -> Iterator[Array]:
         yield from guesses
         with suppress(np.linalg.LinAlgError):

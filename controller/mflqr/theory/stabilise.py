@@ -41,13 +41,13 @@ def by_rising_discount(model: Model) -> Array:
     authority = (model.drift[..., n:] ** 2).sum(axis=-2)
     prices = np.concatenate([np.ones((2, n)), np.where(authority > 0, CHEAP * authority, 1.0)], axis=-1)
     plain = replace(model, weights=prices[..., None] * np.eye(n + m))
-    K = np.zeros((2, m, n))
+    K: Array = np.zeros((2, m, n))
     radius = lowest = float(ClosedLoop.of(model, K).radius())
     discount = 0.0
     for _ in range(DISCOUNT_STEPS):
         if radius < 1 and ClosedLoop.of(model, K).is_stable():
             return K
-        if radius == 0 or not STALLED < 1 - discount * radius:
+        if radius == 0 or not 1 - discount * radius > STALLED:
             break
         discount = min(1.0, CAUTION * discount + (1 - CAUTION) / radius)
         discounted = plain.discounted(discount)

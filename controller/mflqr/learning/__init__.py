@@ -1,0 +1,1 @@
+"""Learning the drift from data. No true drift, files or time."""

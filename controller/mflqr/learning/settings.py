@@ -1,0 +1,22 @@
+"""What the user chooses about learning."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mflqr.theory.model import Array
+
+Method = Literal["pooled", "paper"]
+
+
+@dataclass(frozen=True, eq=False)
+class Learning:
+    method: Method = "pooled"
+    window: int = 10  # ticks
+    windows_per_episode: int = 20
+    episodes: int | None = None  # None: no end
+    probe: Array | None = None  # (m,) standard deviations; None: chosen from the first window
+    seed: int = 0
+
+    @property
+    def episode_ticks(self) -> int:
+        return self.window * self.windows_per_episode
