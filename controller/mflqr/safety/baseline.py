@@ -1,0 +1,56 @@
+"""How the plant behaves according to a certificate: what the watch and the noise check compare it with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.learning.batch import regressor_sizes
+from mflqr.learning.estimate import Estimate
+from mflqr.learning.weighting import Disturbance
+from mflqr.safety.gate import quantile
+from mflqr.theory.iteration import stage_cost, value
+from mflqr.theory.lyapunov import ClosedLoop
+from mflqr.theory.model import Array, Known, diagonal
+
+DOUBT_RISK = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """In the plant's units. V = x'P x is expected to fall by x'D x on each tick, disturbances apart."""
+
+    known: Known
+    theta: Array  # (n, p)
+    P: Array  # (2, n, n)
+    D: Array  # (2, n, n)
+    doubt: Array  # (2, p, p): z'(doubt) z bounds the P-energy of the error in Θ z
+    own: Array  # upper bounds on the additive covariances
+    common: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, K: Array) -> "Baseline":
+        """The baseline for a gain, in working units, that is stable on the estimate."""
+        model, n = estimate.model, estimate.known.n
+        # States that the cost hardly sees get a little weight, so that P is definite.
+        stage, worth = stage_cost(model, K), diagonal(value(model, K, 1e-6))
+        rate = diagonal(stage).sum() / (worth.sum() + 1e-300)
+        D = stage + np.eye(n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
+        P = ClosedLoop.of(model, K).solve(D, 1e-9)
+
+        errors = estimate.errors * quantile(DOUBT_RISK, estimate.freedom)
+        flat = errors.reshape(-1, errors.shape[-1])
+        doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)
+        back, sizes = estimate.units.inverse, regressor_sizes(estimate.units)
+        return cls(
+            back.known(estimate.known),
+            estimate.theta * sizes[:n, None] / sizes,
+            back.form(P),
+            back.form(D),
+            doubt / sizes / sizes[:, None],
+            back.moment(_upper(estimate.own)),
+            back.moment(_upper(estimate.common)),
+        )
+
+
+def _upper(part: Disturbance) -> Array:
+    return part.covariance + (6 / np.sqrt(part.count) * part.blend if part.count else 0.0)

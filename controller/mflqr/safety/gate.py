@@ -1,0 +1,106 @@
+"""The gate: a gain passes only if it is stable over the estimate's uncertainty, and no dearer."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from mflqr.errors import AssumptionError
+from mflqr.learning.estimate import DRAWS, Estimate
+from mflqr.theory.iteration import stage_cost
+from mflqr.theory.lyapunov import ClosedLoop
+from mflqr.theory.model import Array, Model, inner
+from mflqr.theory.riccati import optimum
+
+STEPS = (1.0, 0.5, 0.25, 0.125)  # shares of the way from the gain in use to the candidate
+CAUTIOUS_RADII = (
+    0.95,
+    0.8,
+    0.5,
+)  # tried when the gain in use is in doubt and the optimum has too little margin
+COST_DRAWS = 40
+FIRST_DRAWS = 10  # most gains that fail already fail on these
+
+
+class Verdict(StrEnum):
+    """What the journal says of a gain."""
+
+    START = "start"
+    CERTIFIED = "certified"
+    FALLBACK = "fallback"
+    WITHDRAWN = "withdrawn"
+    TOO_LITTLE_EXCITATION = "too little excitation"
+    UNCERTAIN = "uncertain"
+    UNSTABLE = "unstable"
+    COSTLIER = "costlier"
+    NOISE_CONTRADICTED = "noise contradicted"
+
+
+@dataclass(frozen=True, eq=False)
+class Ruling:
+    verdict: Verdict
+    reason: str
+    K: Array  # the gain that passed, or the candidate that did not
+    step: float | None = None
+
+
+def quantile(risk: float, freedom: float) -> float:
+    """The error, in standard errors, that is exceeded with probability `risk`."""
+    return float(-stdtrit(freedom, risk))
+
+
+def widening(risk: float, freedom: float) -> float:
+    """The factor on the draws that carries them out to the `risk` quantile.
+
+    With probability 0.95 some draw lies beyond the 3/DRAWS quantile of any given direction.
+    """
+    return max(1.0, quantile(risk, freedom) / float(-ndtri(3 / DRAWS)))
+
+
+def holds(estimate: Estimate, K: Array, risk: float) -> bool:
+    """Whether K is proved mean-square stable on the estimate and on every widened draw from it."""
+    wide = widening(risk, estimate.freedom)
+    plants = (estimate.model, estimate.draws(FIRST_DRAWS, wide), estimate.draws(DRAWS, wide))
+    return all(ClosedLoop.of(plant, K).is_stable().all() for plant in plants)
+
+
+def costs(model: Model, K: Array, disturbance: Array) -> Array:
+    """The cost of a tick under K for each plant of a batch; infinite where K is unstable."""
+    loop = ClosedLoop.of(model, K)
+    P = loop.solve(stage_cost(model, K), 1e-9)
+    stable = loop.is_proved_stable_by(P)
+    if not stable.all():
+        stable = loop.is_stable()
+    return np.where(stable, inner(np.nan_to_num(P), disturbance), np.inf)
+
+
+def rule(estimate: Estimate, current: Array, candidate: Array, risk: float) -> Ruling:
+    """The longest step towards the candidate that passes. All in the estimate's working units."""
+    draws = estimate.draws(COST_DRAWS)
+    cost_now = float(costs(draws, current, estimate.disturbance).mean())
+    any_held = False
+    for step, K in _trials(estimate, current, candidate, risk):
+        if not holds(estimate, K, risk):
+            continue
+        any_held = True
+        if costs(draws, K, estimate.disturbance).mean() <= cost_now:
+            how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(step, f"; {step} of a step")
+            return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{how}", K, step)
+    if any_held:
+        return Ruling(Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate)
+    if not ClosedLoop.of(estimate.model, candidate).is_stable():
+        return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
+    reason = "too little excitation or data so far: the candidate is unstable on some plants that fit them"
+    return Ruling(Verdict.UNCERTAIN, reason, candidate)
+
+
+def _trials(estimate: Estimate, current: Array, candidate: Array, risk: float) -> Iterator[tuple[float | None, Array]]:
+    for step in STEPS:
+        yield step, current + step * (candidate - current)
+    if not holds(estimate, current, risk):
+        for radius in CAUTIOUS_RADII:
+            with suppress(AssumptionError):
+                yield None, optimum(estimate.model.discounted(1 / radius), candidate)[0]

@@ -1,0 +1,68 @@
+"""The controller's modes, and every transition between them.
+
+A run waits for its fleet, then learns. When the episodes are spent it holds its gain. An alarm
+stops the probes and falls back to the best gain that still holds. Stale data are then dropped and
+the plant is learned again. If that fails the controller lets go, and stays so until an operator
+clears it. A trigger that the table does not list for a mode changes nothing.
+"""
+
+from enum import StrEnum, auto
+
+
+class Mode(StrEnum):
+    WAITING = auto()  # too few agents are heard, so no input is sent
+    LEARNING = auto()
+    HOLDING = auto()
+    FALLBACK = auto()
+    RELEARNING = auto()
+    STOPPED = auto()
+
+    @property
+    def drives(self) -> bool:
+        return self not in (Mode.WAITING, Mode.STOPPED)
+
+    @property
+    def learns(self) -> bool:
+        return self in (Mode.LEARNING, Mode.RELEARNING)
+
+
+class Trigger(StrEnum):
+    QUORUM_MET = auto()
+    QUORUM_LOST = auto()
+    EPISODES_SPENT = auto()
+    ALARM = auto()
+    SETTLED = auto()  # the fallback has had its window, or there is no gain to fall back on
+    CERTIFIED = auto()
+    FAILED = auto()
+    CLEARED = auto()
+
+
+TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
+    Mode.WAITING: {
+        Trigger.QUORUM_MET: Mode.LEARNING,
+    },
+    Mode.LEARNING: {
+        Trigger.EPISODES_SPENT: Mode.HOLDING,
+        Trigger.ALARM: Mode.FALLBACK,
+        Trigger.QUORUM_LOST: Mode.WAITING,
+        Trigger.FAILED: Mode.STOPPED,
+    },
+    Mode.HOLDING: {
+        Trigger.ALARM: Mode.FALLBACK,
+        Trigger.QUORUM_LOST: Mode.WAITING,
+        Trigger.FAILED: Mode.STOPPED,
+    },
+    Mode.FALLBACK: {
+        Trigger.SETTLED: Mode.RELEARNING,
+        Trigger.QUORUM_LOST: Mode.WAITING,
+        Trigger.FAILED: Mode.STOPPED,
+    },
+    Mode.RELEARNING: {
+        Trigger.CERTIFIED: Mode.LEARNING,
+        Trigger.QUORUM_LOST: Mode.WAITING,
+        Trigger.FAILED: Mode.STOPPED,
+    },
+    Mode.STOPPED: {
+        Trigger.CLEARED: Mode.WAITING,
+    },
+}

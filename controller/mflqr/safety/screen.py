@@ -1,0 +1,46 @@
+"""Tell a device's wild value from a real one, so that it reaches neither the mean nor the estimate."""
+
+import numpy as np
+
+from mflqr.safety.settings import Limits
+from mflqr.theory.model import Array, Mask
+
+WILD = 30.0  # times the largest recent value of that signal anywhere in the fleet
+NEWCOMER = 1e4  # divided by the number of values seen, this replaces WILD while it is larger
+FADE = 0.999  # of the largest recent value, on each tick
+LARGEST = 1e100  # squares of larger values would overflow in the learner
+UNSCALED = 1e6  # wild, for a signal that has been zero throughout
+
+
+class Screen:
+    """A value is wild if it is far beyond both the fleet's recent values and what most agents report now."""
+
+    def __init__(self, width: int, limits: Limits | None) -> None:
+        self._envelope, self._seen = np.zeros(width), 0
+        self._plausible = 0.0 if limits is None else _finite_reach(limits)
+
+    def usable(self, rows: Array, given: Mask | None) -> Mask | None:
+        """Which of the given rows can be used. None stands for all rows, in and out."""
+        factor = max(WILD, NEWCOMER / (self._seen + 1))
+        sizes = np.abs(rows if given is None else rows[given])
+        peak = sizes.max(axis=0, initial=0.0)
+        if not (peak <= np.minimum(factor * self._envelope, LARGEST)).all():
+            good = (sizes <= LARGEST).all(axis=1)
+            if good.any():
+                scale = np.maximum(self._envelope, np.quantile(sizes[good], 0.5, axis=0, method="lower"))
+                good &= (sizes <= np.maximum(np.where(scale > 0, factor * scale, UNSCALED), self._plausible)).all(
+                    axis=1
+                )
+            if not good.all():
+                peak = sizes[good].max(axis=0, initial=0.0)
+                given = np.ones(len(rows), dtype=bool) if given is None else given.copy()
+                given[given] = good
+        self._envelope = np.maximum(FADE * self._envelope, peak)
+        self._seen += len(sizes)
+        return given
+
+
+def _finite_reach(limits: Limits) -> Array:
+    """A value within its limits is never wild."""
+    reach = np.abs(np.vstack([limits.low, limits.high]))
+    return np.asarray(np.where(np.isfinite(reach), reach, 0.0).max(axis=0))

@@ -1,0 +1,28 @@
+"""What the user chooses about safety."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.theory.model import Array
+
+DEFAULT_RISK = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Bounds, measured from the setpoints: one row for the whole fleet, or one for each agent."""
+
+    low: Array
+    high: Array
+
+    def clip(self, rows: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(rows, self.low), self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class Safety:
+    risk: float = DEFAULT_RISK  # the accepted chance, for each candidate, that it passes and is unstable
+    inputs: Limits | None = None
+    states: Limits | None = None
+    fallback: Array | None = None  # a gain pair that the user trusts
