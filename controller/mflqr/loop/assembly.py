@@ -1,0 +1,196 @@
+"""Gather the senders' frames into ticks.
+
+Frames wait in a slot for their tick. A slot closes when every sender that was heard lately is in
+it, or, in real time, at its deadline. Only a majority of the fleet can move the tick count in a
+jump, forwards or (after a restart) backwards, so one confused device cannot drag the others along.
+"""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.loop.setup import Setup
+from mflqr.theory.model import Array, Mask
+from mflqr_protocol import FrameError, State
+
+MAX_SLOTS = 16
+RETIRED_RUNS = 4  # remembered for each sender, so that stragglers from before a restart are known
+
+
+class Arrival(Enum):
+    WAITING = auto()  # in a slot
+    AFTER_CLOSE = auto()  # for the newest closed tick: it can be answered, but not learned from
+    DROPPED = auto()
+
+
+class Block(NamedTuple):
+    address: bytes
+    state: State
+
+
+class Gathered(NamedTuple):
+    """A closed tick, as sent. A mask of None means every agent."""
+
+    tick: int
+    blocks: dict[int, Block]
+    x: Array
+    u: Array | None
+    heard: Mask | None
+    has_u: Mask | None
+    follows: bool  # whether the tick before it was the last to close
+
+
+@dataclass(slots=True)
+class _Slot:
+    taken: bytearray
+    blocks: dict[int, Block] = field(default_factory=dict)
+    count: int = 0
+    awaited: int = 0  # how many of the awaited senders are in it
+    due: float = np.inf
+
+
+class Assembler:
+    def __init__(self, setup: Setup, counts: Counter[str]) -> None:
+        self._setup, self._timing, self._counts = setup, setup.timing, counts
+        self._slots: dict[int, _Slot] = {}
+        self._runs: dict[int, str] = {}
+        self._retired: dict[int, deque[str]] = {}
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the tick count, and wait for a quorum at any tick."""
+        self.newest: int | None = None
+        self._newest_at = 0.0
+        self._newest_blocks: dict[int, Block] = {}
+        self._awaited: dict[int, tuple[int, int]] = {}  # by first agent: the tick last heard, and the size
+        self._majority = self._timing.quorum
+        self._slots.clear()
+
+    def add(self, address: bytes, state: State, now: float) -> Arrival:
+        first, size, tick = state.first, len(state.x), state.tick
+        same_run = self._runs.get(first) == state.run
+        if not same_run and state.run in self._retired.get(first, ()):
+            self._counts["late"] += 1
+            return Arrival.DROPPED
+        if self.newest is not None and tick <= self.newest:
+            straggler = tick == self.newest and first not in self._newest_blocks
+            if same_run or straggler:
+                return self._after_close(state, straggler, address)
+
+        slot = self._slots.get(tick) or self._open(tick)
+        if first in slot.blocks:
+            earlier = slot.blocks[first].state
+            if len(earlier.x) != size:
+                raise FrameError(f"the block at agent {first} came with two sizes for tick {tick}")
+            slot.blocks[first] = Block(address, earlier if earlier.run == state.run else state)
+            self._counts["duplicate"] += 1
+            return Arrival.DROPPED
+        if slot.taken.find(1, first, first + size) >= 0:
+            raise FrameError(f"agents {first} to {first + size - 1} overlap another sender's block")
+        slot.taken[first : first + size] = b"\1" * size
+        slot.blocks[first] = Block(address, state)
+        slot.count += size
+        slot.awaited += first in self._awaited
+        if not self._timing.lockstep:
+            self._set_deadline(tick, slot, now)
+        return Arrival.WAITING
+
+    @property
+    def due(self) -> float:
+        """When `close` may next have something to do without a new frame."""
+        return min([slot.due for slot in self._slots.values()], default=np.inf)
+
+    @property
+    def silent_at(self) -> float:
+        """When the fleet counts as lost, if no tick closes before."""
+        if self.newest is None or self._timing.lockstep:
+            return np.inf
+        return self._newest_at + (self._timing.patience + 1) * self._timing.period + self._timing.deadline
+
+    def close(self, now: float) -> Gathered | None:
+        """The newest tick that is ready. Older ones are skipped."""
+        ready = [tick for tick, slot in self._slots.items() if slot.due <= now or self._is_complete(slot)]
+        if not ready:
+            return None
+        # After a restart the newest tick has the lowest number, and it shows by its new runs.
+        tick = max(ready, key=lambda tick: (self._is_restart(self._slots[tick]), tick))
+        slot = self._slots.pop(tick)
+        rewound = self.newest is not None and tick <= self.newest
+        for other in [other for other in self._slots if other < tick or rewound]:
+            self._counts["skipped"] += len(self._slots.pop(other).blocks)
+        follows = tick - 1 == self.newest
+        self._note_senders(tick, slot, rewound)
+        self.newest, self._newest_blocks = tick, dict(slot.blocks)
+        self._newest_at = min(now, slot.due - self._timing.deadline)
+        return self._gather(tick, slot, follows)
+
+    def _after_close(self, state: State, straggler: bool, address: bytes) -> Arrival:
+        assert self.newest is not None
+        self._counts["duplicate" if state.tick == self.newest and not straggler else "late"] += 1
+        if state.tick > self.newest - self._timing.patience and not self._timing.lockstep:
+            # It is alive, so the next tick waits for it; else a slow sender could never come back.
+            self._awaited[state.first] = self.newest, len(state.x)
+        if straggler:
+            self._newest_blocks[state.first] = Block(address, state)
+        return Arrival.AFTER_CLOSE if state.tick == self.newest else Arrival.DROPPED
+
+    def _open(self, tick: int) -> _Slot:
+        if len(self._slots) == MAX_SLOTS:
+            weakest = min(self._slots, key=lambda tick: min(self._slots[tick].count, self._majority))
+            self._counts["skipped"] += len(self._slots.pop(weakest).blocks)
+        self._slots[tick] = slot = _Slot(bytearray(self._setup.agents))
+        return slot
+
+    def _set_deadline(self, tick: int, slot: _Slot, now: float) -> None:
+        timing = self._timing
+        if slot.count >= self._majority:
+            slot.due = min(slot.due, now + timing.deadline)
+        elif len(slot.blocks) == 1 and self.newest is not None and 0 < tick - self.newest <= timing.patience:
+            slot.due = max(now, self._newest_at + (tick - self.newest) * timing.period) + timing.deadline
+
+    def _is_complete(self, slot: _Slot) -> bool:
+        if slot.count == self._setup.agents:
+            return True
+        return not self._timing.lockstep and 0 < len(self._awaited) == slot.awaited and slot.due < np.inf
+
+    def _is_restart(self, slot: _Slot) -> bool:
+        if len(self._slots) == 1:
+            return False
+        new = sum(len(state.x) for first, (_, state) in slot.blocks.items() if self._runs.get(first) != state.run)
+        return 2 * new > slot.count
+
+    def _note_senders(self, tick: int, slot: _Slot, rewound: bool) -> None:
+        for first, (_, state) in slot.blocks.items():
+            run = self._runs.get(first)
+            if run != state.run:
+                self._runs[first] = state.run
+                if run is not None:
+                    self._retired.setdefault(first, deque(maxlen=RETIRED_RUNS)).append(run)
+        if self._timing.lockstep:
+            return
+        oldest = np.inf if rewound else tick - self._timing.patience
+        self._awaited = {first: heard for first, heard in self._awaited.items() if heard[0] > oldest}
+        self._awaited.update({first: (tick, len(state.x)) for first, (_, state) in slot.blocks.items()})
+        self._majority = min(sum(size for _, size in self._awaited.values()), self._setup.agents) // 2 + 1
+        for waiting in self._slots.values():
+            waiting.awaited = len(waiting.blocks.keys() & self._awaited.keys())
+
+    def _gather(self, tick: int, slot: _Slot, follows: bool) -> Gathered:
+        agents, known = self._setup.agents, self._setup.known
+        states = [block.state for block in slot.blocks.values()]
+        if len(states[0].x) == agents:
+            return Gathered(tick, slot.blocks, states[0].x, states[0].u, None, None, follows)
+        x, u = np.zeros((agents, known.n)), np.zeros((agents, known.m))
+        has_u = np.zeros(agents, dtype=bool)
+        for state in states:
+            rows = slice(state.first, state.first + len(state.x))
+            x[rows] = state.x
+            if state.u is not None:
+                u[rows], has_u[rows] = state.u, True
+        heard = None if slot.count == agents else np.frombuffer(slot.taken, dtype=bool)
+        return Gathered(
+            tick, slot.blocks, x, u if has_u.any() else None, heard, None if has_u.all() else has_u, follows
+        )

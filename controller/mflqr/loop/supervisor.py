@@ -1,0 +1,281 @@
+"""Decides what each tick and each outcome mean for the mode and the gain in use."""
+
+from collections import Counter, deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mflqr.learning.batch import Batch, Transition
+from mflqr.loop import journal
+from mflqr.loop.events import Entry, ModeChange, Notice, Output
+from mflqr.loop.learner import Outcome, Task
+from mflqr.loop.memory import Memory
+from mflqr.loop.prober import Prober
+from mflqr.loop.roster import View
+from mflqr.loop.schedule import Schedule
+from mflqr.loop.setup import Setup
+from mflqr.safety.baseline import Baseline
+from mflqr.safety.gate import Ruling, Verdict
+from mflqr.safety.growth import GrowthGuard
+from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.safety.watch import Watch
+
+RECENT_TICKS = 32  # kept to judge a fallback on
+RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
+MOST_ALARMS = 3  # with no quiet spell of that length between them
+FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
+HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway
+
+
+class _Swap(NamedTuple):
+    """A gain that waits for its line in the journal."""
+
+    policy: int
+    ruling: Ruling
+    baseline: Baseline | None
+
+
+class Supervisor:
+    def __init__(self, setup: Setup, memory: Memory, counts: Counter[str], out: list[Output]) -> None:
+        self._setup, self.memory, self._counts, self._out = setup, memory, counts, out
+        self.mode = Mode.STOPPED if memory.latched else Mode.WAITING
+        self.reason = memory.latched or "no fleet has been heard yet"
+        self.prober = Prober(setup, memory)
+        self._schedule = Schedule(setup, memory, counts, out)
+        self._guard = GrowthGuard(setup.known)
+        self._watch = Watch(memory.baseline) if memory.baseline else None
+        self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
+        self._unwritten: deque[_Swap | None] = deque()
+        self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
+        self._tick = self._ticks_in_mode = self._ticks_past_limits = self._alarms = 0
+        self._agents = self._checked_agents = setup.agents
+        self._refusal: Ruling | None = None  # the latest since the last certificate
+        self._unstable_since: int | None = None  # in ticks of this mode
+        self.started = False  # whether the first gain is in the journal
+        self._record(Ruling(Verdict.START, "from the problem file; not certified", memory.K), True, None)
+
+    @property
+    def busy(self) -> bool:
+        return self._schedule.busy or bool(self._unwritten)
+
+    def observe(self, view: View) -> None:
+        self._tick, self._agents = view.tick, view.agents
+        if view.agents < self._setup.timing.quorum:
+            self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
+            return
+        if self._fire(Trigger.QUORUM_MET, f"{view.agents} agents are present"):
+            self._hold_if_spent()
+        elif self.mode.drives:
+            self._ticks_in_mode += 1
+            if self.mode.learns:
+                self._schedule.gather(view.transition)
+        if self.mode.drives:
+            self._check_limits(view)
+        if self.mode.drives:
+            self._check_behaviour(view)
+        if self.mode.drives and not self.busy:
+            self._advance()
+
+    def lose_quorum(self, reason: str) -> None:
+        self._fire(Trigger.QUORUM_LOST, reason)
+
+    def clear(self) -> bool:
+        """Returns whether there was a latch to clear."""
+        if not self._fire(Trigger.CLEARED, "an operator cleared the stop"):
+            return False
+        self.memory.latched, self._alarms, self._ticks_past_limits = None, 0, 0
+        return True
+
+    def learned(self, outcome: Outcome) -> None:
+        if not self._schedule.accept(outcome):
+            return
+        self._out.extend(Notice("warning", note) for note in outcome.notes)
+        if outcome.task is Task.FALLBACK:
+            self._fall_back(outcome.ruling)
+        elif outcome.task is not Task.FOLD:
+            self._judged(outcome)
+
+    def journalled(self, written: bool) -> None:
+        swap = self._unwritten.popleft()
+        if swap is None:
+            return
+        if not written:
+            self._out.append(Notice("warning", f"gain {swap.policy} is not used: the journal cannot be written"))
+            return
+        self.started = True
+        self.memory.use(swap.ruling.K, swap.policy, swap.baseline)
+        if swap.baseline is not None:
+            self._certify(swap.baseline)
+
+    # Each tick
+
+    def _check_limits(self, view: View) -> None:
+        limits = self._setup.safety.states
+        if limits is None:
+            return
+        outside = ((view.x < limits.low) | (view.x > limits.high)) & view.fresh[:, None]
+        if not outside.any():
+            self._ticks_past_limits = 0
+            return
+        self._ticks_past_limits += 1
+        agent, state = np.argwhere(outside)[0]
+        finding = f"{self._setup.states.names[state]} of agent {agent} is outside its limits"
+        if self._ticks_past_limits == 1:
+            self._alarm(finding, RECENT_TICKS)
+        elif self._ticks_past_limits > self._setup.timing.patience:
+            self._fail(f"{finding}, and limits have been broken for {self._ticks_past_limits} ticks")
+
+    def _check_behaviour(self, view: View) -> None:
+        transition = view.transition
+        if transition is None:
+            if view.restarted:
+                self._guard.restart()
+            return
+        self._recent.append(transition)
+        if self._watch is not None:
+            if alarm := self._watch.check(Batch.of([transition])):
+                self._alarm(alarm.finding, alarm.ticks)
+            return
+        if self.mode.learns and self.memory.probe is None:
+            self._guard.restart()  # the probes that are about to begin will raise the size
+        self._guard.observe(transition.x_next[transition.valid], transition.u[transition.valid])
+        if self._guard.runaway:
+            self._fail("the state has grown a thousandfold, and no gain could be certified")
+
+    def _advance(self) -> None:
+        """Start the job that is due, or leave a mode whose time is up."""
+        learning, schedule, ticks = self._setup.learning, self._schedule, self._ticks_in_mode
+        overdue = schedule.ticks - learning.episode_ticks
+        calm = self._watch is None or not self._watch.uneasy or overdue >= learning.window
+        fleet_changed = abs(self._agents - self._checked_agents) > FLEET_CHANGE * self._checked_agents
+        suspect_since = 0 if self.mode is Mode.RELEARNING else self._unstable_since
+        if self.mode is Mode.FALLBACK:
+            if ticks >= learning.window:
+                self._fire(Trigger.SETTLED, "the fallback has had its window")
+        elif suspect_since is not None and ticks - suspect_since >= self._recovery_ticks:
+            self._fail(f"no gain could be certified in {self._recovery_ticks} ticks")
+        elif self.mode is Mode.LEARNING and overdue >= 0 and calm:
+            self._submit(Task.EPISODE)
+        elif self._watch is not None and fleet_changed:
+            self._submit(Task.CHECK)
+        elif self.mode.learns and self._watch is None and self._guard.suspicious:
+            self._guard.looked()
+            self._submit(Task.CHECK)
+        elif self.mode is Mode.RELEARNING and schedule.ticks >= learning.window:
+            schedule.ticks = 0
+            self._submit(Task.CHECK)
+        elif schedule.full:
+            schedule.submit(Task.FOLD, self._agents)
+
+    def _submit(self, task: Task) -> None:
+        self._checked_agents = self._agents
+        self._schedule.submit(task, self._agents)
+
+    # Each outcome
+
+    def _judged(self, outcome: Outcome) -> None:
+        ruling, evidence, memory = outcome.ruling, outcome.evidence, self.memory
+        episode, radius = outcome.task is Task.EPISODE, evidence.radius_before.value if evidence else None
+        if radius is not None and radius < HARMLESS_RADIUS:
+            self._guard.excuse()
+        unstable = radius is not None and radius >= 1
+        if evidence and evidence.shows_instability and self._unstable_since is None:
+            self._unstable_since = self._ticks_in_mode
+            which = "starting gain" if np.array_equal(memory.K, self._setup.start) else "gain in use"
+            text = f"the {which} is unstable for this fleet of {evidence.agents}: its mean-square radius is "
+            self._out.append(Notice("warning", f"{text}{radius:.3f} ± {evidence.radius_before.error:.3f}"))
+        # An early look at a gain that never had a certificate changes nothing unless it is unstable.
+        if not (episode or unstable or self._watch is not None or self.mode is Mode.RELEARNING):
+            return
+
+        memory.episodes += episode
+        passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
+        if ruling is not None:
+            news = episode or passed or self._refusal is None or self._refusal.verdict is not ruling.verdict
+            self._refusal = None if passed else ruling
+            if episode and evidence and evidence.accuracy and passed:
+                self.prober.follow(evidence.accuracy.uncertainty)
+            elif episode and ruling.verdict in (Verdict.TOO_LITTLE_EXCITATION, Verdict.UNCERTAIN):
+                self.prober.strengthen()
+            if news:
+                facts = {"episode": memory.episodes if episode else None, "risk": self._setup.safety.risk}
+                self._record(ruling, passed, outcome.baseline, **facts, **journal.figures(evidence))
+        if passed:
+            pass  # it is certified once the journal has it
+        elif outcome.baseline is not None:
+            self._certify(outcome.baseline)
+        elif self._watch is not None and ruling and ruling.verdict is Verdict.NOISE_CONTRADICTED:
+            self._alarm(f"the certificate is void: {ruling.reason}", 0)
+        elif self._watch is not None and unstable:
+            self._alarm(f"the certificate is void: the gain's radius for {self._agents} agents is {radius:.3f}", 0)
+        if not passed and self._unstable_since is not None and self._episodes_spent and self.mode is Mode.LEARNING:
+            self._fail("the episodes are spent, and the gain in use is unstable")
+        self._hold_if_spent()
+
+    def _certify(self, baseline: Baseline) -> None:
+        self.memory.baseline, self._unstable_since = baseline, None
+        self._watch = self._watch or Watch(baseline)
+        self._watch.baseline = baseline
+        self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
+
+    def _fall_back(self, ruling: Ruling | None) -> None:
+        self.memory.forget_the_plant()
+        if ruling is None:
+            self._fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
+        elif not np.array_equal(ruling.K, self.memory.K):
+            self._record(ruling, True, None)
+
+    @property
+    def _episodes_spent(self) -> bool:
+        limit = self._setup.learning.episodes
+        return limit is not None and self.memory.episodes >= limit
+
+    def _hold_if_spent(self) -> None:
+        if self._episodes_spent:
+            self._fire(Trigger.EPISODES_SPENT, f"{self.memory.episodes} episodes are done")
+
+    # Alarms and modes
+
+    def _alarm(self, finding: str, ticks: int) -> None:
+        quiet = self._ticks_in_mode >= self._recovery_ticks
+        if not self._fire(Trigger.ALARM, finding):
+            return
+        self._counts["alarms"] += 1
+        self._alarms = 1 if quiet else self._alarms + 1
+        if self._alarms >= MOST_ALARMS:
+            self._fail(f"{MOST_ALARMS} alarms in a row; the last: {finding}")
+            return
+        self._void_certificate()
+        self._schedule.submit(Task.FALLBACK, self._agents, list(self._recent)[-ticks:] if ticks else [])
+
+    def _fail(self, reason: str) -> None:
+        if self._refusal is not None:
+            reason += f" ({self._refusal.reason})"
+        self.memory.latched = reason
+        self._void_certificate()
+        self.memory.forget_the_plant()
+        self._fire(Trigger.FAILED, reason)
+
+    def _void_certificate(self) -> None:
+        self._watch = self.memory.baseline = None
+        self._schedule.restart()
+        for index, swap in enumerate(list(self._unwritten)):
+            if swap is not None:
+                self._unwritten[index] = None
+                reason = f"gain {swap.policy} was never used: an alarm came first"
+                self._record(Ruling(Verdict.WITHDRAWN, reason, swap.ruling.K), False, None)
+
+    def _fire(self, trigger: Trigger, reason: str) -> bool:
+        mode = TRANSITIONS[self.mode].get(trigger)
+        if mode is None:
+            return False
+        self._out.append(ModeChange(self._tick, self.mode, mode, reason))
+        self.mode, self.reason, self._ticks_in_mode, self._unstable_since = mode, reason, 0, None
+        self._guard.restart()
+        return True
+
+    def _record(self, ruling: Ruling, applied: bool, baseline: Baseline | None, **facts: Any) -> None:
+        memory = self.memory
+        policy, memory.entries = memory.entries, memory.entries + 1
+        self._unwritten.append(_Swap(policy, ruling, baseline) if applied else None)
+        self._out.append(Entry(journal.line(policy, self._tick, applied, ruling, memory.K, **facts)))
