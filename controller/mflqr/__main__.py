@@ -1,0 +1,3 @@
+from mflqr.commands.cli import main
+
+main()

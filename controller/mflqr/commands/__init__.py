@@ -1,0 +1,1 @@
+"""The `mflqr` command. Each subcommand imports what it needs only when it runs."""

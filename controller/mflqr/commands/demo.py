@@ -1,0 +1,73 @@
+"""`mflqr demo`: this process is the controller, and it starts the simulator as another."""
+
+import asyncio
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+
+from mflqr import api
+from mflqr.commands.run import opened
+from mflqr.commands.terminal import new_console, side_by_side
+from mflqr.errors import RunError
+from mflqr.loop.machine import Loop
+from mflqr.problem.problem import Problem, read_problem
+from mflqr.runtime.controller import Controller
+from mflqr.safety.modes import Mode
+from mflqr.theory.model import Gain
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
+
+
+def demo(seed: int, out: Path | None) -> None:
+    file, console = EXAMPLES / "paper.toml", new_console()
+    setup = read_problem(file, with_drift=False).fleet_setup
+    setup = replace(setup, learning=replace(setup.learning, seed=seed))
+    console.print(
+        f"The paper's example as a fleet of {setup.agents}. Only the simulator knows the drift.", style="bold"
+    )
+
+    def finished(loop: Loop) -> bool:
+        return loop.mode is Mode.HOLDING
+
+    async def main() -> Loop:
+        async with opened(setup, "tcp://127.0.0.1:*", out, console, finished) as controller:
+            await _run_with_plant(controller, [str(file), "--link", controller.link.url, "--seed", str(seed)])
+            return controller.loop
+
+    loop = asyncio.run(main())
+    if not finished(loop):
+        raise RunError("the demo ended before its last episode")
+    _compare(console, api.load(file), Gain.from_pair(loop.supervisor.memory.K))
+
+
+async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
+    command = sys.executable, "-P", "-m", "mflqr_sim", *arguments, "--exit-on-stop", "--quiet"
+    plant = await asyncio.create_subprocess_exec(*command, start_new_session=True)
+    exited = asyncio.create_task(plant.wait())
+    exited.add_done_callback(lambda _: controller.stop("the simulator has ended"))
+    try:
+        await controller.run()
+        if controller.loop.counts["ticks"]:
+            await asyncio.wait([exited], timeout=PLANT_EXIT)
+    finally:
+        with suppress(ProcessLookupError):
+            plant.kill()
+        await exited
+
+
+def _compare(console: Console, truth: Problem, gain: Gain) -> None:
+    start = Gain.from_pair(truth.setup.start)
+    before, after = api.evaluate(truth, start.F, start.F_bar), api.evaluate(truth, gain.F, gain.F_bar)
+    best = api.solve(truth)
+    console.print("\nJudged on the true plant", style="bold")
+    console.print(side_by_side({"learned F": after.F, "optimal F": best.F}))
+    console.print(side_by_side({"learned F̂ = F + F̄": after.F_hat, "optimal F̂": best.F_hat}))
+    console.print(f"\n  ‖F̂ − F̂*‖₂ = {np.linalg.norm(after.F_hat - best.F_hat, 2):.1e}  (the paper reports 1.0e-01)")
+    for name, result in (("before", before), ("after", after), ("optimum", best)):
+        cost = result.cost_per_tick(truth.tables.sim["noise"])
+        console.print(f"  {name:<8} cost per tick {cost:.4e}   mean-square radius {result.radius:.4f}")

@@ -1,0 +1,40 @@
+"""Matrices and figures as text."""
+
+from collections.abc import Mapping
+
+from rich.console import Console
+from rich.table import Table
+
+from mflqr.theory.model import Array
+
+LARGEST_SHOWN = 12  # rows or columns
+
+
+def new_console() -> Console:
+    """Text from users and peers is printed as it is, and lines are never cut to fit a pipe."""
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def matrix_text(M: Array) -> str:
+    if max(M.shape) > LARGEST_SHOWN:
+        return f"{M.shape[0]}×{M.shape[1]}: too large to show here"
+    largest = abs(M).max()
+    style = ".4f" if largest == 0 or 0.01 <= largest < 1e5 else ".3e"
+    cells = [[format(entry, "z" + style) for entry in row] for row in M]
+    width = max(len(cell) for row in cells for cell in row)
+    return "\n".join("  ".join(cell.rjust(width) for cell in row) for row in cells)
+
+
+def side_by_side(matrices: Mapping[str, Array]) -> Table:
+    table = Table(*matrices, box=None, padding=(0, 3, 0, 2))
+    table.add_row(*map(matrix_text, matrices.values()))
+    return table
+
+
+def with_error(value: float | None, error: float | None, style: str) -> str:
+    if value is None:
+        return "-"
+    return f"{value:{style}} ± " + ("?" if error is None else f"{error:{style if 'f' in style else '.0e'}}")

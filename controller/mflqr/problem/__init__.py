@@ -1,0 +1,1 @@
+"""Problem files. docs/problem-file.md is their reference."""

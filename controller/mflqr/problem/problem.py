@@ -1,0 +1,156 @@
+"""A problem: its tables checked against each other and turned into matrices."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mflqr.errors import MflqrError, ProblemError
+from mflqr.learning.settings import Learning
+from mflqr.loop.setup import Setup, Signals, Timing
+from mflqr.problem.matrices import MatrixReader
+from mflqr.problem.schema import FORMAT, FleetTable, LearningTable, ProblemTables, SafetyTable, validated
+from mflqr.problem.text import read_text
+from mflqr.safety.settings import Limits, Safety
+from mflqr.theory.assumptions import check_weights
+from mflqr.theory.model import Array, Known, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Make one with `mflqr.load` or `mflqr.define`. Its fields are not part of the public interface."""
+
+    setup: Setup  # all that the controller is given
+    drift: Array | None
+    tables: ProblemTables
+    reader: MatrixReader
+
+    @property
+    def model(self) -> Model:
+        if self.drift is None:
+            raise ProblemError("the table [drift] is missing; only `mflqr run` can do without it")
+        return self.setup.known.with_drift(self.drift)
+
+    @property
+    def fleet_setup(self) -> Setup:
+        """The setup, for work that needs a real fleet."""
+        if self.setup.known.agents is None:
+            raise ProblemError("fleet.agents is missing; only `mflqr solve` can take infinitely many agents")
+        return self.setup
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any error about it."""
+    try:
+        yield
+    except MflqrError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def read_problem(path: Path, with_drift: bool = True) -> Problem:
+    with naming(path):
+        try:
+            tables = tomllib.loads(read_text(path))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ProblemError(f"is not valid TOML: {error}") from None
+        if not with_drift:
+            tables.pop("drift", None)
+        return build_problem(tables, path.parent)
+
+
+def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
+    if isinstance(version := given.get("version"), int) and version > FORMAT:
+        raise ProblemError(f"it has format version {version}, and this release reads up to {FORMAT}")
+    tables, read = validated(ProblemTables, given), MatrixReader(folder)
+    n, m = read.side("cost.Q", tables.cost.Q), read.side("cost.R", tables.cost.R)
+
+    weights = np.zeros((2, n + m, n + m))
+    weights[:, :n, :n], weights[:, n:, n:] = (
+        read.weights(tables.cost, "Q", n),
+        read.weights(tables.cost, "R", m),
+    )
+    noise = [dynamics(read, f"noise[{i}]", table, "2", n, m) for i, table in enumerate(tables.noise, 1)]
+    known = Known(weights, np.reshape(noise, (len(noise), 2, n, n + m)), tables.fleet.agents)
+    check_weights(known)
+
+    states, inputs = _signals(read, tables.fleet, "state", n), _signals(read, tables.fleet, "input", m)
+    names = [name.casefold() for name in (*states.names, *inputs.names)]
+    if len(set(names)) < len(names):
+        raise ProblemError("the names in fleet.states and fleet.inputs must all differ")
+    setup = Setup(
+        known,
+        states,
+        inputs,
+        np.zeros((2, m, n)) if tables.start is None else read.pair("start", tables.start, "F", m, n),
+        _timing(tables),
+        _learning(read, tables.learning, m),
+        _safety(read, tables.safety, known, states, inputs),
+    )
+    drift = None if tables.drift is None else dynamics(read, "drift", tables.drift, "1", n, m)
+    return Problem(setup, drift, tables, read)
+
+
+def dynamics(read: MatrixReader, name: str, table: Any, digit: str, n: int, m: int) -> Array:
+    """The pair [A B], [Â B̂] from a table with the keys A1, A1_bar, B1 and B1_bar, or the same with 2."""
+    return np.concatenate([read.pair(name, table, f"A{digit}", n, n), read.pair(name, table, f"B{digit}", n, m)], -1)
+
+
+def _signals(read: MatrixReader, fleet: FleetTable, kind: str, count: int) -> Signals:
+    letter = "x" if kind == "state" else "u"
+    names = getattr(fleet, f"{kind}s") or [f"{letter}{i + 1}" for i in range(count)]
+    units = getattr(fleet, f"{kind}_units") or [""] * count
+    for key, words in ((f"{kind}s", names), (f"{kind}_units", units)):
+        if len(words) != count:
+            raise ProblemError(f"fleet.{key} has {len(words)} entries, but the cost has {count} {kind}s")
+    if not all(name.strip() and name.isprintable() for name in names):
+        raise ProblemError(f"fleet.{kind}s holds a name that is empty or cannot be printed")
+    setpoints = read.each(f"fleet.{kind}_setpoints", getattr(fleet, f"{kind}_setpoints"), count)
+    return Signals(tuple(names), tuple(units), setpoints)
+
+
+def _timing(tables: ProblemTables) -> Timing:
+    link, agents = tables.link, tables.fleet.agents or 1
+    if link.clock != "lockstep" and link.period is None:
+        raise ProblemError(f'link.period is missing, and clock = "{link.clock}" needs it')
+    period = link.period or 0.0
+    if period and link.deadline and link.deadline >= period:
+        raise ProblemError("link.deadline must be shorter than link.period")
+    if tables.fleet.agents and link.quorum and link.quorum > agents:
+        raise ProblemError(f"link.quorum is {link.quorum}, but the fleet has only {agents} agents")
+    return Timing(link.clock, period, link.deadline or period / 2, link.patience, link.quorum or (agents + 1) // 2)
+
+
+def _learning(read: MatrixReader, table: LearningTable, m: int) -> Learning:
+    probe = None if table.probe is None else read.each("learning.probe", table.probe, m)
+    if probe is not None and (probe < 0).any():
+        raise ProblemError("learning.probe is a standard deviation, and cannot be negative")
+    return Learning(**{**dict(table), "probe": probe})
+
+
+def _safety(read: MatrixReader, table: SafetyTable, known: Known, states: Signals, inputs: Signals) -> Safety:
+    def limits(kind: str, signals: Signals) -> Limits | None:
+        given = {end: getattr(table, f"{kind}_{end}") for end in ("min", "max")}
+        if all(value is None for value in given.values()):
+            return None
+        low, high = (
+            read.each(
+                f"safety.{kind}_{end}",
+                open_end if value is None else value,
+                len(signals.names),
+                known.agents,
+                True,
+            )
+            for (end, value), open_end in zip(given.items(), (-np.inf, np.inf), strict=True)
+        )
+        low, high = np.broadcast_arrays(np.atleast_2d(low), high)
+        if (low >= high).any():
+            raise ProblemError(f"safety.{kind}_min must lie below safety.{kind}_max")
+        return Limits(low - signals.setpoints, high - signals.setpoints)
+
+    fallback = read.pair("safety.fallback", table.fallback, "F", known.m, known.n) if table.fallback else None
+    return Safety(table.risk, limits("input", inputs), limits("state", states), fallback)

@@ -1,0 +1,147 @@
+"""The tables and keys of a problem file, and plain messages for what does not fit them."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from numbers import Integral
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from mflqr.errors import ProblemError
+from mflqr.learning.settings import Learning, Method
+from mflqr.loop.setup import DEFAULT_PATIENCE, Clock
+from mflqr.safety.settings import DEFAULT_RISK
+
+FORMAT = 1
+DEFAULT_URL = "tcp://127.0.0.1:5555"
+
+
+def _whole(value: Any) -> Any:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    return int(value) if whole and not isinstance(value, bool) else value
+
+
+Matrix = Any  # its shape is known only once Q and R are read
+Natural = Annotated[int, BeforeValidator(_whole), Field(ge=0, strict=True)]
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, strict=True)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
+Words = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class FleetTable(Table):
+    agents: Count | None = None
+    states: Words | None = None
+    state_units: Words | None = None
+    state_setpoints: Matrix = 0
+    inputs: Words | None = None
+    input_units: Words | None = None
+    input_setpoints: Matrix = 0
+
+
+class CostTable(Table):
+    Q: Matrix
+    R: Matrix
+    Q_bar: Matrix = None
+    R_bar: Matrix = None
+
+
+class NoiseTable(Table):
+    A2: Matrix = None
+    A2_bar: Matrix = None
+    B2: Matrix = None
+    B2_bar: Matrix = None
+
+
+class DriftTable(Table):
+    A1: Matrix
+    B1: Matrix
+    A1_bar: Matrix = None
+    B1_bar: Matrix = None
+
+
+class GainTable(Table):
+    F: Matrix = None
+    F_bar: Matrix = None
+
+
+class LinkTable(Table):
+    url: str = DEFAULT_URL
+    clock: Clock = "lockstep"
+    period: Positive | None = None
+    deadline: Positive | None = None
+    patience: Natural = DEFAULT_PATIENCE
+    quorum: Count | None = None
+
+
+class LearningTable(Table):
+    method: Method = Learning.method
+    window: Count = Learning.window
+    windows_per_episode: Count = Learning.windows_per_episode
+    episodes: Natural | None = None
+    probe: Matrix = None
+    seed: Natural = Learning.seed
+
+
+class SafetyTable(Table):
+    risk: Annotated[float, Field(ge=1e-12, le=0.1, strict=True)] = DEFAULT_RISK
+    input_min: Matrix = None
+    input_max: Matrix = None
+    state_min: Matrix = None
+    state_max: Matrix = None
+    fallback: GainTable | None = None
+
+
+class ProblemTables(Table):
+    version: Literal[1] = 1
+    fleet: FleetTable = FleetTable()
+    cost: CostTable
+    noise: Annotated[list[NoiseTable], BeforeValidator(lambda t: [t] if isinstance(t, Mapping) else t)] = []
+    drift: DriftTable | None = None
+    start: GainTable | None = None
+    link: LinkTable = LinkTable()
+    learning: LearningTable = LearningTable()
+    safety: SafetyTable = SafetyTable()
+    sim: dict[str, Any] = {}  # the simulator checks its own table
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validated(table: type[T], given: Mapping[str, Any], prefix: str = "") -> T:
+    try:
+        return table.model_validate(given)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    path = [part for part in error["loc"] if isinstance(part, str)]
+    name = prefix + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])
+    name = name.removeprefix(".")
+    if error["type"] == "extra_forbidden":
+        raise ProblemError(f"unknown key {name}; {_nearest(table, path)}")
+    if error["type"] == "missing":
+        raise ProblemError(f"{name} is missing")
+    if error["type"] in ("model_type", "dict_type"):
+        raise ProblemError(f"{name} must be a table")
+    demand = error["msg"].replace("Input should", "must").removeprefix("Value error, ")
+    raise ProblemError(f"{name} {demand}, not {repr(error['input'])[:60]}")
+
+
+def _nearest(root: type[Table], path: list[str]) -> str:
+    table, key = root, path[-1]
+    for part in path[:-1]:
+        table = _tables_in(table.model_fields[part].annotation)[0]
+    for name, field in root.model_fields.items():
+        if any(key in other.model_fields for other in _tables_in(field.annotation)):
+            return f"it belongs in [{name}]"
+    known = {name.lower(): name for name in table.model_fields}
+    return f"the nearest known key is {known[get_close_matches(key.lower(), known, 1, 0.0)[0]]}"
+
+
+def _tables_in(annotation: Any) -> list[type[Table]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return [annotation]
+    return [table for part in get_args(annotation) for table in _tables_in(part)]

@@ -1,0 +1,69 @@
+"""Runs the learner's jobs, in order, in a process of their own, and replaces that process if it dies."""
+
+import asyncio
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from mflqr.loop.events import Notice
+from mflqr.loop.learner import Job, Outcome, given_up
+from mflqr.runtime.worker import LENGTH, framed
+
+RETRY_DELAYS = (0.0, 0.1, 0.5, 2.0)  # seconds before each attempt at one job
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class LearnerProcess:
+    def __init__(self, done: Callable[[Outcome], None], tell: Callable[[Notice], None]) -> None:
+        self._done, self._tell = done, tell
+        self._jobs: asyncio.Queue[Job] = asyncio.Queue()
+        self._process: asyncio.subprocess.Process | None = None
+
+    def submit(self, job: Job) -> None:
+        self._jobs.put_nowait(job)
+
+    async def serve(self) -> None:
+        """Runs until it is cancelled, and then ends the process."""
+        try:
+            await self._start()
+            while True:
+                self._done(await self._work(await self._jobs.get()))
+        finally:
+            await self._end()
+
+    async def _work(self, job: Job) -> Outcome:
+        for attempt, delay in enumerate(RETRY_DELAYS):
+            await asyncio.sleep(delay)
+            with suppress(OSError, asyncio.IncompleteReadError):
+                process = self._process or await self._start()
+                assert process.stdin is not None
+                assert process.stdout is not None
+                process.stdin.write(framed(job))
+                await process.stdin.drain()
+                (length,) = LENGTH.unpack(await process.stdout.readexactly(LENGTH.size))
+                outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))
+                return outcome
+            await self._end()
+            if attempt == 0:
+                self._tell(Notice("warning", "the learner's process died, and is restarted with all that it knew"))
+        return given_up(job, "the learner's process keeps dying on these data, so they were dropped")
+
+    async def _start(self) -> asyncio.subprocess.Process:
+        # In a session of its own, Ctrl-C does not reach it before the controller has sent `stop`.
+        self._process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-c", "from mflqr.runtime.worker import main; main()"),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            env={**os.environ, **ONE_THREAD},
+            start_new_session=True,
+        )
+        return self._process
+
+    async def _end(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()

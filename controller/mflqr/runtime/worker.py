@@ -1,0 +1,31 @@
+"""The learner's process: jobs in on standard input, outcomes out on standard output.
+
+It ends when its input closes, so it cannot outlive a controller that was killed.
+"""
+
+import os
+import pickle
+import struct
+import sys
+from contextlib import suppress
+
+from mflqr.loop.learner import work
+
+LENGTH = struct.Struct("<Q")
+NICENESS = 10
+
+
+def framed(value: object) -> bytes:
+    body = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+    return LENGTH.pack(len(body)) + body
+
+
+def main() -> None:
+    if hasattr(os, "nice"):
+        os.nice(NICENESS)
+    jobs, outcomes = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LAPACK prints its complaints to standard output
+    with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), outcomes:
+        while len(header := jobs.read(LENGTH.size)) == LENGTH.size:
+            outcomes.write(framed(work(pickle.loads(jobs.read(*LENGTH.unpack(header))))))
+            outcomes.flush()
