@@ -1,0 +1,1 @@
+"""Plants for mflqr to control, and the `mflqr-sim` command."""

@@ -1,0 +1,3 @@
+from mflqr_sim.cli import main
+
+main()

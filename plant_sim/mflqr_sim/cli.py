@@ -1,0 +1,54 @@
+"""The `mflqr-sim` command."""
+
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+from typer import Argument, Option
+
+from mflqr.commands.entry import new_app, one_blas_thread, run_app
+
+app = new_app("Simulate the fleet of a problem file.")
+
+
+@app.command()
+def simulate(
+    file: Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")],
+    link: Annotated[str | None, Option(help="Use this link, not the file's.", metavar="URL")] = None,
+    seed: Annotated[int | None, Option(min=0, help="Overrides sim.seed.")] = None,
+    noise: Annotated[float | None, Option(min=0, help="Overrides sim.noise.")] = None,
+    ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
+    exit_on_stop: Annotated[bool, Option("--exit-on-stop", help="End when the controller lets go.")] = False,
+    quiet: Annotated[bool, Option("--quiet", help="Print failures only.")] = False,
+) -> None:
+    """Simulate the fleet of a problem file, for a controller on the link, until SIGINT or SIGTERM."""
+    one_blas_thread()
+    import asyncio
+    from uuid import uuid4
+
+    from mflqr.problem.problem import naming, read_problem
+    from mflqr_protocol.link import plant_link
+    from mflqr_sim.devices import Devices
+    from mflqr_sim.linear import LinearFleet
+    from mflqr_sim.server import Server
+    from mflqr_sim.settings import sim_settings
+
+    problem = read_problem(file)
+    with naming(file):
+        settings, setup = sim_settings(problem, seed=seed, noise=noise), problem.fleet_setup
+        devices = Devices(LinearFleet(problem, settings), setup, settings, uuid4().hex[:12])
+    url = link or problem.tables.link.url
+
+    def tell(text: str) -> None:
+        if not quiet:
+            print(text, flush=True)
+
+    async def serve() -> None:
+        server = Server(devices, plant_link(url, devices.firsts), setup.timing, tell, exit_on_stop)
+        tell(f"Simulating {setup.agents} agents ({setup.timing.clock}) for a controller on {url}")
+        await server.run(ticks)
+
+    asyncio.run(serve())
+
+
+def main() -> NoReturn:
+    run_app(app, "mflqr-sim")

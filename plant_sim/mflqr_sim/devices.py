@@ -1,0 +1,99 @@
+"""The plant's end of the protocol, without sockets: its senders, and the watchdog that each of them has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.loop.setup import Setup
+from mflqr.theory.model import Array
+from mflqr_protocol import Error, Form, Frame, FrameError, Input, State, Stop
+from mflqr_protocol.link import block_address
+from mflqr_sim.plant import Plant, feedback
+from mflqr_sim.settings import SimTable
+
+
+@dataclass
+class _Sender:
+    rows: slice
+    answered: int | None = None  # the newest tick that has an input; None when the device is on its fallback
+
+
+class Devices:
+    def __init__(self, plant: Plant, setup: Setup, settings: SimTable, run: str) -> None:
+        self.plant, self._setup, self._settings, self._run = plant, setup, settings, run
+        block, agents = settings.block or setup.agents, setup.agents
+        self._senders = {i: _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
+        self.tick = 0
+        self.x = plant.states()
+        self._applied: Array | None = None
+        self._held = setup.inputs.to_plant(np.zeros((agents, setup.known.m)))
+
+    @property
+    def firsts(self) -> list[int]:
+        return list(self._senders)
+
+    @property
+    def answered(self) -> bool:
+        """Whether every sender has this tick's input."""
+        return all(sender.answered == self.tick for sender in self._senders.values())
+
+    @property
+    def driven(self) -> bool:
+        """Whether some device follows the controller, and not its own fallback."""
+        return any(sender.answered is not None for sender in self._senders.values())
+
+    def frames(self) -> list[Frame]:
+        """This tick's states, from the senders that have no input for it yet."""
+        form, u, frames = Form(self._settings.rows), self._applied, []
+        for first, sender in self._senders.items():
+            if sender.answered != self.tick:
+                state = State(
+                    self._run,
+                    self.tick,
+                    first,
+                    self.x[sender.rows],
+                    None if u is None else u[sender.rows],
+                    form,
+                )
+                frames.append(Frame(block_address(first), self._setup.codec.encode(state)))
+        return frames
+
+    def receive(self, frame: Frame) -> Stop | Error | None:
+        """Take in one of the controller's frames. Returns what an operator should see of it."""
+        try:
+            message = self._setup.codec.decode(frame.payload)
+        except FrameError as error:
+            return Error(f"the controller sent a bad frame: {error}")
+        sender = self._senders[int(frame.address)]
+        if isinstance(message, Stop):
+            sender.answered = None
+        if isinstance(message, Input) and self._is_fresh(message, sender):
+            sender.answered, self._held[sender.rows] = message.tick, message.u
+        return message if isinstance(message, Stop | Error) else None
+
+    def advance(self) -> None:
+        """Run the plant for one period, on the inputs that are held or on the fallback."""
+        u, fallback = self._held.copy(), None
+        for sender in self._senders.values():
+            if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
+                sender.answered = None
+            if sender.answered is None:
+                fallback = self._fallback() if fallback is None else fallback
+                u[sender.rows] = fallback[sender.rows]
+        self._applied = self.plant.step(u)
+        self.x = self.plant.states()
+        self.tick += 1
+
+    def _is_fresh(self, message: Input, sender: _Sender) -> bool:
+        newest = self.tick - self._settings.watchdog if sender.answered is None else sender.answered
+        return (
+            message.run == self._run
+            and newest < message.tick <= self.tick
+            and (message.first, message.first + len(message.u)) == (sender.rows.start, sender.rows.stop)
+            and bool(np.isfinite(message.u).all())
+        )
+
+    def _fallback(self) -> Array:
+        setup = self._setup
+        gain = setup.start * (self._settings.fallback == "start")
+        return setup.inputs.to_plant(feedback(gain, setup.states.from_plant(self.x)))

@@ -1,0 +1,84 @@
+"""The paper's plant as a finite fleet, with additive noise, resets and scripted faults."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mflqr.errors import ProblemError, RunError
+from mflqr.problem.problem import Problem, dynamics
+from mflqr.theory.model import Array, Model
+from mflqr_sim.noise import DRAW
+from mflqr_sim.settings import SimTable
+
+OVERFLOW = 1e150
+
+
+class LinearFleet:
+    def __init__(self, problem: Problem, settings: SimTable) -> None:
+        self._setup, self._healthy, self._settings = problem.fleet_setup, problem.model, settings
+        read, n, m = problem.reader, self._healthy.n, self._healthy.m
+        self._rng, self._draw = np.random.default_rng(settings.seed), DRAW[settings.distribution]
+        self._own, self._common, self._spread = (
+            read.each(f"sim.{key}", getattr(settings, key), n) for key in ("noise", "common_noise", "initial_spread")
+        )
+        if min(self._own.min(), self._common.min(), self._spread.min()) < 0:
+            raise ProblemError("the standard deviations in [sim] cannot be negative")
+
+        def starts(key: str) -> Array | None:
+            given = getattr(settings, key)
+            if given is None:
+                return None
+            return read.matrix(f"sim.{key}", given, max(read.numbers(f"sim.{key}", given).size // n, 1), n)
+
+        self._means, self._deviations = starts("initial_means"), starts("initial_deviations")
+        self._changes = [dynamics(read, f"sim.fault[{i}]", f, "1", n, m) for i, f in enumerate(settings.fault, 1)]
+        self.tick = self._resets = 0
+        self.x = self._initial()
+
+    @property
+    def model(self) -> Model:
+        """The true plant now, faults included."""
+        model, n = self._healthy, self._healthy.n
+        for fault, change in zip(self._settings.fault, self._changes, strict=True):
+            if self.tick >= fault.tick:
+                share = min(1.0, (self.tick - fault.tick + 1) / fault.ticks)
+                effect = np.ones(n + model.m)
+                effect[n:] += share * (fault.actuator - 1)
+                noise = model.noise * effect * (1 + share * (fault.noise_gain - 1))
+                model = replace(model, drift=(model.drift + share * change) * effect, noise=noise)
+        return model
+
+    def states(self) -> Array:
+        return self._setup.states.to_plant(self.x)
+
+    def step(self, u: Array) -> Array | None:
+        model, u = self.model, self._setup.inputs.from_plant(u)
+        for fault in self._settings.fault:
+            if fault.saturation is not None and self.tick >= fault.tick:
+                u = np.clip(u, -fault.saturation, fault.saturation)
+        self.tick += 1
+        if self._settings.reset_every and self.tick % self._settings.reset_every == 0:
+            self.x = self._initial()
+            return None
+
+        v = np.concatenate([self.x, u], axis=1)
+        mean = v.mean(axis=0)
+        v -= mean
+        x = v @ model.drift[0].T + model.drift[1] @ mean
+        for own, hat in model.noise:
+            x += (v @ own.T + hat @ mean) * self._draw(self._rng, (len(v), 1))
+        additive = self._draw(self._rng, (len(x) + 1, model.n))
+        self.x = x + self._own * additive[1:] + self._common * additive[0]
+        if not np.abs(self.x).max() < OVERFLOW:
+            raise RunError(f"the simulated fleet has diverged by tick {self.tick}")
+        return self._setup.inputs.to_plant(u)
+
+    def _initial(self) -> Array:
+        """The next listed mean and deviation in turn, or random ones where none are listed."""
+        agents, n, turn = self._setup.agents, self._healthy.n, self._resets
+        self._resets += 1
+        white = self._rng.standard_normal((agents + 1, n))
+        mean = self._spread * white[0] if self._means is None else self._means[turn % len(self._means)]
+        if self._deviations is None:
+            return np.asarray(mean + self._spread * white[1:])
+        return np.asarray(mean + white[1:, :1] * self._deviations[turn % len(self._deviations)])

@@ -1,0 +1,43 @@
+"""The [sim] table of a problem file."""
+
+from typing import Any, Literal
+
+from mflqr.problem.problem import Problem
+from mflqr.problem.schema import Count, Matrix, Natural, Positive, Table, validated
+
+Distribution = Literal["normal", "uniform", "binary", "laplace", "student", "skewed"]
+
+
+class FaultTable(Table):
+    """From `tick` on, the plant differs as given. With `ticks`, the difference builds up over that many."""
+
+    tick: Natural
+    ticks: Count = 1
+    A1: Matrix = None  # added to the drift's
+    A1_bar: Matrix = None
+    B1: Matrix = None
+    B1_bar: Matrix = None
+    actuator: float = 1.0  # a factor on the input's effect, which the devices do not notice
+    noise_gain: float = 1.0  # a factor on the noise matrices
+    saturation: Positive | None = None  # a bound on the input, which the devices report
+
+
+class SimTable(Table):
+    seed: Natural = 0
+    noise: Matrix = 0.01  # standard deviations of each agent's additive noise
+    common_noise: Matrix = 0.0
+    distribution: Distribution = "normal"
+    reset_every: Count | None = None
+    initial_spread: Matrix = 1.0
+    initial_means: Matrix = None
+    initial_deviations: Matrix = None
+    block: Count | None = None  # agents for each sender; left out, one sender has them all
+    rows: Literal["packed", "arrays"] = "packed"
+    watchdog: Count = 10  # ticks without an input before a device falls back
+    fallback: Literal["start", "zero"] = "start"
+    fault: tuple[FaultTable, ...] = ()
+
+
+def sim_settings(problem: Problem, **overrides: Any) -> SimTable:
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return validated(SimTable, {**problem.tables.sim, **given}, "sim")
