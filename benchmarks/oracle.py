@@ -1,0 +1,65 @@
+"""An independent judge of gains on the true plant. It shares no code with mflqr's solvers.
+
+Everything here is written out with Kronecker products, and so suits small plants only.
+"""
+
+import numpy as np
+
+
+def _operator(model, K):
+    n, s = model.drift.shape[1], 0 if model.agents is None else 1 / model.agents
+    blocks = [[np.zeros((n * n, n * n)) for _ in range(2)] for _ in range(2)]
+    for half in range(2):
+        policy = np.vstack([np.eye(n), K[half]])
+        a = model.drift[half] @ policy
+        blocks[half][half] += np.kron(a.T, a.T)
+        for channel in model.noise:
+            c = channel[half] @ policy
+            blocks[half][0] += (1 - s) * np.kron(c.T, c.T)
+            blocks[half][1] += s * np.kron(c.T, c.T)
+    return np.block(blocks)
+
+
+def radius(model, K):
+    return np.abs(np.linalg.eigvals(_operator(model, K))).max()
+
+
+def value(model, K):
+    n = model.drift.shape[1]
+    policies = [np.vstack([np.eye(n), F]) for F in K]
+    stage = np.array([policy.T @ weights @ policy for policy, weights in zip(policies, model.weights, strict=True)])
+    return np.linalg.solve(np.eye(2 * n * n) - _operator(model, K), stage.ravel()).reshape(2, n, n)
+
+
+def cost_per_tick(model, K, noise, common=0.0):
+    if radius(model, K) >= 1:
+        return np.inf
+    P, P_hat = (np.diag(half) for half in value(model, K))
+    s = 1 / model.agents
+    return float((((1 - s) * P + s * P_hat) * np.square(noise)).sum() + (P_hat * np.square(common)).sum())
+
+
+def optimum(model, steps=100_000, dtype=float):
+    """By plain value iteration. None if that diverges."""
+    n, s = model.drift.shape[1], 0 if model.agents is None else 1 / dtype(model.agents)
+    P, K = np.zeros((2, n, n), dtype), np.zeros((2, len(model.weights[0]) - n, n), dtype)
+    for _ in range(steps):
+        before, mixed = P.copy(), (1 - s) * P[0] + s * P[1]
+        for half in range(2):
+            G = model.drift[half]
+            X = model.weights[half] + G.T @ P[half] @ G + sum(H[half].T @ mixed @ H[half] for H in model.noise)
+            inverse = np.linalg.inv(X[n:, n:].astype(float))
+            K[half] = -inverse @ X[n:, :n]
+            K[half] -= inverse @ (X[n:, n:] @ K[half] + X[n:, :n])  # one refinement, for extended precision
+            policy = np.vstack([np.eye(n), K[half]])
+            P[half] = policy.T @ X @ policy
+        if not np.abs(P).max() < 1e14:
+            return None
+        if np.abs(P - before).max() <= 50 * np.finfo(dtype).eps * np.abs(P).max():
+            break
+    return K
+
+
+def gain_of(line):
+    """The gain pair on a line of the journal."""
+    return np.array([line["F"], np.add(line["F"], line["F_bar"])])

@@ -1,0 +1,104 @@
+"""The real loop joined to the simulator's devices in memory, on a clock that only pretends to run."""
+
+from collections import deque
+
+import numpy as np
+
+import mflqr
+from benchmarks import oracle
+from mflqr.loop.events import Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
+from mflqr.loop.learner import Job, work
+from mflqr.loop.machine import Loop
+from mflqr_protocol import Frame
+from mflqr_sim.devices import Devices
+from mflqr_sim.linear import LinearFleet
+from mflqr_sim.settings import sim_settings
+
+
+class Harness:
+    """Stands in for the runtime: does each job at once, and keeps what the loop puts out."""
+
+    def __init__(self, setup, memory=None):
+        self.loop, self.now = Loop(setup, memory), 0.0
+        self.journal, self.modes, self.notices, self.last_tick = [], [], [], None
+        self.feed(Timer())
+
+    def feed(self, event):
+        """Returns the frames that were sent."""
+        sent, events = [], deque([event])
+        while events:
+            for output in self.loop.handle(events.popleft(), self.now):
+                if isinstance(output, Send):
+                    sent.append(Frame(*output))
+                elif isinstance(output, Ticked):
+                    self.last_tick = output
+                elif isinstance(output, Job):
+                    events.extend(self.on_job(output))
+                elif isinstance(output, Entry):
+                    events.extend(self.on_entry(output))
+                elif isinstance(output, ModeChange):
+                    self.modes.append(output)
+                elif isinstance(output, Notice):
+                    self.notices.append(output.text)
+        return sent
+
+    def on_job(self, job):
+        return [work(job)]
+
+    def on_entry(self, entry):
+        self.journal.append(entry.line)
+        return [Journalled()]
+
+    def wait_until(self, time):
+        sent = []
+        while self.loop.wake_at <= time:
+            self.now = max(self.now, self.loop.wake_at)
+            sent += self.feed(Timer())
+        self.now = time
+        return sent
+
+    @property
+    def gain(self):
+        return self.loop.supervisor.memory.K
+
+    @property
+    def alarms(self):
+        return [change for change in self.modes if change.mode == "fallback"]
+
+
+class Rig(Harness):
+    def __init__(self, tables, plant=None):
+        self.problem = mflqr.define(**tables)
+        self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
+        self.plant = plant or LinearFleet(self.problem, self.settings)
+        self.devices = Devices(self.plant, setup, self.settings, "rig")
+        self.applied_radii = []  # on the true plant of that moment, for each gain that the controller chose
+        super().__init__(setup)
+
+    def on_entry(self, entry):
+        if entry.line["applied"] and entry.line["verdict"] != "start" and isinstance(self.plant, LinearFleet):
+            self.applied_radii.append(oracle.radius(self.plant.model, oracle.gain_of(entry.line)))
+        return super().on_entry(entry)
+
+    def tick(self):
+        start = self.now
+        sent = self.feed(Frames(self.devices.frames()))
+        sent += self.wait_until(start + (self.loop.setup.timing.period or 0.01))
+        for frame in sent:
+            self.devices.receive(frame)
+        self.devices.advance()
+
+    def run(self, ticks, until=("stopped",)):
+        for _ in range(ticks):
+            self.tick()
+            if self.loop.mode in until:
+                break
+        return self
+
+    def learn(self, most=20_000):
+        """Run until the episodes are spent, or the controller latches."""
+        return self.run(most, until=("holding", "stopped"))
+
+    def gain_error(self):
+        """‖F̂ − F̂*‖₂ on the true plant."""
+        return np.linalg.norm(self.gain[1] - oracle.optimum(self.plant.model)[1], 2)
