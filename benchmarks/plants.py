@@ -6,6 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 
+DISTRIBUTIONS = ("normal", "uniform", "binary", "laplace", "student", "skewed")
 _PAPER = tomllib.loads((files("mflqr") / "examples" / "paper.toml").read_text(encoding="utf-8"))
 
 
@@ -49,6 +50,12 @@ def random_plant(rng, n, m, agents, channels=1, drift=0.9, noise=0.3, coupling=0
         "noise": [dynamics(2, noise / np.sqrt(channels)) for _ in range(channels)],
         "drift": dynamics(1, drift),
     }
+
+
+def amplified(tables, factor):
+    """The plant with its drift and its noise multiplied by a factor."""
+    drift, *noise = ({key: factor * M for key, M in table.items()} for table in (tables["drift"], *tables["noise"]))
+    return tables | {"drift": drift, "noise": noise}
 
 
 def rescaled(tables, state_scale, input_scale):

@@ -44,7 +44,7 @@ class LinearFleet:
                 share = min(1.0, (self.tick - fault.tick + 1) / fault.ticks)
                 effect = np.ones(n + model.m)
                 effect[n:] += share * (fault.actuator - 1)
-                noise = model.noise * effect * (1 + share * (fault.noise_gain - 1))
+                noise = model.noise * (1 + share * (fault.noise_gain - 1))
                 model = replace(model, drift=(model.drift + share * change) * effect, noise=noise)
         return model
 

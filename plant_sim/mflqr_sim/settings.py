@@ -17,7 +17,7 @@ class FaultTable(Table):
     A1_bar: Matrix = None
     B1: Matrix = None
     B1_bar: Matrix = None
-    actuator: float = 1.0  # a factor on the input's effect, which the devices do not notice
+    actuator: float = 1.0  # a factor on B1 and B1_bar, which the devices do not notice
     noise_gain: float = 1.0  # a factor on the noise matrices
     saturation: Positive | None = None  # a bound on the input, which the devices report
 

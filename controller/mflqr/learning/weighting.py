@@ -63,7 +63,7 @@ def _known_noise(batch: Batch, known: Known, theta: Array) -> tuple[Array, Array
     return batch.noise_gains(known), own + floor[:, None, None] * np.eye(known.n), common
 
 
-def _tamed(squared: Array, limit: float) -> Array:
+def tamed(squared: Array, limit: Array | float) -> Array:
     """The factor on an outlier's weight."""
     return np.asarray(limit / np.maximum(squared, limit))
 
@@ -89,10 +89,10 @@ def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array)
 
     variance = (g**2).sum(axis=(2, 3)) + diagonal(own + own_extra).sum(axis=1)[:, None]
     weight = batch.valid / variance
-    spread = ((r - _weighted_mean(weight, r)[:, None]) ** 2).sum(axis=2) * weight
-    weight = weight * _tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))
+    spread = ((r - _mean_by_size(weight, r)[:, None]) ** 2).sum(axis=2) * weight
+    weight = weight * tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))
     share = weight / weight.sum(axis=1, keepdims=True)
-    r_mean, z_mean = _weighted_mean(weight, r), _weighted_mean(weight, batch.z)
+    r_mean, z_mean = _mean_by_size(weight, r), _mean_by_size(weight, batch.z)
     r_within, z_within = r - r_mean[:, None], batch.z - z_mean[:, None]
 
     def own_noise(weights: Array) -> Array:
@@ -106,7 +106,7 @@ def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array)
 
     mean_variance = (share**2 * variance).sum(axis=1) + diagonal(common + common_extra).sum(axis=1)
     spread = (r_mean**2).sum(axis=1) / mean_variance
-    tick_weight = _tamed(spread, 4 * COMMON_OUTLIER * max(1.0, float(np.median(spread)))) / mean_variance
+    tick_weight = tamed(spread, 4 * COMMON_OUTLIER * max(1.0, float(np.median(spread)))) / mean_variance
 
     # Moments: weight² on each squared residual is the efficient choice, and favours the quiet samples.
     trust = weight**2 * paired
@@ -128,7 +128,7 @@ def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array)
     return Pass(information, scores.reshape(-1, n, p), new_own, new_common)
 
 
-def _weighted_mean(weight: Array, rows: Array) -> Array:
+def _mean_by_size(weight: Array, rows: Array) -> Array:
     return np.asarray((weight[:, None, :] @ rows)[:, 0] / weight.sum(axis=1, keepdims=True))
 
 
@@ -138,18 +138,17 @@ def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: A
     r, d = batch.residuals(theta), batch.deviation
     shrunk_within, shrunk_between = shrinkage(batch)
 
-    W = _inverse_by_woodbury(own + own_extra, g) * batch.valid[..., None, None]
-    r_within = r - _apply(np.linalg.inv(W.sum(axis=1)), _apply(W, r).sum(axis=1))[:, None]
-    spread = (r_within * _apply(W, r_within)).sum(axis=2) / n
-    W *= _tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))[..., None, None]
-    mean_covariance = np.linalg.inv(W.sum(axis=1))
-    r_mean = _apply(mean_covariance, _apply(W, r).sum(axis=1))
-    pull = _apply(W, r - r_mean[:, None])
+    W = inverse_by_woodbury(own + own_extra, g) * batch.valid[..., None, None]
+    r_within = r - weighted_mean(W, r)[0][:, None]
+    spread = (r_within * apply(W, r_within)).sum(axis=2) / n
+    W *= tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))[..., None, None]
+    r_mean, mean_covariance = weighted_mean(W, r)
+    pull = apply(W, r - r_mean[:, None])
 
     V = np.linalg.inv(mean_covariance + common + common_extra)
-    spread = (r_mean * _apply(V, r_mean)).sum(axis=1) / n
-    V *= _tamed(spread, COMMON_OUTLIER * max(1.0, float(np.median(spread))))[:, None, None]
-    mean_pull = _apply(V, r_mean)
+    spread = (r_mean * apply(V, r_mean)).sum(axis=1) / n
+    V *= tamed(spread, COMMON_OUTLIER * max(1.0, float(np.median(spread))))[:, None, None]
+    mean_pull = apply(V, r_mean)
 
     # Z: how each tick's weighted mean moves with Θ.
     flat_W = W.reshape(ticks, -1, n * n)
@@ -163,7 +162,7 @@ def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: A
     within = _kronecker_sum(W, d[..., :, None] * d[..., None, :])
     within -= D.reshape(-1, n * width).T @ (mean_covariance @ D).reshape(-1, n * width)
     information[:, :width, :, :width] += within.reshape(n, width, n, width)
-    scores = _apply(Z.mT, mean_pull).reshape(ticks, n, p)
+    scores = apply(Z.mT, mean_pull).reshape(ticks, n, p)
     scores[..., :width] += pull.mT @ d
 
     paired = batch.counts > 1
@@ -177,16 +176,22 @@ def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: A
     return Pass(symmetric(information.reshape(n * p, n * p)), scores, new_own, new_common)
 
 
-def _apply(M: Array, rows: Array) -> Array:
+def weighted_mean(W: Array, rows: Array) -> tuple[Array, Array]:
+    """Each tick's mean of the rows under the precisions W, and that mean's covariance."""
+    covariance = np.linalg.inv(W.sum(axis=1))
+    return apply(covariance, apply(W, rows).sum(axis=1)), covariance
+
+
+def apply(M: Array, rows: Array) -> Array:
     return np.asarray(np.einsum("...ab,...b->...a", M, rows))
 
 
-def _inverse_by_woodbury(base: Array, g: Array) -> Array:
+def inverse_by_woodbury(base: Array, g: Array) -> Array:
     """(base + Σ g g')⁻¹ for each sample, one channel at a time."""
     ticks, agents, channels, n = g.shape
     W = np.broadcast_to(np.linalg.inv(base)[:, None], (ticks, agents, n, n))
     for channel in range(channels):
-        pull = _apply(W, g[:, :, channel])
+        pull = apply(W, g[:, :, channel])
         pull /= np.sqrt(1 + np.abs((pull * g[:, :, channel]).sum(axis=-1, keepdims=True)))
         W = W - pull[..., :, None] * pull[..., None, :]
     return W

@@ -19,7 +19,7 @@ from mflqr.safety import fallback, gate
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.evidence import Accuracy, Assessor, Figure
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.noise_check import check_noise
+from mflqr.safety.noise_check import NoiseFinding, check_noise
 from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array
 from mflqr.theory.riccati import optimum
@@ -37,6 +37,7 @@ class Knowledge:
     pool: pooled.Pool | None = None
     estimate: Estimate | None = None
     moments: Moments | None = None  # this episode's S and W, for the paper's method
+    noise: NoiseFinding | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +112,14 @@ def _learn(job: Job, rng: np.random.Generator) -> Outcome:
             update.recent.in_units(update.pool.units.inverse),
         )
         if update.kept < 1:
-            notes.append(f"the plant has drifted, so earlier data now count for {update.kept:.2g} of their weight")
+            notes.append("the plant is drifting, so older data are given less weight")
         if setup.learning.method == "paper":
             added = Moments.of(batch.in_units(pool.units), pool.units.gain(job.K))
             moments = added if moments is None else moments + added
     elif estimate is not None:
         estimate = replace(estimate, known=estimate.units.known(known))
 
-    knowledge = Knowledge(pool, estimate, None if job.task is Task.EPISODE else moments)
+    knowledge = Knowledge(pool, estimate, None if job.task is Task.EPISODE else moments, job.knowledge.noise)
     outcome = Outcome(job.number, job.task, knowledge, notes=tuple(notes))
     if job.task is Task.FOLD:
         return outcome
@@ -148,15 +149,18 @@ def _judge(
         reason = f"on the estimate, {error}"
         return replace(outcome, ruling=Ruling(Verdict.UNSTABLE, reason, job.K), evidence=evidence)
 
-    finding = check_noise(Baseline.of(estimate, best), recent) if recent else None
+    standing = job.knowledge.noise
+    finding = check_noise(Baseline.of(estimate, best), recent, standing) if recent else standing
+    outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
     current_holds = gate.holds(estimate, current, risk)
     if finding and finding.understated:
-        ruling, current_holds = Ruling(Verdict.NOISE_CONTRADICTED, finding.text, best), False
+        verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
+        ruling, current_holds = Ruling(verdict, finding.text, best), False
     elif job.task is Task.CHECK and current_holds:
         return replace(outcome, evidence=evidence, baseline=Baseline.of(estimate, current))
     else:
         ruling = gate.rule(estimate, current, _candidate(estimate, current, best, moments), risk)
-        outcome = replace(outcome, notes=(*outcome.notes, finding.text)) if finding else outcome
+        outcome = replace(outcome, notes=(*outcome.notes, finding.text)) if finding and not standing else outcome
 
     K = ruling.K
     in_use = K if ruling.verdict is Verdict.CERTIFIED else current if current_holds else None

@@ -49,6 +49,8 @@ class Loop:
     @property
     def wake_at(self) -> float:
         """When the loop needs a Timer, if nothing else happens before."""
+        if self.supervisor.unsettled:
+            return -inf
         return inf if self._holding else min(self._assembler.due, self._assembler.silent_at)
 
     @property
@@ -62,6 +64,7 @@ class Loop:
 
     def handle(self, event: Event, now: float) -> list[Output]:
         """The outputs must be carried out in their order."""
+        self._settle()
         if isinstance(event, Frames):
             self._inbox.extend(event.frames)
             self._more = event.more
@@ -86,6 +89,8 @@ class Loop:
                 self._command(*self._unanswered)
             if not self._inbox:
                 break
+            if self._settle():
+                continue
             self._receive(self._inbox.popleft(), now)
             if lockstep:
                 self._close_tick(now)
@@ -97,6 +102,13 @@ class Loop:
                 self.supervisor.lose_quorum(f"too few agents were heard for {self.setup.timing.patience} ticks")
                 self._let_go(self.supervisor.reason)
                 self._forget_the_fleet()
+
+    def _settle(self) -> bool:
+        """Do what was put off until after the answer. It always comes before the next frame."""
+        if not self.supervisor.unsettled:
+            return False
+        self.supervisor.settle()
+        return True
 
     def _receive(self, frame: Frame, now: float) -> None:
         self.counts["frames"] += 1

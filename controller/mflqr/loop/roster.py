@@ -46,7 +46,8 @@ class Roster:
         self._missed: Array | None = np.full(agents, np.inf)  # ticks since each was fresh; None when all are
         self._blur: Array | None = None  # the covariance of the last mean's error
         self.applied: Array = np.zeros((agents, self._setup.known.m))
-        self._expected = self._asked = self.applied
+        self._expected: Array = self.applied
+        self._asked: Array = self.applied
         self._answered: Mask | None = None
 
     def commanded(self, asked: Array, sent: Array, answered: Mask | None) -> None:
@@ -88,17 +89,18 @@ class Roster:
         return reported
 
     def _transition(self, last: View, x: Array, fresh: Mask | None, reported: Mask | None) -> Transition | None:
-        u, valid, blur = self.applied, last.fresh, self._sharp
+        u, valid = self.applied, last.fresh
+        blur: Array = self._sharp
         for mask in (fresh, reported):
             valid = valid if mask is None else valid & mask
+        if valid is not self._everyone and not valid.any():
+            return None
         if self._blur is not None or reported is not None:
-            if not valid.any():
-                return None
             blur = self._mean_blur(last, reported)
         asked = self._asked if self._answered is None else np.where(self._answered[:, None], self._asked, u)
         u_mean = (u if last.present is self._everyone else u[last.present]).mean(axis=0)
         if len(x) <= SAMPLED_AGENTS:
-            return Transition(last.x, u, asked, x, valid, last.mean, u_mean, blur) if valid.any() else None
+            return Transition(last.x, u, asked, x, valid, last.mean, u_mean, blur)
         rows = (self._turn + np.arange(SAMPLED_AGENTS)) % len(x)
         self._turn = int(rows[-1]) + 1
         if not valid[rows].any():

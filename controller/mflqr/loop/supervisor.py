@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mflqr.learning.batch import Batch, Transition
+from mflqr.learning.batch import Transition
 from mflqr.loop import journal
 from mflqr.loop.events import Entry, ModeChange, Notice, Output
 from mflqr.loop.learner import Outcome, Task
@@ -21,6 +21,7 @@ from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.watch import Watch
 
 RECENT_TICKS = 32  # kept to judge a fallback on
+WATCH_BATCH, WATCH_LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the watch
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
 MOST_ALARMS = 3  # with no quiet spell of that length between them
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
@@ -49,14 +50,26 @@ class Supervisor:
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
         self._tick = self._ticks_in_mode = self._ticks_past_limits = self._alarms = 0
         self._agents = self._checked_agents = setup.agents
+        period = 0.0 if setup.timing.lockstep else setup.timing.period
+        self._watch_batch = max(1, int(WATCH_LAG / max(period, WATCH_LAG / WATCH_BATCH)))
         self._refusal: Ruling | None = None  # the latest since the last certificate
         self._unstable_since: int | None = None  # in ticks of this mode
+        self._notes: tuple[str, ...] = ()  # of the latest outcome, not to be repeated
         self.started = False  # whether the first gain is in the journal
         self._record(Ruling(Verdict.START, "from the problem file; not certified", memory.K), True, None)
 
     @property
     def busy(self) -> bool:
         return self._schedule.busy or bool(self._unwritten)
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether `settle` is due. It can wait until the tick has been answered."""
+        return self._watch is not None and len(self._watch.untested) >= self._watch_batch
+
+    def settle(self) -> None:
+        if self._watch is not None and (alarm := self._watch.test()):
+            self._alarm(alarm.finding, alarm.ticks)
 
     def observe(self, view: View) -> None:
         self._tick, self._agents = view.tick, view.agents
@@ -73,6 +86,8 @@ class Supervisor:
             self._check_limits(view)
         if self.mode.drives:
             self._check_behaviour(view)
+        if self._schedule.ticks >= self._setup.learning.episode_ticks:
+            self.settle()
         if self.mode.drives and not self.busy:
             self._advance()
 
@@ -87,9 +102,11 @@ class Supervisor:
         return True
 
     def learned(self, outcome: Outcome) -> None:
+        self.settle()
         if not self._schedule.accept(outcome):
             return
-        self._out.extend(Notice("warning", note) for note in outcome.notes)
+        self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
+        self._notes = outcome.notes
         if outcome.task is Task.FALLBACK:
             self._fall_back(outcome.ruling)
         elif outcome.task is not Task.FOLD:
@@ -133,8 +150,8 @@ class Supervisor:
             return
         self._recent.append(transition)
         if self._watch is not None:
-            if alarm := self._watch.check(Batch.of([transition])):
-                self._alarm(alarm.finding, alarm.ticks)
+            if self._watch.add(transition):
+                self.settle()
             return
         if self.mode.learns and self.memory.probe is None:
             self._guard.restart()  # the probes that are about to begin will raise the size
@@ -176,7 +193,8 @@ class Supervisor:
     def _judged(self, outcome: Outcome) -> None:
         ruling, evidence, memory = outcome.ruling, outcome.evidence, self.memory
         episode, radius = outcome.task is Task.EPISODE, evidence.radius_before.value if evidence else None
-        if radius is not None and radius < HARMLESS_RADIUS:
+        doubted = outcome.knowledge.noise is not None and outcome.knowledge.noise.understated
+        if radius is not None and radius < HARMLESS_RADIUS and not doubted:
             self._guard.excuse()
         unstable = radius is not None and radius >= 1
         if evidence and evidence.shows_instability and self._unstable_since is None:
@@ -191,7 +209,8 @@ class Supervisor:
         memory.episodes += episode
         passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
         if ruling is not None:
-            news = episode or passed or self._refusal is None or self._refusal.verdict is not ruling.verdict
+            changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
+            news = episode or passed or (changed and evidence is not None)
             self._refusal = None if passed else ruling
             if episode and evidence and evidence.accuracy and passed:
                 self.prober.follow(evidence.accuracy.uncertainty)

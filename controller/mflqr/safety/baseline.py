@@ -1,6 +1,7 @@
 """How the plant behaves according to a certificate: what the watch and the noise check compare it with."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mflqr.theory.iteration import stage_cost, value
 from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array, Known, diagonal
 
-DOUBT_RISK = 1e-4
+DOUBT_RISK = 1e-4  # sets how far few degrees of freedom widen the doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +24,13 @@ class Baseline:
     theta: Array  # (n, p)
     P: Array  # (2, n, n)
     D: Array  # (2, n, n)
-    doubt: Array  # (2, p, p): z'(doubt) z bounds the P-energy of the error in Θ z
+    doubt: Array  # (2, p, p): z'(doubt) z is three times the expected P-energy of the error in Θ z
     own: Array  # upper bounds on the additive covariances
     common: Array
+
+    @cached_property
+    def P_inverse(self) -> Array:
+        return np.linalg.inv(self.P)
 
     @classmethod
     def of(cls, estimate: Estimate, K: Array) -> "Baseline":
@@ -37,7 +42,7 @@ class Baseline:
         D = stage + np.eye(n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
         P = ClosedLoop.of(model, K).solve(D, 1e-9)
 
-        errors = estimate.errors * quantile(DOUBT_RISK, estimate.freedom)
+        errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
         flat = errors.reshape(-1, errors.shape[-1])
         doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)
         back, sizes = estimate.units.inverse, regressor_sizes(estimate.units)
@@ -53,4 +58,4 @@ class Baseline:
 
 
 def _upper(part: Disturbance) -> Array:
-    return part.covariance + (6 / np.sqrt(part.count) * part.blend if part.count else 0.0)
+    return part.covariance + (3 / np.sqrt(part.count) * part.blend if part.count else 0.0)

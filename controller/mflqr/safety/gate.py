@@ -1,7 +1,6 @@
 """The gate: a gain passes only if it is stable over the estimate's uncertainty, and no dearer."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -102,5 +101,7 @@ def _trials(estimate: Estimate, current: Array, candidate: Array, risk: float) -
         yield step, current + step * (candidate - current)
     if not holds(estimate, current, risk):
         for radius in CAUTIOUS_RADII:
-            with suppress(AssumptionError):
+            try:
                 yield None, optimum(estimate.model.discounted(1 / radius), candidate)[0]
+            except AssumptionError:
+                return

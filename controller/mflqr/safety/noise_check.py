@@ -10,24 +10,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.learning.batch import Batch
+from mflqr.learning.pooled import FOLD_TICKS
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 LEAST_TICKS = 8
 MATERIAL = 0.2  # a slope that matters
-FALSE_FINDING = 1e-5  # the chance that a slope at that bound is judged to be past it
+FALSE_FINDING, FALSE_SUSPICION = 1e-5, 0.05  # chances that a slope at that bound is judged to be past it
 
 
 @dataclass(frozen=True)
 class NoiseFinding:
+    sure: bool  # enough to void a certificate; less only holds a candidate back
     understated: bool  # overstated noise makes a gain cautious, and leaves its certificate true
     text: str
+    ticks: int  # on which it rests
 
 
-def check_noise(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
-    if batch.ticks < LEAST_TICKS:
-        return None
+def check_noise(baseline: Baseline, batch: Batch, standing: NoiseFinding | None) -> NoiseFinding | None:
+    """A finding that stands is lifted only by as many ticks as it rests on."""
+    finding = _finding(baseline, batch) if batch.ticks >= LEAST_TICKS else None
+    weaker = finding is None or not finding.sure
+    return standing if standing and weaker and batch.ticks < min(standing.ticks, FOLD_TICKS) else finding
+
+
+def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     known, n = baseline.known, baseline.known.n
     P = (known.shares * baseline.P).sum(axis=0)
     declared = energy(batch.noise_gains(known), P).sum(axis=-1)
@@ -36,15 +44,17 @@ def check_noise(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     decrease = energy(batch.deviation[..., :n], baseline.D[DEVIATION])
     decrease += energy(batch.mean[:, :n], baseline.D[MEAN])[:, None]
 
-    doubt = quantile(FALSE_FINDING, batch.ticks - 1)
-    opening = "the residuals contradict the declared noise matrices"
-    slope, error = _slope(batch, excess, declared)
-    if abs(slope) - doubt * error > MATERIAL:
-        factor = np.sqrt(max(1 + slope, 0.0))
-        return NoiseFinding(slope > 0, f"{opening}: the noise is about {factor:.2g} times as large as declared")
-    slope, error = _slope(batch, excess, decrease)
-    if slope - doubt * error > MATERIAL:
-        return NoiseFinding(True, f"{opening}: undeclared noise takes about {slope:.0%} of the stability margin")
+    by_noise, by_margin = _slope(batch, excess, declared), _slope(batch, excess, decrease)
+    scale = f"the noise is about {np.sqrt(max(1 + by_noise[0], 0.0)):.2g} times as large as declared"
+    margin = f"undeclared noise takes about {by_margin[0]:.0%} of the stability margin"
+    for sure, chance, verb in ((True, FALSE_FINDING, "contradict"), (False, FALSE_SUSPICION, "may contradict")):
+        doubt = quantile(chance, batch.ticks - 1)
+        opening = f"the residuals {verb} the declared noise matrices"
+        for (slope, error), detail in ((by_noise, scale), (by_margin, margin)):
+            if slope - doubt * error > MATERIAL:
+                return NoiseFinding(sure, True, f"{opening}: {detail}", batch.ticks)
+        if sure and -by_noise[0] - doubt * by_noise[1] > MATERIAL:
+            return NoiseFinding(sure, False, f"{opening}: {scale}", batch.ticks)
     return None
 
 

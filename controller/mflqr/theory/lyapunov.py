@@ -10,7 +10,8 @@ O(n³) work and O(n²) memory a step.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from math import prod, sqrt
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
@@ -75,7 +76,7 @@ class ClosedLoop:
         """Whether each loop is proved mean-square stable."""
         side = self.a.shape[-1]
         # A residual below 1 in the Frobenius norm keeps P − L(P) positive.
-        tolerance = 0.5 / np.sqrt(np.prod(self._shape) / side)
+        tolerance = 0.5 / sqrt(prod(self._shape) / side)
         return self.is_proved_stable_by(self.solve(np.eye(side), tolerance))
 
     def radius(self) -> Array:
@@ -94,7 +95,7 @@ class ClosedLoop:
     def _is_small(self) -> bool:
         return bool(self.a.shape[-1] <= DENSE_LIMIT)
 
-    @property
+    @cached_property
     def _shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.a.shape, (*self.c.shape[:-4], 1, 1, 1))
 
@@ -102,8 +103,7 @@ class ClosedLoop:
     def _matrix(self) -> Array:
         """L as a matrix on the upper triangles of a pair."""
         side, batch = self.a.shape[-1], self._shape[:-3]
-        size = side * (side + 1)
-        basis = _unpack(np.eye(size), side).reshape(size, *(1,) * len(batch), 2, side, side)
+        basis = _basis(side).reshape(-1, *(1,) * len(batch), 2, side, side)
         return np.moveaxis(_pack(self(basis)), 0, -1)
 
     def _solve_dense(self, right: Array) -> Array:
@@ -198,17 +198,25 @@ class AugmentedLoop(ClosedLoop):
 
 
 def _as_operator(function: Callable[[Array], Array], shape: tuple[int, ...]) -> LinearOperator:
-    size = int(np.prod(shape))
+    size = prod(shape)
     return LinearOperator((size, size), lambda flat: function(flat.reshape(shape)).ravel(), dtype=float)
 
 
+_upper_triangle = cache(np.triu_indices)
+
+
+@cache
+def _basis(side: int) -> Array:
+    return _unpack(np.eye(side * (side + 1)), side)
+
+
 def _pack(P: Array) -> Array:
-    rows, columns = np.triu_indices(P.shape[-1])
+    rows, columns = _upper_triangle(P.shape[-1])
     return P[..., rows, columns].reshape(*P.shape[:-3], -1)
 
 
 def _unpack(packed: Array, side: int) -> Array:
-    rows, columns = np.triu_indices(side)
+    rows, columns = _upper_triangle(side)
     P = np.empty((*packed.shape[:-1], 2, side, side))
     P[..., rows, columns] = P[..., columns, rows] = packed.reshape(*packed.shape[:-1], 2, -1)
     return P
