@@ -64,7 +64,7 @@ def change_run(seed):
         while not rig.alarms and rig.loop.mode != "stopped" and len(sizes) < tick + 2000:
             sizes.append(np.mean(rig.devices.x**2))
             rig.tick()
-        rig.run(600)
+        rig.run(900)
     growth = np.sqrt(max(sizes[tick:]) / np.mean(sizes[tick - 50 : tick])) if len(sizes) > tick else np.inf
     return {
         "kind": kind,

@@ -197,17 +197,18 @@ class Supervisor:
         if radius is not None and radius < HARMLESS_RADIUS and not doubted:
             self._guard.excuse()
         unstable = radius is not None and radius >= 1
-        if evidence and evidence.shows_instability and self._unstable_since is None:
+        passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
+        if evidence and unstable and (passed or evidence.shows_instability) and self._unstable_since is None:
             self._unstable_since = self._ticks_in_mode
             which = "starting gain" if np.array_equal(memory.K, self._setup.start) else "gain in use"
-            text = f"the {which} is unstable for this fleet of {evidence.agents}: its mean-square radius is "
-            self._out.append(Notice("warning", f"{text}{radius:.3f} ± {evidence.radius_before.error:.3f}"))
+            text = f"the {which} is {'' if evidence.shows_instability else 'probably '}unstable for this fleet of"
+            figure = f"{radius:.3f} ± {evidence.radius_before.error:.3f}"
+            self._out.append(Notice("warning", f"{text} {evidence.agents}: its mean-square radius is {figure}"))
         # An early look at a gain that never had a certificate changes nothing unless it is unstable.
         if not (episode or unstable or self._watch is not None or self.mode is Mode.RELEARNING):
             return
 
         memory.episodes += episode
-        passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
         if ruling is not None:
             changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
             news = episode or passed or (changed and evidence is not None)

@@ -1,8 +1,8 @@
 """Do the residuals agree with the declared noise matrices?
 
 The residual's energy, less the declared share, should not rise with the size of the sample. It is
-regressed on two sizes: the declared noise energy, and the certified decrease of V. A slope of 1 on
-the second would use up the whole margin of stability.
+regressed on three sizes: the declared noise energy, the certified decrease of V (a slope of 1 would
+use up the whole margin of stability), and the energy of the predicted state.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 LEAST_TICKS = 8
-MATERIAL = 0.2  # a slope that matters
+MATERIAL, MATERIAL_SIGNAL = 0.2, 0.05  # slopes that matter: on the first two sizes, and on the third
 FALSE_FINDING, FALSE_SUSPICION = 1e-5, 0.05  # chances that a slope at that bound is judged to be past it
 
 
@@ -45,13 +45,16 @@ def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     decrease += energy(batch.mean[:, :n], baseline.D[MEAN])[:, None]
 
     by_noise, by_margin = _slope(batch, excess, declared), _slope(batch, excess, decrease)
+    by_signal = _slope(batch, excess, energy(batch.z @ baseline.theta.T, P))
+    signal = f"undeclared noise has about {by_signal[0]:.0%} of the energy of the predicted state"
     scale = f"the noise is about {np.sqrt(max(1 + by_noise[0], 0.0)):.2g} times as large as declared"
     margin = f"undeclared noise takes about {by_margin[0]:.0%} of the stability margin"
+    tests = (by_noise, MATERIAL, scale), (by_margin, MATERIAL, margin), (by_signal, MATERIAL_SIGNAL, signal)
     for sure, chance, verb in ((True, FALSE_FINDING, "contradict"), (False, FALSE_SUSPICION, "may contradict")):
         doubt = quantile(chance, batch.ticks - 1)
         opening = f"the residuals {verb} the declared noise matrices"
-        for (slope, error), detail in ((by_noise, scale), (by_margin, margin)):
-            if slope - doubt * error > MATERIAL:
+        for (slope, error), material, detail in tests:
+            if slope - doubt * error > material:
                 return NoiseFinding(sure, True, f"{opening}: {detail}", batch.ticks)
         if sure and -by_noise[0] - doubt * by_noise[1] > MATERIAL:
             return NoiseFinding(sure, False, f"{opening}: {scale}", batch.ticks)

@@ -10,6 +10,7 @@ tick; a tick on which the state surges is tested at once, with all before it.
 from collections import deque
 from dataclasses import dataclass
 from math import log
+from statistics import median
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from mflqr.safety.bets import FINDINGS, evidence
 from mflqr.theory.model import Array
 
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 8.0  # it falls by 2 for each factor of e in V
-USUAL_TICKS = 100  # over which V is averaged
+USUAL_TICKS = 64  # the usual V is twice the median of these
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
 
@@ -58,7 +59,7 @@ class Watch:
             return None
         batch, self.untested = Batch.of(self.untested), []
         returns, sizes = evidence(self.baseline, batch)
-        usual = sum(self._sizes) / len(self._sizes) if self._sizes else np.inf
+        usual = 2 * median(self._sizes) if self._sizes else np.inf
         for done, (gains, size) in enumerate(zip(returns.tolist(), sizes.tolist(), strict=True), 1):
             self._stakes = [
                 stake + gain if stake + gain > 0 else 0.0 for stake, gain in zip(self._stakes, gains, strict=True)

@@ -1,0 +1,116 @@
+"""The pooled learner in the real loop, judged on the true plant."""
+
+import pickle
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks import accuracy, oracle, plants
+from benchmarks.rig import Rig
+from mflqr.learning import pooled
+
+SHORT = {"episodes": 2}
+
+
+def test_a_cut_of_the_accuracy_campaign():
+    runs = [accuracy.pooled_run(seed) for seed in range(8)]
+    median = np.median([run["errors"][-1] for run in runs])
+    assert median <= 3e-3
+    assert median <= 2 * np.median([run["bound"] for run in runs])
+    assert median < np.median([run["least squares"] for run in runs]) / 5
+    assert all(run["improved at once"] for run in runs)
+
+
+def test_a_cut_of_the_coverage_campaign():
+    runs = [accuracy.random_coverage(seed) for seed in range(30)]
+    assert 0.9 <= np.mean([list(run.values()) for run in runs]) <= 0.99
+
+
+def test_the_additive_noise_is_estimated():
+    rig = Rig(plants.paper(learning=SHORT, sim={"noise": [0.01, 0.03, 0.1], "common_noise": 0.05})).learn()
+    estimate = rig.loop.supervisor.memory.knowledge.estimate
+    own, common = (np.diag(estimate.units.inverse.moment(part.covariance)) for part in (estimate.own, estimate.common))
+    assert np.sqrt(own) == pytest.approx([0.01, 0.03, 0.1], rel=0.1)
+    assert np.sqrt(common) == pytest.approx(0.05, rel=0.15)
+
+
+def test_a_plant_with_no_additive_noise_is_learned():
+    assert Rig(plants.paper(learning=SHORT, sim={"noise": 0})).learn().gain_error() < 0.01
+
+
+@pytest.mark.parametrize("probe", [1.0, None])
+def test_units_a_million_apart_learn_as_well(probe):
+    tables = plants.paper(learning={"episodes": 2, "probe": probe})
+    x, u = np.array([1e-3, 1, 1e3]), np.array([1e4, 1e-2])
+    plain, scaled = Rig(tables).learn(), Rig(plants.rescaled(tables, x, u)).learn()
+    np.testing.assert_allclose(scaled.gain / np.outer(u, 1 / x), plain.gain, atol=plain.gain_error() / 3)
+    assert plain.gain_error() < (0.01 if probe else 0.1)
+
+
+def test_memory_does_not_grow_with_time():
+    rig, sizes = Rig(plants.paper(learning={"episodes": None})), []
+    for _ in range(2):
+        sizes.append(len(pickle.dumps(rig.run(601).loop.supervisor.memory.knowledge)))
+    assert sizes[1] == pytest.approx(sizes[0], abs=16)
+
+
+def test_it_learns_from_the_input_that_was_applied():
+    tables = plants.random_plant(np.random.default_rng(0), 3, 2, 10, drift=0.5)
+    rig = Rig({**tables, "learning": {"episodes": 3, "probe": 2}, "sim": {"fault": [{"tick": 0, "saturation": 1.0}]}})
+    assert rig.learn().gain_error() < 0.01
+
+
+@pytest.mark.parametrize("probe", [5.0, None])
+def test_probes_stay_inside_the_limits(probe):
+    tables = plants.random_plant(np.random.default_rng(0), 3, 2, 10, drift=0.5)
+    safety = {"input_min": [-0.5, -1], "input_max": [0.2, 1]}
+    rig, sent = Rig({**tables, "learning": {"probe": probe}, "safety": safety, "sim": {"noise": 0.1}}), []
+    for _ in range(401):
+        sent.append(rig.run(1).last_tick.u)
+    assert (np.min(sent, axis=(0, 1)) >= safety["input_min"]).all()
+    assert (np.max(sent, axis=(0, 1)) <= safety["input_max"]).all()
+    assert rig.gain_error() < 0.1
+
+
+def test_probes_have_the_given_size_then_fade_and_end():
+    rig, sizes = Rig(plants.paper(learning={"episodes": 6, "probe": [1, 2]})), []
+    for _ in range(1400):
+        tick, K = rig.run(1).last_tick, rig.gain
+        sizes.append(np.mean((tick.u - (tick.x - tick.x.mean(0)) @ K[0].T - K[1] @ tick.x.mean(0)) ** 2, axis=0))
+    sizes = np.sqrt(np.reshape(sizes, (7, 200, 2)).mean(axis=1))
+    assert sizes[0] == pytest.approx([1, 2], rel=0.06)
+    assert (sizes[5] < 0.85 * sizes[0]).all()
+    assert (sizes[6] < 1e-12).all()
+
+
+@pytest.mark.parametrize("agents", [2, 4, 8, 15])
+@pytest.mark.parametrize("method", ["pooled", "paper"])
+def test_an_unstable_start_is_reported_and_replaced(agents, method):
+    rig = Rig(plants.paper(agents, learning={"episodes": 3, "method": method})).learn()
+    assert re.match(f"the starting gain is (probably )?unstable for this fleet of {agents}", rig.notices[0])
+    assert rig.loop.mode == "holding"
+    assert max(rig.applied_radii) < 1
+
+
+def test_an_unstable_plant_is_caught_long_before_the_episode_ends():
+    rig = Rig(
+        {"fleet": {"agents": 5}, "cost": {"Q": 1, "R": 1}, "drift": {"A1": 1.3, "B1": 1}, "learning": {"probe": 1}}
+    )
+    assert rig.run(40).journal[-1]["applied"]
+    assert rig.gain_error() < 0.05
+
+
+def test_one_agent_is_a_fleet_too():
+    tables = plants.random_plant(np.random.default_rng(1), 2, 1, 1, drift=0.5)
+    assert Rig({**tables, "learning": {"episodes": 3, "probe": 1}}).learn().gain_error() < 0.02
+
+
+def test_a_large_plant_is_weighed_by_size():
+    n, m = 14, 4
+    assert n * (2 * (n + m) + 1) > pooled.MAX_UNKNOWNS
+    tables = plants.random_plant(np.random.default_rng(2), n, m, 40, drift=0.6)
+    rig = Rig({**tables, "learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.2}}).learn()
+    assert rig.gain_error() < 0.1
+    assert accuracy.covered(rig.journal[-1], rig.plant.model, 0.2)["F̂"] >= 0.85
+    assert oracle.radius(rig.plant.model, rig.gain) == pytest.approx(rig.journal[-1]["radius"], abs=0.02)
