@@ -1,5 +1,6 @@
 """Bytes to messages and back. Whatever arrives, decoding returns a checked message or raises FrameError."""
 
+import json
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -8,7 +9,21 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mflqr_protocol.messages import VERSION, Error, Form, Input, Message, Rows, State, Stop
+from mflqr_protocol.messages import (
+    VERSION,
+    Error,
+    Form,
+    Frame,
+    Hello,
+    Input,
+    Message,
+    Rows,
+    State,
+    Stop,
+    Tick,
+    Via,
+    block_address,
+)
 
 HEADER_BYTES = 4096  # room in a frame for all but the rows, unknown fields included
 BYTES_PER_NUMBER = 32
@@ -18,6 +33,7 @@ MAX_INTEGER = 2**63 - 1
 
 _KNOWN_KEYS = frozenset({"v", "type", "run", "tick", "first", "x", "u", "policy", "reason"})
 _NUMBER_TYPES = frozenset({int, float})
+_JSON_NUMBER_TYPES = _NUMBER_TYPES | {type(None)}  # JavaScript writes NaN as null
 _FLOAT64 = np.dtype("<f8")
 
 
@@ -48,62 +64,86 @@ class Codec:
                 fields["policy"] = message.policy
             if message.u is not None:
                 fields["u"] = _write_rows(message.u, message.form)
+        elif isinstance(message, Hello):
+            fields["first"] = message.first
+        elif isinstance(message, Tick):
+            fields["tick"] = message.tick
         else:
             fields["reason"] = message.reason
-        payload: bytes = msgpack.packb(fields)
-        return payload
+        return _pack(fields, message.form is Form.JSON)
 
-    def decode(self, payload: bytes) -> Message | None:
+    def read(self, frame: Frame) -> Message | None:
+        """As `decode`, for a frame from a link. On a topic JSON is allowed, and the topic must be the block's own."""
+        if frame.via is Via.SOCKET:
+            return self.decode(frame.payload)
+        message = self.decode(frame.payload, form_of(frame))
+        if isinstance(message, State | Input | Hello) and frame.address != block_address(message.first):
+            raise FrameError(f"'first' is {message.first}, so the topic must end in /{message.first}")
+        return message
+
+    def decode(self, payload: bytes, form: Form = Form.ARRAYS) -> Message | None:
         """The message in a frame, or None if it is of a type that this version does not know."""
-        fields = self._unpack(payload)
+        fields = self._unpack(payload, form)
         version, kind = fields.get("v"), fields.get("type")
         if version != VERSION or isinstance(version, bool):
             raise FrameError(f"'v' must be {VERSION}, not {_shown(version)}")
         if kind == "state":
-            return self._state(fields)
+            return self._state(fields, form)
         if kind == "input":
-            u, form = self._rows(fields, "u", self.m)
+            u, form = self._rows(fields, "u", self.m, form)
             return Input(*self._header(fields, len(u)), u, _integer(fields, "policy"), form)
         if kind in ("stop", "error"):
-            return (Stop if kind == "stop" else Error)(str(fields.get("reason", "")))
+            return (Stop if kind == "stop" else Error)(str(fields.get("reason", "")), form)
+        if kind == "tick":
+            return Tick(_integer(fields, "tick"), form)
+        if kind == "hello":
+            return Hello(self._first(fields, 1), form)
         if not isinstance(kind, str):
             raise FrameError(f"'type' must be a string, not {_shown(kind)}")
         return None
 
-    def _unpack(self, payload: bytes) -> dict[str, Any]:
+    def _unpack(self, payload: bytes, form: Form) -> dict[str, Any]:
         if len(payload) > self.max_frame:
             raise FrameError(f"the frame has {len(payload)} bytes, and the limit is {self.max_frame}")
         try:
-            fields = msgpack.unpackb(
-                payload, max_ext_len=0, max_map_len=HEADER_BYTES, max_array_len=max(self.agents, HEADER_BYTES)
-            )
-        except (ValueError, TypeError, msgpack.UnpackException) as error:
-            detail = str(error)[:80] or type(error).__name__
-            raise FrameError(f"the frame is not one MessagePack map ({detail})") from None
+            if form is Form.JSON:
+                fields = json.loads(payload)
+            else:
+                longest = max(self.agents, HEADER_BYTES)
+                fields = msgpack.unpackb(payload, max_ext_len=0, max_map_len=HEADER_BYTES, max_array_len=longest)
+        except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
+            what = "JSON object" if form is Form.JSON else "MessagePack map"
+            raise FrameError(f"the frame is not one {what} ({str(error)[:80] or type(error).__name__})") from None
         if type(fields) is not dict:
             raise FrameError(f"the frame must hold a map, not {_shown(fields)}")
         if not fields.keys() <= _KNOWN_KEYS:
             _check_depth([value for key, value in fields.items() if key not in _KNOWN_KEYS])
         return fields
 
-    def _state(self, fields: dict[str, Any]) -> State:
-        x, form = self._rows(fields, "x", self.n)
+    def _state(self, fields: dict[str, Any], written: Form) -> State:
+        x, form = self._rows(fields, "x", self.n, written)
         u = None
         if fields.get("u") is not None:
-            u, _ = self._rows(fields, "u", self.m)
+            u, _ = self._rows(fields, "u", self.m, written)
             if len(u) != len(x):
                 raise FrameError(f"'x' has {len(x)} rows but 'u' has {len(u)}")
         return State(*self._header(fields, len(x)), x, u, form)
 
     def _header(self, fields: dict[str, Any], rows: int) -> tuple[str, int, int]:
-        run, first = fields.get("run"), _integer(fields, "first")
+        run = fields.get("run")
         if type(run) is not str or len(run) > MAX_RUN_LENGTH:
             raise FrameError(f"'run' must be a string of at most {MAX_RUN_LENGTH} characters, not {_shown(run)}")
+        if not (run.isascii() or run.isprintable()):
+            raise FrameError("'run' holds characters that cannot be printed")
+        return run, _integer(fields, "tick"), self._first(fields, rows)
+
+    def _first(self, fields: dict[str, Any], rows: int) -> int:
+        first = _integer(fields, "first")
         if first + rows > self.agents:
             raise FrameError(f"agents {first} to {first + rows - 1} do not fit a fleet of {self.agents}")
-        return run, _integer(fields, "tick"), first
+        return first
 
-    def _rows(self, fields: dict[str, Any], key: str, width: int) -> tuple[Rows, Form]:
+    def _rows(self, fields: dict[str, Any], key: str, width: int, form: Form) -> tuple[Rows, Form]:
         rows = fields.get(key)
         if type(rows) is bytes:
             if not rows or len(rows) % (8 * width):
@@ -114,9 +154,28 @@ class Codec:
         for row in rows:
             if type(row) is not list or len(row) != width:
                 raise FrameError(f"'{key}' has the wrong shape: a row needs {width} numbers, not {_shown(row)}")
-        if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(rows))):
+        allowed = _JSON_NUMBER_TYPES if form is Form.JSON else _NUMBER_TYPES
+        if not allowed.issuperset(map(type, chain.from_iterable(rows))):
             raise FrameError(f"'{key}' must hold numbers only")
-        return np.array(rows, dtype=float), Form.ARRAYS
+        try:
+            return np.array(rows, dtype=float), form
+        except OverflowError:
+            raise FrameError(f"'{key}' holds an integer that is too large") from None
+
+
+def form_of(frame: Frame) -> Form:
+    """JSON or MessagePack, even for a frame that cannot be decoded. No MessagePack map starts with a brace."""
+    is_json = frame.via is not Via.SOCKET and frame.payload[:64].lstrip(b" \t\r\n\xef\xbb\xbf").startswith(b"{")
+    return Form.JSON if is_json else Form.ARRAYS
+
+
+def status(online: bool, as_json: bool) -> bytes:
+    """What the controller keeps on an MQTT broker."""
+    return _pack({"v": VERSION, "type": "status", "online": online}, as_json)
+
+
+def _pack(fields: dict[str, Any], as_json: bool) -> bytes:
+    return json.dumps(fields, separators=(",", ":")).encode() if as_json else bytes(msgpack.packb(fields))
 
 
 def _write_rows(rows: Rows, form: Form) -> object:

@@ -1,7 +1,7 @@
 """The messages of protocol version 1. docs/protocol.md is their reference."""
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,15 @@ class Form(Enum):
 
     ARRAYS = "arrays"  # MessagePack; rows are arrays of numbers
     PACKED = "packed"  # MessagePack; rows are one bin of little-endian float64
+    JSON = "json"  # on MQTT only
+
+
+class Via(IntEnum):
+    """How a frame came. Recordings hold these numbers."""
+
+    SOCKET = 0
+    TOPIC = 1
+    RETAINED = 2  # kept by a broker from some earlier time
 
 
 class Frame(NamedTuple):
@@ -24,6 +33,7 @@ class Frame(NamedTuple):
 
     address: bytes
     payload: bytes
+    via: Via = Via.SOCKET
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -66,4 +76,25 @@ class Error:
     form: Form = Form.ARRAYS
 
 
-Message = State | Input | Stop | Error
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """A sender with no clock of its own asks for ticks."""
+
+    first: int
+    form: Form = Form.ARRAYS
+
+
+@dataclass(frozen=True, slots=True)
+class Tick:
+    """The controller asks for the state of this moment, under this number."""
+
+    tick: int
+    form: Form = Form.ARRAYS
+
+
+Message = State | Input | Stop | Error | Hello | Tick
+
+
+def block_address(first: int) -> bytes:
+    """The address by which a topic, or a plant's link, knows the sender whose block starts at agent `first`."""
+    return b"%d" % first

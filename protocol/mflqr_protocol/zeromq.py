@@ -8,17 +8,19 @@ its `recv` loses messages.
 import asyncio
 import socket as sockets
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from math import inf
 
 import zmq
 
-from mflqr_protocol.link import Deliver, Link, LinkError, Listener, block_address
-from mflqr_protocol.messages import Frame
+from mflqr_protocol.curve import Keys
+from mflqr_protocol.link import BURST, Deliver, Link, Listener, Tell
+from mflqr_protocol.messages import Frame, block_address
+from mflqr_protocol.security import LinkError, Security
 
-BURST = 2048  # frames taken before timers get their turn
 QUEUE = 1000  # frames that may wait for, or from, one peer
 LINGER_MS = 300  # libzmq's default is for ever, which hangs shutdown
 RECONNECT_MS, RECONNECT_MAX_MS = 50, 500
+REFUSAL_INTERVAL = 60.0  # seconds between notices of peers that were not let in
 
 _EVENTS, _POLLIN, _NOBLOCK, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
@@ -84,19 +86,29 @@ def _one_part(socket: Socket) -> bytes:
 
 
 class RouterListener(Listener):
-    def __init__(self, url: str, max_frame: int) -> None:
+    def __init__(self, url: str, max_frame: int, security: Security) -> None:
         self.url, self._max_frame = url, max_frame
+        self._keys, self._told_at = Keys(security) if security.key_file else None, -inf
 
-    async def open(self, deliver: Deliver) -> None:
+    async def open(self, deliver: Deliver, tell: Tell) -> None:
+        loop = asyncio.get_running_loop()
+
+        def refused() -> None:
+            if loop.time() > self._told_at + REFUSAL_INTERVAL:
+                self._told_at = loop.time()
+                loop.call_soon_threadsafe(tell, "a peer was turned away: its key is not among security.peer_keys")
+
         self._context: zmq.Context[Socket] = zmq.Context()
         self._socket = socket = _new_socket(self._context, zmq.ROUTER, self.url)
         socket.router_handover = True  # a device that reconnects under its old identity is heard again
         socket.maxmsgsize = 2 * self._max_frame  # libzmq hangs up past this; below it the codec says why
+        self._authenticator = self._keys.serve(socket, refused) if self._keys else None
         try:
             _refuse_live_ipc(self.url)
             socket.bind(self.url.replace("//localhost:", "//127.0.0.1:"))
         except (zmq.ZMQError, OSError) as error:
-            self._context.destroy(linger=0)
+            socket.close(linger=0)
+            self._release()
             reason = zmq.strerror(error.errno or zmq.EINVAL).lower()
             raise LinkError(f"cannot listen on {self.url}: {reason}") from None
         self.url = socket.get_string(zmq.LAST_ENDPOINT)
@@ -107,7 +119,12 @@ class RouterListener(Listener):
 
     async def close(self) -> None:
         self._reader.close()
-        await asyncio.to_thread(self._context.term)
+        await asyncio.to_thread(self._release)
+
+    def _release(self) -> None:
+        if self._authenticator is not None:
+            self._authenticator.stop()
+        self._context.term()
 
 
 def _refuse_live_ipc(url: str) -> None:
@@ -119,20 +136,22 @@ def _refuse_live_ipc(url: str) -> None:
 
 
 class RouterLink(RouterListener, Link):
-    def send(self, address: bytes, payload: bytes) -> None:
+    def send(self, address: bytes, payload: bytes) -> bool:
         self._socket.send(address, _SNDMORE | _NOBLOCK)
         self._socket.send(payload, _NOBLOCK)
         self._reader.look_again()
+        return True  # a ROUTER drops in silence
 
 
 class DealerLink(Link):
     """The plant's side, with one socket for each sender."""
 
-    def __init__(self, url: str, firsts: Sequence[int]) -> None:
+    def __init__(self, url: str, firsts: Sequence[int], security: Security) -> None:
         self.url, self._firsts = url, firsts
+        self._keys = Keys(security) if security.key_file else None
         self._ends: dict[bytes, tuple[Socket, _Reader]] = {}
 
-    async def open(self, deliver: Deliver) -> None:
+    async def open(self, deliver: Deliver, tell: Tell) -> None:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.max_sockets = len(self._firsts) + 8
         try:
@@ -148,14 +167,19 @@ class DealerLink(Link):
         socket = _new_socket(self._context, zmq.DEALER, self.url)
         socket.immediate = True  # or a reconnection would deliver the whole stale queue
         socket.reconnect_ivl, socket.reconnect_ivl_max = RECONNECT_MS, RECONNECT_MAX_MS
+        if self._keys is not None:
+            self._keys.join(socket)
         socket.connect(self.url)
         self._ends[address] = socket, _Reader(socket, lambda: Frame(address, _one_part(socket)), deliver)
 
-    def send(self, address: bytes, payload: bytes) -> None:
+    def send(self, address: bytes, payload: bytes) -> bool:
         socket, reader = self._ends[address]
-        with suppress(zmq.Again):
-            socket.send(payload, _NOBLOCK)
         reader.look_again()
+        try:
+            socket.send(payload, _NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
 
     def pause(self, paused: bool) -> None:
         for _, reader in self._ends.values():
