@@ -56,8 +56,9 @@ def change_run(seed):
     """The growth of the state's RMS at the alarm, and how the run ended."""
     rng = np.random.default_rng([3, seed])
     tables, tick, kind = healthy_problem(seed), int(rng.integers(450, 600)), KINDS[seed % len(KINDS)]
-    fault = destabilising_fault(rng, tables, Rig(tables).run(tick).gain, kind, tick)
-    if fault is None:
+    before = Rig(tables).run(tick)
+    fault = destabilising_fault(rng, tables, before.gain, kind, tick)
+    if fault is None or before.loop.mode == "stopped":  # an unstable start may latch before there is a change to catch
         return None
     rig, sizes = Rig(plants.merged(tables, sim={"fault": [fault]})), []
     with suppress(RunError):  # once the controller has let go, the plant may overflow
@@ -121,7 +122,7 @@ def main():
     for name, missed in (
         ("late", lambda r: r["growth"] >= 10),
         ("neither", lambda r: r["end"] == "neither"),
-        ("unstable", lambda r: max(r["radii"]) >= 1),
+        ("unstable", lambda r: max(r["radii"], default=0) >= 1),
     ):
         print(f"Seeds, {name}:", [run["seed"] for run in changes if missed(run)])
 

@@ -1,6 +1,8 @@
 """The real loop joined to the simulator's devices in memory, on a clock that only pretends to run."""
 
+import heapq
 from collections import deque
+from itertools import count
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from mflqr.loop.machine import Loop
 from mflqr_protocol import Frame
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
+from mflqr_sim.network import Network
 from mflqr_sim.settings import sim_settings
 
 
@@ -73,6 +76,8 @@ class Rig(Harness):
         self.plant = plant or LinearFleet(self.problem, self.settings)
         self.devices = Devices(self.plant, setup, self.settings, "rig")
         self.applied_radii = []  # on the true plant of that moment, for each gain that the controller chose
+        self.network = Network(self.settings, setup.timing)
+        self._in_flight, self._serial = [], count()
         super().__init__(setup)
 
     def on_entry(self, entry):
@@ -81,12 +86,22 @@ class Rig(Harness):
         return super().on_entry(entry)
 
     def tick(self):
-        start = self.now
-        sent = self.feed(Frames(self.devices.frames()))
-        sent += self.wait_until(start + (self.loop.setup.timing.period or 0.01))
-        for frame in sent:
-            self.devices.receive(frame)
+        end = self.now + (self.loop.setup.timing.period or 0.01)
+        self._post(self.devices.frames(), upwards=True)
+        while (moment := min(self._in_flight[0][0] if self._in_flight else np.inf, self.loop.wake_at)) < end:
+            self.now, arrived = max(self.now, moment), []
+            while self._in_flight and self._in_flight[0][0] <= self.now:
+                _, _, upwards, frame = heapq.heappop(self._in_flight)
+                (arrived.append if upwards else self.devices.receive)(frame)
+            if arrived or self.loop.wake_at <= self.now:
+                self._post(self.feed(Frames(arrived) if arrived else Timer()), upwards=False)
+        self.now = end
         self.devices.advance()
+
+    def _post(self, frames, upwards):
+        for frame in frames:
+            for delay in self.network.delays(frame, self.devices.tick):
+                heapq.heappush(self._in_flight, (self.now + delay, next(self._serial), upwards, frame))
 
     def run(self, ticks, until=("stopped",)):
         for _ in range(ticks):

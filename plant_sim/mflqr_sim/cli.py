@@ -23,29 +23,23 @@ def simulate(
     """Simulate the fleet of a problem file, for a controller on the link, until SIGINT or SIGTERM."""
     one_blas_thread()
     import asyncio
-    from uuid import uuid4
 
     from mflqr.problem.problem import naming, read_problem
-    from mflqr_protocol.link import plant_link
-    from mflqr_sim.devices import Devices
     from mflqr_sim.linear import LinearFleet
     from mflqr_sim.server import Server
     from mflqr_sim.settings import sim_settings
 
     problem = read_problem(file)
     with naming(file):
-        settings, setup = sim_settings(problem, seed=seed, noise=noise), problem.fleet_setup
-        devices = Devices(LinearFleet(problem, settings), setup, settings, uuid4().hex[:12])
-    url = link or problem.tables.link.url
+        settings = sim_settings(problem, seed=seed, noise=noise)
+        plant = LinearFleet(problem, settings)
 
     def tell(text: str) -> None:
         if not quiet:
             print(text, flush=True)
 
     async def serve() -> None:
-        server = Server(devices, plant_link(url, devices.firsts), setup.timing, tell, exit_on_stop)
-        tell(f"Simulating {setup.agents} agents ({setup.timing.clock}) for a controller on {url}")
-        await server.run(ticks)
+        await Server(plant, problem, settings, link, tell, exit_on_stop).run(ticks)
 
     asyncio.run(serve())
 

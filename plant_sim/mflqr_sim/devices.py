@@ -6,8 +6,8 @@ import numpy as np
 
 from mflqr.loop.setup import Setup
 from mflqr.theory.model import Array
-from mflqr_protocol import Error, Form, Frame, FrameError, Input, State, Stop
-from mflqr_protocol.link import block_address
+from mflqr_protocol import Error, Form, Frame, FrameError, Hello, Input, State, Stop, Tick, Via
+from mflqr_protocol.messages import block_address
 from mflqr_sim.plant import Plant, feedback
 from mflqr_sim.settings import SimTable
 
@@ -19,10 +19,11 @@ class _Sender:
 
 
 class Devices:
-    def __init__(self, plant: Plant, setup: Setup, settings: SimTable, run: str) -> None:
+    def __init__(self, plant: Plant, setup: Setup, settings: SimTable, run: str, json: bool = False) -> None:
         self.plant, self._setup, self._settings, self._run = plant, setup, settings, run
         block, agents = settings.block or setup.agents, setup.agents
-        self._senders = {i: _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
+        self._senders = {block_address(i): _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
+        self._form = Form.JSON if json else Form(settings.rows)
         self.tick = 0
         self.x = plant.states()
         self._applied: Array | None = None
@@ -30,7 +31,7 @@ class Devices:
 
     @property
     def firsts(self) -> list[int]:
-        return list(self._senders)
+        return [sender.rows.start for sender in self._senders.values()]
 
     @property
     def answered(self) -> bool:
@@ -44,32 +45,40 @@ class Devices:
 
     def frames(self) -> list[Frame]:
         """This tick's states, from the senders that have no input for it yet."""
-        form, u, frames = Form(self._settings.rows), self._applied, []
-        for first, sender in self._senders.items():
-            if sender.answered != self.tick:
-                state = State(
-                    self._run,
-                    self.tick,
-                    first,
-                    self.x[sender.rows],
-                    None if u is None else u[sender.rows],
-                    form,
-                )
-                frames.append(Frame(block_address(first), self._setup.codec.encode(state)))
-        return frames
+        return [self.frame(address) for address, sender in self._senders.items() if sender.answered != self.tick]
 
-    def receive(self, frame: Frame) -> Stop | Error | None:
-        """Take in one of the controller's frames. Returns what an operator should see of it."""
+    def frame(self, address: bytes) -> Frame:
+        rows, u = self._senders[address].rows, self._applied
+        state = State(self._run, self.tick, rows.start, self.x[rows], None if u is None else u[rows], self._form)
+        return Frame(address, self._setup.codec.encode(state))
+
+    def hellos(self) -> list[Frame]:
+        """From the senders that the controller does not seem to know."""
+        strangers = [(address, s.rows.start) for address, s in self._senders.items() if s.answered is None]
+        return [Frame(address, self._setup.codec.encode(Hello(first, self._form))) for address, first in strangers]
+
+    def renumber(self, tick: int) -> None:
+        """Take the controller's number for this tick. After a jump, the state does not follow from the last."""
+        if tick != self.tick:
+            for sender in self._senders.values():
+                if sender.answered is not None:
+                    sender.answered += tick - self.tick
+            self.tick, self._applied = tick, None
+
+    def receive(self, frame: Frame) -> Stop | Error | Tick | None:
+        """Take in one of the controller's frames. Returns it if it is not dealt with here."""
+        sender = self._senders.get(frame.address)
+        if sender is None or frame.via is Via.RETAINED:
+            return None
         try:
-            message = self._setup.codec.decode(frame.payload)
+            message = self._setup.codec.read(frame)
         except FrameError as error:
             return Error(f"the controller sent a bad frame: {error}")
-        sender = self._senders[int(frame.address)]
         if isinstance(message, Stop):
             sender.answered = None
         if isinstance(message, Input) and self._is_fresh(message, sender):
             sender.answered, self._held[sender.rows] = message.tick, message.u
-        return message if isinstance(message, Stop | Error) else None
+        return message if isinstance(message, Stop | Error | Tick) else None
 
     def advance(self) -> None:
         """Run the plant for one period, on the inputs that are held or on the fallback."""

@@ -1,89 +1,133 @@
-"""Runs a plant's devices on a link, in lockstep or in real time."""
+"""Runs a plant's devices on a link, by one of the three clocks."""
 
 import asyncio
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from uuid import uuid4
 
 from mflqr.errors import RunError
-from mflqr.loop.setup import Timing
-from mflqr_protocol import Frame, Stop
-from mflqr_protocol.link import Link
+from mflqr.problem.problem import Problem
+from mflqr_protocol import Frame, Stop, Tick
+from mflqr_protocol.link import Tell, plant_link
 from mflqr_sim.devices import Devices
+from mflqr_sim.network import Network
+from mflqr_sim.plant import Plant
+from mflqr_sim.settings import SimTable
 
-REPEAT = 0.1  # seconds after which a state is sent again in lockstep, in case the controller has just started
+REPEAT = 0.1  # seconds after which a state or a hello is sent again, in case the controller has just started
 ABANDONED = 30.0  # seconds of silence after which a plant that ends with its controller does so anyway
+OVERDUE = 3  # periods without the controller's tick, after which the plant runs on by itself
 
 
 class Server:
     def __init__(
-        self,
-        devices: Devices,
-        link: Link,
-        timing: Timing,
-        tell: Callable[[str], None],
-        exit_on_stop: bool = False,
+        self, plant: Plant, problem: Problem, settings: SimTable, url: str | None, tell: Tell, exit_on_stop: bool
     ) -> None:
-        self._devices, self._link, self._timing = devices, link, timing
-        self._tell, self._exit_on_stop = tell, exit_on_stop
-        self._clock = asyncio.get_running_loop()
-        self._answered, self._ended = asyncio.Event(), asyncio.Event()
-        self._heard_at, self._last_told, self._driven = self._clock.time(), "", False
+        self._setup, url = problem.fleet_setup, url or problem.tables.link.url
+        json = problem.tables.link.payload == "json" and url.startswith("mqtt")
+        self._devices = Devices(plant, self._setup, settings, uuid4().hex[:12], json)
+        self._link = plant_link(url, self._devices.firsts, problem.security(settings.security))
+        self._network = Network(settings, self._setup.timing)
+        self._period, self._tell, self._exit_on_stop = self._setup.timing.period, tell, exit_on_stop
+        self._clock, self._news = asyncio.get_running_loop(), asyncio.Event()
+        self._heard_at = self._due = self._greeted_at = self._clock.time()
+        self._last_told, self._steps = "", 0
+        self._ended = self._driven = self._paced = False
 
     async def run(self, ticks: int | None = None) -> None:
         """Runs for that many ticks, or until SIGINT or SIGTERM."""
         for number in (signal.SIGINT, signal.SIGTERM):
             self._clock.add_signal_handler(number, self._end)
-        await self._link.open(self._receive)
+        clock = self._setup.timing.clock
+        turn = {"lockstep": self._in_lockstep, "realtime": self._in_real_time, "controller": self._when_told}[clock]
+        await self._link.open(self._receive, self._tell)
+        self._tell(f"Simulating {self._setup.agents} agents ({clock}) for a controller on {self._link.url}")
         try:
-            due = self._clock.time()
-            while not self._ended.is_set() and (ticks is None or self._devices.tick < ticks):
-                if self._timing.lockstep:
-                    await self._exchange(REPEAT)
-                    if not self._devices.answered:
-                        continue
-                else:
-                    # After a stall the plant goes on from now. A burst of ticks would leave no time for inputs.
-                    due = max(due + self._timing.period, self._clock.time() + 0.9 * self._timing.period)
-                    await self._exchange(0.0)
-                    await asyncio.sleep(due - self._clock.time())
-                self._devices.advance()
-                self._report_the_watchdog()
+            while not self._ended and (ticks is None or self._steps < ticks):
+                if self._exit_on_stop and self._clock.time() - self._heard_at > ABANDONED:
+                    raise RunError(f"no controller has answered for {ABANDONED:.0f} s")
+                await turn()
         finally:
+            self._ended = True
             await self._link.close()
 
-    async def _exchange(self, patience: float) -> None:
-        if self._exit_on_stop and self._clock.time() - self._heard_at > ABANDONED:
-            raise RunError(f"no controller has answered for {ABANDONED:.0f} s")
-        self._answered.clear()
-        for frame in self._devices.frames():
-            self._link.send(*frame)
-        if patience:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
-                    await self._answered.wait()
+    async def _in_lockstep(self) -> None:
+        self._send(self._devices.frames())
+        await self._await_news(REPEAT)
+        if self._devices.answered:
+            self._advance()
+
+    async def _in_real_time(self) -> None:
+        # After a stall the plant goes on from now. A burst of ticks would leave no time for inputs.
+        self._due = max(self._due + self._period, self._clock.time() + 0.9 * self._period)
+        self._send(self._devices.frames())
+        await asyncio.sleep(self._due - self._clock.time())
+        self._advance()
+
+    async def _when_told(self) -> None:
+        if self._clock.time() > self._greeted_at + REPEAT:
+            self._greeted_at = self._clock.time()
+            self._send(self._devices.hellos())
+        await self._await_news(self._due - self._clock.time())
+        if self._clock.time() >= self._due:
+            self._paced, self._due = False, self._clock.time() + self._period
+            self._advance()
+
+    def _sample(self, tick: int, address: bytes) -> None:
+        """The first sender to hear of a tick moves the whole plant on, since they share it."""
+        if not self._paced or tick > self._devices.tick:
+            self._advance()
+            self._devices.renumber(tick)
+            self._paced, self._due = True, self._clock.time() + OVERDUE * self._period
+            self._news.set()
+        if tick == self._devices.tick:
+            self._send([self._devices.frame(address)])
+
+    async def _await_news(self, seconds: float) -> None:
+        self._news.clear()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._news.wait()
+
+    def _advance(self) -> None:
+        self._devices.advance()
+        self._steps += 1
+        if self._devices.driven != self._driven:
+            self._driven = not self._driven
+            who = "the controller drives" if self._driven else "the watchdog's fallback drives"
+            self._tell(f"tick {self._devices.tick}: {who}")
+
+    def _send(self, frames: Iterable[Frame]) -> None:
+        self._carry(frames, lambda frame: self._ended or self._link.send(frame.address, frame.payload))
 
     def _receive(self, frames: list[Frame], more: bool) -> None:
         self._heard_at = self._clock.time()
+        self._carry((frame for frame in frames if frame.address.isdigit()), self._take)
+
+    def _carry(self, frames: Iterable[Frame], arrive: Callable[[Frame], object]) -> None:
         for frame in frames:
-            message = self._devices.receive(frame)
-            if message is None:
-                continue
+            for delay in self._network.delays(frame, self._devices.tick):
+                if delay:
+                    self._clock.call_later(delay, arrive, frame)
+                else:
+                    arrive(frame)
+
+    def _take(self, frame: Frame) -> None:
+        message = self._devices.receive(frame)
+        if isinstance(message, Tick):
+            if self._setup.timing.clock == "controller":
+                self._sample(message.tick, frame.address)
+        elif message is not None:
             kind = "the controller has let go" if isinstance(message, Stop) else "error"
             if (text := f"{kind}: {message.reason}") != self._last_told:
                 self._last_told = text
                 self._tell(f"tick {self._devices.tick}: {text}")
             if isinstance(message, Stop) and self._exit_on_stop:
                 self._end()
-        if self._devices.answered:
-            self._answered.set()
+        elif self._setup.timing.lockstep and self._devices.answered:
+            self._news.set()
 
     def _end(self) -> None:
-        self._ended.set()
-        self._answered.set()
-
-    def _report_the_watchdog(self) -> None:
-        if self._devices.driven != self._driven:
-            self._driven = not self._driven
-            who = "the controller drives" if self._driven else "the watchdog's fallback drives"
-            self._tell(f"tick {self._devices.tick}: {who}")
+        self._ended = True
+        self._news.set()

@@ -1,11 +1,35 @@
 """The [sim] table of a problem file."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
 
 from mflqr.problem.problem import Problem
-from mflqr.problem.schema import Count, Matrix, Natural, Positive, Table, validated
+from mflqr.problem.schema import Count, Matrix, Natural, Positive, SecurityTable, Table, validated
 
 Distribution = Literal["normal", "uniform", "binary", "laplace", "student", "skewed"]
+
+Chance = Annotated[float, Field(ge=0, le=1, strict=True)]
+Seconds = Annotated[float, Field(ge=0, strict=True)]
+
+
+class NetworkTable(Table):
+    """What happens to each frame, in both directions."""
+
+    loss: Chance = 0.0
+    duplicate: Chance = 0.0
+    reorder: Chance = 0.0  # held back for one to three periods, so that later frames overtake it
+    delay: Seconds = 0.0
+    jitter: Seconds = 0.0  # the most that is added to the delay, uniformly
+
+
+class DropoutTable(Table):
+    """The senders whose blocks start among these agents are cut off for a while."""
+
+    tick: Natural
+    ticks: Count
+    first: Natural = 0
+    agents: Count = 1
 
 
 class FaultTable(Table):
@@ -36,6 +60,9 @@ class SimTable(Table):
     watchdog: Count = 10  # ticks without an input before a device falls back
     fallback: Literal["start", "zero"] = "start"
     fault: tuple[FaultTable, ...] = ()
+    network: NetworkTable = NetworkTable()
+    dropout: tuple[DropoutTable, ...] = ()
+    security: SecurityTable | None = None  # the devices' own keys and credentials
 
 
 def sim_settings(problem: Problem, **overrides: Any) -> SimTable:

@@ -19,12 +19,13 @@ Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one u
 def demo(
     seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
     out: Out = None,
+    link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",
 ) -> None:
     """Learn to control a simulated fleet, and compare with the optimum."""
     one_blas_thread()
     from mflqr.commands.demo import demo
 
-    demo(seed, out)
+    demo(seed, out, link)
 
 
 @app.command()
@@ -45,12 +46,34 @@ def run(
     link: LinkUrl = None,
     out: Out = None,
     ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
+    metrics: Annotated[str | None, Option(help="Serve Prometheus metrics here.", metavar="[HOST:]PORT")] = None,
 ) -> None:
     """Control a fleet and learn its gains, until SIGINT or SIGTERM."""
     one_blas_thread()
     from mflqr.commands.run import run
 
-    run(file, link, out, ticks)
+    run(file, link, out, ticks, metrics)
+
+
+@app.command()
+def check(
+    file: File,
+    link: LinkUrl = None,
+    seconds: Annotated[float, Option(min=0.01, max=86400, help="How long to listen.")] = 3.0,
+) -> None:
+    """Listen to a rig without commanding it, and say what is wrong."""
+    from mflqr.commands.check import check
+
+    check(file, link, seconds)
+
+
+@app.command()
+def keys(name: Annotated[Path, Argument(help="Writes NAME.key and NAME.key_secret.", metavar="NAME")]) -> None:
+    """Make a CURVE key pair for a ZeroMQ link."""
+    from mflqr_protocol.curve import make_keys
+
+    public, secret = make_keys(name)
+    print(f"{public} is public: list it in the other end's peer_keys.\n{secret} is secret: it is this end's key_file.")
 
 
 @app.command()

@@ -2,7 +2,8 @@
 
 import asyncio
 import sys
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from mflqr.commands.run import opened
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
 from mflqr.loop.machine import Loop
-from mflqr.problem.problem import Problem, read_problem
+from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import Gain
@@ -23,10 +24,10 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
-def demo(seed: int, out: Path | None) -> None:
+def demo(seed: int, out: Path | None, link: str) -> None:
     file, console = EXAMPLES / "paper.toml", new_console()
-    setup = read_problem(file, with_drift=False).fleet_setup
-    setup = replace(setup, learning=replace(setup.learning, seed=seed))
+    problem = read_fleet(file)
+    setup = replace(problem.setup, learning=replace(problem.setup.learning, seed=seed))
     console.print(
         f"The paper's example as a fleet of {setup.agents}. Only the simulator knows the drift.", style="bold"
     )
@@ -35,7 +36,7 @@ def demo(seed: int, out: Path | None) -> None:
         return loop.mode is Mode.HOLDING
 
     async def main() -> Loop:
-        async with opened(setup, "tcp://127.0.0.1:*", out, console, finished) as controller:
+        async with _url(link) as url, opened(replace(problem, setup=setup), url, out, console, finished) as controller:
             await _run_with_plant(controller, [str(file), "--link", controller.link.url, "--seed", str(seed)])
             return controller.loop
 
@@ -43,6 +44,17 @@ def demo(seed: int, out: Path | None) -> None:
     if not finished(loop):
         raise RunError("the demo ended before its last episode")
     _compare(console, api.load(file), Gain.from_pair(loop.supervisor.memory.K))
+
+
+@asynccontextmanager
+async def _url(link: str) -> AsyncIterator[str]:
+    if link == "mqtt":
+        from mflqr.runtime.broker import embedded_broker
+
+        async with embedded_broker() as broker:
+            yield f"{broker}/demo"
+    else:
+        yield "tcp://127.0.0.1:*" if link in ("zmq", "zeromq", "tcp") else link
 
 
 async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:

@@ -35,7 +35,7 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
     except OSError as error:
         fail(f"{error.filename}: {(error.strerror or '').lower()}" if error.filename else error, 1)
     except Exception as error:
-        from mflqr_protocol.link import LinkError
+        from mflqr_protocol.security import LinkError
 
         if not isinstance(error, MflqrError | LinkError):
             raise

@@ -14,23 +14,20 @@ from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
-from mflqr.loop.setup import Setup
-from mflqr.problem.problem import naming, read_problem
-from mflqr.runtime.controller import Controller
+from mflqr.problem.problem import Problem, read_fleet
+from mflqr.runtime.controller import Controller, Observer
 from mflqr.runtime.folder import CLEAR_REQUEST, JOURNAL, RunFolder
 from mflqr_protocol.link import controller_link
 
 
-def run(file: Path, url: str | None, out: Path | None, ticks: int | None) -> None:
-    problem = read_problem(file, with_drift=False)
-    with naming(file):
-        setup = problem.fleet_setup
+def run(file: Path, url: str | None, out: Path | None, ticks: int | None, metrics: str | None) -> None:
+    problem = read_fleet(file)
 
     def finished(loop: Loop) -> bool:
         return ticks is not None and loop.counts["ticks"] >= ticks
 
     async def main() -> None:
-        async with opened(setup, url or problem.tables.link.url, out, new_console(), finished) as controller:
+        async with opened(problem, url, out, new_console(), finished, metrics) as controller:
             await controller.run()
 
     asyncio.run(main())
@@ -38,25 +35,42 @@ def run(file: Path, url: str | None, out: Path | None, ticks: int | None) -> Non
 
 @asynccontextmanager
 async def opened(
-    setup: Setup, url: str, out: Path | None, console: Console, finished: Callable[[Loop], bool]
+    problem: Problem,
+    url: str | None,
+    out: Path | None,
+    console: Console,
+    finished: Callable[[Loop], bool],
+    metrics: str | None = None,
 ) -> AsyncIterator[Controller]:
     """A controller with its link open and its folder made. A link that fails leaves no folder behind."""
 
+    controller: Controller | None = None
+
     def end_when_finished(output: Output) -> None:
-        if isinstance(output, Ticked) and finished(controller.loop):
+        if isinstance(output, Ticked) and controller and finished(controller.loop):
             controller.stop("the run is complete")
 
     async with AsyncExitStack() as stack:
-        link = controller_link(url, setup.codec.max_frame)
-        await link.open(lambda frames, more: controller.receive(frames, more))
+        setup, table = problem.setup, problem.tables.link
+        observers: list[Observer] = [end_when_finished]
+        loop = Loop(setup)
+        if metrics is not None:
+            from mflqr.runtime.metrics import serving
+
+            served = stack.enter_context(serving(loop, metrics))
+            observers.append(served.observe)
+            console.print(f"Metrics are at {served.url}")
+        link = controller_link(url or table.url, setup.codec.max_frame, problem.security(), table.payload == "json")
+        await link.open(
+            lambda frames, more: controller.receive(frames, more) if controller else None,
+            lambda text: controller.warn(text) if controller else None,
+        )
         stack.push_async_callback(link.close)
-        link.pause(True)
         folder = RunFolder(out or _new_folder())
         stack.callback(folder.close)
         console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {folder.path}")
-        observers = [stack.enter_context(displaying(console, setup)), end_when_finished]
-        controller = Controller(Loop(setup), link, folder, observers)
-        link.pause(False)
+        observers.append(stack.enter_context(displaying(console, setup)))
+        controller = Controller(loop, link, folder, observers)
         yield controller
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ class Transition(NamedTuple):
     x_mean: Array  # (n,), over the whole fleet
     u_mean: Array  # (m,)
     blur: Array  # (n+m, n+m): the covariance of the error that unheard agents leave in those means
+    tick: int = 0  # of x⁺
+    first: int = 0  # the first sampled agent
+    agents: int = 0  # how many the means are over
+    guessed: Mask | None = None  # agents whose x is a prediction; None unless all are sampled and some are
+    unsure: Mask | None = None  # and those whose u is
+    late: float = 0.0  # the share of agents on which an earlier command acted
+    age: int = 0  # by how many ticks, most often
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +45,7 @@ class Batch:
 
     @classmethod
     def of(cls, transitions: Sequence[Transition]) -> "Batch":
-        x, u, u_asked, x_next, valid, x_mean, u_mean, blur = map(np.array, zip(*transitions, strict=True))
+        x, u, u_asked, x_next, valid, x_mean, u_mean, blur = map(np.array, islice(zip(*transitions, strict=True), 8))
         mean = np.concatenate([x_mean, u_mean], axis=-1)
         z = regressors(np.concatenate([x, u], axis=-1), mean[:, None])
         shortfall = u_asked - u

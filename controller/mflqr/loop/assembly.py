@@ -41,11 +41,13 @@ class Gathered(NamedTuple):
     heard: Mask | None
     has_u: Mask | None
     follows: bool  # whether the tick before it was the last to close
+    opened_at: float = 0.0  # when its first frame came
 
 
 @dataclass(slots=True)
 class _Slot:
     taken: bytearray
+    opened_at: float
     blocks: dict[int, Block] = field(default_factory=dict)
     count: int = 0
     awaited: int = 0  # how many of the awaited senders are in it
@@ -80,7 +82,7 @@ class Assembler:
             if same_run or straggler:
                 return self._after_close(state, straggler, address)
 
-        slot = self._slots.get(tick) or self._open(tick)
+        slot = self._slots.get(tick) or self._open(tick, now)
         if first in slot.blocks:
             earlier = slot.blocks[first].state
             if len(earlier.x) != size:
@@ -122,6 +124,7 @@ class Assembler:
         for other in [other for other in self._slots if other < tick or rewound]:
             self._counts["skipped"] += len(self._slots.pop(other).blocks)
         follows = tick - 1 == self.newest
+        self._counts["incomplete"] += slot.count < self._setup.agents
         self._note_senders(tick, slot, rewound)
         self.newest, self._newest_blocks = tick, dict(slot.blocks)
         self._newest_at = min(now, slot.due - self._timing.deadline)
@@ -137,11 +140,11 @@ class Assembler:
             self._newest_blocks[state.first] = Block(address, state)
         return Arrival.AFTER_CLOSE if state.tick == self.newest else Arrival.DROPPED
 
-    def _open(self, tick: int) -> _Slot:
+    def _open(self, tick: int, now: float) -> _Slot:
         if len(self._slots) == MAX_SLOTS:
             weakest = min(self._slots, key=lambda tick: min(self._slots[tick].count, self._majority))
             self._counts["skipped"] += len(self._slots.pop(weakest).blocks)
-        self._slots[tick] = slot = _Slot(bytearray(self._setup.agents))
+        self._slots[tick] = slot = _Slot(bytearray(self._setup.agents), now)
         return slot
 
     def _set_deadline(self, tick: int, slot: _Slot, now: float) -> None:
@@ -182,7 +185,7 @@ class Assembler:
         agents, known = self._setup.agents, self._setup.known
         states = [block.state for block in slot.blocks.values()]
         if len(states[0].x) == agents:
-            return Gathered(tick, slot.blocks, states[0].x, states[0].u, None, None, follows)
+            return Gathered(tick, slot.blocks, states[0].x, states[0].u, None, None, follows, slot.opened_at)
         x, u = np.zeros((agents, known.n)), np.zeros((agents, known.m))
         has_u = np.zeros(agents, dtype=bool)
         for state in states:
@@ -191,6 +194,5 @@ class Assembler:
             if state.u is not None:
                 u[rows], has_u[rows] = state.u, True
         heard = None if slot.count == agents else np.frombuffer(slot.taken, dtype=bool)
-        return Gathered(
-            tick, slot.blocks, x, u if has_u.any() else None, heard, None if has_u.all() else has_u, follows
-        )
+        reports = u if has_u.any() else None
+        return Gathered(tick, slot.blocks, x, reports, heard, None if has_u.all() else has_u, follows, slot.opened_at)

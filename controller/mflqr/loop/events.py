@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from mflqr.loop.assembly import Gathered
 from mflqr.loop.learner import Job, Outcome
+from mflqr.loop.roster import View
 from mflqr.safety.modes import Mode
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array
 from mflqr_protocol import Frame
 
 
@@ -66,13 +68,17 @@ class Notice:
 
 
 class Ticked(NamedTuple):
-    """A finished tick, measured from the setpoints."""
+    """A finished tick."""
 
-    tick: int
-    x: Array  # (N, n), predicted where not fresh
-    u: Array  # (N, m)
-    fresh: Mask
+    gathered: Gathered  # as it was sent
+    view: View  # as it was believed
+    u: Array | None  # (N, m): the answer, in the plant's terms; None if the controller has let go
     policy: int
+    waited: float  # seconds since its first frame
+
+    @property
+    def tick(self) -> int:
+        return self.view.tick
 
 
 Output = Send | Job | Entry | ModeChange | Notice | Ticked

@@ -10,7 +10,7 @@ from enum import StrEnum, auto
 import numpy as np
 
 from mflqr.errors import AssumptionError
-from mflqr.learning import pooled
+from mflqr.learning import gaps, pooled
 from mflqr.learning.batch import Batch, Transition
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.paper import Moments, algorithm_3_step
@@ -104,7 +104,11 @@ def _learn(job: Job, rng: np.random.Generator) -> Outcome:
     )
     known, recent, notes = replace(setup.known, agents=job.agents), None, []
     if job.transitions:
-        batch = Batch.of(job.transitions)
+        transitions = job.transitions
+        if gaps.has_gaps(transitions):
+            rough = estimate or pooled.update(pool, Batch.of(transitions), known, rng).estimate
+            transitions = gaps.sharpened(transitions, rough) if rough and rough.unexcited is None else transitions
+        batch = Batch.of(transitions)
         update = pooled.update(pool, batch, known, rng)
         pool, estimate, recent = (
             update.pool,

@@ -2,7 +2,7 @@
 
     frame ─▶ decode ─▶ assemble ─▶ screen and predict ─▶ supervise ─▶ u = F x + F̄ x̄ + probe, limited
 
-A live run, replay and most tests drive this one class.
+A live run, shadow mode, replay and most tests drive this one class.
 """
 
 from collections import Counter, deque
@@ -11,19 +11,38 @@ from math import inf, isfinite
 import numpy as np
 
 from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
-from mflqr.loop.events import Clear, Event, Frames, Journalled, Notice, Output, Send, Shutdown, Ticked
+from mflqr.loop.events import Clear, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
 from mflqr.loop.learner import Outcome
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import Roster, View
 from mflqr.loop.setup import Setup
 from mflqr.loop.supervisor import Supervisor
+from mflqr.loop.voice import Voice
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import DEVIATION, MEAN, Array
-from mflqr_protocol import Error, Form, Frame, FrameError, Input, Message, State, Stop
+from mflqr_protocol import Form, Frame, FrameError, Hello, State, Via
+from mflqr_protocol.codec import form_of
 
-ERRORS_PER_SECOND = 20
 NOTICE_INTERVAL = 60.0  # seconds between notices of refused frames
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
+
+COUNTED = {
+    "frames": "frames received",
+    "ticks": "ticks closed",
+    "incomplete": "ticks closed without every agent",
+    "late": "frames for a tick that was already closed",
+    "duplicate": "frames that came again",
+    "skipped": "frames of ticks that a newer one overtook",
+    "retained": "frames that a broker had kept",
+    "malformed": "frames that break the protocol",
+    "ignored": "frames of another type",
+    "wild": "states that were NaN, infinite or implausible",
+    "predicted": "states that were predicted for a missing agent",
+    "stale": "times that an agent applied an earlier input, because the newest was lost or late",
+    "thinned": "ticks that the learner had no room for",
+    "unrecorded": "ticks that the recording lacks",
+    "alarms": "alarms of the safety monitor",
+}
 
 
 class Loop:
@@ -32,15 +51,13 @@ class Loop:
         self.counts: Counter[str] = Counter()
         self._out: list[Output] = []
         self.supervisor = Supervisor(setup, memory or Memory(setup.start), self.counts, self._out)
+        self._voice = Voice(setup, self._out)
         self._assembler = Assembler(setup, self.counts)
         self._roster = Roster(setup, self.counts)
         self._inbox: deque[Frame] = deque()
-        self._more = False
+        self._backlog_until = -inf  # while frames are waiting behind these, ticks stay open, but not for ever
         self._unanswered: tuple[Gathered, View] | None = None
-        self._answer: Ticked | None = None  # for the newest tick, with its inputs in the plant's terms
-        self._present = np.zeros(setup.agents, dtype=bool)
-        self._senders: dict[int, tuple[bytes, Form]] = {}
-        self._error_second, self._errors, self._noticed_at = -inf, 0, -inf
+        self._noticed_at = -inf
 
     @property
     def mode(self) -> Mode:
@@ -51,7 +68,10 @@ class Loop:
         """When the loop needs a Timer, if nothing else happens before."""
         if self.supervisor.unsettled:
             return -inf
-        return inf if self._holding else min(self._assembler.due, self._assembler.silent_at)
+        if self._holding or self.setup.timing.lockstep:
+            return inf
+        closing = max(min(self._assembler.due, self._assembler.silent_at), self._backlog_until)
+        return min(closing, self._voice.next_tick_at)
 
     @property
     def congested(self) -> bool:
@@ -67,7 +87,10 @@ class Loop:
         self._settle()
         if isinstance(event, Frames):
             self._inbox.extend(event.frames)
-            self._more = event.more
+            if not event.more:
+                self._backlog_until = -inf
+            elif now >= self._backlog_until + self.setup.timing.period:
+                self._backlog_until = now + self.setup.timing.period * max(self.setup.timing.patience / 2, 1)
         elif isinstance(event, Outcome):
             self.supervisor.learned(event)
         elif isinstance(event, Journalled):
@@ -85,8 +108,7 @@ class Loop:
     def _run(self, now: float) -> None:
         lockstep = self.setup.timing.lockstep
         while not self._holding:
-            if self._unanswered is not None:
-                self._command(*self._unanswered)
+            self._command(now)
             if not self._inbox:
                 break
             if self._settle():
@@ -94,14 +116,16 @@ class Loop:
             self._receive(self._inbox.popleft(), now)
             if lockstep:
                 self._close_tick(now)
-        if not (lockstep or self._holding or self._more):
+        if lockstep or self._holding:
+            return
+        if now >= self._backlog_until:
             self._close_tick(now)
-            if self._unanswered is not None:
-                self._command(*self._unanswered)
-            elif now >= self._assembler.silent_at:
+            self._command(now)
+            if now >= self._assembler.silent_at:
                 self.supervisor.lose_quorum(f"too few agents were heard for {self.setup.timing.patience} ticks")
                 self._let_go(self.supervisor.reason)
                 self._forget_the_fleet()
+        self._voice.keep_time(now)
 
     def _settle(self) -> bool:
         """Do what was put off until after the answer. It always comes before the next frame."""
@@ -112,8 +136,14 @@ class Loop:
 
     def _receive(self, frame: Frame, now: float) -> None:
         self.counts["frames"] += 1
+        if frame.via is Via.RETAINED:
+            self.counts["retained"] += 1
+            return
         try:
-            state = self.setup.codec.decode(frame.payload)
+            state = self.setup.codec.read(frame)
+            if isinstance(state, Hello):
+                self._voice.meet(state.first, frame.address, state.form)
+                return
             if not isinstance(state, State):
                 self.counts["ignored"] += 1
                 return
@@ -123,12 +153,12 @@ class Loop:
             arrival = self._assembler.add(frame.address, state, now)
         except FrameError as error:
             self.counts["malformed"] += 1
-            self._complain(frame.address, str(error), Form.ARRAYS, now)
+            self._complain(frame.address, str(error), form_of(frame), now)
             return
         if arrival is not Arrival.DROPPED:
-            self._senders[state.first] = frame.address, state.form
+            self._voice.meet(state.first, frame.address, state.form)
         if arrival is Arrival.AFTER_CLOSE:
-            self._reply(Block(frame.address, state))
+            self._voice.answer([Block(frame.address, state)])
 
     def _close_tick(self, now: float) -> None:
         gathered = self._assembler.close(now)
@@ -145,19 +175,21 @@ class Loop:
         self.supervisor.observe(view)
         self._unanswered = gathered, view
 
-    def _command(self, gathered: Gathered, view: View) -> None:
-        self._unanswered = self._answer = None
+    def _command(self, now: float) -> None:
+        if self._unanswered is None:
+            return
+        (gathered, view), self._unanswered = self._unanswered, None
+        u, policy = None, self.supervisor.memory.policy
         if self.mode.drives:
-            asked, u = self._law(view)
-            self._roster.commanded(asked, u, gathered.heard)
-            self._present = view.present
-            self._answer = Ticked(
-                view.tick, view.x, self.setup.inputs.to_plant(u), view.fresh, self.supervisor.memory.policy
-            )
-        for block in gathered.blocks.values():
-            self._reply(block)
-        if self._answer is not None:
-            self._out.append(self._answer)
+            asked, sent = self._law(view)
+            self._roster.actuation.commanded(asked, sent, gathered.heard)
+            u = self.setup.inputs.to_plant(sent)
+            self._voice.decide(u, view.present, policy)
+        else:
+            self._roster.actuation.released()
+            self._voice.withhold(self.supervisor.reason)
+        self._voice.answer(list(gathered.blocks.values()))
+        self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
 
     def _law(self, view: View) -> tuple[Array, Array]:
         """The input that is asked for, and the one that the limits allow."""
@@ -168,34 +200,16 @@ class Loop:
         limits = self.setup.safety.inputs
         return asked, asked if limits is None else limits.clip(asked)
 
-    def _reply(self, block: Block) -> None:
-        address, state = block
-        rows, answer = slice(state.first, state.first + len(state.x)), self._answer
-        if answer is None:
-            self._send(address, Stop(self.supervisor.reason, state.form))
-        elif self._present[state.first] or self._present[rows].any():
-            self._send(address, Input(state.run, state.tick, state.first, answer.u[rows], answer.policy, state.form))
-        elif self.setup.timing.lockstep:  # it waits for some answer, and there is no state to base an input on
-            self._send(address, Stop("this sender's states cannot be used", state.form))
-
     def _let_go(self, reason: str) -> None:
-        self._answer = self._unanswered = None
-        for address, form in dict.fromkeys(self._senders.values()):
-            self._send(address, Stop(reason, form))
+        self._unanswered = None
+        self._voice.let_go(reason)
 
     def _forget_the_fleet(self) -> None:
         self._assembler.restart()
         self._roster.restart()
 
     def _complain(self, address: bytes, reason: str, form: Form, now: float) -> None:
-        if now >= self._error_second + 1:
-            self._error_second, self._errors = now, 0
-        self._errors += 1
-        if self._errors <= ERRORS_PER_SECOND:
-            self._send(address, Error(reason, form))
+        self._voice.complain(address, reason, form, now)
         if now >= self._noticed_at + NOTICE_INTERVAL:
             self._noticed_at = now
             self._out.append(Notice("warning", f"refused: {reason}"))
-
-    def _send(self, address: bytes, message: Message) -> None:
-        self._out.append(Send(address, self.setup.codec.encode(message)))

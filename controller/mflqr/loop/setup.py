@@ -9,7 +9,7 @@ from mflqr.safety.settings import Safety
 from mflqr.theory.model import Array, Known
 from mflqr_protocol import Codec
 
-Clock = Literal["lockstep", "realtime"]
+Clock = Literal["lockstep", "realtime", "controller"]
 
 DEFAULT_PATIENCE = 10  # ticks
 

@@ -130,7 +130,7 @@ class Supervisor:
         limits = self._setup.safety.states
         if limits is None:
             return
-        outside = ((view.x < limits.low) | (view.x > limits.high)) & view.fresh[:, None]
+        outside = limits.outside(view.x) & view.fresh[:, None]
         if not outside.any():
             self._ticks_past_limits = 0
             return

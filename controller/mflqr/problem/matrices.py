@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from os.path import expanduser, expandvars
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ class MatrixReader:
     """Every result is a new array, so the caller's own are never changed or kept."""
 
     folder: Path  # against which file names count
+
+    def path(self, name: str) -> Path:
+        return self.folder / expanduser(expandvars(name))
 
     def numbers(self, name: str, given: Any, infinite: bool = False) -> Array:
         """A number, a list or a list of rows."""

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,12 @@ from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.settings import Learning
 from mflqr.loop.setup import Setup, Signals, Timing
 from mflqr.problem.matrices import MatrixReader
-from mflqr.problem.schema import FORMAT, FleetTable, LearningTable, ProblemTables, SafetyTable, validated
+from mflqr.problem.schema import FORMAT, FleetTable, LearningTable, ProblemTables, SafetyTable, SecurityTable, validated
 from mflqr.problem.text import read_text
 from mflqr.safety.settings import Limits, Safety
 from mflqr.theory.assumptions import check_weights
 from mflqr.theory.model import Array, Known, Model
+from mflqr_protocol.security import Security
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,12 @@ class Problem:
             raise ProblemError("fleet.agents is missing; only `mflqr solve` can take infinitely many agents")
         return self.setup
 
+    def security(self, table: SecurityTable | None = None) -> Security:
+        """The controller's settings, or those of another table, with their files found beside the problem's."""
+        table = table or self.tables.link.security
+        files = {key: self.reader.path(name) for key, name in table if key.endswith("_file") and name}
+        return Security(**{**dict(table), **files, "peer_keys": tuple(map(self.reader.path, table.peer_keys))})
+
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
@@ -61,6 +68,13 @@ def read_problem(path: Path, with_drift: bool = True) -> Problem:
         if not with_drift:
             tables.pop("drift", None)
         return build_problem(tables, path.parent)
+
+
+def read_fleet(path: Path) -> Problem:
+    """A problem as the controller may see it: a real fleet, and no drift."""
+    problem = read_problem(path, with_drift=False)
+    with naming(path):
+        return replace(problem, setup=problem.fleet_setup)
 
 
 def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:

@@ -11,6 +11,7 @@ from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
 from mflqr.loop.setup import DEFAULT_PATIENCE, Clock
 from mflqr.safety.settings import DEFAULT_RISK
+from mflqr_protocol.security import PASSWORD_VARIABLE
 
 FORMAT = 1
 DEFAULT_URL = "tcp://127.0.0.1:5555"
@@ -25,6 +26,7 @@ Matrix = Any  # its shape is known only once Q and R are read
 Natural = Annotated[int, BeforeValidator(_whole), Field(ge=0, strict=True)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
+Flag = Annotated[bool, Field(strict=True)]
 Words = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -68,8 +70,20 @@ class GainTable(Table):
     F_bar: Matrix = None
 
 
+class SecurityTable(Table):
+    key_file: str | None = None
+    peer_keys: Words = []
+    ca_file: str | None = None
+    cert_file: str | None = None
+    username: str | None = None
+    password_file: str | None = None
+    insecure: Flag = False
+
+
 class LinkTable(Table):
     url: str = DEFAULT_URL
+    payload: Literal["msgpack", "json"] = "msgpack"
+    security: SecurityTable = SecurityTable()
     clock: Clock = "lockstep"
     period: Positive | None = None
     deadline: Positive | None = None
@@ -120,6 +134,8 @@ def validated(table: type[T], given: Mapping[str, Any], prefix: str = "") -> T:
     path = [part for part in error["loc"] if isinstance(part, str)]
     name = prefix + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])
     name = name.removeprefix(".")
+    if error["type"] == "extra_forbidden" and path[-1].lower() == "password":
+        raise ProblemError(f"{name}: a problem file holds no secret; use security.password_file or {PASSWORD_VARIABLE}")
     if error["type"] == "extra_forbidden":
         raise ProblemError(f"unknown key {name}; {_nearest(table, path)}")
     if error["type"] == "missing":

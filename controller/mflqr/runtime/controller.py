@@ -12,6 +12,7 @@ from mflqr.loop.learner import Job
 from mflqr.loop.machine import Loop
 from mflqr.runtime.folder import RunFolder
 from mflqr.runtime.learner_process import LearnerProcess
+from mflqr.runtime.service import keep_alive
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link
 
@@ -33,6 +34,9 @@ class Controller:
     def receive(self, frames: list[Frame], more: bool) -> None:
         self._feed(Frames(frames, more))
 
+    def warn(self, text: str) -> None:
+        self._show(Notice("warning", text))
+
     def stop(self, reason: str) -> None:
         if not self._ended.done():
             self._ended.set_result(reason)
@@ -41,7 +45,8 @@ class Controller:
         """Runs until `stop` or a signal. However it ends, the plant is told and the journal is complete."""
         for number in (signal.SIGINT, signal.SIGTERM):
             self._clock.add_signal_handler(number, self.stop, f"the controller received {number.name}")
-        tasks = [asyncio.create_task(job) for job in (self._learner.serve(), self._write(), self._await_operator())]
+        jobs = self._learner.serve(), self._write(), self._await_operator(), keep_alive()
+        tasks = [asyncio.create_task(job) for job in jobs]
         for task in tasks:
             task.add_done_callback(lambda task: self._crash(None if task.cancelled() else task.exception()))
         reason = "the controller failed"

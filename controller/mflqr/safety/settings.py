@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.theory.model import Array
+from mflqr.theory.model import Array, Mask
 
 DEFAULT_RISK = 1e-4
 
@@ -18,6 +18,11 @@ class Limits:
 
     def clip(self, rows: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(rows, self.low), self.high))
+
+    def outside(self, rows: Array, first: int = 0) -> Mask:
+        """For the rows of the agents from `first` on."""
+        agents = slice(first, first + len(rows)) if len(self.low) > 1 else slice(None)
+        return (rows < self.low[agents]) | (rows > self.high[agents])
 
 
 @dataclass(frozen=True, eq=False)

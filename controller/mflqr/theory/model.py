@@ -7,7 +7,7 @@ pair hold a batch, such as many drifts drawn from an estimate.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,16 @@ def inner(A: Array, B: Array) -> Array:
 def energy(rows: Array, P: Array) -> Array:
     """x'P x for each row x."""
     return np.asarray(np.einsum("...a,...a->...", rows @ P, rows))
+
+
+def column_mean(rows: Array) -> Array:
+    """The mean row. BLAS does this several times faster than `mean(axis=0)`."""
+    return _equal_shares(len(rows)) @ rows
+
+
+@lru_cache(maxsize=4)
+def _equal_shares(count: int) -> Array:
+    return np.full(count, 1 / count)
 
 
 def lift(K: Array) -> Array:

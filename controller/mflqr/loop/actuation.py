@@ -1,0 +1,79 @@
+"""Which input really acted on each agent: its report where there is one, held against what was sent."""
+
+from collections import Counter, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.loop.assembly import Gathered
+from mflqr.loop.setup import Setup
+from mflqr.safety.screen import Screen
+from mflqr.theory.model import Array, Mask
+
+RECALLED = 6  # earlier commands in which a late or held input is recognised
+SAME = 1e-3  # a report this close to a command, against the input's size, is that command
+MISMATCH_MEMORY = 0.9
+
+
+class _Command(NamedTuple):
+    asked: Array
+    sent: Array  # after the limits
+    answered: Mask | None  # None: every agent
+
+
+class Actuation:
+    def __init__(self, setup: Setup, counts: Counter[str]) -> None:
+        self._setup, self._counts, m = setup, counts, setup.known.m
+        self._screen, self._nobody = Screen(m, setup.safety.inputs), np.zeros(setup.agents, dtype=bool)
+        self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
+        self.restart()
+
+    def restart(self) -> None:
+        self.applied: Array = np.zeros((self._setup.agents, self._setup.known.m))
+        self._expected: Array = self.applied
+        self._commands: deque[_Command] = deque(maxlen=RECALLED + 1)  # the newest first
+
+    def commanded(self, asked: Array, sent: Array, answered: Mask | None) -> None:
+        self._commands.appendleft(_Command(asked, sent, answered))
+
+    def released(self) -> None:
+        """Someone else drives."""
+        self._commands.clear()
+
+    def read(self, gathered: Gathered) -> Mask | None:
+        """Set `applied`. Returns where it comes from a believable report; None means everywhere."""
+        expected = self.applied  # an agent that gets no answer holds its last input
+        if self._commands:
+            _, sent, answered = self._commands[0]
+            expected = sent if answered is None else np.where(answered[:, None], sent, expected)
+        self._expected = self.applied = expected
+        if gathered.u is None:
+            return self._nobody
+        u = self._setup.inputs.from_plant(gathered.u)
+        reported = self._screen.usable(u, gathered.has_u)
+        self.applied = u if reported is None else np.where(reported[:, None], u, expected)
+        if reported is not None and reported.any():
+            surprise = (u - expected)[reported]
+            self.mismatch += (1 - MISMATCH_MEMORY) * (surprise.T @ surprise / len(surprise) - self.mismatch)
+        return reported
+
+    def explain(self, rows: slice, valid: Mask) -> tuple[Array, float, int]:
+        """For these agents: the input that was asked for, the share that was late, and by how many ticks.
+
+        A lost or late input is the network's doing. It is not the shortfall of a saturated actuator.
+        """
+        u = self.applied[rows]
+        if not self._commands:
+            return u, 0.0, 0
+        asked, _, answered = self._commands[0]
+        asked = asked[rows] if answered is None else np.where(answered[rows, None], asked[rows], u)
+        if u.tobytes() == self._expected[rows].tobytes():
+            return asked, 0.0, 0
+        earlier = np.array([command.sent[rows] for command in self._commands])
+        same = (np.abs(earlier - u) <= SAME * np.sqrt((earlier**2).mean(axis=(0, 1)))).all(axis=2)
+        ages = same.argmax(axis=0) * valid * (True if answered is None else answered[rows])
+        if not ages.any():
+            return asked, 0.0, 0
+        self._counts["stale"] += int((ages > 0).sum())
+        share, age = float((ages > 0).sum() / valid.sum()), int(np.bincount(ages[ages > 0]).argmax())
+        return np.where(ages[:, None] > 0, u, asked), share, age
