@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from tests.processes import Processes
+from tests.wires import Wire
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -15,3 +16,8 @@ settings.load_profile("seeded")
 def processes(tmp_path):
     with Processes(tmp_path) as started:
         yield started
+
+
+@pytest.fixture(params=["zeromq", "mqtt"])
+def wire(request, processes):
+    return Wire(request.param, processes)

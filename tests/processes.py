@@ -90,6 +90,11 @@ class Process(subprocess.Popen):
         self._reader.join(PATIENCE)
         return status
 
+    def kill_child(self, word):
+        """Kill the one process that this one started with that word in its command."""
+        (pid,) = (pid for pid in self.children if word in Path(f"/proc/{pid}/cmdline").read_text())
+        os.kill(pid, signal.SIGKILL)
+
     @property
     def output(self):
         return "".join(self.lines)
@@ -112,6 +117,13 @@ class Processes:
 
     def controller(self, *arguments, **environment):
         return self.start(sys.executable, "-m", "mflqr", *arguments, **environment)
+
+    def run(self, tables, *arguments, out="run", **environment):
+        """A controller for these tables, ready for its first frame."""
+        file = write_problem(self.folder / "problem.toml", tables)
+        controller = self.controller("run", file, "--out", out, *arguments, **environment)
+        controller.expect("Waiting")
+        return controller
 
     def simulator(self, *arguments, **environment):
         return self.start(sys.executable, "-m", "mflqr_sim", *arguments, **environment)

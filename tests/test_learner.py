@@ -77,7 +77,9 @@ def test_probes_have_the_given_size_then_fade_and_end():
     rig, sizes = Rig(plants.paper(learning={"episodes": 6, "probe": [1, 2]})), []
     for _ in range(1400):
         tick, K = rig.run(1).last_tick, rig.gain
-        sizes.append(np.mean((tick.u - (tick.x - tick.x.mean(0)) @ K[0].T - K[1] @ tick.x.mean(0)) ** 2, axis=0))
+        sizes.append(
+            np.mean((tick.u - (tick.view.x - tick.view.x.mean(0)) @ K[0].T - K[1] @ tick.view.x.mean(0)) ** 2, axis=0)
+        )
     sizes = np.sqrt(np.reshape(sizes, (7, 200, 2)).mean(axis=1))
     assert sizes[0] == pytest.approx([1, 2], rel=0.06)
     assert (sizes[5] < 0.85 * sizes[0]).all()

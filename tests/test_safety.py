@@ -140,7 +140,7 @@ def test_saturation_that_lets_the_state_grow_raises_an_alarm():
     usual = np.sqrt(np.mean([rig.run(1).devices.x ** 2 for _ in range(150)]))
     rig.run(200, until=("fallback", "relearning"))
     assert "saturated" in rig.alarms[0].reason
-    assert np.sqrt(np.mean(rig.last_tick.x**2)) < 10 * usual
+    assert np.sqrt(np.mean(rig.last_tick.view.x**2)) < 10 * usual
 
 
 def test_a_broken_state_limit_raises_an_alarm_and_then_latches():

@@ -1,0 +1,90 @@
+"""The files of deploy/, each checked by its own tool."""
+
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tomllib
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+
+import mflqr
+from benchmarks import oracle, plants
+from tests.bench import SCALAR, state
+from tests.brokers import Broker, missing, tool
+from tests.processes import journal
+from tests.wires import Wire
+
+DEPLOY = Path(__file__).parent.parent / "deploy"
+
+
+def passes(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_eight_c_agents_learn_through_a_broker_and_keep_their_own_watchdog(processes, tmp_path):
+    if subprocess.run([tool("cc"), "-E", DEPLOY / "agent/agent.c"], capture_output=True, check=False).returncode:
+        missing("libmosquitto-dev")
+    passes("make", "-C", DEPLOY / "agent", f"OUT={tmp_path}/agent")
+    broker, tables = Broker(processes), tomllib.loads((DEPLOY / "agent/rig.toml").read_text())
+    controller = processes.run(plants.merged(tables, drift=None, learning={"episodes": 2}), "--link", broker.url)
+    period = tables["link"]["period"]
+    agents = [processes.start("./agent", "127.0.0.1", broker.port, "fleet", i, period) for i in range(8)]
+    controller.expect("holding")
+    learned = oracle.gain_of([line for line in journal(tmp_path / "run") if line["applied"]][-1])
+    assert np.linalg.norm(learned - oracle.optimum(mflqr.define(**tables).model), 2, axis=(1, 2)).max() < 0.05
+
+    broker.kill()
+    for agent in agents:
+        agent.expect("the fallback drives: no fresh input")
+    broker.start()
+    for agent in agents:
+        agent.expect("the controller drives")
+    controller.finish(signal.SIGKILL)
+    for agent in agents:
+        agent.expect("the fallback drives: no fresh input")
+
+
+def test_the_unit_is_valid(tmp_path):
+    unit = (DEPLOY / "mflqr.service").read_text().replace("/opt/mflqr/bin", str(Path(sys.executable).parent))
+    (tmp_path / "mflqr.service").write_text(unit)
+    passes(tool("systemd-analyze"), "verify", "--recursive-errors=no", tmp_path / "mflqr.service")
+
+
+def test_the_compose_file_is_valid():
+    passes(tool("docker-compose"), "-f", DEPLOY / "compose.yaml", "config", "-q")
+
+
+def test_it_tells_systemd_that_it_is_ready_alive_and_stopping(processes, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(tmp_path / "notify"))
+        systemd.settimeout(60)
+        environment = {"NOTIFY_SOCKET": str(tmp_path / "notify"), "WATCHDOG_USEC": "200000"}
+        controller = processes.run(SCALAR, "--link", "tcp://127.0.0.1:*", **environment)
+        assert [systemd.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        controller.send_signal(signal.SIGTERM)
+        while (word := systemd.recv(99)) == b"WATCHDOG=1":
+            pass
+        assert word == b"STOPPING=1"
+
+
+def test_the_metrics_count_and_are_those_that_the_alerts_name(processes):
+    wire = Wire("zeromq", processes)
+    controller = processes.run(SCALAR, "--link", wire.url, "--metrics", 0)
+    with wire.end() as plant:
+        for frame in (state(0, [1] * 4), state(1, [1] * 9)):
+            plant.send(frame)
+            plant.next()
+    url = re.search(r"http://127\.0\.0\.1:\d+/metrics", controller.output)[0]
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as page:
+        text = page.read().decode()
+    for line in ("mflqr_ticks_total 1.0", "mflqr_malformed_total 1.0", 'mflqr_mode{mode="learning"} 1.0'):
+        assert line in text
+    for name in re.findall(r"mflqr_\w+", (DEPLOY / "prometheus/alerts.yml").read_text()):
+        assert re.search(rf"^{name}[ {{]", text, re.MULTILINE), name
+    passes(tool("promtool"), "check", "metrics", input=text)
+    passes(tool("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")

@@ -1,0 +1,139 @@
+"""The traps of ZeroMQ and MQTT, and what only one of them has."""
+
+import asyncio
+import json
+import signal
+import socket
+
+import msgpack
+import pytest
+import zmq
+
+from benchmarks import plants
+from mflqr_protocol import Frame, Via
+from mflqr_protocol.link import BURST, controller_link, listener, plant_link
+from tests.bench import SCALAR, state
+from tests.brokers import Broker, Client
+from tests.processes import free_port
+from tests.wires import Wire
+
+
+class Ear:
+    def __init__(self):
+        self.frames, self.bursts, self.news = asyncio.Queue(), [], asyncio.Queue()
+
+    def deliver(self, frames, more):
+        self.bursts.append((len(frames), more))
+        for frame in frames:
+            self.frames.put_nowait(frame)
+
+    async def on(self, link):
+        await link.open(self.deliver, self.news.put_nowait)
+        return link
+
+
+async def until_sent(link, payload):
+    while not link.send(b"0", payload):  # noqa: ASYNC110
+        await asyncio.sleep(0.001)
+
+
+async def test_a_backlog_comes_whole_in_bounded_bursts_that_say_so(wire):
+    ear, count = Ear(), 900
+    controller = await ear.on(controller_link(wire.url, 1000))
+    plant = await Ear().on(plant_link(wire.url, [0]))
+    controller.pause(True)
+    for number in range(count):
+        await until_sent(plant, b"%d" % number)
+    await plant.close()
+    assert ear.frames.empty()
+    controller.pause(False)
+    assert [int((await ear.frames.get()).payload) for _ in range(count)] == list(range(count))
+    assert 1 < max(size for size, _ in ear.bursts) <= BURST
+    assert not ear.bursts[-1][1]
+    await controller.close()
+
+
+async def test_frames_for_a_controller_that_is_away_are_not_kept_for_it():
+    url, ear = f"tcp://127.0.0.1:{free_port()}", Ear()
+    plant = await Ear().on(plant_link(url, [0]))
+    assert not plant.send(b"0", b"stale")
+    controller = await ear.on(controller_link(url, 1000))
+    await until_sent(plant, b"fresh")
+    assert (await ear.frames.get()).payload == b"fresh"
+    await controller.close()
+    await plant.close()
+
+
+def test_zeromq_hears_a_device_that_returns_under_its_old_identity_and_survives_odd_frames(processes):
+    wire = Wire("zeromq", processes)
+    processes.run(SCALAR, "--link", wire.url)
+    with wire.end(identity=b"board") as old:
+        old.socket.send_multipart([b"", state(0, [0] * 4).payload])
+        assert old.next()["type"] == "error"
+        with wire.end() as huge, huge.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as hung_up:
+            huge.send(Frame(b"0", bytes(1_000_000)))
+            assert hung_up.poll(30_000)
+        with wire.end(identity=b"board") as new:
+            new.send(state(0, [1] * 4))
+            assert new.next()["type"] == "input"
+
+
+async def test_mqtt_reconnects_with_few_words_and_keeps_nothing_from_the_break(processes):
+    broker, ear, plant_ear = Broker(processes), Ear(), Ear()
+    controller, plant = await ear.on(listener(broker.url, 1000)), await plant_ear.on(plant_link(broker.url, [0]))
+    assert plant._connection._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    broker.kill()
+    assert "lost" in await ear.news.get()
+    assert "lost" in await plant_ear.news.get()
+    assert not plant.send(b"0", b"stale")
+    await asyncio.to_thread(broker.start)
+    assert await ear.news.get() == await plant_ear.news.get() == "the broker is back"
+    assert plant.send(b"0", b"fresh")
+    assert await ear.frames.get() == Frame(b"0", b"fresh", Via.TOPIC)
+    await controller.close()
+    await plant.close()
+
+
+async def test_frames_for_a_stalled_broker_do_not_pile_up(processes):
+    broker = Broker(processes)
+    plant = await Ear().on(plant_link(broker.url, [0]))
+    broker.process.send_signal(signal.SIGSTOP)
+    sent = sum(plant.send(b"0", bytes(10_000)) for _ in range(10_000))
+    broker.process.send_signal(signal.SIGCONT)
+    assert 1000 < sent < 3000
+    await plant.close()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_the_status_goes_offline_however_the_controller_ends(processes, number):
+    broker = Broker(processes)
+    controller = processes.run(SCALAR, "--link", broker.url)
+    with Client(broker.port, "fleet/status") as watcher:
+        assert msgpack.unpackb(watcher.next().payload) == {"v": 1, "type": "status", "online": True}
+        controller.finish(number)
+        while msgpack.unpackb(watcher.next().payload)["online"]:
+            pass
+    with Client(broker.port, "fleet/status") as latecomer:
+        assert msgpack.unpackb(latecomer.next().payload)["online"] is False
+
+
+def test_json_is_answered_in_kind_and_a_retained_state_is_not(processes):
+    broker = Broker(processes)
+    fields = {"v": 1, "type": "state", "run": "r", "first": 0, "x": [[1], [2], [3], [6.0]]}
+    with Client(broker.port, "fleet/input/+") as plant:
+        plant.publish("fleet/state/0", json.dumps({**fields, "tick": 99}), retain=True)
+        processes.run(plants.merged(SCALAR, link={"url": broker.url, "payload": "json"}))
+        plant.publish("fleet/state/0", json.dumps({**fields, "tick": 0}, indent=2))
+        answer = json.loads(plant.next().payload)
+        assert (answer["tick"], answer["u"]) == (0, [[-1.25], [-1.75], [-2.25], [-3.75]])
+        for topic, payload, cause in (("0", "{'v': 1}", "JSON"), ("2", json.dumps({**fields, "tick": 1}), "topic")):
+            plant.publish(f"fleet/state/{topic}", payload)
+            assert cause in json.loads(plant.next().payload)["reason"]
+    with Client(broker.port, "fleet/status") as watcher:
+        assert json.loads(watcher.next().payload)["online"]
+
+
+def test_the_demo_brings_its_own_broker(processes):
+    done = processes.complete("demo", "--link", "mqtt")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("certified") == 5
