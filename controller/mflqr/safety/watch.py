@@ -19,7 +19,8 @@ from mflqr.safety.baseline import Baseline
 from mflqr.safety.bets import FINDINGS, evidence
 from mflqr.theory.model import Array
 
-THRESHOLD, LOWEST_THRESHOLD = 16.0, 8.0  # it falls by 2 for each factor of e in V
+THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
+GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
 USUAL_TICKS = 64  # the usual V is twice the median of these
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
@@ -65,8 +66,8 @@ class Watch:
                 stake + gain if stake + gain > 0 else 0.0 for stake, gain in zip(self._stakes, gains, strict=True)
             ]
             self._ages = [age + 1 if stake else 0 for age, stake in zip(self._ages, self._stakes, strict=True)]
-            growth = log(size / usual) if size > usual else 0.0
-            if (highest := max(self._stakes)) > max(THRESHOLD - 2 * growth, LOWEST_THRESHOLD):
+            growth = log(size / usual / GROWN) if size > GROWN * usual else 0.0
+            if (highest := max(self._stakes)) > max(THRESHOLD - FALL * growth, LOWEST_THRESHOLD):
                 test = self._stakes.index(highest)
                 return Alarm(FINDINGS[test], self._ages[test] + batch.ticks - done)
         self._sizes.extend(sizes.tolist())
