@@ -2,12 +2,19 @@
 
 import copy
 import tomllib
-from importlib.resources import files
 
 import numpy as np
 
+from mflqr.examples import example
+
 DISTRIBUTIONS = ("normal", "uniform", "binary", "laplace", "student", "skewed")
-_PAPER = tomllib.loads((files("mflqr") / "examples" / "paper.toml").read_text(encoding="utf-8"))
+
+
+def read(path):
+    return tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+_PAPER = read(example("paper"))
 
 
 def merged(tables, **changes):

@@ -9,8 +9,10 @@ import numpy as np
 import mflqr
 from benchmarks import oracle
 from mflqr.loop.events import Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
-from mflqr.loop.learner import Job, work
+from mflqr.loop.jobs import Job
+from mflqr.loop.learner import work
 from mflqr.loop.machine import Loop
+from mflqr.problem.problem import for_fleet
 from mflqr_protocol import Frame
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
@@ -70,15 +72,15 @@ class Harness:
 
 
 class Rig(Harness):
-    def __init__(self, tables, plant=None):
-        self.problem = mflqr.define(**tables)
+    def __init__(self, tables, plant=None, shadow=False, memory=None):
+        self.problem = for_fleet(mflqr.define(**tables), shadow)
         self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
         self.plant = plant or LinearFleet(self.problem, self.settings)
-        self.devices = Devices(self.plant, setup, self.settings, "rig")
+        self.devices = Devices(self.plant, self.problem, self.settings, "rig")
         self.applied_radii = []  # on the true plant of that moment, for each gain that the controller chose
         self.network = Network(self.settings, setup.timing)
         self._in_flight, self._serial = [], count()
-        super().__init__(setup)
+        super().__init__(setup, memory)
 
     def on_entry(self, entry):
         if entry.line["applied"] and entry.line["verdict"] != "start" and isinstance(self.plant, LinearFleet):

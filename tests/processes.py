@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 CASES = Path(__file__).parent / "cases"
 PATIENCE = 60  # seconds; reached only when a test fails
@@ -38,14 +39,7 @@ def journal(folder):
 
 
 def write_problem(path, tables):
-    def text(value):
-        if isinstance(value, dict):
-            return "{" + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + "}"
-        if isinstance(value, list | tuple | np.ndarray):
-            return "[" + ", ".join(map(text, value)) + "]"
-        return json.dumps(value)
-
-    path.write_text("".join(f"{name} = {text(table)}\n" for name, table in tables.items()))
+    path.write_text(tomli_w.dumps(json.loads(json.dumps(tables, default=np.ndarray.tolist))), encoding="utf-8")
     return path
 
 
@@ -90,10 +84,13 @@ class Process(subprocess.Popen):
         self._reader.join(PATIENCE)
         return status
 
-    def kill_child(self, word):
-        """Kill the one process that this one started with that word in its command."""
+    def child(self, word):
+        """The one process that this one started with that word in its command."""
         (pid,) = (pid for pid in self.children if word in Path(f"/proc/{pid}/cmdline").read_text())
-        os.kill(pid, signal.SIGKILL)
+        return pid
+
+    def kill_child(self, word):
+        os.kill(self.child(word), signal.SIGKILL)
 
     @property
     def output(self):

@@ -64,6 +64,7 @@ def test_the_demo_learns_and_a_seed_repeats_it(processes, tmp_path):
     error = np.linalg.norm(oracle.gain_of(journal(tmp_path / "a")[-1])[1] - oracle.gain_of(optimum)[1], 2)
     assert error < 0.1
     assert f"= {error:.1e}" in first.stdout
+    assert first.stdout.endswith("The report is a/report.html\n")
 
 
 def test_two_processes_give_the_run_that_memory_gives(processes, tmp_path):
@@ -84,14 +85,14 @@ def test_a_signal_sends_stop_and_leaves_no_process(processes, tmp_path, number):
         plant.connect(url)
         plant.send(msgpack.packb({"v": 1, "type": "state", "run": "r", "tick": 0, "first": 0, "x": [[1, 2, 3]] * 30}))
         assert msgpack.unpackb(plant.recv())["policy"] == journal(tmp_path / "run")[0]["policy"]
-        (learner,) = wait_for(lambda: controller.children)
+        helpers = wait_for(lambda: len(controller.children) == 2 and controller.children)
         if number == signal.SIGKILL:
             controller.finish(number)
-            assert wait_for(lambda: not is_alive(learner))
+            assert wait_for(lambda: not any(map(is_alive, helpers)))
             return
         assert controller.finish(number) == 0
         assert number.name in msgpack.unpackb(plant.recv())["reason"]
-    assert not is_alive(learner)
+    assert not any(map(is_alive, helpers))
     assert "Traceback" not in controller.output
 
 

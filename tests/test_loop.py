@@ -6,7 +6,8 @@ import pytest
 from benchmarks import plants
 from benchmarks.rig import Rig
 from mflqr.loop.events import Entry, Frames, Journalled, Send, Shutdown, Timer
-from mflqr.loop.learner import Job, work
+from mflqr.loop.jobs import Job
+from mflqr.loop.learner import work
 from mflqr.loop.machine import Loop
 from mflqr_protocol import Frame
 from tests.bench import Bench, inputs, singles, state

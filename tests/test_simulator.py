@@ -74,7 +74,7 @@ def test_a_fault_begins_at_its_tick(fault, applied, following):
 def test_the_watchdog_holds_an_input_and_then_falls_back():
     problem = mflqr.define(**SCALAR, sim={"watchdog": 3})
     settings, codec = sim_settings(problem), problem.setup.codec
-    devices = Devices(LinearFleet(problem, settings), problem.setup, settings, "r")
+    devices = Devices(LinearFleet(problem, settings), problem, settings, "r")
 
     def applied_after(message=None):
         x = devices.x

@@ -17,6 +17,10 @@ def simulate(
     seed: Annotated[int | None, Option(min=0, help="Overrides sim.seed.")] = None,
     noise: Annotated[float | None, Option(min=0, help="Overrides sim.noise.")] = None,
     ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
+    incumbent: Annotated[
+        bool, Option("--incumbent", help="Drive the fleet itself, for a shadow run to watch.")
+    ] = False,
+    dither: Annotated[float | None, Option(min=0, help="The same, with dither of this standard deviation.")] = None,
     exit_on_stop: Annotated[bool, Option("--exit-on-stop", help="End when the controller lets go.")] = False,
     quiet: Annotated[bool, Option("--quiet", help="Print failures only.")] = False,
 ) -> None:
@@ -31,7 +35,10 @@ def simulate(
 
     problem = read_problem(file)
     with naming(file):
-        settings = sim_settings(problem, seed=seed, noise=noise)
+        own = problem.tables.sim.get("incumbent", {} if incumbent or dither is not None else None)
+        if dither is not None and isinstance(own, dict):
+            own = {**own, "dither": dither}
+        settings = sim_settings(problem, seed=seed, noise=noise, incumbent=own)
         plant = LinearFleet(problem, settings)
 
     def tell(text: str) -> None:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.loop.setup import Setup
+from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_protocol import Error, Form, Frame, FrameError, Hello, Input, State, Stop, Tick, Via
 from mflqr_protocol.messages import block_address
-from mflqr_sim.plant import Plant, feedback
+from mflqr_sim.local import LocalControl
+from mflqr_sim.plant import Plant
 from mflqr_sim.settings import SimTable
 
 
@@ -19,7 +20,8 @@ class _Sender:
 
 
 class Devices:
-    def __init__(self, plant: Plant, setup: Setup, settings: SimTable, run: str, json: bool = False) -> None:
+    def __init__(self, plant: Plant, problem: Problem, settings: SimTable, run: str, json: bool = False) -> None:
+        setup, self._local = problem.fleet_setup, LocalControl(problem, settings)
         self.plant, self._setup, self._settings, self._run = plant, setup, settings, run
         block, agents = settings.block or setup.agents, setup.agents
         self._senders = {block_address(i): _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
@@ -87,7 +89,7 @@ class Devices:
             if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
                 sender.answered = None
             if sender.answered is None:
-                fallback = self._fallback() if fallback is None else fallback
+                fallback = self._local.input(self.x) if fallback is None else fallback
                 u[sender.rows] = fallback[sender.rows]
         self._applied = self.plant.step(u)
         self.x = self.plant.states()
@@ -96,13 +98,9 @@ class Devices:
     def _is_fresh(self, message: Input, sender: _Sender) -> bool:
         newest = self.tick - self._settings.watchdog if sender.answered is None else sender.answered
         return (
-            message.run == self._run
+            self._settings.incumbent is None
+            and message.run == self._run
             and newest < message.tick <= self.tick
             and (message.first, message.first + len(message.u)) == (sender.rows.start, sender.rows.stop)
             and bool(np.isfinite(message.u).all())
         )
-
-    def _fallback(self) -> Array:
-        setup = self._setup
-        gain = setup.start * (self._settings.fallback == "start")
-        return setup.inputs.to_plant(feedback(gain, setup.states.from_plant(self.x)))

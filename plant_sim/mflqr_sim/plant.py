@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array
 
 
 class Plant(Protocol):
@@ -15,10 +15,3 @@ class Plant(Protocol):
         Returns the input that was really applied, or None if the next state does not follow from
         the last, as after a reset.
         """
-
-
-def feedback(K: Array, x: Array, present: Mask | None = None) -> Array:
-    """u = F x + F̄ x̄ for a gain pair, about the setpoints."""
-    mean = (x if present is None else x[present]).mean(axis=0)
-    u: Array = (x - mean) @ K[0].T + K[1] @ mean
-    return u

@@ -17,6 +17,7 @@ from mflqr_sim.settings import SimTable
 
 REPEAT = 0.1  # seconds after which a state or a hello is sent again, in case the controller has just started
 ABANDONED = 30.0  # seconds of silence after which a plant that ends with its controller does so anyway
+UNANSWERED_PERIOD = 0.001  # seconds, for a plant with its own controller and no link.period
 OVERDUE = 3  # periods without the controller's tick, after which the plant runs on by itself
 
 
@@ -26,12 +27,13 @@ class Server:
     ) -> None:
         self._setup, url = problem.fleet_setup, url or problem.tables.link.url
         json = problem.tables.link.payload == "json" and url.startswith("mqtt")
-        self._devices = Devices(plant, self._setup, settings, uuid4().hex[:12], json)
+        self._devices = Devices(plant, problem, settings, uuid4().hex[:12], json)
         self._link = plant_link(url, self._devices.firsts, problem.security(settings.security))
         self._network = Network(settings, self._setup.timing)
         self._period, self._tell, self._exit_on_stop = self._setup.timing.period, tell, exit_on_stop
         self._clock, self._news = asyncio.get_running_loop(), asyncio.Event()
         self._heard_at = self._due = self._greeted_at = self._clock.time()
+        self._own_controller = settings.incumbent is not None
         self._last_told, self._steps = "", 0
         self._ended = self._driven = self._paced = False
 
@@ -41,6 +43,8 @@ class Server:
             self._clock.add_signal_handler(number, self._end)
         clock = self._setup.timing.clock
         turn = {"lockstep": self._in_lockstep, "realtime": self._in_real_time, "controller": self._when_told}[clock]
+        if self._own_controller and clock != "realtime":
+            turn = self._unanswered
         await self._link.open(self._receive, self._tell)
         self._tell(f"Simulating {self._setup.agents} agents ({clock}) for a controller on {self._link.url}")
         try:
@@ -57,6 +61,17 @@ class Server:
         await self._await_news(REPEAT)
         if self._devices.answered:
             self._advance()
+
+    async def _unanswered(self) -> None:
+        """No answer will come. So the plant waits only until the link has taken its states, and then one period."""
+        for frame in self._devices.frames():
+            while not (self._link.send(frame.address, frame.payload) or self._ended):
+                if self._exit_on_stop and self._clock.time() - self._heard_at > ABANDONED:
+                    return
+                await asyncio.sleep(REPEAT / 10)
+        self._heard_at = self._clock.time()
+        await asyncio.sleep(self._period or UNANSWERED_PERIOD)
+        self._advance()
 
     async def _in_real_time(self) -> None:
         # After a stall the plant goes on from now. A burst of ticks would leave no time for inputs.

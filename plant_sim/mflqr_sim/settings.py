@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from mflqr.problem.problem import Problem
-from mflqr.problem.schema import Count, Matrix, Natural, Positive, SecurityTable, Table, validated
+from mflqr.problem.schema import Count, GainTable, Matrix, Natural, Positive, SecurityTable, Table, validated
 
 Distribution = Literal["normal", "uniform", "binary", "laplace", "student", "skewed"]
 
@@ -46,6 +46,12 @@ class FaultTable(Table):
     saturation: Positive | None = None  # a bound on the input, which the devices report
 
 
+class IncumbentTable(GainTable):
+    """A controller of the plant's own. Left out, its gain is [start], and its dither is learning.probe."""
+
+    dither: Matrix = None  # standard deviations; half of the variance is common to all agents
+
+
 class SimTable(Table):
     seed: Natural = 0
     noise: Matrix = 0.01  # standard deviations of each agent's additive noise
@@ -62,6 +68,7 @@ class SimTable(Table):
     fault: tuple[FaultTable, ...] = ()
     network: NetworkTable = NetworkTable()
     dropout: tuple[DropoutTable, ...] = ()
+    incumbent: IncumbentTable | None = None  # with one, the plant ignores every input
     security: SecurityTable | None = None  # the devices' own keys and credentials
 
 

@@ -13,6 +13,8 @@ File = Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")
 Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
 LinkUrl = Annotated[str | None, Option("--link", help="Use this link, not the file's.", metavar="URL")]
 Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one under runs/.", metavar="DIR")]
+Shadow = Annotated[bool, Option("--shadow", help="Only listen and propose, while another controller drives.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
 @app.command()
@@ -20,18 +22,19 @@ def demo(
     seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
     out: Out = None,
     link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",
+    shadow: Shadow = False,
 ) -> None:
     """Learn to control a simulated fleet, and compare with the optimum."""
     one_blas_thread()
     from mflqr.commands.demo import demo
 
-    demo(seed, out, link)
+    demo(seed, out, link, shadow)
 
 
 @app.command()
 def solve(
     file: File,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     iterates: Annotated[int, Option(min=0, help="Also show this many steps of Algorithms 1 and 2.")] = 0,
 ) -> None:
     """Find the optimal gain of a problem whose drift is known."""
@@ -47,12 +50,16 @@ def run(
     out: Out = None,
     ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
     metrics: Annotated[str | None, Option(help="Serve Prometheus metrics here.", metavar="[HOST:]PORT")] = None,
+    shadow: Shadow = False,
+    start_from: Annotated[
+        Path | None, Option(help="Start from this run's certified gain and its data.", metavar="DIR")
+    ] = None,
 ) -> None:
     """Control a fleet and learn its gains, until SIGINT or SIGTERM."""
     one_blas_thread()
-    from mflqr.commands.run import run
+    from mflqr.commands.run import Options, run
 
-    run(file, link, out, ticks, metrics)
+    run(file, shadow, ticks, Options(link, out, metrics, start_from))
 
 
 @app.command()
@@ -65,6 +72,65 @@ def check(
     from mflqr.commands.check import check
 
     check(file, link, seconds)
+
+
+@app.command()
+def learn(
+    file: File,
+    logs: Annotated[list[Path], Argument(help="CSV logs of states and applied inputs.", metavar="LOG...")],
+    out: Annotated[
+        Path | None, Option(help="Keep the result here, for --start-from and report.", metavar="DIR")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Propose a gain from logs of another controller, as shadow mode does."""
+    one_blas_thread()
+    from mflqr.commands.logs import learn
+
+    learn(file, logs, out, as_json)
+
+
+@app.command()
+def export(
+    folder: Folder,
+    out: Annotated[Path | None, Option(help="A new file. Default: standard output.", metavar="CSV")] = None,
+) -> None:
+    """Write a run's states and inputs as CSV."""
+    from mflqr.commands.logs import export
+
+    export(folder, out)
+
+
+@app.command()
+def replay(folder: Folder) -> None:
+    """Feed a recording through the loop, and compare every input and verdict."""
+    one_blas_thread()
+    from mflqr.commands.replay import replay
+
+    replay(folder)
+
+
+@app.command()
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, Option(help="Default: report.html in the run's folder.", metavar="HTML")] = None,
+) -> None:
+    """Write one HTML page about a run, finished or not."""
+    from mflqr.report.page import write_report
+
+    print(f"The report is {write_report(folder, out)}")
+
+
+@app.command()
+def init(
+    file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
+    example: Annotated[str, Option(help="starter, or a demo's: paper or microgrid.")] = "starter",
+) -> None:
+    """Write a commented problem file to start from."""
+    from mflqr.examples import copy_example
+
+    copy_example(example, file)
+    print(f"Wrote {file}. Try `mflqr run {file}` beside `mflqr-sim {file}`.")
 
 
 @app.command()

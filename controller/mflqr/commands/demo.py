@@ -11,39 +11,57 @@ import numpy as np
 from rich.console import Console
 
 from mflqr import api
-from mflqr.commands.run import opened
+from mflqr.commands.display import show_proposal
+from mflqr.commands.run import Options, opened
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
+from mflqr.examples import example
+from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
-from mflqr.safety.modes import Mode
+from mflqr.runtime.folder import StoredRun
 from mflqr.theory.model import Gain
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
-def demo(seed: int, out: Path | None, link: str) -> None:
-    file, console = EXAMPLES / "paper.toml", new_console()
-    problem = read_fleet(file)
-    setup = replace(problem.setup, learning=replace(problem.setup.learning, seed=seed))
+def demo(seed: int, out: Path | None, link: str, shadow: bool) -> None:
+    file, console = example("paper"), new_console()
+    problem = read_fleet(file, shadow)
+    problem = _with_seed(problem, seed)
+    setup = problem.setup
     console.print(
         f"The paper's example as a fleet of {setup.agents}. Only the simulator knows the drift.", style="bold"
     )
 
     def finished(loop: Loop) -> bool:
-        return loop.mode is Mode.HOLDING
+        return setup.learning.spent(loop.supervisor.memory.episodes) and not loop.supervisor.busy
 
-    async def main() -> Loop:
-        async with _url(link) as url, opened(replace(problem, setup=setup), url, out, console, finished) as controller:
-            await _run_with_plant(controller, [str(file), "--link", controller.link.url, "--seed", str(seed)])
-            return controller.loop
+    async def main() -> Controller:
+        async with _url(link) as url, opened(problem, Options(url, out), console, finished) as controller:
+            arguments = [str(file), "--link", controller.link.url, "--seed", str(seed), *["--incumbent"] * shadow]
+            await _run_with_plant(controller, arguments)
+            return controller
 
-    loop = asyncio.run(main())
-    if not finished(loop):
+    controller = asyncio.run(main())
+    if not setup.learning.spent(controller.loop.supervisor.memory.episodes):
         raise RunError("the demo ended before its last episode")
-    _compare(console, api.load(file), Gain.from_pair(loop.supervisor.memory.K))
+    line = journal.standing(StoredRun.at(controller.folder.path).journal(), shadow)
+    if shadow:
+        show_proposal(console, line)
+    _compare(console, api.load(file), Gain.from_pair(journal.gain(line)))
+
+    from mflqr.report.page import write_report
+
+    console.print(f"\nThe report is {write_report(controller.folder.path, None)}")
+
+
+def _with_seed(problem: Problem, seed: int) -> Problem:
+    tables = problem.tables.model_copy(update={"learning": problem.tables.learning.model_copy(update={"seed": seed})})
+    return replace(
+        problem, tables=tables, setup=replace(problem.setup, learning=replace(problem.setup.learning, seed=seed))
+    )
 
 
 @asynccontextmanager
@@ -64,7 +82,7 @@ async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
     exited.add_done_callback(lambda _: controller.stop("the simulator has ended"))
     try:
         await controller.run()
-        if controller.loop.counts["ticks"]:
+        if controller.loop.counts["ticks"] and not controller.loop.shadow:
             await asyncio.wait([exited], timeout=PLANT_EXIT)
     finally:
         with suppress(ProcessLookupError):

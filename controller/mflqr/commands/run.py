@@ -3,31 +3,40 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from datetime import datetime
-from itertools import count
+from dataclasses import dataclass
 from pathlib import Path
 
 from rich.console import Console
 
+from mflqr.commands import folders
 from mflqr.commands.display import displaying
 from mflqr.commands.terminal import new_console
-from mflqr.errors import RunError
-from mflqr.loop.events import Output, Ticked
+from mflqr.loop.events import Entry, Output, Ticked
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
+from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
-from mflqr.runtime.folder import CLEAR_REQUEST, JOURNAL, RunFolder
-from mflqr_protocol.link import controller_link
+from mflqr.runtime.folder import CLEAR_REQUEST, RECORDING, StoredRun
+from mflqr.runtime.recorder import Recorder
+from mflqr_protocol.link import Listener, controller_link, listener
 
 
-def run(file: Path, url: str | None, out: Path | None, ticks: int | None, metrics: str | None) -> None:
-    problem = read_fleet(file)
+@dataclass(frozen=True)
+class Options:
+    url: str | None = None
+    out: Path | None = None
+    metrics: str | None = None
+    start_from: Path | None = None
+
+
+def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
+    problem = read_fleet(file, shadow)
 
     def finished(loop: Loop) -> bool:
         return ticks is not None and loop.counts["ticks"] >= ticks
 
     async def main() -> None:
-        async with opened(problem, url, out, new_console(), finished, metrics) as controller:
+        async with opened(problem, options, new_console(), finished) as controller:
             await controller.run()
 
     asyncio.run(main())
@@ -35,53 +44,62 @@ def run(file: Path, url: str | None, out: Path | None, ticks: int | None, metric
 
 @asynccontextmanager
 async def opened(
-    problem: Problem,
-    url: str | None,
-    out: Path | None,
-    console: Console,
-    finished: Callable[[Loop], bool],
-    metrics: str | None = None,
+    problem: Problem, options: Options, console: Console, finished: Callable[[Loop], bool]
 ) -> AsyncIterator[Controller]:
-    """A controller with its link open and its folder made. A link that fails leaves no folder behind."""
-
+    """A controller with its folder and its link open. A link that fails leaves no folder behind."""
     controller: Controller | None = None
 
     def end_when_finished(output: Output) -> None:
-        if isinstance(output, Ticked) and controller and finished(controller.loop):
+        if isinstance(output, Ticked | Entry) and controller and finished(controller.loop):
             controller.stop("the run is complete")
 
+    def warn(text: str) -> None:
+        if controller:
+            controller.warn(text)
+
     async with AsyncExitStack() as stack:
-        setup, table = problem.setup, problem.tables.link
-        observers: list[Observer] = [end_when_finished]
-        loop = Loop(setup)
-        if metrics is not None:
+        setup, recording, path = problem.setup, problem.tables.recording, options.out or folders.new_path()
+        inherited = folders.inheritance(options.start_from, problem) if options.start_from else None
+        # A folder in use is refused before the link is touched, since its status would speak for the other run.
+        folder = stack.enter_context(folders.held(path, problem))
+        loop, observers = Loop(setup, folder.memory or inherited), list[Observer]([end_when_finished])
+        if options.metrics is not None:
             from mflqr.runtime.metrics import serving
 
-            served = stack.enter_context(serving(loop, metrics))
+            served = stack.enter_context(serving(loop, options.metrics))
             observers.append(served.observe)
             console.print(f"Metrics are at {served.url}")
-        link = controller_link(url or table.url, setup.codec.max_frame, problem.security(), table.payload == "json")
-        await link.open(
-            lambda frames, more: controller.receive(frames, more) if controller else None,
-            lambda text: controller.warn(text) if controller else None,
-        )
+        recorder = Recorder(loop, path / RECORDING, stored_text(problem), recording.agents, recording.file_size * 1e6)
+        await recorder.open(warn)
+        stack.push_async_callback(recorder.close)
+        link = _link(problem, options.url or problem.tables.link.url)
+        await link.open(lambda frames, more: controller.receive(frames, more) if controller else None, warn)
         stack.push_async_callback(link.close)
-        folder = RunFolder(out or _new_folder())
-        stack.callback(folder.close)
-        console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {folder.path}")
+
+        if (memory := folder.memory) is not None:
+            console.print(f"Carrying on with gain {memory.policy}, after {memory.episodes} episodes")
+            if memory.latched:
+                console.print(f"It is stopped until `mflqr clear {path}`: {memory.latched}", style="bold red")
+        if setup.shadow:
+            console.print("Shadow mode: nothing is sent, and no gain is applied")
+        console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {path}")
         observers.append(stack.enter_context(displaying(console, setup)))
-        controller = Controller(loop, link, folder, observers)
+        controller = Controller(loop, link, folder, recorder, observers)
         yield controller
+    if missing := loop.counts["unrecorded"]:
+        console.print(f"{missing} ticks are missing from the recording", style="yellow")
 
 
-def _new_folder() -> Path:
-    stem = f"{datetime.now():%Y-%m-%d-%H%M%S}"
-    paths = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in count(1))
-    return next(path for path in paths if not path.exists())
+def _link(problem: Problem, url: str) -> Listener:
+    largest = problem.setup.codec.max_frame
+    if problem.setup.shadow:
+        return listener(url, largest, problem.security())
+    return controller_link(url, largest, problem.security(), problem.tables.link.payload == "json")
 
 
 def clear(folder: Path) -> None:
-    if not (folder / JOURNAL).is_file():
-        raise RunError(f"{folder} is not a run's folder: it has no {JOURNAL}")
+    if StoredRun.at(folder).latch() is None:
+        print("No stop is latched.")
+        return
     (folder / CLEAR_REQUEST).touch()
     print("The stop is cleared as soon as the run sees this.")

@@ -10,9 +10,9 @@ from mflqr.theory.model import Array
 LARGEST_SHOWN = 12  # rows or columns
 
 
-def new_console() -> Console:
+def new_console(stderr: bool = False) -> Console:
     """Text from users and peers is printed as it is, and lines are never cut to fit a pipe."""
-    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True, stderr=stderr)
     if not console.is_terminal:
         console.width = 200
     return console

@@ -20,3 +20,6 @@ class Learning:
     @property
     def episode_ticks(self) -> int:
         return self.window * self.windows_per_episode
+
+    def spent(self, episodes: int) -> bool:
+        return self.episodes is not None and episodes >= self.episodes

@@ -1,10 +1,11 @@
 """What goes into the loop, and what comes out of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from mflqr.loop.assembly import Gathered
-from mflqr.loop.learner import Job, Outcome
+from mflqr.loop.jobs import Job, Outcome
+from mflqr.loop.memory import Memory
 from mflqr.loop.roster import View
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import Array
@@ -34,11 +35,17 @@ class Clear:
 
 
 @dataclass(frozen=True)
+class Conclude:
+    """No more data will come, so a shadow run judges what it has."""
+
+
+@dataclass(frozen=True)
 class Shutdown:
     reason: str
 
 
-Event = Frames | Timer | Outcome | Journalled | Clear | Shutdown
+# A Gathered is a tick from a log. It is given only while the supervisor is not busy.
+Event = Frames | Gathered | Timer | Outcome | Journalled | Clear | Conclude | Shutdown
 
 
 class Send(NamedTuple):
@@ -51,6 +58,17 @@ class Entry:
     """A line for the journal. Its gain is not used until the loop is told that it is written."""
 
     line: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What is to be kept, should the process be killed."""
+
+    memory: Memory
+
+    @classmethod
+    def of(cls, memory: Memory) -> "Checkpoint":
+        return cls(replace(memory))
 
 
 @dataclass(frozen=True)
@@ -72,7 +90,7 @@ class Ticked(NamedTuple):
 
     gathered: Gathered  # as it was sent
     view: View  # as it was believed
-    u: Array | None  # (N, m): the answer, in the plant's terms; None if the controller has let go
+    u: Array | None  # (N, m): the answer, in the plant's terms; None if it has let go. In shadow mode it is not sent
     policy: int
     waited: float  # seconds since its first frame
 
@@ -81,4 +99,4 @@ class Ticked(NamedTuple):
         return self.view.tick
 
 
-Output = Send | Job | Entry | ModeChange | Notice | Ticked
+Output = Send | Job | Entry | Checkpoint | ModeChange | Notice | Ticked

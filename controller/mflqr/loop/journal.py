@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.loop.learner import Evidence
+from mflqr.loop.jobs import Evidence
 from mflqr.safety.evidence import Figure
-from mflqr.safety.gate import Ruling
-from mflqr.theory.model import Array, Gain
+from mflqr.safety.gate import Ruling, Verdict
+from mflqr.theory.model import Array, Gain, pair
 
 FORMAT = 1
 
 
-def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, **facts: Any) -> dict[str, Any]:
-    gain, move = Gain.from_pair(ruling.K), Gain.from_pair(ruling.K - in_use)
+def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, n: int, **facts: Any) -> dict[str, Any]:
+    move = Gain.from_pair(ruling.K - in_use)
     return {
         "v": FORMAT,
         "policy": policy,
@@ -21,12 +21,27 @@ def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, *
         "applied": applied,
         "verdict": ruling.verdict.value,
         "reason": ruling.reason,
-        "F": gain.F.tolist(),
-        "F_bar": gain.F_bar.tolist(),
+        **gain_fields(ruling.K, n),
         "moved": float(np.linalg.norm(move.F, 2) + np.linalg.norm(move.F_bar, 2)),
         "step": ruling.step,
         **facts,
     }
+
+
+def gain_fields(K: Array, n: int) -> dict[str, Any]:
+    gain = Gain.from_pair(K[..., :n])
+    return {"F": gain.F.tolist(), "F_bar": gain.F_bar.tolist()}
+
+
+def gain(line: dict[str, Any]) -> Array:
+    return pair(np.array(line["F"]), np.array(line["F_bar"]))
+
+
+def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
+    """The line of the gain in use or, for a shadow run, of its latest certified proposal; else the first."""
+    withdrawn = {line.get("withdraws") for line in lines}
+    chosen = (line for line in reversed(lines) if (line["verdict"] == Verdict.CERTIFIED if shadow else line["applied"]))
+    return next((line for line in chosen if line["policy"] not in withdrawn), lines[0])
 
 
 def figures(evidence: Evidence | None) -> dict[str, Any]:
@@ -39,6 +54,12 @@ def figures(evidence: Evidence | None) -> dict[str, Any]:
     if (accuracy := evidence.accuracy) is not None:
         facts["excess_cost"] = _number(accuracy.excess_cost)
         facts.update({f"{name}_error": getattr(accuracy, name).tolist() for name in ("F", "F_bar", "F_hat")})
+    if (other := evidence.other) is not None:
+        facts["incumbent"] = gain_fields(other.K[..., : other.errors.shape[-1]], other.errors.shape[-1]) | {
+            "F_error": other.errors[0].tolist(),
+            "F_hat_error": other.errors[1].tolist(),
+            "dither": other.dither.tolist(),
+        }
     return facts
 
 

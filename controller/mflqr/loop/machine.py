@@ -6,18 +6,20 @@ A live run, shadow mode, replay and most tests drive this one class.
 """
 
 from collections import Counter, deque
+from dataclasses import replace
 from math import inf, isfinite
 
 import numpy as np
 
+from mflqr.loop.adviser import Adviser
 from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
-from mflqr.loop.events import Clear, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
-from mflqr.loop.learner import Outcome
+from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
+from mflqr.loop.jobs import Outcome
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import Roster, View
 from mflqr.loop.setup import Setup
 from mflqr.loop.supervisor import Supervisor
-from mflqr.loop.voice import Voice
+from mflqr.loop.voice import Silence, Voice
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr_protocol import Form, Frame, FrameError, Hello, State, Via
@@ -47,11 +49,14 @@ COUNTED = {
 
 class Loop:
     def __init__(self, setup: Setup, memory: Memory | None = None) -> None:
-        self.setup = setup
+        self.setup, self.shadow = setup, setup.shadow
+        memory = memory or Memory(setup.start)
+        self.first_memory = replace(memory)
         self.counts: Counter[str] = Counter()
         self._out: list[Output] = []
-        self.supervisor = Supervisor(setup, memory or Memory(setup.start), self.counts, self._out)
-        self._voice = Voice(setup, self._out)
+        kind: type[Adviser] | type[Supervisor] = Adviser if self.shadow else Supervisor
+        self.supervisor = kind(setup, memory, self.counts, self._out)
+        self._voice = Silence() if self.shadow else Voice(setup, self._out)
         self._assembler = Assembler(setup, self.counts)
         self._roster = Roster(setup, self.counts)
         self._inbox: deque[Frame] = deque()
@@ -95,6 +100,11 @@ class Loop:
             self.supervisor.learned(event)
         elif isinstance(event, Journalled):
             self.supervisor.journalled(event.written)
+        elif isinstance(event, Gathered):
+            self._observe(event, now)
+        elif isinstance(self.supervisor, Adviser):
+            if isinstance(event, Conclude):
+                self.supervisor.conclude()
         elif isinstance(event, Clear) and self.supervisor.clear():
             self._forget_the_fleet()
         if isinstance(event, Shutdown):
@@ -114,7 +124,7 @@ class Loop:
             if self._settle():
                 continue
             self._receive(self._inbox.popleft(), now)
-            if lockstep:
+            if lockstep or self.shadow:  # a listener has no reason to skip a backlog
                 self._close_tick(now)
         if lockstep or self._holding:
             return
@@ -129,7 +139,7 @@ class Loop:
 
     def _settle(self) -> bool:
         """Do what was put off until after the answer. It always comes before the next frame."""
-        if not self.supervisor.unsettled:
+        if isinstance(self.supervisor, Adviser) or not self.supervisor.unsettled:
             return False
         self.supervisor.settle()
         return True
@@ -161,9 +171,10 @@ class Loop:
             self._voice.answer([Block(frame.address, state)])
 
     def _close_tick(self, now: float) -> None:
-        gathered = self._assembler.close(now)
-        if gathered is None:
-            return
+        if (gathered := self._assembler.close(now)) is not None:
+            self._observe(gathered, now)
+
+    def _observe(self, gathered: Gathered, now: float) -> None:
         self.counts["ticks"] += 1
         view = self._roster.update(gathered, self.supervisor.memory.baseline)
         if view.wild is not None:
@@ -186,6 +197,8 @@ class Loop:
             u = self.setup.inputs.to_plant(sent)
             self._voice.decide(u, view.present, policy)
         else:
+            if self.mode is Mode.SHADOWING:
+                u = self.setup.inputs.to_plant(self._law(view)[1])
             self._roster.actuation.released()
             self._voice.withhold(self.supervisor.reason)
         self._voice.answer(list(gathered.blocks.values()))
@@ -195,7 +208,7 @@ class Loop:
         """The input that is asked for, and the one that the limits allow."""
         K = self.supervisor.memory.K
         asked = view.x @ K[DEVIATION].T + (K[MEAN] - K[DEVIATION]) @ view.mean
-        if self.mode.learns and (probe := self.supervisor.prober.next(view, asked)) is not None:
+        if (probe := self.supervisor.probe(view, asked)) is not None:
             asked += probe
         limits = self.setup.safety.inputs
         return asked, asked if limits is None else limits.clip(asked)

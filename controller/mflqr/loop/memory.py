@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from mflqr.loop.learner import Knowledge
+from mflqr.loop.jobs import Knowledge
 from mflqr.safety.baseline import Baseline
 from mflqr.theory.model import Array
 
@@ -22,6 +22,7 @@ class Memory:
     probe: Array | None = None  # before fading
     fade: float = 1.0
     first_uncertainty: float = 0.0
+    origin: str = "from the problem file; not certified"  # of the starting gain
     latched: str | None = None  # why the controller has let go
 
     def use(self, K: Array, policy: int, baseline: Baseline | None) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 
 from mflqr.learning.batch import Transition
 from mflqr.loop.events import Notice, Output
-from mflqr.loop.learner import Job, Outcome, Task
+from mflqr.loop.jobs import Job, Outcome, Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import SAMPLED_AGENTS
 from mflqr.loop.setup import Setup

@@ -56,6 +56,7 @@ class Setup:
     timing: Timing = field(default_factory=Timing)
     learning: Learning = field(default_factory=Learning)
     safety: Safety = field(default_factory=Safety)
+    shadow: bool = False  # another controller drives
 
     @cached_property
     def agents(self) -> int:

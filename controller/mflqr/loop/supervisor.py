@@ -7,8 +7,8 @@ import numpy as np
 
 from mflqr.learning.batch import Transition
 from mflqr.loop import journal
-from mflqr.loop.events import Entry, ModeChange, Notice, Output
-from mflqr.loop.learner import Outcome, Task
+from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
+from mflqr.loop.jobs import Outcome, Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.prober import Prober
 from mflqr.loop.roster import View
@@ -19,6 +19,7 @@ from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.growth import GrowthGuard
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.watch import Watch
+from mflqr.theory.model import Array
 
 RECENT_TICKS = 32  # kept to judge a fallback on
 WATCH_BATCH, WATCH_LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the watch
@@ -41,7 +42,7 @@ class Supervisor:
         self._setup, self.memory, self._counts, self._out = setup, memory, counts, out
         self.mode = Mode.STOPPED if memory.latched else Mode.WAITING
         self.reason = memory.latched or "no fleet has been heard yet"
-        self.prober = Prober(setup, memory)
+        self._prober = Prober(setup, memory)
         self._schedule = Schedule(setup, memory, counts, out)
         self._guard = GrowthGuard(setup.known)
         self._watch = Watch(memory.baseline) if memory.baseline else None
@@ -55,8 +56,10 @@ class Supervisor:
         self._refusal: Ruling | None = None  # the latest since the last certificate
         self._unstable_since: int | None = None  # in ticks of this mode
         self._notes: tuple[str, ...] = ()  # of the latest outcome, not to be repeated
-        self.started = False  # whether the first gain is in the journal
-        self._record(Ruling(Verdict.START, "from the problem file; not certified", memory.K), True, None)
+        self.started = memory.entries > 0  # whether the first gain is in the journal
+        self._inherited = memory.baseline is None and memory.knowledge.estimate is not None  # and not yet checked
+        if not self.started:
+            self._record(Ruling(Verdict.START, memory.origin, memory.K), True, None)
 
     @property
     def busy(self) -> bool:
@@ -91,6 +94,9 @@ class Supervisor:
         if self.mode.drives and not self.busy:
             self._advance()
 
+    def probe(self, view: View, feedback: Array) -> Array | None:
+        return self._prober.next(view, feedback) if self.mode.learns else None
+
     def lose_quorum(self, reason: str) -> None:
         self._fire(Trigger.QUORUM_LOST, reason)
 
@@ -107,10 +113,12 @@ class Supervisor:
             return
         self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
         self._notes = outcome.notes
+        first = len(self._out)
         if outcome.task is Task.FALLBACK:
             self._fall_back(outcome.ruling)
         elif outcome.task is not Task.FOLD:
             self._judged(outcome)
+        self._out.insert(first, Checkpoint.of(self.memory))  # a gain's data are kept before the gain is
 
     def journalled(self, written: bool) -> None:
         swap = self._unwritten.popleft()
@@ -173,7 +181,7 @@ class Supervisor:
             self._fail(f"no gain could be certified in {self._recovery_ticks} ticks")
         elif self.mode is Mode.LEARNING and overdue >= 0 and calm:
             self._submit(Task.EPISODE)
-        elif self._watch is not None and fleet_changed:
+        elif self._inherited or (self._watch is not None and fleet_changed):
             self._submit(Task.CHECK)
         elif self.mode.learns and self._watch is None and self._guard.suspicious:
             self._guard.looked()
@@ -205,7 +213,8 @@ class Supervisor:
             figure = f"{radius:.3f} ± {evidence.radius_before.error:.3f}"
             self._out.append(Notice("warning", f"{text} {evidence.agents}: its mean-square radius is {figure}"))
         # An early look at a gain that never had a certificate changes nothing unless it is unstable.
-        if not (episode or unstable or self._watch is not None or self.mode is Mode.RELEARNING):
+        inherited, self._inherited = self._inherited, False
+        if not (episode or unstable or inherited or self._watch is not None or self.mode is Mode.RELEARNING):
             return
 
         memory.episodes += episode
@@ -214,9 +223,9 @@ class Supervisor:
             news = episode or passed or (changed and evidence is not None)
             self._refusal = None if passed else ruling
             if episode and evidence and evidence.accuracy and passed:
-                self.prober.follow(evidence.accuracy.uncertainty)
+                self._prober.follow(evidence.accuracy.uncertainty)
             elif episode and ruling.verdict in (Verdict.TOO_LITTLE_EXCITATION, Verdict.UNCERTAIN):
-                self.prober.strengthen()
+                self._prober.strengthen()
             if news:
                 facts = {"episode": memory.episodes if episode else None, "risk": self._setup.safety.risk}
                 self._record(ruling, passed, outcome.baseline, **facts, **journal.figures(evidence))
@@ -247,8 +256,7 @@ class Supervisor:
 
     @property
     def _episodes_spent(self) -> bool:
-        limit = self._setup.learning.episodes
-        return limit is not None and self.memory.episodes >= limit
+        return self._setup.learning.spent(self.memory.episodes)
 
     def _hold_if_spent(self) -> None:
         if self._episodes_spent:
@@ -275,15 +283,17 @@ class Supervisor:
         self._void_certificate()
         self.memory.forget_the_plant()
         self._fire(Trigger.FAILED, reason)
+        self._out.append(Checkpoint.of(self.memory))
 
     def _void_certificate(self) -> None:
         self._watch = self.memory.baseline = None
+        self._inherited = False
         self._schedule.restart()
         for index, swap in enumerate(list(self._unwritten)):
             if swap is not None:
                 self._unwritten[index] = None
                 reason = f"gain {swap.policy} was never used: an alarm came first"
-                self._record(Ruling(Verdict.WITHDRAWN, reason, swap.ruling.K), False, None)
+                self._record(Ruling(Verdict.WITHDRAWN, reason, swap.ruling.K), False, None, withdraws=swap.policy)
 
     def _fire(self, trigger: Trigger, reason: str) -> bool:
         mode = TRANSITIONS[self.mode].get(trigger)
@@ -298,4 +308,6 @@ class Supervisor:
         memory = self.memory
         policy, memory.entries = memory.entries, memory.entries + 1
         self._unwritten.append(_Swap(policy, ruling, baseline) if applied else None)
-        self._out.append(Entry(journal.line(policy, self._tick, applied, ruling, memory.K, **facts)))
+        self._out.append(
+            Entry(journal.line(policy, self._tick, applied, ruling, memory.K, self._setup.known.n, **facts))
+        )

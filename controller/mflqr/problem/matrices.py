@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import ProblemError
+from mflqr.problem.sources import matrix_from
 from mflqr.theory.model import Array, pair, symmetric
 
 ASYMMETRY = 1e-8  # relative; less is taken for round-off
@@ -24,7 +25,9 @@ class MatrixReader:
         return self.folder / expanduser(expandvars(name))
 
     def numbers(self, name: str, given: Any, infinite: bool = False) -> Array:
-        """A number, a list or a list of rows."""
+        """A number, a list or a list of rows; or a string that stands for one."""
+        if isinstance(given, str):
+            given = matrix_from(name, given, self.path)
         try:
             items = np.array(given, dtype=object)
         except ValueError:
@@ -82,6 +85,7 @@ class MatrixReader:
     def each(self, name: str, given: Any, count: int, agents: int | None = None, infinite: bool = False) -> Array:
         """One number for all, one for each of `count` signals or, if `agents` is given, a row for each agent."""
         values = self.numbers(name, given, infinite)
+        values = values.ravel() if len(np.atleast_1d(values)) == 1 else values  # a literal's or a file's single row
         if agents is not None and (values.shape == (agents, count) or (count, values.shape) == (1, (agents,))):
             return values.reshape(agents, count)
         if values.size != 1 and (values.size != count or count not in values.shape):

@@ -70,11 +70,15 @@ def read_problem(path: Path, with_drift: bool = True) -> Problem:
         return build_problem(tables, path.parent)
 
 
-def read_fleet(path: Path) -> Problem:
+def read_fleet(path: Path, shadow: bool = False) -> Problem:
     """A problem as the controller may see it: a real fleet, and no drift."""
     problem = read_problem(path, with_drift=False)
     with naming(path):
-        return replace(problem, setup=problem.fleet_setup)
+        return for_fleet(problem, shadow)
+
+
+def for_fleet(problem: Problem, shadow: bool) -> Problem:
+    return replace(problem, setup=replace(problem.fleet_setup, shadow=shadow))
 
 
 def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:

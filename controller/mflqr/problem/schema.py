@@ -26,6 +26,7 @@ Matrix = Any  # its shape is known only once Q and R are read
 Natural = Annotated[int, BeforeValidator(_whole), Field(ge=0, strict=True)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 Flag = Annotated[bool, Field(strict=True)]
 Words = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
@@ -82,9 +83,9 @@ class SecurityTable(Table):
 
 class LinkTable(Table):
     url: str = DEFAULT_URL
-    payload: Literal["msgpack", "json"] = "msgpack"
+    payload: Annotated[Literal["msgpack", "json"], AnyCase] = "msgpack"
     security: SecurityTable = SecurityTable()
-    clock: Clock = "lockstep"
+    clock: Annotated[Clock, AnyCase] = "lockstep"
     period: Positive | None = None
     deadline: Positive | None = None
     patience: Natural = DEFAULT_PATIENCE
@@ -92,7 +93,7 @@ class LinkTable(Table):
 
 
 class LearningTable(Table):
-    method: Method = Learning.method
+    method: Annotated[Method, AnyCase] = Learning.method
     window: Count = Learning.window
     windows_per_episode: Count = Learning.windows_per_episode
     episodes: Natural | None = None
@@ -109,6 +110,11 @@ class SafetyTable(Table):
     fallback: GainTable | None = None
 
 
+class RecordingTable(Table):
+    file_size: Positive = 64.0  # megabytes
+    agents: Count = 1000
+
+
 class ProblemTables(Table):
     version: Literal[1] = 1
     fleet: FleetTable = FleetTable()
@@ -119,7 +125,12 @@ class ProblemTables(Table):
     link: LinkTable = LinkTable()
     learning: LearningTable = LearningTable()
     safety: SafetyTable = SafetyTable()
+    recording: RecordingTable = RecordingTable()
     sim: dict[str, Any] = {}  # the simulator checks its own table
+
+
+def is_matrix(table: Table, key: str) -> bool:
+    return type(table).model_fields[key].annotation is Matrix
 
 
 T = TypeVar("T", bound=Table)

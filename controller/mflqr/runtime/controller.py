@@ -1,4 +1,4 @@
-"""A live run: gives the loop its events and the time, and carries out what it returns."""
+"""A run: gives the loop its events and the time, and carries out what it returns."""
 
 import asyncio
 import signal
@@ -7,35 +7,60 @@ from contextlib import suppress
 from math import inf
 
 from mflqr.errors import RunError
-from mflqr.loop.events import Clear, Entry, Event, Frames, Journalled, Notice, Output, Send, Shutdown, Timer
-from mflqr.loop.learner import Job
+from mflqr.loop.events import (
+    Checkpoint,
+    Clear,
+    Conclude,
+    Entry,
+    Event,
+    Frames,
+    Journalled,
+    ModeChange,
+    Notice,
+    Output,
+    Send,
+    Shutdown,
+    Timer,
+)
+from mflqr.loop.jobs import Job
 from mflqr.loop.machine import Loop
 from mflqr.runtime.folder import RunFolder
 from mflqr.runtime.learner_process import LearnerProcess
+from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
+from mflqr.safety.modes import Mode
 from mflqr_protocol import Frame
-from mflqr_protocol.link import Link
+from mflqr_protocol.link import Link, Listener
 
 CLEAR_POLL = 0.2  # seconds between looks for an operator's request
+CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
 
 Observer = Callable[[Output], None]
 
 
 class Controller:
-    def __init__(self, loop: Loop, link: Link, folder: RunFolder, observers: Sequence[Observer] = ()) -> None:
-        self.loop, self.link, self.folder, self._observers = loop, link, folder, observers
+    """A shadow run is given a mere Listener, and its loop has no voice."""
+
+    def __init__(
+        self, loop: Loop, link: Listener, folder: RunFolder, recorder: Recorder, observers: Sequence[Observer] = ()
+    ) -> None:
+        self.loop, self.link, self.folder, self._recorder, self._observers = loop, link, folder, recorder, observers
+        self._send = link.send if isinstance(link, Link) else None
         self._clock = asyncio.get_running_loop()
-        self._learner = LearnerProcess(self._feed, self._show)
-        self._entries: asyncio.Queue[Entry] = asyncio.Queue()
+        self._learner = LearnerProcess(self._feed, self._notify)
+        self._writes: asyncio.Queue[Entry | Checkpoint] = asyncio.Queue()
+        self._unsaved: Checkpoint | None = None  # the newest; older ones in the queue are passed over
         self._ended: asyncio.Future[str] = self._clock.create_future()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at, self._paused = inf, False
+        self._concluding: asyncio.Event | None = None  # set while the supervisor is idle
 
     def receive(self, frames: list[Frame], more: bool) -> None:
-        self._feed(Frames(frames, more))
+        if self._concluding is None:
+            self._feed(Frames(frames, more))
 
     def warn(self, text: str) -> None:
-        self._show(Notice("warning", text))
+        self._notify(Notice("warning", text))
 
     def stop(self, reason: str) -> None:
         if not self._ended.done():
@@ -53,23 +78,37 @@ class Controller:
         try:
             self._feed(Timer())
             reason = await self._ended
+            if self.loop.shadow:
+                await self._conclude()
         finally:
             self._ended.cancel()
-            self._carry_out(self.loop.handle(Shutdown(reason), self._clock.time()))
+            self._concluding = None
+            self._handle(Shutdown(reason))
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._entries.join(), 5)
+                await asyncio.wait_for(self._writes.join(), LAST_WRITES)
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
+    async def _conclude(self) -> None:
+        self._concluding = idle = asyncio.Event()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CONCLUSION):
+                for event in (Timer(), Conclude()):
+                    idle.clear()
+                    self._feed(event)
+                    await idle.wait()
+
     def _feed(self, event: Event) -> None:
-        if self._ended.done():
+        if self._ended.done() and self._concluding is None:
             return
         try:
-            self._carry_out(self.loop.handle(event, self._clock.time()))
+            self._handle(event)
         except Exception as error:  # asyncio would only log it, and leave the plant unattended
             self._crash(error)
             return
+        if self._concluding is not None and not self.loop.supervisor.busy:
+            self._concluding.set()
         if self.loop.congested != self._paused:
             self._paused = not self._paused
             self.link.pause(self._paused)
@@ -80,22 +119,40 @@ class Controller:
 
     def _wake(self) -> None:
         self._timer_at, self._timer = inf, None
-        self._feed(Timer())
+        if self._concluding is None:
+            self._feed(Timer())
 
-    def _carry_out(self, outputs: list[Output]) -> None:
+    def _handle(self, event: Event) -> None:
+        now = self._clock.time()
+        outputs = self.loop.handle(event, now)
         for output in outputs:
-            if isinstance(output, Send):
-                self.link.send(*output)
-            elif isinstance(output, Job):
-                self._learner.submit(output)
+            if type(output) is Send:
+                assert self._send is not None
+                self._send(*output)
             else:
-                if isinstance(output, Entry):
-                    self._entries.put_nowait(output)
-                self._show(output)
+                self._carry_out(output)
+        self._recorder.record(event, now, outputs)
 
-    def _show(self, output: Output) -> None:
-        for observer in self._observers:
-            observer(output)
+    def _carry_out(self, output: Output) -> None:
+        if isinstance(output, Job):
+            self._learner.submit(output)
+        elif isinstance(output, Checkpoint):
+            self._unsaved = output
+            self._writes.put_nowait(output)
+        else:
+            if isinstance(output, Entry):
+                self._writes.put_nowait(output)
+            elif isinstance(output, ModeChange) and Mode.STOPPED in (output.before, output.mode):
+                try:
+                    self.folder.set_latch(output.reason if output.mode is Mode.STOPPED else None)
+                except OSError as error:
+                    self.warn(f"a restart would not know of this change: {_plain(error)}")
+            for observer in self._observers:
+                observer(output)
+
+    def _notify(self, notice: Notice) -> None:
+        self._carry_out(notice)
+        self._recorder.record(None, self._clock.time(), [notice])
 
     def _crash(self, error: BaseException | None) -> None:
         if error is not None and not self._ended.done():
@@ -103,21 +160,33 @@ class Controller:
 
     async def _write(self) -> None:
         """In a thread, so that a slow disk delays a new gain and never a tick."""
+        told: dict[str, str] = {}
         while True:
-            entry, written = await self._entries.get(), True
+            item, failure = await self._writes.get(), ""
+            what = "journal" if isinstance(item, Entry) else "checkpoint"
             try:
-                await asyncio.to_thread(self.folder.write, entry)
+                if isinstance(item, Entry):
+                    await asyncio.to_thread(self.folder.write, item)
+                elif item is self._unsaved:
+                    await asyncio.to_thread(self.folder.save, item.memory)
             except OSError as error:
-                text, written = f"cannot write the journal: {(error.strerror or '').lower()}", False
+                failure = f"cannot write the {what}: {_plain(error)}"
                 if not self.loop.supervisor.started:
-                    raise RunError(text) from None
-                self._show(Notice("warning", text))
+                    raise RunError(failure) from None
+                if told.get(what) != failure:
+                    self.warn(failure)
             finally:
-                self._entries.task_done()
-            self._feed(Journalled(written))
+                self._writes.task_done()
+            told[what] = failure
+            if isinstance(item, Entry):
+                self._feed(Journalled(not failure))
 
     async def _await_operator(self) -> None:
         while True:
             await asyncio.sleep(CLEAR_POLL)
             if await asyncio.to_thread(self.folder.take_clear_request):
                 self._feed(Clear())
+
+
+def _plain(error: OSError) -> str:
+    return (error.strerror or str(error)).lower()

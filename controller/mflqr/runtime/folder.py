@@ -1,28 +1,133 @@
-"""The folder that a run writes."""
+"""The folder that a run writes, and carries on from. docs/runs.md lists its files."""
 
+import fcntl
 import json
 import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mflqr.errors import RunError
+from mflqr.loop import journal
 from mflqr.loop.events import Entry
+from mflqr.loop.memory import Memory
+from mflqr.runtime import checkpoint
 
-JOURNAL, CLEAR_REQUEST = "gains.jsonl", "clear"
+FORMAT = 1
+ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "problem.toml", "gains.jsonl", "gains.torn"
+CHECKPOINT, LATCH, CLEAR_REQUEST, RECORDING, REPORT = (
+    "checkpoint.msgpack",
+    "stopped",
+    "clear",
+    "recording",
+    "report.html",
+)
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """Reads a run's folder, which may be in use."""
+
+    path: Path
+    shadow: bool
+
+    @classmethod
+    def at(cls, path: Path) -> "StoredRun":
+        try:
+            about = json.loads((path / ABOUT).read_bytes())
+            if about["v"] > FORMAT:
+                raise RunError(f"{path} has format version {about['v']}, and this release reads up to {FORMAT}")
+            return cls(path, about["shadow"])
+        except (FileNotFoundError, NotADirectoryError):
+            raise RunError(f"{path} is not a run's folder: it has no {ABOUT}") from None
+        except (ValueError, KeyError, TypeError):
+            raise RunError(f"{path / ABOUT} is damaged") from None
+
+    def journal(self) -> list[dict[str, Any]]:
+        """Up to a torn last line."""
+        lines, path = [], self.path / JOURNAL
+        for number, text in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else [], 1):
+            try:
+                lines.append(json.loads(text))
+                version = lines[-1]["v"]
+            except (ValueError, KeyError, TypeError):
+                raise RunError(f"{path}, line {number}, is damaged") from None
+            if version > journal.FORMAT:
+                raise RunError(f"{path} has format version {version}, and this release reads up to {journal.FORMAT}")
+        return lines
+
+    def latch(self) -> str | None:
+        try:
+            return (self.path / LATCH).read_text(encoding="utf-8", errors="replace").strip() or "a stop was latched"
+        except FileNotFoundError:
+            return None
+
+    def memory(self) -> Memory | None:
+        """None if the run never began. The journal decides the gain, since it is written before a gain is used."""
+        lines = self.journal()
+        if not lines:
+            return None
+        line = journal.standing(lines, self.shadow)
+        memory = Memory(journal.gain(line))
+        if (self.path / CHECKPOINT).exists():
+            try:
+                memory = checkpoint.unpacked((self.path / CHECKPOINT).read_bytes())
+            except RunError as error:
+                raise RunError(f"{self.path}: {error}") from None
+        memory.K, memory.policy, memory.entries = journal.gain(line), line["policy"], len(lines)
+        memory.latched = self.latch()
+        return memory
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
+    """Holds a folder for one run, so that no other can write there."""
+
+    def __init__(self, path: Path, problem: str, shadow: bool, check_problem: Callable[[Path], None]) -> None:
         self.path = path
+        path.mkdir(parents=True, exist_ok=True)
+        self._lock = os.open(path, os.O_RDONLY)
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._journal = (path / JOURNAL).open("xb", buffering=0)
-        except OSError as error:
-            raise RunError(f"cannot write {error.filename}: {(error.strerror or '').lower()}") from None
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise RunError(f"{path} is in use by another run") from None
+            if not (path / ABOUT).exists():
+                self._begin(problem, shadow)
+            stored = StoredRun.at(path)
+            if stored.shadow != shadow:
+                kind = "a shadow run; start from it with --start-from" if stored.shadow else "a live run"
+                raise RunError(f"{path} holds {kind}, and give another --out")
+            check_problem(path)
+            self.memory = stored.memory()
+            self._journal = (path / JOURNAL).open("ab", buffering=0)
+            self._set_torn_line_aside()
+        except BaseException:
+            os.close(self._lock)
+            raise
 
     def write(self, entry: Entry) -> None:
-        """Blocks until the line is on the disk."""
-        self._journal.write(json.dumps(entry.line, allow_nan=False).encode() + b"\n")
-        os.fsync(self._journal.fileno())
+        """Blocks until the line is on the disk. A line that fails leaves nothing behind."""
+        size, line = self._journal.seek(0, os.SEEK_END), json.dumps(entry.line, allow_nan=False).encode() + b"\n"
+        try:
+            while line:
+                line = line[self._journal.write(line) :]
+            os.fsync(self._journal.fileno())
+        except OSError:
+            with suppress(OSError):
+                self._journal.truncate(size)
+            raise
+
+    def save(self, memory: Memory) -> None:
+        self._replace(CHECKPOINT, checkpoint.packed(memory))
+
+    def set_latch(self, reason: str | None) -> None:
+        """It does not wait for the disk, so that it can come before `stop` is sent. An empty file latches too."""
+        if reason is None:
+            (self.path / LATCH).unlink(missing_ok=True)
+        else:
+            (self.path / LATCH).write_text(reason + "\n", encoding="utf-8")
 
     def take_clear_request(self) -> bool:
         try:
@@ -33,3 +138,31 @@ class RunFolder:
 
     def close(self) -> None:
         self._journal.close()
+        os.close(self._lock)
+
+    def _begin(self, problem: str, shadow: bool) -> None:
+        for name in (PROBLEM, JOURNAL, CHECKPOINT, LATCH, RECORDING, REPORT):
+            ours = (
+                name == PROBLEM and (self.path / name).is_file() and (self.path / name).read_bytes() == problem.encode()
+            )
+            if (self.path / name).exists() and not ours:
+                raise RunError(f"{self.path} is not a run's folder, and its {name} would be lost; give another --out")
+        self._replace(PROBLEM, problem.encode())
+        self._replace(ABOUT, json.dumps({"v": FORMAT, "shadow": shadow}).encode() + b"\n")
+
+    def _set_torn_line_aside(self) -> None:
+        whole, newline, torn = (self.path / JOURNAL).read_bytes().rpartition(b"\n")
+        if torn:
+            with (self.path / TORN).open("ab") as aside:
+                aside.write(torn + b"\n")
+            self._journal.truncate(len(whole + newline))
+
+    def _replace(self, name: str, data: bytes) -> None:
+        """A kill or a power cut leaves the old file or the new one."""
+        draft = self.path / f".{name}.new"
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.path / name)
+        os.fsync(self._lock)

@@ -1,18 +1,17 @@
 """Runs the learner's jobs, in order, in a process of their own, and replaces that process if it dies."""
 
 import asyncio
-import os
 import pickle
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 
 from mflqr.loop.events import Notice
-from mflqr.loop.learner import Job, Outcome, given_up
+from mflqr.loop.jobs import Job, Outcome
+from mflqr.loop.learner import given_up
+from mflqr.runtime.children import start_child
 from mflqr.runtime.worker import LENGTH, framed
 
 RETRY_DELAYS = (0.0, 0.1, 0.5, 2.0)  # seconds before each attempt at one job
-ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class LearnerProcess:
@@ -51,14 +50,7 @@ class LearnerProcess:
         return given_up(job, "the learner's process keeps dying on these data, so they were dropped")
 
     async def _start(self) -> asyncio.subprocess.Process:
-        # In a session of its own, Ctrl-C does not reach it before the controller has sent `stop`.
-        self._process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-c", "from mflqr.runtime.worker import main; main()"),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-            env={**os.environ, **ONE_THREAD},
-            start_new_session=True,
-        )
+        self._process = await start_child("mflqr.runtime.worker")
         return self._process
 
     async def _end(self) -> None:

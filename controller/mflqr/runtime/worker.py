@@ -1,7 +1,4 @@
-"""The learner's process: jobs in on standard input, outcomes out on standard output.
-
-It ends when its input closes, so it cannot outlive a controller that was killed.
-"""
+"""The learner's process: jobs in on standard input, outcomes out on standard output."""
 
 import os
 import pickle
@@ -12,7 +9,6 @@ from contextlib import suppress
 from mflqr.loop.learner import work
 
 LENGTH = struct.Struct("<Q")
-NICENESS = 10
 
 
 def framed(value: object) -> bytes:
@@ -21,8 +17,6 @@ def framed(value: object) -> bytes:
 
 
 def main() -> None:
-    if hasattr(os, "nice"):
-        os.nice(NICENESS)
     jobs, outcomes = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LAPACK prints its complaints to standard output
     with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), outcomes:

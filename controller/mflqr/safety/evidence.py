@@ -1,5 +1,6 @@
 """What an estimate says of a gain, with 95% error bars from draws of its uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,10 +43,15 @@ class Assessor:
         # The draws' own spread is estimated as well, from their independent half.
         self._quantile = quantile(0.025, 1 / (1 / estimate.freedom + 2 / count))
         self._costs: dict[bytes, tuple[float, Array]] = {}
+        self._count, self._gain_draws = count, dict[bytes, Array]()
+
+    def doubt(self, K: Array, draws: Callable[[int], Array]) -> None:
+        """This gain is itself an estimate, and its figures are to allow for that."""
+        self._gain_draws[K.tobytes()] = draws(self._count)
 
     def radius(self, K: Array) -> Figure:
         nominal = float(ClosedLoop.of(self._estimate.model, K).radius())
-        return self._figure(nominal, ClosedLoop.of(self._draws, K).radius())
+        return self._figure(nominal, ClosedLoop.of(self._draws, self._gain_draws.get(K.tobytes(), K)).radius())
 
     def cost(self, K: Array) -> Figure:
         """The cost of a tick, without probes."""
@@ -76,7 +82,10 @@ class Assessor:
     def _cost_draws(self, K: Array) -> tuple[float, Array]:
         if K.tobytes() not in self._costs:
             nominal = float(costs(self._estimate.model, K, self._estimate.disturbance))
-            self._costs[K.tobytes()] = nominal, costs(self._draws, K, self._disturbances)
+            self._costs[K.tobytes()] = (
+                nominal,
+                costs(self._draws, self._gain_draws.get(K.tobytes(), K), self._disturbances),
+            )
         return self._costs[K.tobytes()]
 
     def _figure(self, nominal: float, draws: Array) -> Figure:

@@ -3,7 +3,7 @@
 A run waits for its fleet, then learns. When the episodes are spent it holds its gain. An alarm
 stops the probes and falls back to the best gain that still holds. Stale data are then dropped and
 the plant is learned again. If that fails the controller lets go, and stays so until an operator
-clears it. A trigger that the table does not list for a mode changes nothing.
+clears it. A shadow run only waits and shadows. A trigger that the table does not list for a mode changes nothing.
 """
 
 from enum import StrEnum, auto
@@ -16,10 +16,11 @@ class Mode(StrEnum):
     FALLBACK = auto()
     RELEARNING = auto()
     STOPPED = auto()
+    SHADOWING = auto()
 
     @property
     def drives(self) -> bool:
-        return self not in (Mode.WAITING, Mode.STOPPED)
+        return self not in (Mode.WAITING, Mode.STOPPED, Mode.SHADOWING)
 
     @property
     def learns(self) -> bool:
@@ -28,6 +29,7 @@ class Mode(StrEnum):
 
 class Trigger(StrEnum):
     QUORUM_MET = auto()
+    OVERHEARD = auto()  # the quorum is met, in a shadow run
     QUORUM_LOST = auto()
     EPISODES_SPENT = auto()
     ALARM = auto()
@@ -40,6 +42,7 @@ class Trigger(StrEnum):
 TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
     Mode.WAITING: {
         Trigger.QUORUM_MET: Mode.LEARNING,
+        Trigger.OVERHEARD: Mode.SHADOWING,
     },
     Mode.LEARNING: {
         Trigger.EPISODES_SPENT: Mode.HOLDING,
@@ -64,5 +67,8 @@ TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
     },
     Mode.STOPPED: {
         Trigger.CLEARED: Mode.WAITING,
+    },
+    Mode.SHADOWING: {
+        Trigger.QUORUM_LOST: Mode.WAITING,
     },
 }

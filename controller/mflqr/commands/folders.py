@@ -1,0 +1,58 @@
+"""Run folders as the commands see them: which one to write, and whether it is for this problem."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from mflqr.errors import RunError
+from mflqr.loop.memory import Memory
+from mflqr.problem.problem import Problem, read_fleet
+from mflqr.problem.stored import difference, stored_text
+from mflqr.runtime.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
+
+
+def new_path() -> Path:
+    stem = f"{datetime.now():%Y-%m-%d-%H%M%S}"
+    paths = (Path("runs", stem if number == 1 else f"{stem}-{number}") for number in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+def problem_of(run: StoredRun) -> Problem:
+    return read_fleet(run.path / PROBLEM, run.shadow)
+
+
+@contextmanager
+def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
+    """A run that never got as far as its first gain leaves nothing behind."""
+    made, was_a_run = [folder for folder in (path, *path.parents) if not folder.exists()], (path / ABOUT).exists()
+    folder = RunFolder(path, stored_text(problem), problem.setup.shadow, lambda path: _check(path, problem))
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            if not was_a_run and (path / JOURNAL).stat().st_size == 0:
+                for name in (JOURNAL, ABOUT, PROBLEM):
+                    (path / name).unlink()
+                for empty in made:
+                    empty.rmdir()
+        folder.close()
+
+
+def inheritance(path: Path, problem: Problem) -> Memory:
+    """Another run's certified gain and its sums, to start from."""
+    run = StoredRun.at(path)
+    _check(path, problem)
+    memory = run.memory()
+    if memory is not None and memory.latched:
+        raise RunError(f"{path} ended in a latched stop, so its gain is not one to start from: {memory.latched}")
+    if memory is None or run.journal()[memory.policy]["verdict"] != "certified":
+        raise RunError(f"{path} has no certified gain to start from; `mflqr report {path}` says why")
+    origin = f"gain {memory.policy} of the {'shadow ' * run.shadow}run {path.resolve().name}, where it was certified"
+    return Memory(memory.K, knowledge=memory.knowledge, origin=origin)
+
+
+def _check(path: Path, problem: Problem) -> None:
+    if (key := difference(read_fleet(path / PROBLEM).setup, problem.setup)) is not None:
+        raise RunError(f"{path} is from a different problem: {key} is not as in {path / PROBLEM}")

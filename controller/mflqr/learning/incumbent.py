@@ -1,0 +1,74 @@
+"""What another controller does, from watching it: its gain, and the dither that it adds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.learning.batch import Transition
+from mflqr.learning.estimate import DRAWS
+from mflqr.theory.model import MEAN, Array, diagonal
+from mflqr.theory.units import Units
+
+LEAST_DITHER = 0.01  # against the input's RMS; less may be only the rounding of a log
+
+
+@dataclass(frozen=True, eq=False)
+class Incumbent:
+    """Sums of w w' for w = [1; x; u] in working units, as a pair. u is the input that answered x."""
+
+    moments: Array
+    counts: Array  # (2,): independent samples
+
+    @classmethod
+    def of(cls, transitions: list[Transition], units: Units, delay: int) -> "Incumbent":
+        side = len(units.sizes) + 1
+        moments, counts = np.zeros((2, side, side)), np.zeros(2)
+        for seen, answer in zip(transitions, transitions[delay:], strict=False):
+            valid = seen.valid & answer.valid
+            if answer.tick - seen.tick != delay or answer.first != seen.first or not valid.any():
+                continue
+            v = np.hstack([seen.x, answer.u])[valid] / units.sizes
+            mean = v.mean(axis=0)
+            whole = np.concatenate([[1.0], np.concatenate([seen.x_mean, answer.u_mean]) / units.sizes])
+            moments[0, 1:, 1:] += (v - mean).T @ (v - mean)
+            moments[MEAN] += np.outer(whole, whole)
+            counts += len(v) - 1, 1
+        return cls(moments, counts)
+
+    def __add__(self, other: "Incumbent") -> "Incumbent":
+        return Incumbent(self.moments + other.moments, self.counts + other.counts)
+
+    def fit(self, n: int, rng: np.random.Generator) -> "Law":
+        known, inputs = self.moments[:, : n + 1, : n + 1], self.moments[:, n + 1 :, n + 1 :]
+        size = np.sqrt(diagonal(known) + 1e-18 * diagonal(known).max() + 1e-300)
+        values, vectors = np.linalg.eigh(known / size[..., None] / size[:, None])
+        root = vectors * np.where(values > 1e-13, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)[:, None] / size[..., None]
+        explained = self.moments[:, n + 1 :, : n + 1] @ root
+        left = (inputs - explained @ explained.mT) / np.maximum(self.counts - n - 1, 1)[:, None, None]
+        values, vectors = np.linalg.eigh(left)
+        white = rng.standard_normal((DRAWS // 2, *explained.shape))
+        errors = (vectors * np.sqrt(np.abs(values))[:, None]) @ white @ root.mT
+
+        squares = diagonal(self.moments)[:, 1:] - self.moments[:, 0, 1:] ** 2 / np.maximum(self.moments[:, :1, 0], 1)
+        rms = np.sqrt(np.abs(squares) / np.maximum(self.counts, 1)[:, None])
+        return Law((explained @ root.mT)[..., 1:], errors[..., 1:], np.sqrt(np.abs(diagonal(left))), rms)
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """In working units."""
+
+    K: Array
+    errors: Array  # Gaussian draws of K's error
+    dither: Array  # (2, m): the RMS of what K leaves unexplained, in the deviation and in the mean
+    rms: Array  # (2, n+m): that of the states and the inputs, about their averages
+
+    def draws(self, count: int) -> Array:
+        """They are paired with an estimate's draws, and independent of them."""
+        errors = self.errors[: count // 2]
+        return np.asarray(self.K + np.concatenate([errors, -errors]))
+
+    def undithered(self, agents: int) -> int | None:
+        """An input that follows from the state alone, if there is one."""
+        still = (self.dither <= LEAST_DITHER * self.rms[:, self.K.shape[-1] :])[int(agents == 1) :].any(axis=0)
+        return int(still.argmax()) if still.any() else None

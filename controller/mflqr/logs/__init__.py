@@ -1,0 +1,1 @@
+"""Logs from elsewhere, as CSV. docs/logs.md is their reference."""

@@ -1,0 +1,99 @@
+"""Shadow mode's stand-in for the supervisor: it learns while another controller drives, and only proposes."""
+
+from collections import Counter, deque
+
+from mflqr.loop import journal
+from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
+from mflqr.loop.jobs import Outcome, Task
+from mflqr.loop.memory import Memory
+from mflqr.loop.roster import View
+from mflqr.loop.schedule import Schedule
+from mflqr.loop.setup import Setup
+from mflqr.safety.gate import Ruling, Verdict
+from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.theory.model import Array
+
+
+class Adviser:
+    """`memory.K` is the gain that it would use: its latest certified proposal, or the starting gain."""
+
+    unsettled = False
+
+    def __init__(self, setup: Setup, memory: Memory, counts: Counter[str], out: list[Output]) -> None:
+        self._setup, self.memory, self._out = setup, memory, out
+        self.mode, self.reason = Mode.WAITING, "no fleet has been heard yet"
+        self._schedule = Schedule(setup, memory, counts, out)
+        self._unwritten: deque[tuple[int, Outcome] | None] = deque()
+        self._tick, self._agents = 0, setup.agents
+        self._notes: tuple[str, ...] = ()
+        self.started = memory.entries > 0
+        if not self.started:
+            self._record(Ruling(Verdict.START, memory.origin, memory.K), None)
+
+    @property
+    def busy(self) -> bool:
+        return self._schedule.busy or bool(self._unwritten)
+
+    def observe(self, view: View) -> None:
+        self._tick, learning = view.tick, self._setup.learning
+        if view.agents < self._setup.timing.quorum:
+            self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
+            return
+        self._agents = view.agents
+        if self._fire(Trigger.OVERHEARD, f"{view.agents} agents are present, and another controller drives them"):
+            return
+        if learning.spent(self.memory.episodes):
+            return
+        self._schedule.gather(view.transition)
+        if not self.busy and self._schedule.ticks >= learning.episode_ticks:
+            self._schedule.submit(Task.EPISODE, self._agents)
+        elif not self.busy and self._schedule.full:
+            self._schedule.submit(Task.FOLD, self._agents)
+
+    def probe(self, view: View, feedback: Array) -> None:
+        """There is none: a probe that is never applied would only blur the comparison of inputs."""
+
+    def conclude(self) -> None:
+        """Judge an episode that the data ended in the middle of."""
+        if self._schedule.ticks and not self.busy:
+            self._schedule.submit(Task.EPISODE, self._agents)
+
+    def lose_quorum(self, reason: str) -> None:
+        self._fire(Trigger.QUORUM_LOST, reason)
+
+    def learned(self, outcome: Outcome) -> None:
+        if not self._schedule.accept(outcome):
+            return
+        self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
+        self._notes = outcome.notes
+        self.memory.episodes += outcome.task is Task.EPISODE
+        self._out.append(Checkpoint.of(self.memory))
+        if outcome.ruling is not None:
+            self._record(outcome.ruling, outcome)
+        if self._setup.learning.spent(self.memory.episodes):
+            self._out.append(Notice("info", f"{self.memory.episodes} episodes are done; later ticks are only recorded"))
+
+    def journalled(self, written: bool) -> None:
+        proposal = self._unwritten.popleft()
+        self.started |= written
+        if written and proposal is not None:
+            policy, outcome = proposal
+            assert outcome.ruling is not None
+            self.memory.use(outcome.ruling.K, policy, outcome.baseline)
+
+    def _record(self, ruling: Ruling, outcome: Outcome | None) -> None:
+        memory = self.memory
+        policy, memory.entries = memory.entries, memory.entries + 1
+        self._unwritten.append((policy, outcome) if outcome and ruling.verdict is Verdict.CERTIFIED else None)
+        facts, before = {}, memory.K
+        if outcome is not None:
+            facts = {"episode": memory.episodes, "risk": self._setup.safety.risk, **journal.figures(outcome.evidence)}
+            before = outcome.evidence.other.K if outcome.evidence and outcome.evidence.other else before
+        self._out.append(Entry(journal.line(policy, self._tick, False, ruling, before, self._setup.known.n, **facts)))
+
+    def _fire(self, trigger: Trigger, reason: str) -> bool:
+        mode = TRANSITIONS[self.mode].get(trigger)
+        if mode is not None:
+            self._out.append(ModeChange(self._tick, self.mode, mode, reason))
+            self.mode, self.reason = mode, reason
+        return mode is not None

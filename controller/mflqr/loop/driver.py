@@ -1,0 +1,20 @@
+"""Drives the loop with no runtime: each job is done at once, and each entry counts as written."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from mflqr.loop.events import Entry, Event, Journalled, Output
+from mflqr.loop.jobs import Job
+from mflqr.loop.learner import work
+from mflqr.loop.machine import Loop
+
+
+def drive(loop: Loop, event: Event) -> Iterator[Output]:
+    events = deque([event])
+    while events:
+        for output in loop.handle(events.popleft(), 0.0):
+            yield output
+            if isinstance(output, Job):
+                events.append(work(output))
+            elif isinstance(output, Entry):
+                events.append(Journalled())

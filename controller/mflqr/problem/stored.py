@@ -1,0 +1,54 @@
+"""The problem as a run's folder keeps it."""
+
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from mflqr.loop.setup import Setup
+from mflqr.problem.problem import Problem
+from mflqr.problem.schema import FORMAT, is_matrix
+
+
+def stored_text(problem: Problem) -> str:
+    """TOML that stands alone: matrices are written out. The drift, the simulator and the link's keys are left out."""
+
+    def plain(name: str, table: Any) -> dict[str, Any]:
+        kept = {}
+        for key, value in table:
+            if key not in table.model_fields_set or value is None or key in ("drift", "sim", "security"):
+                continue
+            if is_matrix(table, key):
+                value = problem.reader.numbers(f"{name}.{key}", value, infinite=True).tolist()
+            elif key == "noise":
+                value = [plain(key, channel) for channel in value]
+            elif hasattr(value, "model_fields_set"):
+                value = plain(key, value)
+            kept[key] = value
+        return kept
+
+    return tomli_w.dumps({"version": FORMAT, **plain("", problem.tables)})
+
+
+def difference(one: Setup, other: Setup) -> str | None:
+    """What keeps sums and gains from carrying over, if anything. Limits, links and the rest may change."""
+
+    def facts(setup: Setup) -> dict[str, Any]:
+        return {
+            "fleet.agents": setup.known.agents,
+            "[cost]": setup.known.weights,
+            "[[noise]]": setup.known.noise,
+            "a name or a unit in [fleet]": [
+                *setup.states.names,
+                *setup.inputs.names,
+                *setup.states.units,
+                *setup.inputs.units,
+            ],
+            "a setpoint in [fleet]": [*setup.states.setpoints, *setup.inputs.setpoints],
+        }
+
+    periods = one.timing.period, other.timing.period
+    if all(periods) and periods[0] != periods[1]:
+        return "link.period"
+    theirs = facts(other)
+    return next((key for key, value in facts(one).items() if not np.array_equal(value, theirs[key])), None)

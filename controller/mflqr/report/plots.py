@@ -1,0 +1,181 @@
+"""The report's plots, as SVG."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from io import StringIO
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mflqr.report.facts import Facts
+
+WIDTH = 9.6  # inches
+BLUE, GREY, RED = "#1f6fb2", "#7b8691", "#c0392b"
+MODE_COLOURS = {
+    "waiting": GREY,
+    "shadowing": "#7d5ba6",
+    "learning": BLUE,
+    "holding": "#2e8b57",
+    "relearning": "#e69f00",
+    "fallback": "#d55e00",
+    "stopped": RED,
+}
+FAULTS = ("incomplete", "late", "duplicate", "skipped", "malformed", "wild", "stale", "thinned", "unrecorded")
+MOST_STATES, MOST_ENTRIES, MOST_GAINS = 6, 10, 200
+STYLE: Any = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,  # a name may hold dollar signs
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+}
+
+
+def plots(facts: Facts) -> Iterator[tuple[str, str]]:
+    """Each plot's title and its SVG. One with no data is left out."""
+    judged = [line for line in facts.lines if "radius_before" in line]
+    judged = judged[:: -(len(judged) // MOST_GAINS + 1)][::-1]
+    with rc_context(STYLE), warnings.catch_warnings(action="ignore"):  # the browser has the glyphs that the font lacks
+        drawn = []
+        if judged:
+            drawn += [("Cost and stability", _cost_and_radius(facts, judged)), ("Gains", _gains(facts, judged))]
+        if facts.ticks:
+            drawn += [("The fleet before and after", _fleet(facts)), ("Modes, link health and latency", _link(facts))]
+        yield from [(title, _svg(figure)) for title, figure in drawn]
+
+
+def _figure(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((WIDTH, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def _column(lines: list[dict[str, Any]], key: str) -> Any:
+    return np.array([line.get(key) for line in lines], dtype=float)
+
+
+def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
+    figure, axes = _figure(2.9, 1, 2)
+    passed, refused = ([line for line in lines if (line["verdict"] == "certified") == ok] for ok in (True, False))
+    before = "the other controller" if facts.setup.shadow else "the gain before it"
+    for plot, key, title in zip(
+        axes[0], ("cost", "radius"), ("Estimated cost per tick", "Mean-square radius"), strict=True
+    ):
+        for group, name, label, style in (
+            (lines, f"{key}_before", before, {"color": GREY, "fmt": "s", "mfc": "none"}),
+            (passed, key, "certified", {"color": BLUE, "fmt": "o-"}),
+            (refused, key, "refused", {"color": RED, "fmt": "x"}),
+        ):
+            if np.isfinite(values := _column(group, name)).any():
+                errors = np.nan_to_num(_column(group, f"{name}_error"))
+                plot.errorbar(
+                    _column(group, "policy"),
+                    values,
+                    (np.minimum(errors, values), errors),
+                    label=label,
+                    ms=4,
+                    capsize=2,
+                    **style,
+                )
+        _by_gain(plot, title)
+        plot.set_ylim(bottom=0)
+    axes[0, 1].axhline(1, color=RED, linewidth=1, linestyle="--", label="the limit of stability")
+    axes[0, 1].set_ylim(0, min(max(axes[0, 1].get_ylim()[1], 1.1), 3))
+    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _gains(facts: Facts, judged: list[dict[str, Any]]) -> Figure:
+    figure, axes = _figure(3.2, 1, 2)
+    lines = [facts.lines[0], *(line for line in judged if line["verdict"] == "certified")]
+    F, states, inputs = _column(lines, "F"), facts.setup.states.names, facts.setup.inputs.names
+    gains = {
+        "F": ("F: on an agent's difference from the mean", F),
+        "F_hat": ("F + F_bar: on the fleet's mean", F + _column(lines, "F_bar")),
+    }
+    for plot, (key, (title, values)) in zip(axes[0], gains.items(), strict=True):
+        errors = np.array([line.get(f"{key}_error", np.zeros(F.shape[1:])) for line in lines])
+        entries = list(np.ndindex(*F.shape[1:]))[:MOST_ENTRIES]
+        handles = [
+            plot.errorbar(
+                _column(lines, "policy"), values[:, i, j], errors[:, i, j], fmt="o-", ms=3, capsize=2, linewidth=1
+            )
+            for i, j in entries
+        ]
+        _by_gain(plot, title)
+    figure.legend(handles, [f" {inputs[i]} from {states[j]}" for i, j in entries], loc="outside right center")
+    return figure
+
+
+def _by_gain(plot: Axes, title: str) -> None:
+    plot.set(title=title, xlabel="number in the journal")
+    plot.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _fleet(facts: Facts) -> Figure:
+    states = facts.setup.states
+    names = states.names[:MOST_STATES]
+    figure, axes = _figure(0.7 + 1.2 * len(names), len(names), 2, sharey="row", sharex="col")
+    half = max(facts.ticks // 2, 1)
+    for column, (word, ticks) in enumerate((("First", facts.first[:half]), ("Last", list(facts.last)[-half:]))):
+        places = np.arange(len(ticks)) + column * (facts.ticks - len(ticks))
+        for row, name in enumerate(names):
+            mean, spread = (np.array([tick[key][name] for tick in ticks], dtype=float) for key in ("mean", "spread"))
+            plot = axes[row, column]
+            plot.fill_between(places, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0)
+            plot.plot(places, mean, color=BLUE, linewidth=1)
+            plot.axhline(states.setpoints[row], color=GREY, linewidth=0.6)
+            axes[row, 0].set_ylabel(name + (f" ({states.units[row]})" if states.units[row] else ""))
+        axes[0, column].set_title(f"{word} {len(ticks)} ticks: mean and spread, with any probes")
+        axes[-1, column].set_xlabel("ticks recorded")
+    return figure
+
+
+def _link(facts: Facts) -> Figure:
+    figure, axes = _figure(5.2, 4, 1, sharex=True, height_ratios=(1, 1, 1.4, 1.4))
+    modes, agents, faults, waits = axes[:, 0]
+    ends = [place for place, _ in facts.modes[1:]] + [facts.ticks]
+    for mode, colour in MODE_COLOURS.items():
+        spans = [
+            (place, max(end - place, facts.ticks / 300))
+            for (place, each), end in zip(facts.modes, ends, strict=False)
+            if each == mode
+        ]
+        if spans:
+            modes.broken_barh(spans, (0, 1), color=colour, label=mode)
+    modes.set(title="Mode", yticks=[], ylim=(0, 2))
+    modes.legend(loc="upper right", ncols=7, borderaxespad=0)
+
+    places, ticks = zip(*facts.fleet.items, strict=True)
+    agents.plot(places, _column(list(ticks), "agents"), color=BLUE, drawstyle="steps-post")
+    agents.set(title="Agents present", ylim=(0, 1.15 * facts.setup.agents))
+    waits.plot(places, 1e3 * _column(list(ticks), "waited"), ".", color=BLUE, ms=2)
+    waits.set(
+        title="Latency: from a tick's first frame until the tick is handled", ylabel="ms", xlabel="ticks recorded"
+    )
+    waits.set_ylim(bottom=0)
+    seen = [name for name in FAULTS if facts.counts[name]]
+    for name in seen:
+        faults.plot(
+            [place for place, _ in facts.link.items], [counts[name] for _, counts in facts.link.items], label=name
+        )
+    faults.set_title("Faults so far" + ("" if seen else ": none"))
+    faults.set_ylim(bottom=0)
+    if seen:
+        faults.legend(loc="upper left", ncols=5)
+    return figure
+
+
+def _svg(figure: Figure) -> str:
+    """Without the prologue, and without the style sheet, which would apply to the whole page."""
+    text = StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return re.sub(r"<style.*?</style>", "", text.getvalue()[text.getvalue().index("<svg") :], count=1, flags=re.DOTALL)

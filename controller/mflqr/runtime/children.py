@@ -1,0 +1,29 @@
+"""The controller's helper processes. Each ends when its input closes, so none outlives a controller that was killed."""
+
+import asyncio
+import os
+import sys
+
+NICENESS = 10
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+async def start_child(module: str, *arguments: str) -> asyncio.subprocess.Process:
+    """Run the module's `main`, at a priority below the tick's.
+
+    In a process group of its own, Ctrl-C does not reach it before the controller has sent `stop`. It stays in
+    the controller's session, because Linux weighs niceness only within one.
+    """
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-c", f"from {module} import main; main()", *arguments),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        env={**os.environ, **ONE_THREAD},
+        process_group=0,
+    )
+    try:
+        os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + NICENESS)
+        os.sched_setscheduler(process.pid, os.SCHED_BATCH, os.sched_param(0))  # it never preempts on waking
+    except (OSError, AttributeError):  # it has died already, or this is not Linux
+        pass
+    return process

@@ -1,0 +1,146 @@
+"""The controller's end of the recording. It packs what happened into a pipe, and never waits for the far end."""
+
+import asyncio
+import fcntl
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from time import time
+from typing import Any
+
+import msgpack
+
+from mflqr.loop.events import Entry, Event, Frames, Journalled, ModeChange, Notice, Output, Shutdown, Ticked, Timer
+from mflqr.loop.jobs import Outcome
+from mflqr.loop.machine import Loop
+from mflqr.runtime import checkpoint
+from mflqr.runtime.children import start_child
+
+FLUSH_SECONDS, FLUSH_BYTES = 0.1, 2**17
+PIPE_BYTES, MOST_WAITING = 2**20, 2**25  # past that many bytes behind the pipe, ticks are dropped
+PATIENCE = 10.0  # seconds that the far end gets to finish
+RESUMED = "the recording is being written again"
+
+
+class Recorder:
+    """Fleets of up to `agents` are recorded whole, with every event. Of larger ones it keeps that many agents."""
+
+    def __init__(self, loop: Loop, folder: Path, problem: str, agents: int, file_bytes: float) -> None:
+        self._counts: Counter[str] = loop.counts
+        self._packer, self._ticks = msgpack.Packer(autoreset=False), 0
+        self._rows, self._replayable = slice(agents), loop.setup.agents <= agents
+        self._arguments, self._behind = (str(folder), str(int(file_bytes))), False
+        setup, clock = loop.setup, asyncio.get_running_loop()
+        self._opening = {
+            "problem": problem,
+            "shadow": loop.shadow,
+            "memory": checkpoint.packed(loop.first_memory),
+            "replayable": self._replayable,
+            "states": setup.states.names,
+            "inputs": setup.inputs.names,
+            "setpoints": setup.states.setpoints.tolist(),
+            "epoch": time() - clock.time(),
+        }
+        self._clock = clock
+
+    async def open(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+        self._process = await start_child("mflqr.runtime.scribe", *self._arguments)
+        assert self._process.stdin is not None
+        self._pipe = self._process.stdin.transport
+        with suppress(OSError, AttributeError):  # Linux only
+            fcntl.fcntl(self._pipe.get_extra_info("pipe").fileno(), fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+        self._pipe.write(msgpack.packb(self._opening))
+        self._tasks = asyncio.create_task(self._listen()), asyncio.create_task(self._keep_flushing())
+
+    def record(self, event: Event | None, now: float, outputs: list[Output]) -> None:
+        pack = self._packer.pack
+        if self._replayable and event is not None:
+            pack(("event", now, *_fields(event)))
+        for output in outputs:
+            if type(output) is Ticked:
+                self._ticks += 1
+                pack(self._tick(output, now))
+            elif isinstance(output, Entry):
+                pack(("journal", now, output.line))
+            elif isinstance(output, ModeChange):
+                pack(("mode", now, vars(output)))
+            elif isinstance(output, Notice):
+                pack(("notice", now, vars(output)))
+        if len(self._packer.getbuffer()) >= FLUSH_BYTES:
+            self._flush()
+
+    async def close(self) -> None:
+        self._tasks[1].cancel()
+        if len(self._packer.getbuffer()) or self._counts["ticks"]:
+            self._report()
+        self._pipe.close()
+        if (await asyncio.wait([self._tasks[0]], timeout=PATIENCE))[1]:
+            self._process.kill()
+        await self._process.wait()
+
+    def _tick(self, ticked: Ticked, now: float) -> tuple[Any, ...]:
+        sent, view, rows = ticked.gathered, ticked.view, self._rows
+        arrays = sent.x, sent.u, ticked.u, view.fresh, sent.has_u
+        parts = [None if array is None else array[rows].tobytes() for array in arrays]
+        return (
+            "tick",
+            now,
+            view.tick,
+            sent.follows,
+            ticked.policy,
+            view.agents,
+            ticked.waited,
+            view.mean.tobytes(),
+            *parts,
+        )
+
+    def _flush(self) -> None:
+        if self._pipe.is_closing() or self._pipe.get_write_buffer_size() > MOST_WAITING:
+            self._counts["unrecorded"] += self._ticks
+            if not self._behind and not self._pipe.is_closing():
+                self._warn("the disk is too slow for the recording, so ticks are dropped from it; control goes on")
+            self._behind = True
+        else:
+            if self._behind:
+                self._pipe.write(msgpack.packb(("gap", self._clock.time())))
+            self._behind = False
+            self._pipe.write(self._packer.bytes())
+        self._packer.reset()
+        self._ticks = 0
+
+    def _report(self) -> None:
+        self._packer.pack(("link", self._clock.time(), dict(self._counts)))
+        self._flush()
+
+    async def _keep_flushing(self) -> None:
+        while True:
+            await asyncio.sleep(FLUSH_SECONDS)
+            if len(self._packer.getbuffer()):
+                self._report()
+
+    async def _listen(self) -> None:
+        """The far end says how many ticks it could not write, and why."""
+        assert self._process.stdout is not None
+        told = ""
+        async for line in self._process.stdout:
+            ticks, _, reason = line.decode().strip().partition(" ")
+            self._counts["unrecorded"] += int(ticks)
+            if reason != told:
+                self._warn(f"the recording cannot be written: {reason}; control goes on" if reason else RESUMED)
+            told = reason
+        if not self._tasks[1].cancelling():
+            self._warn("the recorder's process has died, so nothing more is recorded; control goes on")
+
+
+def _fields(event: Event) -> tuple[Any, ...]:
+    if type(event) is Frames:
+        return "frames", event.frames, event.more
+    if isinstance(event, Outcome):
+        return "outcome", event.job, event.abandoned
+    if isinstance(event, Journalled):
+        return "journalled", event.written
+    if isinstance(event, Shutdown):
+        return "shutdown", event.reason
+    return ("timer",) if isinstance(event, Timer) else (type(event).__name__.lower(),)
