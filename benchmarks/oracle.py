@@ -4,6 +4,7 @@ Everything here is written out with Kronecker products, and so suits small plant
 """
 
 import numpy as np
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 
 def _operator(model, K):
@@ -63,3 +64,33 @@ def optimum(model, steps=100_000, dtype=float):
 def gain_of(line):
     """The gain pair on a line of the journal."""
     return np.array([line["F"], np.add(line["F"], line["F_bar"])])
+
+
+def steady_cost(step, channels, fresh, sensor, weights):
+    """The radius and the steady cost of s⁺ = (step + Σ channel · w) [s; e] + d, where e and d are white.
+
+    `sensor` and `fresh` are their covariances. The loop is stable if its noise-free part is, and the noise that
+    one pass through the loop makes is less than what went in. The radius is the larger of those two measures.
+    """
+    size = len(step)
+    radius = np.abs(np.linalg.eigvals(step[:, :size])).max() ** 2
+    if radius >= 1:
+        return radius, np.inf
+
+    def one_pass(source, sensor):
+        whole = block_diag(
+            solve_discrete_lyapunov(step[:, :size], source + step[:, size:] @ sensor @ step[:, size:].T), sensor
+        )
+        return whole, sum((channel @ whole @ channel.T for channel in channels), np.zeros((size, size)))
+
+    made, ratio = np.eye(size), 0.0
+    for _ in range(25 * bool(channels)):
+        made = one_pass(made / np.trace(made), 0 * sensor)[1]
+        if not (ratio := np.trace(made)):
+            break
+    if ratio >= 1:
+        return ratio, np.inf
+    whole, made = one_pass(fresh, sensor)
+    for _ in range(int(np.log(1e-6) / np.log(np.clip(ratio, 1e-6, 0.999)))):
+        whole, made = one_pass(fresh + made, sensor)
+    return max(radius, ratio), float((weights * whole).sum())

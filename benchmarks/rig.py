@@ -83,7 +83,8 @@ class Rig(Harness):
         super().__init__(setup, memory)
 
     def on_entry(self, entry):
-        if entry.line["applied"] and entry.line["verdict"] != "start" and isinstance(self.plant, LinearFleet):
+        chosen = entry.line["applied"] and entry.line["verdict"] != "start"
+        if chosen and isinstance(self.plant, LinearFleet) and "G" not in entry.line:
             self.applied_radii.append(oracle.radius(self.plant.model, oracle.gain_of(entry.line)))
         return super().on_entry(entry)
 

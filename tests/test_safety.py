@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import alarms, hard_runs, oracle, plants
 from benchmarks.rig import Rig
+from mflqr.learning.belief import Belief
 from mflqr.loop.events import Clear, Frames, Journalled
 from mflqr.safety import gate
 from mflqr.safety.gate import Verdict
@@ -51,13 +52,13 @@ def test_a_cut_of_the_hard_runs():
     ],
 )
 def test_the_gate_shortens_a_step_or_refuses_it(estimate, current, candidate, verdict, step):
-    ruling = gate.rule(estimate, scalar_gain(estimate, current), scalar_gain(estimate, candidate), 1e-4)
+    ruling = gate.rule(Belief(estimate), scalar_gain(estimate, current), scalar_gain(estimate, candidate), 1e-4)
     assert (ruling.verdict, ruling.step) == (verdict, step)
 
 
 def test_a_lower_risk_or_less_data_asks_for_more_margin(estimate):
     def reach(estimate, risk):
-        return sum(gate.holds(estimate, scalar_gain(estimate, F), risk) for F in np.linspace(0, 0.2, 41))
+        return sum(gate.holds(Belief(estimate), scalar_gain(estimate, F), risk) for F in np.linspace(0, 0.2, 41))
 
     vague = replace(estimate, errors=3 * estimate.errors)
     assert reach(vague, 1e-2) > reach(vague, 1e-9) > reach(replace(vague, freedom=8), 1e-9)

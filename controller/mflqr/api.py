@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mflqr.errors import AssumptionError, ProblemError
-from mflqr.problem.problem import Problem, build_problem, read_problem
+from mflqr.problem.problem import Problem, build_problem, read_gain, read_problem
+from mflqr.problem.schema import GainTable
 from mflqr.theory import iteration
 from mflqr.theory.duality import Duality, duality
 from mflqr.theory.lyapunov import ClosedLoop
-from mflqr.theory.model import DEVIATION, MEAN, Array, Gain, Model, energy, inner, pair
+from mflqr.theory.model import DEVIATION, MEAN, Array, Gain, Model, energy, inner
 from mflqr.theory.riccati import optimum, stabilising
 from mflqr.theory.units import Units
 
@@ -27,7 +28,11 @@ class Result(Gain):
 
     P: Array  # (x − x̄)'P (x − x̄) is the cost of an agent's deviation, from now on
     P_hat: Array  # x̄'P̂ x̄ is that of the mean
+    G: Array  # the gain on the registers of fleet.hold and fleet.delay; without those it has no columns
+    G_bar: Array
     _problem: Problem = field(repr=False)
+    _K: Array = field(repr=False)
+    _value: Array = field(repr=False)  # with the registers
 
     @property
     def stable(self) -> bool:
@@ -37,8 +42,9 @@ class Result(Gain):
     @cached_property
     def radius(self) -> float:
         """The mean-square radius: the factor by which the state's mean square grows in a tick, in the long run."""
-        units = Units.balancing(self._problem.model)
-        return float(ClosedLoop.of(units.model(self._problem.model), units.gain(pair(self.F, self.F_bar))).radius())
+        model = self._problem.controlled(self._K)
+        units = Units.balancing(model)
+        return float(ClosedLoop.of(units.model(model), units.gain(self._K)).radius())
 
     def cost_from(self, x: ArrayLike) -> float:
         """The expected total cost from these states, one row for each agent, without additive noise."""
@@ -60,7 +66,7 @@ class Result(Gain):
         """The primal matrix S, the dual X, the duality gap and the KKT residuals at this gain."""
         if not self.stable:
             raise AssumptionError("the gain is not mean-square stable, so S and X do not exist")
-        return duality(self._problem.model, pair(self.F, self.F_bar), np.stack([self.P, self.P_hat]))
+        return duality(self._problem.controlled(self._K), self._K, self._value)
 
 
 def load(path: str | PathLike[str]) -> Problem:
@@ -75,13 +81,22 @@ def define(**tables: Any) -> Problem:
 
 def solve(problem: Problem) -> Result:
     """The optimal gain, with its closed loop proved stable. AssumptionError names what rules one out."""
-    return _result(problem, *optimum(problem.model, None if problem.tables.start is None else problem.setup.start))
+    return _result(
+        problem, *optimum(problem.controlled(), None if problem.tables.start is None else problem.setup.start)
+    )
 
 
-def evaluate(problem: Problem, F: ArrayLike, F_bar: ArrayLike | None = None) -> Result:
+def evaluate(
+    problem: Problem,
+    F: ArrayLike,
+    F_bar: ArrayLike | None = None,
+    G: ArrayLike | None = None,
+    G_bar: ArrayLike | None = None,
+) -> Result:
     """The value and the mean-square radius of any gain."""
-    model, read = problem.model, problem.reader
-    K = pair(read.matrix("F", F, model.m, model.n), read.matrix("F_bar", F_bar, model.m, model.n))
+    given = GainTable(F=F, F_bar=F_bar, G=G if np.size(G) else None, G_bar=G_bar if np.size(G_bar) else None)  # type: ignore[arg-type]
+    K = read_gain(problem.reader, "gain", given, problem.setup.known, problem.setup.registers)
+    model = problem.controlled(K)
     units = Units.balancing(model)
     balanced = units.model(model)
     if not ClosedLoop.of(balanced, units.gain(K)).is_stable():
@@ -103,12 +118,13 @@ def _iterates(
     problem: Problem, algorithm: Callable[[Model, Array], Iterator[iteration.Iterate]], steps: int
 ) -> list[Result]:
     solve(problem)  # checks the assumptions, on which convergence rests
-    units = Units.balancing(problem.model)
-    model = units.model(problem.model)
+    units = Units.balancing(problem.controlled())
+    model = units.model(problem.controlled())
     iterates = islice(algorithm(model, stabilising(model, [units.gain(problem.setup.start)])), steps + 1)
     return [_result(problem, units.inverse.gain(each.K), units.inverse.form(each.P)) for each in iterates]
 
 
 def _result(problem: Problem, K: Array, P: Array) -> Result:
-    gain = Gain.from_pair(K)
-    return Result(gain.F, gain.F_bar, P[DEVIATION], P[MEAN], problem)
+    gain, n = Gain.from_pair(K), problem.setup.known.n
+    (F, G), (F_bar, G_bar) = np.hsplit(gain.F, [n]), np.hsplit(gain.F_bar, [n])
+    return Result(F, F_bar, P[DEVIATION, :n, :n], P[MEAN, :n, :n], G, G_bar, problem, K, P)

@@ -1,9 +1,11 @@
 """The plant's end of the protocol, without sockets: its senders, and the watchdog that each of them has."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
+from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_protocol import Error, Form, Frame, FrameError, Hello, Input, State, Stop, Tick, Via
@@ -27,9 +29,14 @@ class Devices:
         self._senders = {block_address(i): _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
         self._form = Form.JSON if json else Form(settings.rows)
         self.tick = 0
-        self.x = plant.states()
+        self._sensor = problem.reader.each("sim.sensor_noise", settings.sensor_noise, setup.known.n)
+        self._rng = np.random.default_rng([settings.seed, 4])
+        self.x = self._measured()
         self._applied: Array | None = None
         self._held = setup.inputs.to_plant(np.zeros((agents, setup.known.m)))
+        self._on_their_way = deque(
+            [self._held.copy()] * (setup.registers.delay if settings.delay is None else settings.delay)
+        )
 
     @property
     def firsts(self) -> list[int]:
@@ -91,9 +98,24 @@ class Devices:
             if sender.answered is None:
                 fallback = self._local.input(self.x) if fallback is None else fallback
                 u[sender.rows] = fallback[sender.rows]
-        self._applied = self.plant.step(u)
-        self.x = self.plant.states()
+        self._on_their_way.append(u)
+        applied = self.plant.step(self._on_their_way.popleft())
+        if applied is not None:
+            applied = u if self._settings.reports == "commanded" else self._rows("step", applied, self._setup.known.m)
+        self._applied, self.x = applied, self._measured()
         self.tick += 1
+
+    def _measured(self) -> Array:
+        x = self._rows("states", self.plant.states(), self._setup.known.n)
+        return x + self._sensor * self._rng.standard_normal(x.shape) if self._sensor.any() else x
+
+    def _rows(self, method: str, given: Array, width: int) -> Array:
+        rows = np.array(given, dtype=float)
+        if rows.shape != (self._setup.agents, width):
+            raise RunError(
+                f"the plant's {method}() gave the shape {rows.shape}, and it must be {(self._setup.agents, width)}"
+            )
+        return rows
 
     def _is_fresh(self, message: Input, sender: _Sender) -> bool:
         newest = self.tick - self._settings.watchdog if sender.answered is None else sender.answered

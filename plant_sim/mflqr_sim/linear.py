@@ -32,8 +32,12 @@ class LinearFleet:
 
         self._means, self._deviations = starts("initial_means"), starts("initial_deviations")
         self._changes = [dynamics(read, f"sim.fault[{i}]", f, "1", n, m) for i, f in enumerate(settings.fault, 1)]
+        agents = self._setup.agents
+        self._coloured: Array | None = None
+        self._load = read.each("sim.load", settings.load, n, agents)
+        self.factors = 1 + settings.unlike * np.random.default_rng([settings.seed, 3]).uniform(-1, 1, (agents, 1))
         self.tick = self._resets = 0
-        self.x = self._initial()
+        self.x = self._shared(self._initial())
 
     @property
     def model(self) -> Model:
@@ -58,20 +62,27 @@ class LinearFleet:
                 u = np.clip(u, -fault.saturation, fault.saturation)
         self.tick += 1
         if self._settings.reset_every and self.tick % self._settings.reset_every == 0:
-            self.x = self._initial()
+            self.x = self._shared(self._initial())
             return None
 
         v = np.concatenate([self.x, u], axis=1)
         mean = v.mean(axis=0)
         v -= mean
-        x = v @ model.drift[0].T + model.drift[1] @ mean
+        x = (v @ model.drift[0].T + model.drift[1] @ mean) * self.factors + self._load
         for own, hat in model.noise:
             x += (v @ own.T + hat @ mean) * self._draw(self._rng, (len(v), 1))
         additive = self._draw(self._rng, (len(x) + 1, model.n))
-        self.x = x + self._own * additive[1:] + self._common * additive[0]
+        if self._coloured is not None and (memory := self._settings.noise_memory):
+            additive = memory * self._coloured + np.sqrt(1 - memory**2) * additive
+        self.x, self._coloured = self._shared(x + self._own * additive[1:] + self._common * additive[0]), additive
         if not np.abs(self.x).max() < OVERFLOW:
             raise RunError(f"the simulated fleet has diverged by tick {self.tick}")
         return self._setup.inputs.to_plant(u)
+
+    def _shared(self, x: Array) -> Array:
+        if shared := list(self._setup.shared):
+            x[:, shared] = x[:, shared].mean(axis=0)
+        return x
 
     def _initial(self) -> Array:
         """The next listed mean and deviation in turn, or random ones where none are listed."""

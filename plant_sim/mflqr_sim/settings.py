@@ -56,6 +56,12 @@ class SimTable(Table):
     seed: Natural = 0
     noise: Matrix = 0.01  # standard deviations of each agent's additive noise
     common_noise: Matrix = 0.0
+    noise_memory: Annotated[float, Field(gt=-1, lt=1, strict=True)] = 0.0  # their correlation from tick to tick
+    load: Matrix = 0.0  # a constant that is added to x⁺, for the fleet or for each agent
+    sensor_noise: Matrix = 0.0
+    unlike: Annotated[float, Field(ge=0, strict=True)] = 0.0  # each agent's drift is off by a factor within 1 ± this
+    delay: Natural | None = None  # left out, it is fleet.delay
+    reports: Literal["applied", "commanded"] = "applied"  # what a device with a delay sends as u
     distribution: Distribution = "normal"
     reset_every: Count | None = None
     initial_spread: Matrix = 1.0

@@ -20,6 +20,7 @@ def solve(file: Path, as_json: bool, steps: int) -> None:
         iterates = {run.__name__: run(problem, steps) for run in (api.policy_iteration, api.primal_dual) if steps}
     if as_json:
         fields = {name: getattr(result, name) for name in ("F", "F_bar", "P", "P_hat", "radius")}
+        fields |= {"G": result.G, "G_bar": result.G_bar} if result.G.size else {}
         fields |= {**vars(duality), "gap": duality.gap}
         fields |= {name: [{"F": step.F, "F_bar": step.F_bar} for step in run] for name, run in iterates.items()}
         print(json.dumps(fields, default=np.ndarray.tolist))
@@ -37,11 +38,10 @@ def solve(file: Path, as_json: bool, steps: int) -> None:
 def _show(console: Console, problem: Problem, result: api.Result, duality: Duality) -> None:
     agents = problem.setup.known.agents
     console.print(f"The optimal law u = F x + F_bar x̄ for {agents or 'infinitely many'} agents", style="bold")
-    console.print(side_by_side({"F": result.F, "F_bar": result.F_bar}))
+    console.print(side_by_side({name: M for name in ("F", "F_bar", "G", "G_bar") if (M := getattr(result, name)).size}))
     console.print(f"  mean-square radius {result.radius:.6f}; the closed loop is proved stable")
     if problem.tables.start is not None:
-        gain = problem.setup.start
-        start = api.evaluate(problem, gain[0], gain[1] - gain[0])
+        start = api.evaluate(problem, **dict(problem.tables.start))
         console.print(f"  the starting gain has radius {start.radius:.6f}" + ("" if start.stable else ": unstable"))
     for title, matrices in (
         ("Value of a deviation and of the mean", {"P": result.P, "P_hat": result.P_hat}),

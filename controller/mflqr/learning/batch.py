@@ -7,6 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr.theory.model import Array, Known, Mask
 from mflqr.theory.units import Units
@@ -42,16 +43,18 @@ class Batch:
     valid: Mask  # (T, k); every tick has a valid agent
     mean: Array  # (T, n+m): v̄
     blur: Array  # (T, n+m, n+m)
+    stamps: Array  # (T, 2): the tick and the first sampled agent
 
     @classmethod
     def of(cls, transitions: Sequence[Transition]) -> "Batch":
-        x, u, u_asked, x_next, valid, x_mean, u_mean, blur = map(np.array, islice(zip(*transitions, strict=True), 8))
+        columns = map(np.array, islice(zip(*transitions, strict=True), 10))
+        x, u, u_asked, x_next, valid, x_mean, u_mean, blur, *stamps = columns
         mean = np.concatenate([x_mean, u_mean], axis=-1)
         z = regressors(np.concatenate([x, u], axis=-1), mean[:, None])
         shortfall = u_asked - u
         if not valid.all():
             z[~valid], x_next[~valid], shortfall[~valid] = 0.0, 0.0, 0.0
-        return cls(z, x_next, shortfall, valid, mean, blur)
+        return cls(z, x_next, shortfall, valid, mean, blur, np.transpose(stamps))
 
     @property
     def ticks(self) -> int:
@@ -75,6 +78,9 @@ class Batch:
     def followed_by(self, later: "Batch") -> "Batch":
         return Batch(*(np.concatenate([getattr(self, f.name), getattr(later, f.name)]) for f in fields(self)))
 
+    def at(self, ticks: NDArray[np.intp]) -> "Batch":
+        return Batch(*(getattr(self, f.name)[ticks] for f in fields(self)))
+
     def in_units(self, units: Units) -> "Batch":
         sizes = units.sizes
         return Batch(
@@ -84,6 +90,7 @@ class Batch:
             self.valid,
             self.mean / sizes,
             units.moment(self.blur),
+            self.stamps,
         )
 
     def residuals(self, theta: Array) -> Array:

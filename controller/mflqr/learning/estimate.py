@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.learning.batch import drift_of
 from mflqr.learning.weighting import Disturbance
-from mflqr.theory.model import Array, Known, Model, symmetric
+from mflqr.theory.model import Array, Known, symmetric
 from mflqr.theory.units import Units
 
 DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
@@ -27,23 +26,13 @@ class Estimate:
     unexcited: int | None  # a regressor that the data never moved on its own, if there is one
 
     @property
-    def model(self) -> Model:
-        return self.known.with_drift(drift_of(self.theta))
-
-    @property
     def disturbance(self) -> Array:
-        """The pair Σ with ⟨P, Σ⟩ the cost of a tick. Never quite zero, so that costs always compare."""
-        pair = self.known.disturbance(self.own.covariance, self.common.covariance)
-        return np.asarray(pair + (1e-9 * np.trace(pair.sum(axis=0)) + 1e-18) * np.eye(self.known.n))
+        return self.known.disturbance(self.own.covariance, self.common.covariance)
 
-    def draws(self, count: int = DRAWS, widening: float = 1.0) -> Model:
-        errors = widening * self.errors[: count // 2]
-        return self.known.with_drift(drift_of(self.theta + np.concatenate([errors, -errors])))
-
-    def disturbance_draws(self, count: int, rng: np.random.Generator) -> Array:
+    def disturbance_errors(self, count: int, rng: np.random.Generator) -> Array:
         def error(part: Disturbance) -> Array:
             root = np.linalg.cholesky(part.blend)
             white = symmetric(rng.standard_normal((count, 1, *root.shape)))
             return np.asarray(root @ white @ root.T * np.sqrt(2 / part.count)) if part.count else 0 * white
 
-        return self.disturbance + self.known.disturbance(error(self.own), error(self.common))
+        return self.known.disturbance(error(self.own), error(self.common))

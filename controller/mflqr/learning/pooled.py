@@ -70,9 +70,17 @@ class Update:
     estimate: Estimate | None  # None while there are too few ticks
     kept: float = 1.0  # the share of old information that the new data left standing
 
+    @property
+    def folded(self) -> bool:
+        """Whether the recent samples are now in the sums, and will not come again."""
+        return self.pool.loose is None
 
-def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generator) -> Update:
-    """Add a batch, in the plant's units, and estimate from everything so far."""
+
+def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generator, exact: bool = True) -> Update:
+    """Add a batch, in the plant's units, and estimate from everything so far.
+
+    The noise's direction is used only if its matrices are `exact`.
+    """
     pool = pool or Pool(_typical_units(batch, known.n))
     batch = batch.in_units(pool.units)
     if pool.loose is not None:
@@ -90,7 +98,7 @@ def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generat
     if freedom < 3:
         return Update(replace(pool, loose=None if full else batch), batch, None)
 
-    weighting = by_direction if n * p <= MAX_UNKNOWNS else by_size
+    weighting = by_direction if exact and n * p <= MAX_UNKNOWNS else by_size
     if old is None:
         start = _fit(by_size, batch, known, active, None, np.zeros((n, p)), np.eye(n), np.zeros((n, n)), 3)
         guess = start.theta, start.own.blend * (start.own.count > 0), start.common.blend

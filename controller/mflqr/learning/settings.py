@@ -15,6 +15,7 @@ class Learning:
     windows_per_episode: int = 20
     episodes: int | None = None  # None: no end
     probe: Array | None = None  # (m,) standard deviations; None: chosen from the first window
+    learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
     seed: int = 0
 
     @property

@@ -189,6 +189,8 @@ def apply(M: Array, rows: Array) -> Array:
 def inverse_by_woodbury(base: Array, g: Array) -> Array:
     """(base + Σ g g')⁻¹ for each sample, one channel at a time."""
     ticks, agents, channels, n = g.shape
+    if channels > 2 * n:
+        return np.linalg.inv(base[:, None] + g.mT @ g)
     W = np.broadcast_to(np.linalg.inv(base)[:, None], (ticks, agents, n, n))
     for channel in range(channels):
         pull = apply(W, g[:, :, channel])

@@ -13,6 +13,7 @@ from mflqr.theory.model import Array, Mask
 RECALLED = 6  # earlier commands in which a late or held input is recognised
 SAME = 1e-3  # a report this close to a command, against the input's size, is that command
 MISMATCH_MEMORY = 0.9
+SAMPLED = 32  # agents whose reports are compared with the commands
 
 
 class _Command(NamedTuple):
@@ -26,12 +27,15 @@ class Actuation:
         self._setup, self._counts, m = setup, counts, setup.known.m
         self._screen, self._nobody = Screen(m, setup.safety.inputs), np.zeros(setup.agents, dtype=bool)
         self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
+        self._delay = setup.registers.delay
         self.restart()
 
     def restart(self) -> None:
         self.applied: Array = np.zeros((self._setup.agents, self._setup.known.m))
         self._expected: Array = self.applied
-        self._commands: deque[_Command] = deque(maxlen=RECALLED + 1)  # the newest first
+        self._commands: deque[_Command] = deque(maxlen=self._delay + RECALLED + 1)  # the newest first
+        self._reports: deque[tuple[Array, Mask | None]] = deque(maxlen=self._delay + 1)
+        self._votes = np.zeros(self._delay + 1)  # for the age of the command that reports are nearest to
 
     def commanded(self, asked: Array, sent: Array, answered: Mask | None) -> None:
         self._commands.appendleft(_Command(asked, sent, answered))
@@ -43,19 +47,34 @@ class Actuation:
     def read(self, gathered: Gathered) -> Mask | None:
         """Set `applied`. Returns where it comes from a believable report; None means everywhere."""
         expected = self.applied  # an agent that gets no answer holds its last input
-        if self._commands:
-            _, sent, answered = self._commands[0]
+        if len(self._commands) > self._delay:
+            _, sent, answered = self._commands[self._delay]
             expected = sent if answered is None else np.where(answered[:, None], sent, expected)
         self._expected = self.applied = expected
-        if gathered.u is None:
-            return self._nobody
-        u = self._setup.inputs.from_plant(gathered.u)
-        reported = self._screen.usable(u, gathered.has_u)
+        u = expected if gathered.u is None else self._setup.inputs.from_plant(gathered.u)
+        reported = self._nobody if gathered.u is None else self._screen.usable(u, gathered.has_u)
+        if self._delay:
+            u, reported = self._acting(u, reported)
         self.applied = u if reported is None else np.where(reported[:, None], u, expected)
         if reported is not None and reported.any():
             surprise = (u - expected)[reported]
             self.mismatch += (1 - MISMATCH_MEMORY) * (surprise.T @ surprise / len(surprise) - self.mismatch)
         return reported
+
+    def _acting(self, u: Array, reported: Mask | None) -> tuple[Array, Mask | None]:
+        """A device may report an input when it takes it, unaware of the delay. That report acts later."""
+        self._reports.appendleft((u, reported))
+        rows = slice(SAMPLED) if reported is None else np.flatnonzero(reported)[:SAMPLED]
+        if len(self._commands) > self._delay and len(u[rows]):
+            distances = np.array(
+                [np.abs(self._commands[age].sent[rows] - u[rows]).sum() for age in range(self._delay + 1)]
+            )
+            self._votes = MISMATCH_MEMORY * self._votes + (distances <= distances.min())
+            # A report that is near none of them shows more delay than was declared, and not less.
+            self._votes[-1] += 2 * (distances.min() > distances.max() / 4)
+        wait = int(self._votes[::-1].argmax())
+        settled = self._votes.any() or not self._commands
+        return self._reports[wait] if settled and wait < len(self._reports) else (u, self._nobody)
 
     def explain(self, rows: slice, valid: Mask) -> tuple[Array, float, int]:
         """For these agents: the input that was asked for, the share that was late, and by how many ticks.
@@ -63,13 +82,13 @@ class Actuation:
         A lost or late input is the network's doing. It is not the shortfall of a saturated actuator.
         """
         u = self.applied[rows]
-        if not self._commands:
+        if len(self._commands) <= self._delay:
             return u, 0.0, 0
-        asked, _, answered = self._commands[0]
+        asked, _, answered = self._commands[self._delay]
         asked = asked[rows] if answered is None else np.where(answered[rows, None], asked[rows], u)
         if u.tobytes() == self._expected[rows].tobytes():
             return asked, 0.0, 0
-        earlier = np.array([command.sent[rows] for command in self._commands])
+        earlier = np.array([command.sent[rows] for command in self._commands][self._delay :])
         same = (np.abs(earlier - u) <= SAME * np.sqrt((earlier**2).mean(axis=(0, 1)))).all(axis=2)
         ages = same.argmax(axis=0) * valid * (True if answered is None else answered[rows])
         if not ages.any():

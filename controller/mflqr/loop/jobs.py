@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 
 from mflqr.learning import pooled
+from mflqr.learning.audit import History
 from mflqr.learning.batch import Transition
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Incumbent
+from mflqr.learning.lagged import Lagged
+from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.loop.setup import Setup
 from mflqr.safety.baseline import Baseline
@@ -30,6 +33,13 @@ class Knowledge:
     moments: Moments | None = None  # this episode's S and W, for the paper's method
     noise: NoiseFinding | None = None
     incumbent: Incumbent | None = None  # in shadow mode
+    history: History | None = None
+    lagged: Lagged | None = None  # the model of a plant that failed the audit
+    uncorrected: bool = False  # it failed, and has no such model
+    noise_sums: NoiseSums | None = None  # with the samples that are still loose
+    folded_noise: NoiseSums | None = None  # and without them
+    late: int = 0  # ticks by which late inputs were late, most often
+    late_share: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +71,14 @@ class Evidence:
     agents: int
     radius_before: Figure
     cost_before: Figure
+    misfit: str  # how the plant differs from the assumed model, if it does
+    other: OtherController | None  # in shadow mode, its gain is the one in use
     radius: Figure | None = None
     cost: Figure | None = None
     saving: Figure | None = None
     saving_on_start: Figure | None = None
     accuracy: Accuracy | None = None
-    other: OtherController | None = None  # in shadow mode, its gain is the one in use
+    uncertainty: float | None = None  # which probes follow
 
     @property
     def shows_instability(self) -> bool:

@@ -29,12 +29,16 @@ def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, n
 
 
 def gain_fields(K: Array, n: int) -> dict[str, Any]:
-    gain = Gain.from_pair(K[..., :n])
-    return {"F": gain.F.tolist(), "F_bar": gain.F_bar.tolist()}
+    fields: dict[str, Any] = {}
+    for letter, part in zip("FG", np.split(K, [n], axis=-1), strict=True):
+        if part.size:
+            gain = Gain.from_pair(part)
+            fields |= {letter: gain.F.tolist(), f"{letter}_bar": gain.F_bar.tolist()}
+    return fields
 
 
 def gain(line: dict[str, Any]) -> Array:
-    return pair(np.array(line["F"]), np.array(line["F_bar"]))
+    return np.concatenate([pair(np.array(line[key]), np.array(line[f"{key}_bar"])) for key in "FG" if key in line], -1)
 
 
 def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
@@ -48,6 +52,8 @@ def figures(evidence: Evidence | None) -> dict[str, Any]:
     if evidence is None:
         return {}
     facts: dict[str, Any] = {"ticks": evidence.ticks, "agents": evidence.agents}
+    if evidence.misfit:
+        facts["misfit"] = evidence.misfit
     for name, figure in vars(evidence).items():
         if isinstance(figure, Figure):
             facts[name], facts[f"{name}_error"] = _number(figure.value), _number(figure.error)

@@ -1,4 +1,4 @@
-"""The learner's work as one pure function: estimate, dual, primal, gate.
+"""The learner's work as one pure function: estimate, audit, dual, primal, gate.
 
 A job carries all that has been learned, and its outcome carries it back. So the process that runs
 it holds nothing, and can die at any moment at the price of doing one job again.
@@ -8,15 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from mflqr.learning import gaps, pooled
-from mflqr.learning.batch import Batch
+from mflqr.learning import gaps, lagged, pooled
+from mflqr.learning.audit import History, Windows
+from mflqr.learning.batch import Batch, Transition
 from mflqr.learning.incumbent import Incumbent
+from mflqr.learning.noise import LearnedNoise, NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.loop.jobs import Job, Knowledge, Outcome, Task
-from mflqr.loop.judge import judge
+from mflqr.loop.judge import believed, judge
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.theory.lyapunov import ClosedLoop
+
+LATENESS_MEMORY = 100  # ticks
 
 
 def work(job: Job) -> Outcome:
@@ -36,42 +40,76 @@ def given_up(job: Job, reason: str) -> Outcome:
 
 
 def _learn(job: Job, rng: np.random.Generator) -> Outcome:
-    setup, (pool, estimate, moments) = (
-        job.setup,
-        (job.knowledge.pool, job.knowledge.estimate, job.knowledge.moments),
-    )
-    incumbent = job.knowledge.incumbent
-    known, recent, notes = replace(setup.known, agents=job.agents), None, []
+    knowledge, recent, notes = job.knowledge, None, []
     if job.transitions:
-        transitions = job.transitions
-        if gaps.has_gaps(transitions):
-            rough = estimate or pooled.update(pool, Batch.of(transitions), known, rng).estimate
-            transitions = gaps.sharpened(transitions, rough) if rough and rough.unexcited is None else transitions
-        batch = Batch.of(transitions)
-        update = pooled.update(pool, batch, known, rng)
-        pool, estimate, recent = (
-            update.pool,
-            update.estimate,
-            update.recent.in_units(update.pool.units.inverse),
-        )
-        if update.kept < 1:
+        knowledge, update = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
+        knowledge, recent = _audited(knowledge, update, rng)
+        recent = recent and recent.in_units(update.pool.units.inverse)
+        if update.kept < 1 and knowledge.lagged is None:
             notes.append("the plant is drifting, so older data are given less weight")
-        if setup.learning.method == "paper":
-            added = Moments.of(batch.in_units(pool.units), pool.units.gain(job.K))
-            moments = added if moments is None else moments + added
-        if setup.shadow:
-            seen = Incumbent.of(job.transitions, pool.units, 0)
-            incumbent = seen if incumbent is None else incumbent + seen
-    elif estimate is not None:
-        estimate = replace(estimate, known=estimate.units.known(known))
-
-    knowledge = Knowledge(pool, estimate, None if job.task is Task.EPISODE else moments, job.knowledge.noise, incumbent)
-    outcome = Outcome(job.number, job.task, knowledge, notes=tuple(notes))
+    kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
+    outcome = Outcome(job.number, job.task, kept, notes=tuple(notes))
     if job.task is Task.FOLD:
         return outcome
-    if estimate is None:
+    if knowledge.estimate is None:
         return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, "too few ticks so far", job.K))
-    return judge(job, outcome, estimate, moments, recent, rng)
+    return judge(job, outcome, knowledge.moments, recent, rng)
+
+
+def _estimated(job: Job, knowledge: Knowledge, rng: np.random.Generator) -> tuple[Knowledge, pooled.Update]:
+    setup, transitions = job.setup, job.transitions
+    known, declared = replace(setup.known, agents=job.agents), not setup.learning.learn_noise
+    if not declared:
+        last = knowledge.estimate
+        known = replace(known, noise=last.units.inverse.dynamics(last.known.noise) if last else known.noise[:0])
+    if gaps.has_gaps(transitions):
+        rough = (
+            knowledge.estimate or pooled.update(knowledge.pool, Batch.of(transitions), known, rng, declared).estimate
+        )
+        transitions = gaps.sharpened(transitions, rough) if rough and rough.unexcited is None else transitions
+    batch = Batch.of(transitions)
+    update = pooled.update(knowledge.pool, batch, known, rng, declared)
+    units = update.pool.units
+
+    if not declared and update.estimate is not None:
+        sums = NoiseSums.of(update.recent, update.estimate.theta, knowledge.folded_noise, rng)
+        knowledge = replace(knowledge, noise_sums=sums, folded_noise=sums if update.folded else knowledge.folded_noise)
+        if (noise := LearnedNoise.of(sums, known.n, known.n + known.m)) is not None:  # weigh the samples by it
+            known = replace(known, noise=units.inverse.dynamics(noise.for_samples()))
+            update = pooled.update(knowledge.pool, batch, known, rng, declared)
+    if setup.learning.method == "paper":
+        added = Moments.of(batch.in_units(units), units.gain(job.K))
+        knowledge = replace(knowledge, moments=added if knowledge.moments is None else knowledge.moments + added)
+    if setup.shadow:
+        seen = Incumbent.of(job.transitions, units, setup.registers.delay)
+        knowledge = replace(knowledge, incumbent=seen if knowledge.incumbent is None else knowledge.incumbent + seen)
+    return replace(knowledge, pool=update.pool, estimate=update.estimate), update
+
+
+def _audited(knowledge: Knowledge, update: pooled.Update, rng: np.random.Generator) -> tuple[Knowledge, Batch | None]:
+    """Also returns the latest samples, with any colour taken out of their residuals."""
+    old, estimate, batch = knowledge.history, update.estimate, update.recent
+    if (
+        estimate is None
+        or estimate.unexcited is not None
+        or not (windows := Windows.of(batch, estimate, old.lags if old else None))
+    ):
+        return knowledge, None if knowledge.lagged else batch
+    new, before = History.of(windows), knowledge.lagged
+    history = new.after(old, lagged.share_to_keep(new, before) if old and before else update.kept)
+    knowledge = replace(knowledge, history=history) if update.folded else knowledge
+    biased, small = bool(history.misfit.any()), batch.mean.shape[-1] * estimate.known.n <= lagged.MOST_UNKNOWNS
+    fit = lagged.fitted(history, rng) if biased and small else None
+    knowledge = replace(knowledge, lagged=fit and fit.widened(windows), uncorrected=biased and not small)
+    return knowledge, batch if fit is None else fit.whitened(batch, windows, estimate.theta)
+
+
+def _with_lateness(knowledge: Knowledge, transitions: list[Transition]) -> Knowledge:
+    """How often the input that acted was an earlier one than was meant to, and by how many ticks."""
+    shares, ages = np.transpose([(each.late, each.age) for each in transitions])
+    weight = 1.0 if knowledge.pool is None else min(1.0, len(shares) / LATENESS_MEMORY)
+    late = int(np.bincount(ages.astype(int), shares).argmax()) or knowledge.late
+    return replace(knowledge, late=late, late_share=float(weight * shares.mean() + (1 - weight) * knowledge.late_share))
 
 
 def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
@@ -83,14 +121,20 @@ def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
     if estimate is None or estimate.unexcited is not None:
         return replace(outcome, ruling=trusted)
 
-    estimate = replace(estimate, known=replace(estimate.known, agents=job.agents))
-    if job.transitions:
-        estimate = fallback.changed_estimate(estimate, Batch.of(job.transitions).in_units(estimate.units), rng)
-    gains = [job.K, *job.earlier, *([trusted.K] if trusted else [])]
-    chosen = fallback.best_that_holds(estimate, [estimate.units.gain(K) for K in gains], job.setup.safety.risk)
-    if chosen is not None:
-        ruling = Ruling(Verdict.FALLBACK, "the cheapest earlier gain that holds after the change", gains[chosen])
-        return replace(outcome, ruling=ruling)
-    if trusted and ClosedLoop.of(estimate.model, estimate.units.gain(trusted.K)).is_stable():
+    belief = believed(job, job.knowledge)
+    if belief.lagged is not None:  # a few ticks cannot show how such a plant has changed, and the model may be at fault
+        trusted = trusted or Ruling(
+            Verdict.FALLBACK, "the starting gain, since the learned model failed", job.setup.start
+        )
+    else:
+        if job.transitions:
+            recent = Batch.of(job.transitions).in_units(estimate.units)
+            belief = replace(belief, estimate=fallback.changed_estimate(belief.estimate, recent, rng))
+        gains = [job.K, *job.earlier, *([trusted.K] if trusted else [])]
+        chosen = fallback.best_that_holds(belief, [belief.units.gain(K) for K in gains], job.setup.safety.risk)
+        if chosen is not None:
+            ruling = Ruling(Verdict.FALLBACK, "the cheapest earlier gain that holds after the change", gains[chosen])
+            return replace(outcome, ruling=ruling)
+    if trusted and ClosedLoop.of(belief.under(trusted.K).model, belief.units.gain(trusted.K)).is_stable():
         return replace(outcome, ruling=trusted)
     return outcome

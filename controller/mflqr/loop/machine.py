@@ -14,6 +14,7 @@ import numpy as np
 from mflqr.loop.adviser import Adviser
 from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
 from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
+from mflqr.loop.feedback import Feedback
 from mflqr.loop.jobs import Outcome
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import Roster, View
@@ -21,7 +22,7 @@ from mflqr.loop.setup import Setup
 from mflqr.loop.supervisor import Supervisor
 from mflqr.loop.voice import Silence, Voice
 from mflqr.safety.modes import Mode
-from mflqr.theory.model import DEVIATION, MEAN, Array
+from mflqr.theory.model import Array
 from mflqr_protocol import Form, Frame, FrameError, Hello, State, Via
 from mflqr_protocol.codec import form_of
 
@@ -59,6 +60,7 @@ class Loop:
         self._voice = Silence() if self.shadow else Voice(setup, self._out)
         self._assembler = Assembler(setup, self.counts)
         self._roster = Roster(setup, self.counts)
+        self._feedback = Feedback(setup)
         self._inbox: deque[Frame] = deque()
         self._backlog_until = -inf  # while frames are waiting behind these, ticks stay open, but not for ever
         self._unanswered: tuple[Gathered, View] | None = None
@@ -200,18 +202,17 @@ class Loop:
             if self.mode is Mode.SHADOWING:
                 u = self.setup.inputs.to_plant(self._law(view)[1])
             self._roster.actuation.released()
+            self._feedback.restart()
             self._voice.withhold(self.supervisor.reason)
         self._voice.answer(list(gathered.blocks.values()))
         self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
 
     def _law(self, view: View) -> tuple[Array, Array]:
         """The input that is asked for, and the one that the limits allow."""
-        K = self.supervisor.memory.K
-        asked = view.x @ K[DEVIATION].T + (K[MEAN] - K[DEVIATION]) @ view.mean
+        asked = self._feedback.asked(view, self.supervisor.memory.K, self._roster.actuation.applied)
         if (probe := self.supervisor.probe(view, asked)) is not None:
             asked += probe
-        limits = self.setup.safety.inputs
-        return asked, asked if limits is None else limits.clip(asked)
+        return asked, self._feedback.sent(view, asked)
 
     def _let_go(self, reason: str) -> None:
         self._unanswered = None
@@ -220,6 +221,7 @@ class Loop:
     def _forget_the_fleet(self) -> None:
         self._assembler.restart()
         self._roster.restart()
+        self._feedback.restart()
 
     def _complain(self, address: bytes, reason: str, form: Form, now: float) -> None:
         self._voice.complain(address, reason, form, now)

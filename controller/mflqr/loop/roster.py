@@ -57,6 +57,10 @@ class Roster:
             self._counts["wild"] += int(wild.sum())
             x = np.where(fresh[:, None], x, 0.0)
 
+        if (shared := list(self._setup.shared)) and (fresh is None or fresh.any()):
+            x = x.copy()
+            x[:, shared] = column_mean((x if fresh is None else x[fresh])[:, shared])
+
         reported = self.actuation.read(gathered)
         last = self._last if gathered.follows else None
         transition = self._transition(last, x, fresh, reported) if last and gathered.u is not None else None

@@ -7,6 +7,7 @@ from typing import Literal
 from mflqr.learning.settings import Learning
 from mflqr.safety.settings import Safety
 from mflqr.theory.model import Array, Known
+from mflqr.theory.registers import Registers
 from mflqr_protocol import Codec
 
 Clock = Literal["lockstep", "realtime", "controller"]
@@ -52,10 +53,12 @@ class Setup:
     known: Known
     states: Signals
     inputs: Signals
-    start: Array  # a gain pair
+    start: Array  # a gain pair, with a column for each state and register
     timing: Timing = field(default_factory=Timing)
     learning: Learning = field(default_factory=Learning)
     safety: Safety = field(default_factory=Safety)
+    registers: Registers = field(default_factory=Registers)
+    shared: tuple[int, ...] = ()  # states that are the same for all agents
     shadow: bool = False  # another controller drives
 
     @cached_property

@@ -222,8 +222,8 @@ class Supervisor:
             changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
             news = episode or passed or (changed and evidence is not None)
             self._refusal = None if passed else ruling
-            if episode and evidence and evidence.accuracy and passed:
-                self._prober.follow(evidence.accuracy.uncertainty)
+            if episode and evidence and evidence.uncertainty and passed:
+                self._prober.follow(evidence.uncertainty)
             elif episode and ruling.verdict in (Verdict.TOO_LITTLE_EXCITATION, Verdict.UNCERTAIN):
                 self._prober.strengthen()
             if news:

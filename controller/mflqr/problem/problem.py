@@ -10,14 +10,26 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import MflqrError, ProblemError
+from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.learning.settings import Learning
 from mflqr.loop.setup import Setup, Signals, Timing
+from mflqr.problem.drift import sampled, with_matrices
 from mflqr.problem.matrices import MatrixReader
-from mflqr.problem.schema import FORMAT, FleetTable, LearningTable, ProblemTables, SafetyTable, SecurityTable, validated
+from mflqr.problem.schema import (
+    FORMAT,
+    FleetTable,
+    GainTable,
+    LearningTable,
+    ProblemTables,
+    SafetyTable,
+    SecurityTable,
+    validated,
+)
 from mflqr.problem.text import read_text
 from mflqr.safety.settings import Limits, Safety
 from mflqr.theory.assumptions import check_weights
-from mflqr.theory.model import Array, Known, Model
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Model
+from mflqr.theory.registers import Layout, Registers
 from mflqr_protocol.security import Security
 
 
@@ -35,6 +47,13 @@ class Problem:
         if self.drift is None:
             raise ProblemError("the table [drift] is missing; only `mflqr run` can do without it")
         return self.setup.known.with_drift(self.drift)
+
+    def controlled(self, K: Array | None = None) -> Model:
+        """The model with the controller's registers, as it is under this gain or under one with integral action."""
+        setup, model = self.setup, self.model
+        moves = np.full((2, model.n), K is None or setup.registers.integrates(K, model.n))
+        moves[DEVIATION, slice(None) if model.agents == 1 else list(setup.shared)] = False
+        return Layout(model.n, model.m, setup.registers, moves).model(model, model.drift[..., None, :])
 
     @property
     def fleet_setup(self) -> Setup:
@@ -84,7 +103,7 @@ def for_fleet(problem: Problem, shadow: bool) -> Problem:
 def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     if isinstance(version := given.get("version"), int) and version > FORMAT:
         raise ProblemError(f"it has format version {version}, and this release reads up to {FORMAT}")
-    tables, read = validated(ProblemTables, given), MatrixReader(folder)
+    tables, read = validated(ProblemTables, with_matrices(given)), MatrixReader(folder)
     n, m = read.side("cost.Q", tables.cost.Q), read.side("cost.R", tables.cost.R)
 
     weights = np.zeros((2, n + m, n + m))
@@ -100,17 +119,31 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     names = [name.casefold() for name in (*states.names, *inputs.names)]
     if len(set(names)) < len(names):
         raise ProblemError("the names in fleet.states and fleet.inputs must all differ")
+    shared, registers = _chosen("shared", tables.fleet.shared, states), _registers(tables, known, states)
+    known.weights[DEVIATION, :, shared] = known.weights[DEVIATION, shared] = known.noise[:, DEVIATION, :, shared] = 0.0
     setup = Setup(
         known,
         states,
         inputs,
-        np.zeros((2, m, n)) if tables.start is None else read.pair("start", tables.start, "F", m, n),
+        read_gain(read, "start", tables.start or GainTable(), known, registers),
         _timing(tables),
-        _learning(read, tables.learning, m),
-        _safety(read, tables.safety, known, states, inputs),
+        _learning(read, tables.learning, n, m),
+        _safety(read, tables.safety, known, registers, states, inputs),
+        registers,
+        tuple(shared),
     )
     drift = None if tables.drift is None else dynamics(read, "drift", tables.drift, "1", n, m)
+    if tables.drift is not None and drift is not None:
+        drift = sampled(drift, shared, tables.drift.continuous, tables.link.period)
     return Problem(setup, drift, tables, read)
+
+
+def read_gain(read: MatrixReader, name: str, table: Any, known: Known, registers: Registers) -> Array:
+    """The pair [F G] from a table with the keys F, F_bar, G and G_bar."""
+    sizes = {"F": known.n, "G": registers.size(known.m)}
+    if not sizes["G"] and (table.G is not None or table.G_bar is not None):
+        raise ProblemError(f"{name}.G acts on registers, and there are none without fleet.hold or fleet.delay")
+    return np.concatenate([read.pair(name, table, key, known.m, size) for key, size in sizes.items()], axis=-1)
 
 
 def dynamics(read: MatrixReader, name: str, table: Any, digit: str, n: int, m: int) -> Array:
@@ -131,6 +164,28 @@ def _signals(read: MatrixReader, fleet: FleetTable, kind: str, count: int) -> Si
     return Signals(tuple(names), tuple(units), setpoints)
 
 
+def _chosen(key: str, given: list[str], states: Signals) -> list[int]:
+    names = [name.casefold() for name in states.names]
+    for name in given:
+        if name.casefold() not in names:
+            raise ProblemError(f"fleet.{key} names {name!r}, and the states are {', '.join(states.names)}")
+    return sorted({names.index(name.casefold()) for name in given})
+
+
+def _registers(tables: ProblemTables, known: Known, states: Signals) -> Registers:
+    fleet, held = tables.fleet, _chosen("hold", tables.fleet.hold, states)
+    if len(held) > known.m:
+        raise ProblemError(f"fleet.hold names {len(held)} states, and each needs an input of its own")
+    for state in held:
+        if not known.weights[MEAN, state, state] or not (
+            known.weights[DEVIATION, state, state] or state in _chosen("shared", fleet.shared, states)
+        ):
+            raise ProblemError(f"fleet.hold names {states.names[state]}, which needs a weight in cost.Q")
+    if tables.learning.method == "paper" and (held or fleet.delay):
+        raise ProblemError('fleet.hold and fleet.delay need learning.method = "pooled"')
+    return Registers(fleet.delay, tuple(held), fleet.hold_ticks)
+
+
 def _timing(tables: ProblemTables) -> Timing:
     link, agents = tables.link, tables.fleet.agents or 1
     if link.clock != "lockstep" and link.period is None:
@@ -143,14 +198,18 @@ def _timing(tables: ProblemTables) -> Timing:
     return Timing(link.clock, period, link.deadline or period / 2, link.patience, link.quorum or (agents + 1) // 2)
 
 
-def _learning(read: MatrixReader, table: LearningTable, m: int) -> Learning:
+def _learning(read: MatrixReader, table: LearningTable, n: int, m: int) -> Learning:
+    if table.learn_noise and n * (n + m) > MOST_NOISE_UNKNOWNS:
+        raise ProblemError(f"learning.learn_noise is for plants with n (n + m) up to {MOST_NOISE_UNKNOWNS}")
     probe = None if table.probe is None else read.each("learning.probe", table.probe, m)
     if probe is not None and (probe < 0).any():
         raise ProblemError("learning.probe is a standard deviation, and cannot be negative")
     return Learning(**{**dict(table), "probe": probe})
 
 
-def _safety(read: MatrixReader, table: SafetyTable, known: Known, states: Signals, inputs: Signals) -> Safety:
+def _safety(
+    read: MatrixReader, table: SafetyTable, known: Known, registers: Registers, states: Signals, inputs: Signals
+) -> Safety:
     def limits(kind: str, signals: Signals) -> Limits | None:
         given = {end: getattr(table, f"{kind}_{end}") for end in ("min", "max")}
         if all(value is None for value in given.values()):
@@ -170,5 +229,12 @@ def _safety(read: MatrixReader, table: SafetyTable, known: Known, states: Signal
             raise ProblemError(f"safety.{kind}_min must lie below safety.{kind}_max")
         return Limits(low - signals.setpoints, high - signals.setpoints)
 
-    fallback = read.pair("safety.fallback", table.fallback, "F", known.m, known.n) if table.fallback else None
-    return Safety(table.risk, limits("input", inputs), limits("state", states), fallback)
+    fallback = read_gain(read, "safety.fallback", table.fallback, known, registers) if table.fallback else None
+    rate = (
+        None
+        if table.input_rate is None
+        else read.each("safety.input_rate", table.input_rate, known.m, known.agents, True)
+    )
+    if rate is not None and (rate <= 0).any():
+        raise ProblemError("safety.input_rate must be positive")
+    return Safety(table.risk, limits("input", inputs), limits("state", states), rate, fallback)

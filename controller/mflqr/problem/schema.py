@@ -11,9 +11,11 @@ from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
 from mflqr.loop.setup import DEFAULT_PATIENCE, Clock
 from mflqr.safety.settings import DEFAULT_RISK
+from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 
 FORMAT = 1
+MOST_DELAY = 50  # ticks
 DEFAULT_URL = "tcp://127.0.0.1:5555"
 
 
@@ -43,6 +45,10 @@ class FleetTable(Table):
     inputs: Words | None = None
     input_units: Words | None = None
     input_setpoints: Matrix = 0
+    shared: Words = []
+    hold: Words = []
+    hold_ticks: Annotated[float, Field(ge=1, strict=True)] = DEFAULT_HOLD_TICKS
+    delay: Annotated[Natural, Field(le=MOST_DELAY)] = 0
 
 
 class CostTable(Table):
@@ -64,11 +70,14 @@ class DriftTable(Table):
     B1: Matrix
     A1_bar: Matrix = None
     B1_bar: Matrix = None
+    continuous: Flag = False
 
 
 class GainTable(Table):
     F: Matrix = None
     F_bar: Matrix = None
+    G: Matrix = None
+    G_bar: Matrix = None
 
 
 class SecurityTable(Table):
@@ -98,6 +107,7 @@ class LearningTable(Table):
     windows_per_episode: Count = Learning.windows_per_episode
     episodes: Natural | None = None
     probe: Matrix = None
+    learn_noise: Flag = False
     seed: Natural = Learning.seed
 
 
@@ -105,6 +115,7 @@ class SafetyTable(Table):
     risk: Annotated[float, Field(ge=1e-12, le=0.1, strict=True)] = DEFAULT_RISK
     input_min: Matrix = None
     input_max: Matrix = None
+    input_rate: Matrix = None
     state_min: Matrix = None
     state_max: Matrix = None
     fallback: GainTable | None = None

@@ -45,6 +45,10 @@ def difference(one: Setup, other: Setup) -> str | None:
                 *setup.inputs.units,
             ],
             "a setpoint in [fleet]": [*setup.states.setpoints, *setup.inputs.setpoints],
+            "fleet.shared": setup.shared,
+            "fleet.delay": setup.registers.delay,
+            "fleet.hold or hold_ticks": [*setup.registers.held, setup.registers.hold_ticks],
+            "learning.learn_noise": setup.learning.learn_noise,
         }
 
     periods = one.timing.period, other.timing.period

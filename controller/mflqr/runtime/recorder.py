@@ -97,18 +97,15 @@ class Recorder:
         )
 
     def _flush(self) -> None:
-        if self._pipe.is_closing() or self._pipe.get_write_buffer_size() > MOST_WAITING:
-            self._counts["unrecorded"] += self._ticks
-            if not self._behind and not self._pipe.is_closing():
-                self._warn("the disk is too slow for the recording, so ticks are dropped from it; control goes on")
-            self._behind = True
-        else:
-            if self._behind:
-                self._pipe.write(msgpack.packb(("gap", self._clock.time())))
-            self._behind = False
-            self._pipe.write(self._packer.bytes())
+        data, ticks, self._ticks, was_behind = self._packer.bytes(), self._ticks, 0, self._behind
         self._packer.reset()
-        self._ticks = 0
+        self._behind = self._pipe.is_closing() or self._pipe.get_write_buffer_size() > MOST_WAITING / (1 + was_behind)
+        if not self._behind:
+            self._pipe.write(msgpack.packb(("gap", self._clock.time())) + data if was_behind else data)
+            return
+        self._counts["unrecorded"] += ticks
+        if not was_behind and not self._pipe.is_closing():
+            self._warn("the disk is too slow for the recording, so ticks are dropped from it; control goes on")
 
     def _report(self) -> None:
         self._packer.pack(("link", self._clock.time(), dict(self._counts)))

@@ -1,12 +1,12 @@
 """How the plant behaves according to a certificate: what the watch and the noise check compare it with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mflqr.learning.batch import regressor_sizes
-from mflqr.learning.estimate import Estimate
+from mflqr.learning.belief import Belief
 from mflqr.learning.weighting import Disturbance
 from mflqr.safety.gate import quantile
 from mflqr.theory.iteration import stage_cost, value
@@ -14,6 +14,7 @@ from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array, Known, diagonal
 
 DOUBT_RISK = 1e-4  # sets how far few degrees of freedom widen the doubt
+LENIENCE = 9.0  # on the variance of residuals that are not white, and that change with the gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +28,39 @@ class Baseline:
     doubt: Array  # (2, p, p): z'(doubt) z is three times the expected P-energy of the error in Θ z
     own: Array  # upper bounds on the additive covariances
     common: Array
+    coloured: bool  # residuals have a slow part, which is no evidence
 
     @cached_property
     def P_inverse(self) -> Array:
         return np.linalg.inv(self.P)
 
     @classmethod
-    def of(cls, estimate: Estimate, K: Array) -> "Baseline":
-        """The baseline for a gain, in working units, that is stable on the estimate."""
-        model, n = estimate.model, estimate.known.n
+    def of(cls, belief: Belief, K: Array) -> "Baseline":
+        """The baseline for a stable gain in working units. Registers and hidden states are taken to be zero."""
+        estimate, model, n = belief.estimate, belief.under(K).model, belief.estimate.known.n
         # States that the cost hardly sees get a little weight, so that P is definite.
         stage, worth = stage_cost(model, K), diagonal(value(model, K, 1e-6))
         rate = diagonal(stage).sum() / (worth.sum() + 1e-300)
-        D = stage + np.eye(n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
-        P = ClosedLoop.of(model, K).solve(D, 1e-9)
+        D = stage + np.eye(model.n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
+        P, D = ClosedLoop.of(model, K).solve(D, 1e-9)[:, :n, :n], D[:, :n, :n]
+        known = (
+            replace(estimate.known, noise=belief.noise.for_samples(cautious=True)) if belief.noise else estimate.known
+        )
+        lenience = 1.0 if belief.lagged is None else LENIENCE
 
         errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
         flat = errors.reshape(-1, errors.shape[-1])
         doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)
         back, sizes = estimate.units.inverse, regressor_sizes(estimate.units)
         return cls(
-            back.known(estimate.known),
+            back.known(known),
             estimate.theta * sizes[:n, None] / sizes,
             back.form(P),
             back.form(D),
             doubt / sizes / sizes[:, None],
-            back.moment(_upper(estimate.own)),
-            back.moment(_upper(estimate.common)),
+            back.moment(lenience * _upper(estimate.own)),
+            back.moment(lenience * _upper(estimate.common)),
+            belief.lagged is not None,
         )
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.learning.estimate import Estimate
+from mflqr.learning.belief import Belief
 from mflqr.safety.gate import costs, quantile
 from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
-from mflqr.theory.model import Array, inner
+from mflqr.theory.model import Array, Model, inner
 
 SMALL_PLANT_DRAWS, LARGE_PLANT_DRAWS = 120, 24
 
@@ -30,18 +30,19 @@ class Accuracy:
     F_bar: Array
     F_hat: Array
     excess_cost: float  # as a share of the optimal cost
-    uncertainty: float  # the optimum's RMS standard error in working units, which probes follow
 
 
 class Assessor:
     """Judges gains, in working units, on one set of draws, so that their figures compare."""
 
-    def __init__(self, estimate: Estimate, rng: np.random.Generator) -> None:
-        count = SMALL_PLANT_DRAWS if estimate.known.n <= DENSE_LIMIT else LARGE_PLANT_DRAWS
-        self._estimate, self._draws = estimate, estimate.draws(count)
-        self._disturbances = estimate.disturbance_draws(count, rng)
+    def __init__(self, belief: Belief, rng: np.random.Generator) -> None:
+        count = SMALL_PLANT_DRAWS if len(belief.disturbance[0]) <= DENSE_LIMIT else LARGE_PLANT_DRAWS
+        self._belief, self._draws = belief, belief.draws(count)
+        self._disturbances = belief.disturbance_draws(count, rng)
+        # The standard error of the optimum once `accuracy` has found it, and until then that of the drift.
+        self.uncertainty = float(np.sqrt(((self._draws.drift - belief.model.drift) ** 2).mean()))
         # The draws' own spread is estimated as well, from their independent half.
-        self._quantile = quantile(0.025, 1 / (1 / estimate.freedom + 2 / count))
+        self._quantile = quantile(0.025, 1 / (1 / belief.freedom + 2 / count))
         self._costs: dict[bytes, tuple[float, Array]] = {}
         self._count, self._gain_draws = count, dict[bytes, Array]()
 
@@ -50,8 +51,8 @@ class Assessor:
         self._gain_draws[K.tobytes()] = draws(self._count)
 
     def radius(self, K: Array) -> Figure:
-        nominal = float(ClosedLoop.of(self._estimate.model, K).radius())
-        return self._figure(nominal, ClosedLoop.of(self._draws, self._gain_draws.get(K.tobytes(), K)).radius())
+        belief, draws, gains = self._plants(K)
+        return self._figure(float(ClosedLoop.of(belief.model, K).radius()), ClosedLoop.of(draws, gains).radius())
 
     def cost(self, K: Array) -> Figure:
         """The cost of a tick, without probes."""
@@ -65,27 +66,34 @@ class Assessor:
 
     def accuracy(self, K: Array, best: Array) -> Accuracy | None:
         """One Newton step from the estimate's optimum `best` gives each draw's own, to second order."""
-        estimate, draws = self._estimate, self._draws
-        if not ClosedLoop.of(draws, best).is_stable().all():
+        belief, draws, n = self._belief, self._draws, self._belief.estimate.known.n
+        if belief.hides or not ClosedLoop.of(draws, best).is_stable().all():
             return None
-        optima = greedy(dual(draws, value(draws, best, 1e-9)), estimate.known.n)
-        lowest = inner(value(draws, optima, 1e-9), estimate.disturbance)
-        excess = np.quantile(costs(draws, K, estimate.disturbance) / lowest - 1, 0.95, method="higher")
+        optima = greedy(dual(draws, value(draws, best, 1e-9)), draws.n)
+        lowest = inner(value(draws, optima, 1e-9), belief.disturbance)
+        excess = np.quantile(costs(draws, K, belief.disturbance) / lowest - 1, 0.95, method="higher")
 
         def bar(of: Array) -> Array:
             spread = np.sqrt((np.tensordot(optima - best, of, (1, 0)) ** 2).mean(axis=0))
-            return estimate.units.inverse.gain(self._quantile * spread + np.abs(np.tensordot(of, K - best, 1)))
+            return belief.units.inverse.gain(self._quantile * spread + np.abs(np.tensordot(of, K - best, 1)))[:, :n]
 
         F, F_bar, F_hat = map(bar, np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]))
-        return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0), float(np.sqrt(((optima - best) ** 2).mean())))
+        self.uncertainty = float(np.sqrt(((optima - best) ** 2).mean()))
+        return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0))
+
+    def _plants(self, K: Array) -> tuple[Belief, Model, Array]:
+        belief = self._belief.under(K)
+        return (
+            belief,
+            self._draws if belief is self._belief else belief.draws(self._count),
+            self._gain_draws.get(K.tobytes(), K),
+        )
 
     def _cost_draws(self, K: Array) -> tuple[float, Array]:
         if K.tobytes() not in self._costs:
-            nominal = float(costs(self._estimate.model, K, self._estimate.disturbance))
-            self._costs[K.tobytes()] = (
-                nominal,
-                costs(self._draws, self._gain_draws.get(K.tobytes(), K), self._disturbances),
-            )
+            belief, draws, gains = self._plants(K)
+            nominal = float(costs(belief.disturbed(belief.model), K, belief.disturbance))
+            self._costs[K.tobytes()] = nominal, costs(belief.disturbed(draws, doubted=True), gains, self._disturbances)
         return self._costs[K.tobytes()]
 
     def _figure(self, nominal: float, draws: Array) -> Figure:

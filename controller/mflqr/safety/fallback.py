@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.learning.batch import Batch
+from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import Estimate
 from mflqr.safety.gate import costs, holds
 from mflqr.theory.model import Array, energy
@@ -32,7 +33,14 @@ def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator)
     for target, device, bus in ((theta, own, coupling), (errors, own_errors, coupling_errors)):
         target[..., :width] += device
         target[..., width:-1] += device + bus
-    return replace(estimate, theta=theta, errors=errors)
+
+    # What no change of the drift explains is put down to noise that has grown.
+    left = (((r - d @ own.T) ** 2).sum(axis=-1) / (noise + 1e-300))[batch.valid]
+    share = (1 - np.trace(estimate.own.covariance) / (noise + 1e-300))[batch.valid].mean()
+    excess = left.mean() - 1
+    if excess > 3 * np.sqrt(2 / len(left)) and share > 0:
+        known = replace(known, noise=known.noise * np.sqrt(1 + 2 * excess / share))
+    return replace(estimate, known=known, theta=theta, errors=errors)
 
 
 def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -50,8 +58,8 @@ def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generat
     return r.T @ z @ covariance, errors * np.sqrt(shares)[:, None]
 
 
-def best_that_holds(estimate: Estimate, gains: Sequence[Array], risk: float) -> int | None:
+def best_that_holds(belief: Belief, gains: Sequence[Array], risk: float) -> int | None:
     """The index of the cheapest gain that passes the gate's test of stability."""
-    prices = [float(costs(estimate.model, K, estimate.disturbance)) for K in gains]
+    prices = [float(costs(belief.disturbed(belief.under(K).model), K, belief.disturbance)) for K in gains]
     ranked = sorted(range(len(gains)), key=prices.__getitem__)
-    return next((i for i in ranked if np.isfinite(prices[i]) and holds(estimate, gains[i], risk)), None)
+    return next((i for i in ranked if np.isfinite(prices[i]) and holds(belief, gains[i], risk)), None)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from mflqr.errors import AssumptionError
-from mflqr.learning.estimate import DRAWS, Estimate
+from mflqr.learning.belief import Belief
+from mflqr.learning.estimate import DRAWS
 from mflqr.theory.iteration import stage_cost
 from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array, Model, inner
-from mflqr.theory.riccati import optimum
 
 STEPS = (1.0, 0.5, 0.25, 0.125)  # shares of the way from the gain in use to the candidate
 CAUTIOUS_RADII = (
@@ -59,11 +59,11 @@ def widening(risk: float, freedom: float) -> float:
     return max(1.0, quantile(risk, freedom) / float(-ndtri(3 / DRAWS)))
 
 
-def holds(estimate: Estimate, K: Array, risk: float) -> bool:
+def holds(belief: Belief, K: Array, risk: float) -> bool:
     """Whether K is proved mean-square stable on the estimate and on every widened draw from it."""
-    wide = widening(risk, estimate.freedom)
-    plants = (estimate.model, estimate.draws(FIRST_DRAWS, wide), estimate.draws(DRAWS, wide))
-    return all(ClosedLoop.of(plant, K).is_stable().all() for plant in plants)
+    belief, wide = belief.under(K), widening(risk, belief.freedom)
+    batches = (belief.draws(count, wide) if count else belief.model for count in (0, FIRST_DRAWS, DRAWS))
+    return all(ClosedLoop.of(plants, K).is_stable().all() for plants in batches)
 
 
 def costs(model: Model, K: Array, disturbance: Array) -> Array:
@@ -76,32 +76,35 @@ def costs(model: Model, K: Array, disturbance: Array) -> Array:
     return np.where(stable, inner(np.nan_to_num(P), disturbance), np.inf)
 
 
-def rule(estimate: Estimate, current: Array, candidate: Array, risk: float) -> Ruling:
-    """The longest step towards the candidate that passes. All in the estimate's working units."""
-    draws = estimate.draws(COST_DRAWS)
-    cost_now = float(costs(draws, current, estimate.disturbance).mean())
+def rule(belief: Belief, current: Array, candidate: Array, risk: float) -> Ruling:
+    """The longest step towards the candidate that passes. All in working units.
+
+    A gain that leaves a held state unheld counts as infinitely dear.
+    """
+    draws = belief.disturbed(belief.draws(COST_DRAWS))
+    cost_now = float(costs(draws, current, belief.disturbance).mean())
     any_held = False
-    for step, K in _trials(estimate, current, candidate, risk):
-        if not holds(estimate, K, risk):
+    for step, K in _trials(belief, current, candidate, risk):
+        if not holds(belief, K, risk):
             continue
         any_held = True
-        if costs(draws, K, estimate.disturbance).mean() <= cost_now:
+        if costs(draws, K, belief.disturbance).mean() <= cost_now:
             how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(step, f"; {step} of a step")
             return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{how}", K, step)
     if any_held:
         return Ruling(Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate)
-    if not ClosedLoop.of(estimate.model, candidate).is_stable():
+    if not ClosedLoop.of(belief.model, candidate).is_stable():
         return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
     reason = "too little excitation or data so far: the candidate is unstable on some plants that fit them"
     return Ruling(Verdict.UNCERTAIN, reason, candidate)
 
 
-def _trials(estimate: Estimate, current: Array, candidate: Array, risk: float) -> Iterator[tuple[float | None, Array]]:
+def _trials(belief: Belief, current: Array, candidate: Array, risk: float) -> Iterator[tuple[float | None, Array]]:
     for step in STEPS:
         yield step, current + step * (candidate - current)
-    if not holds(estimate, current, risk):
+    if not holds(belief, current, risk):
         for radius in CAUTIOUS_RADII:
             try:
-                yield None, optimum(estimate.model.discounted(1 / radius), candidate)[0]
+                yield None, belief.optimum(candidate, 1 / radius)
             except AssumptionError:
                 return

@@ -30,4 +30,5 @@ class Safety:
     risk: float = DEFAULT_RISK  # the accepted chance, for each candidate, that it passes and is unstable
     inputs: Limits | None = None
     states: Limits | None = None
+    rate: Array | None = None  # the largest change of an input in a tick, for the fleet or for each agent
     fallback: Array | None = None  # a gain pair that the user trusts

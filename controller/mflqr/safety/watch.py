@@ -8,7 +8,7 @@ tick; a tick on which the state surges is tested at once, with all before it.
 """
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 from statistics import median
 
@@ -22,6 +22,7 @@ from mflqr.theory.model import Array
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
 USUAL_TICKS = 64  # the usual V is twice the median of these
+LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load, on a coloured plant
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
 
@@ -40,6 +41,7 @@ class Watch:
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
         self._squares: Array = np.full(baseline.known.n, np.inf)  # each state's quiet sum of squares
         self._scales: Array | None = None
+        self._load: tuple[int, Array] | None = None  # the first sampled agent, and the slow part of each residual
 
     @property
     def uneasy(self) -> bool:
@@ -59,7 +61,7 @@ class Watch:
         if not self.untested:
             return None
         batch, self.untested = Batch.of(self.untested), []
-        returns, sizes = evidence(self.baseline, batch)
+        returns, sizes = evidence(self.baseline, self._without_load(batch) if self.baseline.coloured else batch)
         usual = 2 * median(self._sizes) if self._sizes else np.inf
         for done, (gains, size) in enumerate(zip(returns.tolist(), sizes.tolist(), strict=True), 1):
             self._stakes = [
@@ -76,3 +78,11 @@ class Watch:
         self._squares = np.minimum(self._squares * RISE**batch.ticks, latest if batch.ticks > 1 else 2 * latest)
         self._scales = 1 / np.sqrt(len(self._squares) * self._squares)
         return None
+
+    def _without_load(self, batch: Batch) -> Batch:
+        loads = batch.residuals(self.baseline.theta)
+        for tick, (r, valid, first) in enumerate(zip(loads.copy(), batch.valid, batch.stamps[:, 1], strict=True)):
+            load = self._load[1] if self._load and self._load[0] == first else r
+            loads[tick] = load * valid[:, None]
+            self._load = first, load + LOAD_RATE * (r - load) * valid[:, None]
+        return replace(batch, x_next=batch.x_next - loads)

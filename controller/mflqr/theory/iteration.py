@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.theory.lyapunov import AugmentedLoop, ClosedLoop
-from mflqr.theory.model import Array, Known, Model, lift, symmetric
+from mflqr.theory.model import Array, Known, Model, lift, padded, symmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Iterate:
 
 def stage_cost(known: Known, K: Array) -> Array:
     """Q + F'R F."""
-    n = known.n
+    n, K = known.n, padded(K, known.n)
     return known.weights[..., :n, :n] + K.mT @ known.weights[..., n:, n:] @ K
 
 

@@ -16,7 +16,7 @@ from math import prod, sqrt
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
-from mflqr.theory.model import Array, Mask, Model, diagonal, lift, symmetric
+from mflqr.theory.model import Array, Mask, Model, diagonal, lift, padded, symmetric
 
 DENSE_LIMIT = 8  # the largest side of P for which L is written out
 GMRES_RESTART, GMRES_CYCLES = 50, 8
@@ -49,7 +49,7 @@ class ClosedLoop:
     @classmethod
     def of(cls, model: Model, K: Array) -> "ClosedLoop":
         """The loop on x under the gain pair K: a = A1 + B1 F and c = A2 + B2 F."""
-        n = model.n
+        n, K = model.n, padded(K, model.n)
         a = model.drift[..., :n] + model.drift[..., n:] @ K
         c = model.noise[..., :n] + model.noise[..., n:] @ K[..., None, :, :, :]
         return cls(a, c, model.shares)

@@ -52,6 +52,11 @@ def _equal_shares(count: int) -> Array:
     return np.full(count, 1 / count)
 
 
+def padded(K: Array, n: int) -> Array:
+    """A gain with n columns, which does not see the states that K has no column for."""
+    return K if K.shape[-1] == n else np.concatenate([K, np.zeros((*K.shape[:-1], n - K.shape[-1]))], axis=-1)
+
+
 def lift(K: Array) -> Array:
     """[I; F], which takes a state x to v = [x; u] under the gain pair K."""
     n = K.shape[-1]
