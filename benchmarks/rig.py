@@ -17,6 +17,7 @@ from mflqr_protocol import Frame
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.network import Network
+from mflqr_sim.plant import built_in
 from mflqr_sim.settings import sim_settings
 
 
@@ -75,7 +76,7 @@ class Rig(Harness):
     def __init__(self, tables, plant=None, shadow=False, memory=None):
         self.problem = for_fleet(mflqr.define(**tables), shadow)
         self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
-        self.plant = plant or LinearFleet(self.problem, self.settings)
+        self.plant = plant or built_in(self.problem, self.settings)
         self.devices = Devices(self.plant, self.problem, self.settings, "rig")
         self.applied_radii = []  # on the true plant of that moment, for each gain that the controller chose
         self.network = Network(self.settings, setup.timing)

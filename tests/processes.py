@@ -125,6 +125,9 @@ class Processes:
     def simulator(self, *arguments, **environment):
         return self.start(sys.executable, "-m", "mflqr_sim", *arguments, **environment)
 
+    def bridge(self, *arguments):
+        return self.start(sys.executable, "-c", "from mflqr_sim.cli import bridge_main; bridge_main()", *arguments)
+
     def complete(self, *arguments, module="mflqr"):
         command = [sys.executable, "-m", module, *map(str, arguments)]
         return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=PATIENCE, check=False)

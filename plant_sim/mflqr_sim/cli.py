@@ -1,19 +1,22 @@
-"""The `mflqr-sim` command."""
+"""The `mflqr-sim` and `mflqr-sunspec` commands."""
 
 from pathlib import Path
 from typing import Annotated, NoReturn
 
-from typer import Argument, Option
+from typer import Option
 
+from mflqr.commands.cli import File, LinkUrl
 from mflqr.commands.entry import new_app, one_blas_thread, run_app
+from mflqr_sim.support import require, say
 
 app = new_app("Simulate the fleet of a problem file.")
+bridge_app = new_app("Join SunSpec inverters to a controller.")
 
 
 @app.command()
 def simulate(
-    file: Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")],
-    link: Annotated[str | None, Option(help="Use this link, not the file's.", metavar="URL")] = None,
+    file: File,
+    link: LinkUrl = None,
     seed: Annotated[int | None, Option(min=0, help="Overrides sim.seed.")] = None,
     noise: Annotated[float | None, Option(min=0, help="Overrides sim.noise.")] = None,
     ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
@@ -21,16 +24,20 @@ def simulate(
         bool, Option("--incumbent", help="Drive the fleet itself, for a shadow run to watch.")
     ] = False,
     dither: Annotated[float | None, Option(min=0, help="The same, with dither of this standard deviation.")] = None,
+    sunspec: Annotated[
+        int | None, Option(min=0, max=65535, help="Serve the microgrid as SunSpec devices on this port.")
+    ] = None,
+    measure: Annotated[
+        Path | None, Option(help="Measure this run's first and last gains, with no link.", metavar="DIR")
+    ] = None,
     exit_on_stop: Annotated[bool, Option("--exit-on-stop", help="End when the controller lets go.")] = False,
     quiet: Annotated[bool, Option("--quiet", help="Print failures only.")] = False,
 ) -> None:
     """Simulate the fleet of a problem file, for a controller on the link, until SIGINT or SIGTERM."""
     one_blas_thread()
-    import asyncio
-
     from mflqr.problem.problem import naming, read_problem
-    from mflqr_sim.linear import LinearFleet
-    from mflqr_sim.server import Server
+    from mflqr_sim.plant import built_in
+    from mflqr_sim.server import run_plant
     from mflqr_sim.settings import sim_settings
 
     problem = read_problem(file)
@@ -39,17 +46,39 @@ def simulate(
         if dither is not None and isinstance(own, dict):
             own = {**own, "dither": dither}
         settings = sim_settings(problem, seed=seed, noise=noise, incumbent=own)
-        plant = LinearFleet(problem, settings)
+        plant = built_in(problem, settings)
+    tell = (lambda text: None) if quiet else say
+    if measure is not None:
+        from mflqr_sim.trial import compare
 
-    def tell(text: str) -> None:
-        if not quiet:
-            print(text, flush=True)
+        compare(problem, settings, measure, ticks, say)
+        return
+    if sunspec is None:
+        run_plant(plant, problem, settings, link, tell, exit_on_stop, ticks)
+        return
+    require("pymodbus", "sunspec")
+    from mflqr_sim.sunspec.inverters import serve_inverters
 
-    async def serve() -> None:
-        await Server(plant, problem, settings, link, tell, exit_on_stop).run(ticks)
+    serve_inverters(plant, problem, sunspec, tell)
 
-    asyncio.run(serve())
+
+@bridge_app.command()
+def bridge(
+    file: File,
+    link: LinkUrl = None,
+    shadow: Annotated[bool, Option("--shadow", help="Only read the devices, and never write to them.")] = False,
+) -> None:
+    """Join the SunSpec inverters of a problem file to a controller, until SIGINT or SIGTERM."""
+    one_blas_thread()
+    require("pymodbus", "sunspec")
+    from mflqr_sim.sunspec.bridge import run_bridge
+
+    run_bridge(file, link, shadow, say)
 
 
 def main() -> NoReturn:
     run_app(app, "mflqr-sim")
+
+
+def bridge_main() -> NoReturn:
+    run_app(bridge_app, "mflqr-sunspec")

@@ -9,6 +9,11 @@ from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
 
 
+def linear_law(K: Array, x: Array) -> Array:
+    mean = x.mean(axis=0)
+    return np.asarray((x - mean) @ K[0].T + K[1] @ mean)
+
+
 class LocalControl:
     def __init__(self, problem: Problem, settings: SimTable) -> None:
         self._setup = setup = problem.fleet_setup
@@ -26,8 +31,7 @@ class LocalControl:
 
     def input(self, states: Array) -> Array:
         x, limits = self._setup.states.from_plant(states), self._setup.safety.inputs
-        mean = x.mean(axis=0)
-        u = (x - mean) @ self._K[0].T + self._K[1] @ mean
+        u = linear_law(self._K, x)
         if self._dither is not None:
             u += probe(self._rng, self._dither, len(u))
         return self._setup.inputs.to_plant(u if limits is None else limits.clip(u))

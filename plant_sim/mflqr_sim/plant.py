@@ -1,11 +1,17 @@
-"""What the server needs of a plant."""
+"""What the server needs of a plant, and which one a problem file asks for."""
 
 from typing import Protocol
 
+from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
+from mflqr_sim.linear import LinearFleet
+from mflqr_sim.microgrid import Microgrid
+from mflqr_sim.settings import SimTable
 
 
 class Plant(Protocol):
+    """Any object with these two methods can be given to `serve`."""
+
     def states(self) -> Array:
         """One row of n states for each agent, in physical units."""
 
@@ -15,3 +21,11 @@ class Plant(Protocol):
         Returns the input that was really applied, or None if the next state does not follow from
         the last, as after a reset.
         """
+
+
+def built_in(problem: Problem, settings: SimTable) -> Plant:
+    if settings.plant == "andes":
+        from mflqr_sim.ieee14 import Ieee14
+
+        return Ieee14(problem, settings)
+    return Microgrid(problem, settings) if settings.plant == "microgrid" else LinearFleet(problem, settings)

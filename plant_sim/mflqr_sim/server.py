@@ -13,7 +13,8 @@ from mflqr_protocol.link import Tell, plant_link
 from mflqr_sim.devices import Devices
 from mflqr_sim.network import Network
 from mflqr_sim.plant import Plant
-from mflqr_sim.settings import SimTable
+from mflqr_sim.settings import SimTable, sim_settings
+from mflqr_sim.support import say
 
 REPEAT = 0.1  # seconds after which a state or a hello is sent again, in case the controller has just started
 ABANDONED = 30.0  # seconds of silence after which a plant that ends with its controller does so anyway
@@ -146,3 +147,28 @@ class Server:
     def _end(self) -> None:
         self._ended = True
         self._news.set()
+
+
+def run_plant(
+    plant: Plant,
+    problem: Problem,
+    settings: SimTable,
+    url: str | None,
+    tell: Tell,
+    exit_on_stop: bool,
+    ticks: int | None,
+) -> None:
+    async def main() -> None:
+        await Server(plant, problem, settings, url, tell, exit_on_stop).run(ticks)
+
+    asyncio.run(main())
+
+
+def serve(
+    plant: Plant, problem: Problem, link: str | None = None, ticks: int | None = None, exit_on_stop: bool = False
+) -> None:
+    """Put a plant on the problem's link, with its clock and a watchdog, until SIGINT or SIGTERM.
+
+    It also ends after `ticks`, or with `exit_on_stop` when the controller lets go. Call it from the main thread.
+    """
+    run_plant(plant, problem, sim_settings(problem), link, say, exit_on_stop, ticks)

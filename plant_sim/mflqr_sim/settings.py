@@ -10,7 +10,7 @@ from mflqr.problem.schema import Count, GainTable, Matrix, Natural, Positive, Se
 Distribution = Literal["normal", "uniform", "binary", "laplace", "student", "skewed"]
 
 Chance = Annotated[float, Field(ge=0, le=1, strict=True)]
-Seconds = Annotated[float, Field(ge=0, strict=True)]
+NotNegative = Annotated[float, Field(ge=0, strict=True)]
 
 
 class NetworkTable(Table):
@@ -19,8 +19,8 @@ class NetworkTable(Table):
     loss: Chance = 0.0
     duplicate: Chance = 0.0
     reorder: Chance = 0.0  # held back for one to three periods, so that later frames overtake it
-    delay: Seconds = 0.0
-    jitter: Seconds = 0.0  # the most that is added to the delay, uniformly
+    delay: NotNegative = 0.0
+    jitter: NotNegative = 0.0  # the most that is added to the delay, uniformly
 
 
 class DropoutTable(Table):
@@ -52,14 +52,42 @@ class IncumbentTable(GainTable):
     dither: Matrix = None  # standard deviations; half of the variance is common to all agents
 
 
+class MicrogridTable(Table):
+    """docs/microgrid.md gives the source of each default. Powers are in kW, energies in kWh and times in seconds."""
+
+    frequency: Positive = 50.0  # Hz
+    generator: Positive = 1000.0
+    inertia: Positive = 3.0  # H, on the generator's rating
+    governor_droop: Positive = 0.05
+    governor_lag: Positive = 2.0
+    load: Positive = 600.0
+    load_damping: NotNegative = 1.5  # the relative change of load for one of frequency
+    load_spread: NotNegative = 30.0
+    load_time: Positive = 20.0
+    pv: NotNegative = 150.0
+    pv_spread: NotNegative = 25.0
+    pv_time: Positive = 60.0
+    profile: str | None = None  # a CSV file with the columns time, and load or pv or both
+    power: Positive = 25.0
+    capacity: Positive = 2.5
+    inverter_lag: Positive = 0.15
+    efficiency: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.95  # each way
+    ripple: NotNegative = 0.1  # the standard deviation of an inverter's power about its setpoint
+    unlike: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.1  # on power, capacity and lag
+    charge_spread: Annotated[float, Field(ge=0, le=40, strict=True)] = 3.0  # %, at the start, uniformly about 50
+    speed: Positive = 1.0  # simulated seconds in one of link.period
+
+
 class SimTable(Table):
+    plant: Literal["linear", "microgrid", "andes"] = "linear"
+    microgrid: MicrogridTable = MicrogridTable()
     seed: Natural = 0
     noise: Matrix = 0.01  # standard deviations of each agent's additive noise
     common_noise: Matrix = 0.0
     noise_memory: Annotated[float, Field(gt=-1, lt=1, strict=True)] = 0.0  # their correlation from tick to tick
     load: Matrix = 0.0  # a constant that is added to x⁺, for the fleet or for each agent
     sensor_noise: Matrix = 0.0
-    unlike: Annotated[float, Field(ge=0, strict=True)] = 0.0  # each agent's drift is off by a factor within 1 ± this
+    unlike: NotNegative = 0.0  # each agent's drift is off by a factor within 1 ± this
     delay: Natural | None = None  # left out, it is fleet.delay
     reports: Literal["applied", "commanded"] = "applied"  # what a device with a delay sends as u
     distribution: Distribution = "normal"

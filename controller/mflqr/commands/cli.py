@@ -19,16 +19,17 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 @app.command()
 def demo(
+    example: Annotated[str, Argument(help="paper, microgrid or andes.")] = "paper",
     seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
     out: Out = None,
     link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",
     shadow: Shadow = False,
 ) -> None:
-    """Learn to control a simulated fleet, and compare with the optimum."""
+    """Learn to control a simulated fleet, and judge the result on the true plant."""
     one_blas_thread()
     from mflqr.commands.demo import demo
 
-    demo(seed, out, link, shadow)
+    demo(example, seed, out, link, shadow)
 
 
 @app.command()
@@ -124,7 +125,7 @@ def report(
 @app.command()
 def init(
     file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
-    example: Annotated[str, Option(help="starter, or a demo's: paper or microgrid.")] = "starter",
+    example: Annotated[str, Option(help="starter, or a demo's: paper, microgrid or andes.")] = "starter",
 ) -> None:
     """Write a commented problem file to start from."""
     from mflqr.examples import copy_example

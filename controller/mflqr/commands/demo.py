@@ -1,6 +1,7 @@
 """`mflqr demo`: this process is the controller, and it starts the simulator as another."""
 
 import asyncio
+import subprocess
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -23,17 +24,18 @@ from mflqr.runtime.controller import Controller
 from mflqr.runtime.folder import StoredRun
 from mflqr.theory.model import Gain
 
+SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
+FRESH = 1000  # added to the seed, for a disturbance that the learner has not met
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
-def demo(seed: int, out: Path | None, link: str, shadow: bool) -> None:
-    file, console = example("paper"), new_console()
+def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> None:
+    file, console = example(name), new_console()
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
     setup = problem.setup
-    console.print(
-        f"The paper's example as a fleet of {setup.agents}. Only the simulator knows the drift.", style="bold"
-    )
+    title = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+    console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
     def finished(loop: Loop) -> bool:
         return setup.learning.spent(loop.supervisor.memory.episodes) and not loop.supervisor.busy
@@ -50,7 +52,14 @@ def demo(seed: int, out: Path | None, link: str, shadow: bool) -> None:
     line = journal.standing(StoredRun.at(controller.folder.path).journal(), shadow)
     if shadow:
         show_proposal(console, line)
-    _compare(console, api.load(file), Gain.from_pair(journal.gain(line)))
+    if (truth := api.load(file)).drift is not None:
+        _compare(console, truth, Gain.from_pair(journal.gain(line)))
+    else:
+        console.print(side_by_side({"learned F": np.array(line["F"]), "learned F̂ = F + F̄": journal.gain(line)[1]}))
+        console.print("\nMeasured on the true plant, with the same fresh disturbance for both", style="bold")
+        command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)
+        if subprocess.run(command, check=False).returncode:
+            raise RunError("the gains could not be measured")
 
     from mflqr.report.page import write_report
 
@@ -76,7 +85,7 @@ async def _url(link: str) -> AsyncIterator[str]:
 
 
 async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
-    command = sys.executable, "-P", "-m", "mflqr_sim", *arguments, "--exit-on-stop", "--quiet"
+    command = *SIMULATOR, *arguments, "--exit-on-stop", "--quiet"
     plant = await asyncio.create_subprocess_exec(*command, start_new_session=True)
     exited = asyncio.create_task(plant.wait())
     exited.add_done_callback(lambda _: controller.stop("the simulator has ended"))

@@ -14,8 +14,10 @@ from scipy.special import ndtri
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
+from mflqr.theory.registers import SLOW_POLES
 
 MOST_LAGS, MOST_COLUMNS = 8, 120
+MOST_AVERAGED = 8  # n + m
 USABLE = 0.25  # the share of samples that must have an unbroken past of the chosen length
 OUTLIER = 60.0  # times the median squared residual; one glitch would look like sensor noise
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
@@ -25,13 +27,14 @@ TEST_MEMORY = 2000  # ticks
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Each half's samples as [x⁺; v(t); v(t−1); …; 1], in working units."""
+    """Each half's samples as [x⁺; v(t); v(t−1); …; 1], in working units. v goes on with its moving averages."""
 
     stacks: tuple[Array, Array]  # (T, k, columns) and (T, 1, columns)
     weights: tuple[Array, Array]  # zero where the past is broken
     noise: Array  # (2, n, n): the weighted sum of the multiplicative noise's covariance
     worth: tuple[float, float]  # independent samples for each one that is there
     lags: int
+    width: int  # n + m
 
     @classmethod
     def of(cls, batch: Batch, estimate: Estimate, lags: int | None) -> "Windows | None":
@@ -62,7 +65,7 @@ class Windows:
             flat = (g[now] * np.sqrt(weight)[..., None, None]).reshape(-1, n)
             noise.append(flat.T @ flat)
         stacks = _stacked(batch.deviation, n, lags, 0.0), _stacked(batch.mean[:, None], n, lags, 1.0)
-        return cls(stacks, weights, np.array(noise), (share, 1.0), lags)
+        return cls(stacks, weights, np.array(noise), (share, 1.0), lags, n + known.m)
 
 
 def _unbroken(batch: Batch, valid: Mask, lags: int) -> Mask:
@@ -74,6 +77,11 @@ def _unbroken(batch: Batch, valid: Mask, lags: int) -> Mask:
 
 
 def _stacked(v: Array, n: int, lags: int, constant: float) -> Array:
+    if v.shape[-1] <= MOST_AVERAGED:
+        poles, averages = np.array(SLOW_POLES)[:, None], np.repeat(v[:, :, None], 1 + len(SLOW_POLES), axis=2)
+        for tick in range(1, len(v)):
+            averages[tick, :, 1:] = poles * averages[tick - 1, :, 1:] + (1 - poles) * v[tick - 1, :, None]
+        v = averages.reshape(*v.shape[:2], -1)
     past = [v[lags - lag : len(v) - 1 - lag] for lag in range(lags + 1)]
     return np.concatenate([v[lags + 1 :, :, :n], *past, np.full((*past[0].shape[:2], 1), constant)], axis=-1)
 
@@ -83,6 +91,7 @@ class History:
     """Sums over windows, as pairs."""
 
     lags: int
+    width: int  # n + m
     gram: Array  # (2, columns, columns)
     noise: Array  # (2, n, n)
     weight: Array  # (2,)
@@ -98,9 +107,9 @@ class History:
         for stack, weight, worth in zip(windows.stacks, windows.weights, windows.worth, strict=True):
             rows = stack[weight > 0] * np.sqrt(weight[weight > 0])[:, None]
             gram = rows.T @ rows
-            halves.append((gram, weight.sum(), worth * len(rows), *_test(rows, gram, n, windows.lags, worth)))
+            halves.append((gram, weight.sum(), worth * len(rows), *_test(rows, gram, n, windows, worth)))
         gram, *rest = map(np.array, zip(*halves, strict=True))
-        return cls(windows.lags, gram, windows.noise, *rest, len(windows.stacks[MEAN]))  # type: ignore[call-arg, arg-type]
+        return cls(windows.lags, windows.width, gram, windows.noise, *rest, len(windows.stacks[MEAN]))  # type: ignore[call-arg, arg-type]
 
     def after(self, old: "History | None", keep: Array | float) -> "History":
         """These sums added to older ones, of which the fit keeps a share for each half."""
@@ -135,10 +144,11 @@ def immaterial(gram: Array, n: int) -> Array:
     return np.asarray(IMMATERIAL * np.abs(change) + 1e-12 * diagonal(gram)[:n].max() + 1e-200)
 
 
-def _test(rows: Array, gram: Array, n: int, lags: int, worth: float) -> tuple[Array, Array, Array]:
+def _test(rows: Array, gram: Array, n: int, windows: Windows, worth: float) -> tuple[Array, Array, Array]:
     """The residuals and the past samples are both freed of what the present sample explains."""
-    width = (len(gram) - n - 1) // (lags + 1)
-    present, others = np.r_[n : n + width, -1], np.r_[:n, n + width : len(gram) - 1]
+    lags, width = windows.lags, windows.width
+    columns = np.arange(n, len(gram) - 1).reshape(lags + 1, -1)[:, :width]
+    present, others = np.r_[columns[0], -1], np.r_[:n, columns[1:].ravel()]
     freedom = worth * len(rows) - len(present)
     if freedom < 2 * len(present):
         return (np.zeros((n, lags * width)),) * 3

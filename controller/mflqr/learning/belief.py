@@ -103,10 +103,13 @@ class Belief:
 
     @cached_property
     def _layout(self) -> Layout:
-        known, (theta, errors) = self.estimate.known, self._theta
+        known, (theta, _) = self.estimate.known, self._theta
         reach = (theta.any(axis=(0, 1)) * np.arange(theta.shape[-2])[:, None]).max(axis=0)
-        moves = np.asarray(errors[0, :, :, 0, : known.n].any(axis=1))  # a shared state has no deviation to integrate
-        return Layout(known.n, known.m, self.registers, moves & self.integrating, tuple(reach.tolist()), self.late)
+        moves = np.asarray(theta[:, :, 0, : known.n].any(axis=1))  # a shared state has no deviation to integrate
+        width = known.n + known.m
+        averages = tuple(entry for entry in range(width, len(reach)) if theta[..., entry].any())
+        integrating = moves & self.integrating
+        return Layout(known.n, known.m, self.registers, integrating, tuple(reach[:width].tolist()), self.late, averages)
 
     @cached_property
     def _colour_lags(self) -> int:

@@ -2,11 +2,12 @@
 
     x⁺ = Σ Θₗ v(t − l) + d,     d = Σ Dₖ d(t − k) + e,     e white.
 
-Hidden states and delays need Θ beyond l = 0. Sensor noise and coloured loads need only D, which
+Delays and hidden states need Θ beyond l = 0, or on the moving averages in v. Sensor noise and coloured loads need only D, which
 lies outside the loop, so a load that hardly moves does not look like a plant that is hardly stable.
 Terms are added one by one while they are significant, and fitted by Gauss-Newton on the sums.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +30,7 @@ BLOCK = 20  # ticks, over which innovations are summed to see whether they are s
 class Lagged:
     """In working units, as pairs."""
 
-    theta: Array  # (2, n, lags + 1, n+m)
+    theta: Array  # (2, n, lags + 1, entries of v)
     colour: Array  # (2, n, lags, n): D
     theta_errors: Array  # Gaussian draws
     colour_errors: Array
@@ -65,9 +66,9 @@ class Lagged:
         return replace(self, widening=float(np.sqrt(ratio)))
 
 
-def fitted(history: History, rng: np.random.Generator) -> Lagged | None:
+def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) -> Lagged | None:
     """None if no term beyond the first order matters."""
-    halves = [_Half(history, half) for half in range(2)]
+    halves = [_Half(history, half, stores) for half in range(2)]
     fits = [
         half.search() if misfit else half.refined(*half.start(0.0))
         for half, misfit in zip(halves, history.misfit, strict=True)
@@ -86,11 +87,11 @@ def fitted(history: History, rng: np.random.Generator) -> Lagged | None:
     return Lagged(theta, colour, theta_errors.swapaxes(0, 1), colour_errors.swapaxes(0, 1), disturbances, filters)
 
 
-def share_to_keep(new: History, lagged: Lagged) -> Array:
+def share_to_keep(new: History, stores: Sequence[int], lagged: Lagged) -> Array:
     """Old sums fade slowly, and by half when the new data ask for other values of the model's terms."""
     shares = []
     for index in range(2):
-        half, theta, colour = _Half(new, index), lagged.theta[index], lagged.colour[index]
+        half, theta, colour = _Half(new, index, stores), lagged.theta[index], lagged.colour[index]
         values = np.concatenate([theta.ravel(), colour.ravel(), -lagged.filters[index, :, -1]])
         used = (values != 0) & half.alive
         fit = half.fit_at(values, used)
@@ -121,7 +122,7 @@ class _Fit:
 class _Half:
     """A signal is a row of the Gram matrix's root, so that sums of products are plain dot products."""
 
-    def __init__(self, history: History, half: int) -> None:
+    def __init__(self, history: History, half: int, stores: Sequence[int]) -> None:
         gram, self.n, self.lags = history.gram[half], history.noise.shape[-1], history.lags
         n, lags, self.width = self.n, self.lags, (len(gram) - self.n - 1) // (self.lags + 1)
         self.count, self.inflation = max(float(history.count[half]), 1.0), float(history.inflation[half])
@@ -135,9 +136,13 @@ class _Half:
         self._plant_lag = np.concatenate([lag.ravel(), np.zeros(colour_lag.size + n, int)])
         self._colour_lag = np.concatenate([np.zeros(lag.size, int), colour_lag.ravel(), np.zeros(n, int)])
         self.optional = self._plant_lag + self._colour_lag > 0
-        rows = moves[:n, None, None]
+        average = np.arange(self.width) >= history.width
+        self.split(self.optional)[0][..., average] = True
+        rows, free = moves[:n, None, None], moves & ~np.isin(np.arange(self.width) % history.width, stores)
+        self._given = np.zeros(len(self.optional))  # the values of the terms that are not fitted
+        self.split(self._given)[0][list(stores), 0, list(stores)] = moves[list(stores)]
         alive = (
-            rows & moves & (lag >= 0),
+            rows & free & (~average | (lag == 0)),
             rows & moves[:n] & (colour_lag <= max(lags - 2, 1)),
             moves[:n] & (gram[-1, -1] > 0),
         )
@@ -154,17 +159,17 @@ class _Half:
     def start(self, colour: float) -> tuple[Array, Mask]:
         values = np.zeros(len(self.alive))
         self.split(values)[1][:, 0] = colour * np.eye(self.n)
-        values *= self.alive
+        values = np.where(self.alive, values, self._given)
         used = self.alive & ~self.optional
         values[used] += self.fit_at(values, used).step
-        return values, used | (values != 0)
+        return values, used | (values != self._given)
 
     def search(self) -> _Fit:
         fits = (self._stepwise(self.refined(*self.start(guess))) for guess in (0.0, SLOW_GUESS))
         return min(fits, key=lambda fit: fit.misfit + SIGNIFICANT * self.inflation * fit.used.sum())
 
     def refined(self, values: Array, used: Mask) -> _Fit:
-        fit = self.fit_at(values * used, used)
+        fit = self.fit_at(np.where(used, values, self._given), used)
         for _ in range(STEPS):
             if not fit.gain > 0.1:
                 break

@@ -8,14 +8,16 @@ some matrices could have form a semidefinite matrix, whose eigenvectors serve as
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mflqr.learning.batch import Batch
-from mflqr.learning.estimate import DRAWS
+from mflqr.learning.estimate import DRAWS, Estimate
 from mflqr.theory.model import Array, diagonal, symmetric
 
 MOST_NOISE_UNKNOWNS = 64  # n (n + m)
 TICKS_FOR_A_MOMENT = 4  # of the mean, which gives one sample a tick
-COMPLETION_STEPS = 400
+DOUBT = 0.2  # the share of a sample's variance that is taken to be in any direction
+COMPLETION_STEPS, DRAW_STEPS = 100, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +28,13 @@ class NoiseSums:
     ticks: int
 
     @classmethod
-    def of(cls, batch: Batch, theta: Array, old: "NoiseSums | None", rng: np.random.Generator) -> "NoiseSums":
-        size = (batch.z[..., :-1] ** 2).sum(axis=-1)
+    def of(cls, batch: Batch, estimate: Estimate, old: "NoiseSums | None", rng: np.random.Generator) -> "NoiseSums":
+        # Samples with little noise say most, so they are weighed by what is known of the noise so far.
+        size, noise = (batch.z[..., :-1] ** 2).sum(axis=-1), (batch.noise_gains(estimate.known) ** 2).sum(axis=(2, 3))
+        if noise.any():
+            size = DOUBT * size + noise * (size / (size + 1e-100)).sum() / (noise / (size + 1e-100)).sum()
         root = (batch.valid / (size + np.median(size[batch.valid]) / 4 + 1e-100))[..., None]
-        features, targets = root * _products(batch.z), root * _products(batch.residuals(theta))
+        features, targets = root * _products(batch.z), root * _products(batch.residuals(estimate.theta))
         flat = features.reshape(-1, features.shape[-1])
         gram, cross = flat.T @ flat, flat.T @ targets.reshape(len(flat), -1)
         if old is not None:
@@ -43,11 +48,12 @@ class NoiseSums:
 
 @dataclass(frozen=True, eq=False)
 class LearnedNoise:
-    """Moments as pairs of matrices of side n (n + m), in units that make samples and residuals near 1."""
+    """Moments of [A2 B2  Â2 B̂2] as matrices of side 2 n (n + m), in units that make samples and residuals near 1."""
 
-    moment: Array
+    moment: Array  # with the channels that stand out from the error
+    full_moment: Array  # with all; the gate's draws lie about this one
     errors: Array
-    rows: Array  # (n,): back to working units
+    rows: Array  # (n, n): back to working units
     columns: Array  # (2, n+m, n+m)
 
     @classmethod
@@ -55,40 +61,56 @@ class LearnedNoise:
         """None while there are too few ticks."""
         if sums.ticks < _least_ticks(width):
             return None
-        side, halves = 2 * width + 1, (slice(width), slice(width, -1))
+        side = 2 * width + 1
         # The last product is 1·1, so its sums are the samples' and the residuals' own second moments.
-        samples, rows = _square(sums.gram[-1], side), np.sqrt(diagonal(_square(sums.cross[-1], n)) + 1e-300)
-        values, vectors = np.linalg.eigh(np.stack([samples[half, half] for half in halves]))
+        samples, residuals = _square(sums.gram[-1], side), _square(sums.cross[-1], n)
+        rows = np.linalg.cholesky(
+            residuals + np.diag(1e-3 * diagonal(residuals) + 1e-12 * np.trace(residuals) + 1e-200)
+        )
+        values, vectors = np.linalg.eigh(np.stack([samples[:width, :width], samples[width:-1, width:-1]]))
         moves = values > 1e-12 * values.max()
         roots = np.sqrt(np.where(moves, values, 1.0))[:, None]
-        spread, columns = vectors * roots * moves[:, None], (vectors / roots * moves[:, None]).mT
+        spread, columns = block_diag(*vectors * roots * moves[:, None]), (vectors / roots * moves[:, None]).mT
 
-        fits = _inverse(sums.gram) @ np.concatenate([sums.cross[None], sums.scatter])
-        tensor = _square(np.moveaxis(_square(fits, n), -3, -1), side) / np.outer(rows, rows)[..., None, None]
+        fits = _square(_inverse(sums.gram) @ np.concatenate([sums.cross[None], sums.scatter]), n)
+        tensor = _square(np.moveaxis(np.linalg.inv(rows) @ fits @ np.linalg.inv(rows).T, -3, -1), side)
         tensor *= (1 + np.eye(side)) / 2  # a product of two different entries stands for both orders
-        blocks = [spread[i].T @ tensor[..., half, half] @ spread[i] for i, half in enumerate(halves)]
-        moments = np.stack(blocks, axis=1).swapaxes(-3, -2).reshape(-1, 2, n * width, n * width)
-        return cls(_completed(moments[0], n), moments[1:], rows, columns)
+        moments = (spread.T @ tensor[..., :-1, :-1] @ spread).swapaxes(-3, -2).reshape(-1, *(2 * n * width,) * 2)
+        seen, errors = moments[0], moments[1:]
+        full = _completed(seen, 0 * seen, n, len(seen))
+        rank = int((np.linalg.eigvalsh(full) > 2 * _size(errors)).sum())
+        return cls(_completed(seen, full, n, rank), full, errors, rows, columns)
 
-    def channels(self, moment: Array | None = None) -> Array:
-        """Noise matrices for this moment, or for the nearest larger one that matrices can have."""
-        values, vectors = np.linalg.eigh(self.moment if moment is None else moment)
-        scaled = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]).mT
-        white = scaled.reshape(*scaled.shape[:-1], len(self.rows), -1).swapaxes(-4, -3)
-        return np.asarray(self.rows[:, None] * white @ self.columns)
+    def channels(self, cautious: bool = False) -> Array:
+        """Noise matrices with these moments. Cautious ones allow for the estimate's error on any one sample."""
+        moment = self.full_moment + 2 * _size(self.errors) * np.eye(len(self.moment)) if cautious else self.moment
+        roots = _roots(moment)
+        roots = roots[(roots**2).sum(axis=1) > 1e-9 * np.trace(moment)]
+        return self._matrices(roots.reshape(len(roots), len(self.rows), 2, len(self.columns.T)).swapaxes(1, 2))
 
     def draws(self, count: int, widening: float) -> Array:
-        errors = widening * self.errors[: count // 2]
-        return self.channels(self.moment + np.concatenate([errors, -errors]))
+        """Each is raised to the nearest moments that matrices can have. Stability needs only each half's own."""
+        errors, (n, width) = widening * self.errors[: count // 2], (len(self.rows), len(self.columns.T))
+        moments = (self.full_moment + np.concatenate([errors, -errors])).reshape(-1, n, 2, width, n, 2, width)
+        moments = np.einsum("dahibhj->dhaibj", moments).reshape(-1, 2, n * width, n * width)
+        for _ in range(DRAW_STEPS):  # the part that has no effect is chosen so that little raising is needed
+            roots = _roots(moments)
+            raised = roots.mT @ roots - moments
+            moments = moments + 3 * (raised - _visible(raised, n))
+        roots = _roots(moments)
+        return self._matrices(roots.reshape(-1, 2, n * width, n, width).swapaxes(1, 2))
 
-    def for_samples(self, cautious: bool = False) -> Array:
-        """The halves get channels of their own, since how they combine on one sample is not kept.
+    def _matrices(self, white: Array) -> Array:
+        return np.asarray(self.rows @ white @ self.columns)
 
-        Cautious ones allow for any combination, and for the error of the estimate.
-        """
-        doubt = 2 * np.abs(np.linalg.eigvalsh(self.errors[:16])).max(axis=(0, 2))[:, None, None]
-        noise = self.channels(2 * self.moment + doubt * np.eye(len(self.moment[0])) if cautious else None)
-        return np.concatenate([noise * half[:, None, None] for half in np.eye(2)])
+
+def _roots(moment: Array) -> Array:
+    values, vectors = np.linalg.eigh(moment)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))[..., None, :]).mT)
+
+
+def _size(errors: Array) -> float:
+    return float(np.abs(np.linalg.eigvalsh(errors[:16])).max(axis=1).mean())
 
 
 def _least_ticks(width: int) -> int:
@@ -115,12 +137,17 @@ def _inverse(gram: Array) -> Array:
     return np.asarray(root @ root.T)
 
 
-def _completed(seen: Array, n: int) -> Array:
-    """Data show only the part that is symmetric in the two rows. This finds the nearest semidefinite whole."""
-    shape, moment, ahead = (2, n, len(seen[0]) // n, n, -1), 0 * seen, 0 * seen
+def _visible(moment: Array, n: int) -> Array:
+    """Data show only the part that is symmetric in the two rows, and only it has any effect."""
+    split = moment.reshape(*moment.shape[:-2], n, len(moment.T) // n, n, -1)
+    return (moment + split.swapaxes(-4, -2).reshape(moment.shape)) / 2
+
+
+def _completed(seen: Array, moment: Array, n: int, rank: int) -> Array:
+    """A semidefinite matrix whose visible part is near the one seen."""
+    ahead = moment
     for step in range(COMPLETION_STEPS):  # projected gradient, with Nesterov's momentum
-        visible = (ahead + ahead.reshape(shape).swapaxes(1, 3).reshape(seen.shape)) / 2
-        values, vectors = np.linalg.eigh(symmetric(ahead + seen - visible))
-        before, moment = moment, (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
+        roots = _roots(symmetric(ahead + seen - _visible(ahead, n)))[len(seen) - rank :]
+        before, moment = moment, roots.T @ roots
         ahead = moment + step / (step + 3) * (moment - before)
     return moment

@@ -5,7 +5,7 @@ weighed afresh at each update, until there are enough to fix that noise. They ar
 the sums and dropped, which bounds the memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,10 +76,17 @@ class Update:
         return self.pool.loose is None
 
 
-def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generator, exact: bool = True) -> Update:
+def update(
+    pool: Pool | None,
+    batch: Batch,
+    known: Known,
+    rng: np.random.Generator,
+    exact: bool = True,
+    stores: Sequence[int] = (),
+) -> Update:
     """Add a batch, in the plant's units, and estimate from everything so far.
 
-    The noise's direction is used only if its matrices are `exact`.
+    The noise's direction is used only if its matrices are `exact`. The columns of `stores` are known, and stay as they start.
     """
     pool = pool or Pool(_typical_units(batch, known.n))
     batch = batch.in_units(pool.units)
@@ -91,6 +98,9 @@ def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generat
     unit_rows = (batch.z / np.sqrt((batch.z**2).sum(axis=-1, keepdims=True) + 1e-300)).reshape(-1, p)
     gram = unit_rows.T @ unit_rows + (old.gram if old else 0.0)
     active = _active_regressors(gram, known)
+    given = np.zeros((n, p))
+    for state in stores:
+        given[state, [state, width + state]], active[[state, width + state]] = (active[state], 1.0), False
     ticks = batch.ticks + (old.ticks if old else 0.0)
     differences = float((batch.counts - 1).sum()) + (old.differences if old else 0.0)
     freedom = min(ticks - width - 1, differences - width if active[:width].any() else np.inf) - n + 1
@@ -100,7 +110,7 @@ def update(pool: Pool | None, batch: Batch, known: Known, rng: np.random.Generat
 
     weighting = by_direction if exact and n * p <= MAX_UNKNOWNS else by_size
     if old is None:
-        start = _fit(by_size, batch, known, active, None, np.zeros((n, p)), np.eye(n), np.zeros((n, n)), 3)
+        start = _fit(by_size, batch, known, active, None, given, np.eye(n), np.zeros((n, n)), 3)
         guess = start.theta, start.own.blend * (start.own.count > 0), start.common.blend
     else:
         guess = old.theta, old.own.covariance, old.common.covariance

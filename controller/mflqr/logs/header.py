@@ -59,6 +59,14 @@ def plain(word: str) -> str:
     return re.sub(r"[\s_.:/\[\]()]+|(?<=\w)-(?=\w)", " ", unicodedata.normalize("NFKC", word).casefold()).strip(" '#%")
 
 
+def named(cell: str) -> tuple[str, str]:
+    """A column's plain name, and its unit if it gives one: "Power [kW]", "time_ms"."""
+    if split := _UNIT.fullmatch(cell):
+        return plain(split["name"]), split["unit"]
+    stem, _, suffix = plain(cell).rpartition(" ")
+    return (stem, suffix) if stem in ROLES["time"] and suffix in SECONDS else (plain(cell), "")
+
+
 def find_header(rows: Iterator[tuple[int, list[str]]], setup: Setup) -> Header:
     """Consumes the rows up to the first that names a state or an input, and more than one column."""
     names = (*setup.states.names, *setup.inputs.names)
@@ -75,12 +83,7 @@ def find_header(rows: Iterator[tuple[int, list[str]]], setup: Setup) -> Header:
 def _read(cells: list[str], line: int, names: list[str]) -> tuple[Header, dict[int, str]]:
     header, units = Header(cells, line), {}
     for column, cell in enumerate(cells):
-        name = plain(cell)
-        if name not in names and (split := _UNIT.fullmatch(cell)):
-            name, units[column] = plain(split["name"]), split["unit"]
-        stem, _, suffix = name.rpartition(" ")
-        if name not in names and stem in ROLES["time"] and suffix in SECONDS:
-            name, units[column] = stem, suffix
+        name, units[column] = (plain(cell), "") if plain(cell) in names else named(cell)
         if (signal := _signal(name, names)) is not None:
             earlier = header.signals.setdefault(signal[0], {}).setdefault(signal[1], column)
             if earlier != column:

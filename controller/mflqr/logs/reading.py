@@ -55,24 +55,17 @@ def ticks_of(path: Path, setup: Setup) -> Iterator[Gathered]:
 
 
 def _parsed(rows: Iterator[tuple[int, list[str]]], header: Header, setup: Setup) -> Iterator[_Row]:
-    numbers, stamps, roles, width = cells.Numbers(), Stamps(), header.roles, len(header.cells)
+    numbers, stamps, roles = cells.Numbers(), Stamps(), header.roles
     columns = {label: [at[signal] for signal in sorted(at)] for label, at in header.signals.items()}
     clock, first = roles.get("tick", roles.get("time", 0)), True
 
     def number(row: list[str], column: int, line: int) -> float:
-        try:
-            return numbers.read(row[column], line)
-        except ProblemError:
-            raise
-        except ValueError:
-            raise ProblemError(f"line {line}: {row[column]!r} under {header.cells[column]} is not a number") from None
+        return numbers.under(header.cells[column], row[column], line)
 
     for line, row in rows:
         if row == header.cells or row[0].startswith("#"):
             continue
-        if len(row) > width:
-            raise ProblemError(f"line {line}: it has {len(row)} cells, and the header has {width}")
-        row += [""] * (width - len(row))
+        row = cells.fitted(row, header.cells, line)
         if first and not any(map(cells.is_number, row)):
             for column, unit in enumerate(row):
                 header.take_unit(column, unit, setup, line)

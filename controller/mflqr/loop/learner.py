@@ -43,10 +43,10 @@ def _learn(job: Job, rng: np.random.Generator) -> Outcome:
     knowledge, recent, notes = job.knowledge, None, []
     if job.transitions:
         knowledge, update = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
-        knowledge, recent = _audited(knowledge, update, rng)
+        knowledge, recent = _audited(knowledge, job.setup.stores, update, rng)
         recent = recent and recent.in_units(update.pool.units.inverse)
         if update.kept < 1 and knowledge.lagged is None:
-            notes.append("the plant is drifting, so older data are given less weight")
+            notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
     kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
     outcome = Outcome(job.number, job.task, kept, notes=tuple(notes))
     if job.task is Task.FOLD:
@@ -64,19 +64,20 @@ def _estimated(job: Job, knowledge: Knowledge, rng: np.random.Generator) -> tupl
         known = replace(known, noise=last.units.inverse.dynamics(last.known.noise) if last else known.noise[:0])
     if gaps.has_gaps(transitions):
         rough = (
-            knowledge.estimate or pooled.update(knowledge.pool, Batch.of(transitions), known, rng, declared).estimate
+            knowledge.estimate
+            or pooled.update(knowledge.pool, Batch.of(transitions), known, rng, declared, setup.stores).estimate
         )
         transitions = gaps.sharpened(transitions, rough) if rough and rough.unexcited is None else transitions
     batch = Batch.of(transitions)
-    update = pooled.update(knowledge.pool, batch, known, rng, declared)
+    update = pooled.update(knowledge.pool, batch, known, rng, declared, setup.stores)
     units = update.pool.units
 
     if not declared and update.estimate is not None:
-        sums = NoiseSums.of(update.recent, update.estimate.theta, knowledge.folded_noise, rng)
+        sums = NoiseSums.of(update.recent, update.estimate, knowledge.folded_noise, rng)
         knowledge = replace(knowledge, noise_sums=sums, folded_noise=sums if update.folded else knowledge.folded_noise)
         if (noise := LearnedNoise.of(sums, known.n, known.n + known.m)) is not None:  # weigh the samples by it
-            known = replace(known, noise=units.inverse.dynamics(noise.for_samples()))
-            update = pooled.update(knowledge.pool, batch, known, rng, declared)
+            known = replace(known, noise=units.inverse.dynamics(noise.channels()))
+            update = pooled.update(knowledge.pool, batch, known, rng, declared, setup.stores)
     if setup.learning.method == "paper":
         added = Moments.of(batch.in_units(units), units.gain(job.K))
         knowledge = replace(knowledge, moments=added if knowledge.moments is None else knowledge.moments + added)
@@ -86,7 +87,9 @@ def _estimated(job: Job, knowledge: Knowledge, rng: np.random.Generator) -> tupl
     return replace(knowledge, pool=update.pool, estimate=update.estimate), update
 
 
-def _audited(knowledge: Knowledge, update: pooled.Update, rng: np.random.Generator) -> tuple[Knowledge, Batch | None]:
+def _audited(
+    knowledge: Knowledge, stores: tuple[int, ...], update: pooled.Update, rng: np.random.Generator
+) -> tuple[Knowledge, Batch | None]:
     """Also returns the latest samples, with any colour taken out of their residuals."""
     old, estimate, batch = knowledge.history, update.estimate, update.recent
     if (
@@ -96,10 +99,10 @@ def _audited(knowledge: Knowledge, update: pooled.Update, rng: np.random.Generat
     ):
         return knowledge, None if knowledge.lagged else batch
     new, before = History.of(windows), knowledge.lagged
-    history = new.after(old, lagged.share_to_keep(new, before) if old and before else update.kept)
+    history = new.after(old, lagged.share_to_keep(new, stores, before) if old and before else update.kept)
     knowledge = replace(knowledge, history=history) if update.folded else knowledge
     biased, small = bool(history.misfit.any()), batch.mean.shape[-1] * estimate.known.n <= lagged.MOST_UNKNOWNS
-    fit = lagged.fitted(history, rng) if biased and small else None
+    fit = lagged.fitted(history, stores, rng) if biased and small else None
     knowledge = replace(knowledge, lagged=fit and fit.widened(windows), uncorrected=biased and not small)
     return knowledge, batch if fit is None else fit.whitened(batch, windows, estimate.theta)
 

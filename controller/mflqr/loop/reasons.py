@@ -41,11 +41,11 @@ def _delay(setup: Setup, ticks: int, subject: str) -> str:
 
 
 def _terms(setup: Setup, lagged: Lagged) -> list[str]:
-    names, found = np.array(setup.states.names), []
-    effects = (lagged.theta[..., len(names) :] ** 2).sum(axis=(0, 1, 3))
+    names, found, width = np.array(setup.states.names), [], setup.known.n + setup.known.m
+    effects = (lagged.theta[..., len(names) : width] ** 2).sum(axis=(0, 1, 3))
     if effects[0] < 0.1 * effects.max():
         found.append(_delay(setup, int((effects > 0.1 * effects.max()).argmax()), "inputs seem to"))
-    elif (rows := lagged.theta[:, :, 1:].any(axis=(0, 2, 3))).any():
+    elif (rows := lagged.theta[:, :, 1:].any(axis=(0, 2, 3)) | lagged.theta[..., width:].any(axis=(0, 2, 3))).any():
         found.append(f"past samples act on {', '.join(names[rows])}, as a hidden state would")
     if (rows := lagged.colour.any(axis=(0, 2, 3))).any():
         found.append(f"the noise on {', '.join(names[rows])} is coloured, as by a slow load or a noisy sensor")

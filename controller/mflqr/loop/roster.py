@@ -11,7 +11,7 @@ from mflqr.loop.assembly import Gathered
 from mflqr.loop.setup import Setup
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.screen import Screen
-from mflqr.theory.model import Array, Mask, column_mean
+from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
 SAMPLED_AGENTS = 128  # the most that one tick gives to the learner and the watch; they take turns
 TURN = 50  # ticks
@@ -45,6 +45,7 @@ class Roster:
         self._last: View | None = None
         self._missed: Array | None = np.full(agents, np.inf)  # ticks since each was fresh; None when all are
         self._blur: Array | None = None  # the covariance of the last mean's error
+        self._doubts: dict[int, Array] = {}  # and that of each missing agent's prediction
         self.actuation.restart()
 
     def update(self, gathered: Gathered, baseline: Baseline | None) -> View:
@@ -120,10 +121,23 @@ class Roster:
             else:
                 v = np.hstack([last.x, self.actuation.applied])
                 z = regressors(v[missing], v[last.present].mean(axis=0))
-                g = noise_gains(baseline.known, z).reshape(-1, x.shape[1])
                 x[missing] = z @ baseline.theta.T
-                error = g.T @ g + missing.sum() * baseline.own + rough * (missed[missing] - 1).sum()
+                error = self._carry_doubt(missing, z, baseline, rough) + missing.sum() * baseline.own
             self._blur = error / present.sum() ** 2
         if present.any():
             x[~present] = x[present].mean(axis=0)
         return x, present
+
+    def _carry_doubt(self, missing: Mask, z: Array, baseline: Baseline, rough: Array) -> Array:
+        """The sum of the predictions' error covariances. Each grows by the open loop, since its input is held."""
+        assert self._missed is not None
+        n, agents = len(rough), np.flatnonzero(missing).tolist()
+        before = np.zeros((len(agents), *self._sharp.shape))
+        for doubt, agent in zip(before, agents, strict=True):
+            doubt[:n, :n] = self._doubts.get(agent, rough) if self._missed[agent] > 1 else 0.0
+        before[:, n:, n:] = self.actuation.mismatch
+        g = noise_gains(baseline.known, z)
+        effects = np.concatenate([baseline.theta[None, :, : len(self._sharp)], baseline.known.noise[:, DEVIATION]])
+        doubts = g.mT @ g + (effects @ before[:, None] @ effects.mT).sum(axis=1)
+        self._doubts = dict(zip(agents, doubts, strict=True))
+        return np.asarray(doubts.sum(axis=0))

@@ -59,6 +59,7 @@ class Setup:
     safety: Safety = field(default_factory=Safety)
     registers: Registers = field(default_factory=Registers)
     shared: tuple[int, ...] = ()  # states that are the same for all agents
+    stores: tuple[int, ...] = ()  # states that only accumulate: their column of the drift is that of I
     shadow: bool = False  # another controller drives
 
     @cached_property

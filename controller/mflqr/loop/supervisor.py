@@ -26,6 +26,7 @@ WATCH_BATCH, WATCH_LAG = 16, 0.02  # the most quiet ticks, and seconds, that wai
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
 MOST_ALARMS = 3  # with no quiet spell of that length between them
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
+AUDITED_TICKS = 100
 HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway
 
 
@@ -205,6 +206,11 @@ class Supervisor:
         if radius is not None and radius < HARMLESS_RADIUS and not doubted:
             self._guard.excuse()
         unstable = radius is not None and radius >= 1
+        if evidence and unstable and self._watch is None and not episode and evidence.ticks < AUDITED_TICKS:
+            # Too few ticks to tell a slow load from an unstable plant, unless the case is plain.
+            unstable = self._guard.plain or evidence.radius_before.value - 3 * evidence.radius_before.error > 1
+        if episode and radius is not None and not unstable:
+            self._unstable_since = None
         passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
         if evidence and unstable and (passed or evidence.shows_instability) and self._unstable_since is None:
             self._unstable_since = self._ticks_in_mode

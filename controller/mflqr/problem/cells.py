@@ -71,6 +71,20 @@ class Numbers:
             )
         return value
 
+    def under(self, column: str, cell: str, line: int) -> float:
+        try:
+            return self.read(cell, line)
+        except ProblemError:
+            raise
+        except ValueError:
+            raise ProblemError(f"line {line}: {cell!r} under {column} is not a number") from None
+
+
+def fitted(row: list[str], header: list[str], line: int) -> list[str]:
+    if len(row) > len(header):
+        raise ProblemError(f"line {line}: it has {len(row)} cells, and the header has {len(header)}")
+    return row + [""] * (len(header) - len(row))
+
 
 def is_number(cell: str) -> bool:
     try:

@@ -131,6 +131,7 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
         _safety(read, tables.safety, known, registers, states, inputs),
         registers,
         tuple(shared),
+        tuple(_chosen("stores", tables.fleet.stores, states)),
     )
     drift = None if tables.drift is None else dynamics(read, "drift", tables.drift, "1", n, m)
     if tables.drift is not None and drift is not None:

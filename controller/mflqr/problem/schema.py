@@ -46,6 +46,7 @@ class FleetTable(Table):
     input_units: Words | None = None
     input_setpoints: Matrix = 0
     shared: Words = []
+    stores: Words = []
     hold: Words = []
     hold_ticks: Annotated[float, Field(ge=1, strict=True)] = DEFAULT_HOLD_TICKS
     delay: Annotated[Natural, Field(le=MOST_DELAY)] = 0
@@ -137,7 +138,8 @@ class ProblemTables(Table):
     learning: LearningTable = LearningTable()
     safety: SafetyTable = SafetyTable()
     recording: RecordingTable = RecordingTable()
-    sim: dict[str, Any] = {}  # the simulator checks its own table
+    sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
+    sunspec: dict[str, Any] = {}
 
 
 def is_matrix(table: Table, key: str) -> bool:

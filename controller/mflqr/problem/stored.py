@@ -16,7 +16,7 @@ def stored_text(problem: Problem) -> str:
     def plain(name: str, table: Any) -> dict[str, Any]:
         kept = {}
         for key, value in table:
-            if key not in table.model_fields_set or value is None or key in ("drift", "sim", "security"):
+            if key not in table.model_fields_set or value is None or key in ("drift", "sim", "sunspec", "security"):
                 continue
             if is_matrix(table, key):
                 value = problem.reader.numbers(f"{name}.{key}", value, infinite=True).tolist()
@@ -46,6 +46,7 @@ def difference(one: Setup, other: Setup) -> str | None:
             ],
             "a setpoint in [fleet]": [*setup.states.setpoints, *setup.inputs.setpoints],
             "fleet.shared": setup.shared,
+            "fleet.stores": setup.stores,
             "fleet.delay": setup.registers.delay,
             "fleet.hold or hold_ticks": [*setup.registers.held, setup.registers.hold_ticks],
             "learning.learn_noise": setup.learning.learn_noise,

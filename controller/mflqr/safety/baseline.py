@@ -43,9 +43,7 @@ class Baseline:
         rate = diagonal(stage).sum() / (worth.sum() + 1e-300)
         D = stage + np.eye(model.n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
         P, D = ClosedLoop.of(model, K).solve(D, 1e-9)[:, :n, :n], D[:, :n, :n]
-        known = (
-            replace(estimate.known, noise=belief.noise.for_samples(cautious=True)) if belief.noise else estimate.known
-        )
+        known = replace(estimate.known, noise=belief.noise.channels(cautious=True)) if belief.noise else estimate.known
         lenience = 1.0 if belief.lagged is None else LENIENCE
 
         errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)

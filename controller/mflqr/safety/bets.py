@@ -26,6 +26,7 @@ FINDINGS = (
 )
 HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
 SLACK = 1.1  # on the variance of the noise
+BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once
 MOST_FOR_AN_AGENT, MOST_FOR_THE_MEAN = 3.0, 6.0  # the logarithm of the largest return on one tick
 OUTLIER = 5.0  # an agent whose squared residual is past this does not move the mean of the others
 SATURATION_WEIGHT = 4.0  # evidence for each factor of e by which unapplied input lets V grow
@@ -38,7 +39,7 @@ def evidence(baseline: Baseline, batch: Batch) -> tuple[Array, Array]:
     x = z[DEVIATION][..., :n], z[MEAN][..., :n] + batch.mean[:, :n]
     predicted, x_next = (z[DEVIATION] @ baseline.theta.T, z[MEAN] @ baseline.theta.T), batch.split(batch.x_next)
     own, common = batch.blur_effects(baseline.known, baseline.theta)
-    own, common = own + baseline.own, common + baseline.common
+    own, common = BLUR * own + baseline.own, BLUR * common + baseline.common
 
     decrease = _fleet_energy(batch, x, D) + _fleet_energy(batch, predicted, D)
     size = _fleet_energy(batch, x, P) + _fleet_energy(batch, predicted, P)

@@ -1,7 +1,7 @@
 """The gate: a gain passes only if it is stable over the estimate's uncertainty, and no dearer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -81,7 +81,9 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float) -> Rulin
 
     A gain that leaves a held state unheld counts as infinitely dear.
     """
-    draws = belief.disturbed(belief.draws(COST_DRAWS))
+    draws = belief.disturbed(
+        replace(belief, noise=None).draws(COST_DRAWS)
+    )  # draws of learned noise lean to the high side
     cost_now = float(costs(draws, current, belief.disturbance).mean())
     any_held = False
     for step, K in _trials(belief, current, candidate, risk):

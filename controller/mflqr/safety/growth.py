@@ -6,6 +6,7 @@ from mflqr.theory.model import Array, Known, diagonal
 
 FIRST_TICKS = 3  # probed ticks that set the usual size
 SUSPICIOUS = 3.0**2  # a rise in cost that calls for an early look at the data
+PLAIN = 10.0**2  # a rise that a wandering load is unlikely to explain
 RUNAWAY = 1000.0**2
 
 
@@ -35,6 +36,10 @@ class GrowthGuard:
     @property
     def suspicious(self) -> bool:
         return self._level > SUSPICIOUS * self._looked_at
+
+    @property
+    def plain(self) -> bool:
+        return self._level > PLAIN * self._usual
 
     @property
     def runaway(self) -> bool:

@@ -119,7 +119,7 @@ class ClosedLoop:
 
     def _solve_iteratively(self, right: Array, tolerance: float) -> Array:
         """GMRES, preconditioned by the noise-free equation. A batch is one block-diagonal system."""
-        powers, diverged = self._powers
+        (*powers, tail), diverged = self._powers
         if diverged.all():
             return np.full(right.shape, np.nan)
 
@@ -129,9 +129,11 @@ class ClosedLoop:
             return P
 
         def remainder(guess: Array) -> Array:
-            P = smith(guess)
-            return np.where(diverged, guess, P - self(P))
+            """P − L(P) for P = smith(guess), in a form in which nothing large cancels."""
+            return np.where(diverged, guess, guess - tail.mT @ guess @ tail - self.noise_term(smith(guess)))
 
+        if not self.c.any():
+            return np.where(diverged, np.nan, symmetric(smith(right)))
         guess, _ = gmres(
             _as_operator(remainder, right.shape),
             right.ravel(),
@@ -143,16 +145,15 @@ class ClosedLoop:
 
     @cached_property
     def _powers(self) -> tuple[list[Array], Mask]:
-        """a, a², a⁴, … until they vanish, and the loops of the batch for which they do not."""
+        """a, a², a⁴, … up to the first that is small, and the loops of the batch for which none is."""
         powers: list[Array] = []
-        power = self.a
+        power, small = self.a, TAIL if self.c.any() else 1e-17
         while True:
             size = (power**2).sum(axis=(-2, -1), keepdims=True).max(axis=-3, keepdims=True)
-            waiting = (size >= TAIL) & (size < 1e30)
-            if not waiting.any() or len(powers) == MAX_DOUBLINGS:
-                diverged = ~(size < TAIL)
-                return [np.where(diverged, 0.0, each) for each in powers], diverged
             powers.append(power)
+            if not ((size >= small) & (size < 1e30)).any() or len(powers) > MAX_DOUBLINGS:
+                diverged = ~(size < small)
+                return [np.where(diverged, 0.0, each) for each in powers] if diverged.any() else powers, diverged
             power = power @ power
 
     def _arnoldi(self) -> float:

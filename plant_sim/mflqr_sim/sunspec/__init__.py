@@ -1,0 +1,1 @@
+"""SunSpec over Modbus TCP: a bridge to real inverters, and simulated ones."""
