@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test bench lint clean
 
 demo: $(VENV)/with-base
 	$(BIN)/mflqr demo
 
 test: $(VENV)/with-test
 	$(BIN)/pytest -q -n 2
+
+bench: $(VENV)/with-test
+	$(BIN)/python -m benchmarks.speed
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

@@ -39,9 +39,7 @@ def main():
         )
         lines, setup = [line for line in journal(Path(folder, "run")) if line["applied"]], mflqr.define(**TABLES).setup
     before, after = (cost_of(setup, *trial(TABLES, FRESH, oracle.gain_of(lines[i]), TRIAL_TICKS)) for i in (0, -1))
-    print(
-        f"F̂ = {oracle.gain_of(lines[-1])[1, 0].round(2)}; on a fresh disturbance the cost goes from {before:.3f} to {after:.3f}."
-    )
+    print(f"F̂ = {oracle.gain_of(lines[-1])[1, 0].round(2)}; the measured cost goes from {before:.3f} to {after:.3f}.")
 
 
 if __name__ == "__main__":

@@ -32,6 +32,8 @@ class Ieee14:
         require("andes", "andes")
         import andes
 
+        warnings.filterwarnings("ignore", module="andes")  # it casts complex numbers as it starts
+
         andes.config_logger(stream_level=40)
         self._grid = grid = andes.load(andes.get_case("ieee14/ieee14_esd1.xlsx"), no_output=True, default_config=True)
         self._batteries = batteries = grid.ESD1
@@ -41,8 +43,7 @@ class Ieee14:
         grid.PQ.config.p2p, grid.PQ.config.p2z = 1.0, 0.0  # loads of constant power
         grid.PFlow.run()
         grid.TDS.config.tstep, grid.TDS.config.no_tqdm, grid.TDS.config.save_every = STEP, 1, 0
-        with warnings.catch_warnings(action="ignore"):
-            grid.TDS.init()
+        grid.TDS.init()
         # The case has the batteries discharging. That much load is taken off, so that they can rest.
         self._scheduled = self._power()
         self._loads = grid.PQ.Ppf.v * (1 - self._scheduled.sum() / BASE / grid.PQ.Ppf.v.sum())

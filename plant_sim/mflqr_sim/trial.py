@@ -21,7 +21,7 @@ TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800}
 def measured(problem: Problem, settings: SimTable, K: Array, ticks: int) -> tuple[Array, Array]:
     """The states and the inputs, about their setpoints, as (ticks, agents, signals)."""
     setup, plant = problem.fleet_setup, built_in(problem, settings)
-    xs, us, safety = [], [np.zeros((setup.agents, setup.known.m))], setup.safety
+    xs, us, safety = [], list[Array]([np.zeros((setup.agents, setup.known.m))]), setup.safety
     for _ in range(ticks):
         xs.append(setup.states.from_plant(plant.states()))
         u = linear_law(K, xs[-1])

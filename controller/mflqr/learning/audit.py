@@ -18,6 +18,7 @@ from mflqr.theory.registers import SLOW_POLES
 
 MOST_LAGS, MOST_COLUMNS = 8, 120
 MOST_AVERAGED = 8  # n + m
+FIRST_AVERAGE = 20  # ticks whose mean starts a moving average
 USABLE = 0.25  # the share of samples that must have an unbroken past of the chosen length
 OUTLIER = 60.0  # times the median squared residual; one glitch would look like sensor noise
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
@@ -79,6 +80,7 @@ def _unbroken(batch: Batch, valid: Mask, lags: int) -> Mask:
 def _stacked(v: Array, n: int, lags: int, constant: float) -> Array:
     if v.shape[-1] <= MOST_AVERAGED:
         poles, averages = np.array(SLOW_POLES)[:, None], np.repeat(v[:, :, None], 1 + len(SLOW_POLES), axis=2)
+        averages[0, :, 1:] = v[:FIRST_AVERAGE].mean(axis=0)[:, None]
         for tick in range(1, len(v)):
             averages[tick, :, 1:] = poles * averages[tick - 1, :, 1:] + (1 - poles) * v[tick - 1, :, None]
         v = averages.reshape(*v.shape[:2], -1)

@@ -11,7 +11,7 @@ from mflqr.learning.lagged import Lagged
 from mflqr.learning.noise import LearnedNoise
 from mflqr.theory.model import Array, Model, padded
 from mflqr.theory.partial import partial_optimum
-from mflqr.theory.registers import Layout, Registers
+from mflqr.theory.registers import SLOW_POLES, Layout, Registers
 from mflqr.theory.riccati import optimum
 from mflqr.theory.units import Units
 
@@ -59,12 +59,12 @@ class Belief:
 
     def disturbed(self, plants: Model, doubted: bool = False) -> Model:
         """These plants with states for a coloured disturbance. They belong to a cost, and not to a radius."""
-        if self.lagged is None or not self._colour_lags:
+        if self.lagged is None or not self._colour_blocks:
             return plants
-        colour = self.lagged.colour[..., : self._colour_lags, :]
+        colour = self.lagged.colour
         if doubted:
-            colour = _about(colour, self.lagged.colour_errors[..., : self._colour_lags, :], len(plants.drift))
-        n, size, loads = self.estimate.known.n, plants.n, _companion(colour)
+            colour = _about(colour, self.lagged.colour_errors, len(plants.drift))
+        n, size, loads = self.estimate.known.n, plants.n, _companion(colour, self._colour_blocks, self._slow_colour)
         places = np.r_[:size, -plants.m : 0]
 
         def spread(rows: Array) -> Array:
@@ -112,14 +112,22 @@ class Belief:
         return Layout(known.n, known.m, self.registers, integrating, tuple(reach[:width].tolist()), self.late, averages)
 
     @cached_property
-    def _colour_lags(self) -> int:
-        return 0 if self.lagged is None else len(np.trim_zeros(np.abs(self.lagged.colour).sum(axis=(0, 1, 3)), "b"))
+    def _slow_colour(self) -> bool:
+        return self.lagged is not None and bool(self.lagged.colour[:, :, -len(SLOW_POLES) :].any())
+
+    @cached_property
+    def _colour_blocks(self) -> int:
+        """The disturbance's states come n at a time: its past values, and then its averages."""
+        if self.lagged is None:
+            return 0
+        lags = len(np.trim_zeros(np.abs(self.lagged.colour[:, :, : -len(SLOW_POLES)]).sum(axis=(0, 1, 3)), "b"))
+        return max(lags, 1) + len(SLOW_POLES) if self._slow_colour else lags
 
     def _placed(self, covariance: Array) -> Array:
         """A new disturbance enters x, and the first of the colour's states."""
         n, size = self.estimate.known.n, self._layout.size
-        entry = padded(np.eye(n), size + n * self._colour_lags)
-        entry[:, size : size + n] = np.eye(n)[:, : n * self._colour_lags]
+        entry = padded(np.eye(n), size + n * self._colour_blocks)
+        entry[:, size : size + n] = np.eye(n)[:, : n * self._colour_blocks]
         return np.asarray(entry.T @ covariance @ entry)
 
 
@@ -127,10 +135,13 @@ def _about(centre: Array, errors: Array, count: int) -> Array:
     return np.asarray(centre + np.concatenate([errors[: count // 2], -errors[: count // 2]]))
 
 
-def _companion(colour: Array) -> Array:
-    n, lags = colour.shape[-3:-1]
-    matrix = np.broadcast_to(np.eye(n * lags, k=-n), (*colour.shape[:-3], n * lags, n * lags)).copy()
-    matrix[..., :n, :] = colour.reshape(*colour.shape[:-2], -1)
+def _companion(colour: Array, blocks: int, slow: bool) -> Array:
+    n, lags = colour.shape[-1], blocks - slow * len(SLOW_POLES)
+    matrix = np.broadcast_to(np.eye(n * blocks, k=-n), (*colour.shape[:-3], n * blocks, n * blocks)).copy()
+    matrix[..., :n, : n * lags] = colour[..., :lags, :].reshape(*colour.shape[:-2], -1)
+    for block, pole in enumerate(SLOW_POLES * slow, lags):
+        average = (1 - pole) * np.eye(n, n * blocks) + pole * np.eye(n, n * blocks, n * block)
+        matrix[..., n * block : n * block + n, :] = average
+        matrix[..., :n, :] += colour[..., block - blocks, :] @ average
     shrink = SLOWEST / np.maximum(np.abs(np.linalg.eigvals(matrix)).max(axis=-1), SLOWEST)
-    matrix[..., :n, :] *= shrink[..., None, None] ** np.repeat(np.arange(1, lags + 1), n)
-    return matrix
+    return np.asarray(matrix * shrink[..., None, None])

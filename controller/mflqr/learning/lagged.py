@@ -2,26 +2,32 @@
 
     x⁺ = Σ Θₗ v(t − l) + d,     d = Σ Dₖ d(t − k) + e,     e white.
 
-Delays and hidden states need Θ beyond l = 0, or on the moving averages in v. Sensor noise and coloured loads need only D, which
-lies outside the loop, so a load that hardly moves does not look like a plant that is hardly stable.
+Delays and hidden states need Θ beyond l = 0, or on the moving averages in v. Sensor noise and
+coloured loads need only D, which lies outside the loop. So a load that hardly moves does not look
+like a plant that is hardly stable.
 Terms are added one by one while they are significant, and fitted by Gauss-Newton on the sums.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from mflqr.learning.audit import History, Windows, immaterial
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import DRAWS
 from mflqr.theory.model import Array, Mask, diagonal, symmetric
+from mflqr.theory.registers import SLOW_POLES
 
 MOST_UNKNOWNS = 150  # n (n + m), past which the search would take minutes
 SIGNIFICANT = 14.0  # the χ² that a term must earn
+AVERAGE_PRICE = 0.5  # in terms
 ROUNDS, STEPS = 14, 12
-SLOW_GUESS = 0.95  # a second start for D, since from zero a slow load can be taken for a slow plant
+SLOW_GUESS = 0.95  # further starts for D, since from zero a slow load can be taken for a slow plant
 FIT_MEMORY = 20_000  # ticks
 BLOCK = 20  # ticks, over which innovations are summed to see whether they are still coloured
 
@@ -31,12 +37,26 @@ class Lagged:
     """In working units, as pairs."""
 
     theta: Array  # (2, n, lags + 1, entries of v)
-    colour: Array  # (2, n, lags, n): D
+    colour: Array  # (2, n, lags + slow poles, n): D; the last ones act on moving averages of d
     theta_errors: Array  # Gaussian draws
     colour_errors: Array
     disturbance: Array  # (2, n, n): the covariance of e, less that of the multiplicative noise
     filters: Array  # (2, n, columns): from a window to e
+    width: int  # n + m
     widening: float = 1.0  # on the errors, because e is not white after all
+
+    @property
+    def first_order(self) -> Array | None:
+        """Θ on z, without a constant, if the plant's own dynamics need no earlier state."""
+        return None if self.theta[:, :, 1:, : len(self.theta[0])].any() else self._on_z(self.theta)
+
+    @property
+    def first_order_errors(self) -> Array:
+        return self.widening * self._on_z(self.theta_errors)
+
+    def _on_z(self, theta: Array) -> Array:
+        now = theta[..., 0, : self.width]
+        return np.concatenate([now[..., 0, :, :], now[..., 1, :, :], 0 * now[..., 0, :, :1]], axis=-1)
 
     def innovations(self, windows: Windows) -> list[Array]:
         parts = zip(windows.stacks, self.filters, windows.weights, strict=True)
@@ -70,7 +90,7 @@ def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) ->
     """None if no term beyond the first order matters."""
     halves = [_Half(history, half, stores) for half in range(2)]
     fits = [
-        half.search() if misfit else half.refined(*half.start(0.0))
+        half.search() if misfit else half.refined(*half.start())
         for half, misfit in zip(halves, history.misfit, strict=True)
     ]
     if not any((fit.used & half.optional).any() for fit, half in zip(fits, halves, strict=True)):
@@ -84,7 +104,9 @@ def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) ->
         disturbance = (vectors * np.maximum(values, 0)) @ vectors.T + 0.05 * seen
         parts.append((*half.split(fit.values)[:2], *half.split(errors)[:2], disturbance, half.filter(fit.values)))
     theta, colour, theta_errors, colour_errors, disturbances, filters = map(np.array, zip(*parts, strict=True))
-    return Lagged(theta, colour, theta_errors.swapaxes(0, 1), colour_errors.swapaxes(0, 1), disturbances, filters)
+    return Lagged(
+        theta, colour, theta_errors.swapaxes(0, 1), colour_errors.swapaxes(0, 1), disturbances, filters, history.width
+    )
 
 
 def share_to_keep(new: History, stores: Sequence[int], lagged: Lagged) -> Array:
@@ -130,43 +152,52 @@ class _Half:
         values, vectors = np.linalg.eigh(gram / size / size[:, None])
         self._signals, self._floor = size[:, None] * vectors * np.sqrt(np.abs(values)), np.diag(immaterial(gram, n))
 
+        # The terms: which exist, how far back each reaches, and which are on an average of v or of d.
         moves = diagonal(gram)[n : n + self.width] > 1e-16 * diagonal(gram)[:-1].max()
-        lag = np.broadcast_to(np.arange(lags + 1)[:, None], (n, lags + 1, self.width))
-        colour_lag = np.broadcast_to(np.arange(1, lags + 1)[:, None], (n, lags, n))
-        self._plant_lag = np.concatenate([lag.ravel(), np.zeros(colour_lag.size + n, int)])
-        self._colour_lag = np.concatenate([np.zeros(lag.size, int), colour_lag.ravel(), np.zeros(n, int)])
-        self.optional = self._plant_lag + self._colour_lag > 0
-        average = np.arange(self.width) >= history.width
-        self.split(self.optional)[0][..., average] = True
-        rows, free = moves[:n, None, None], moves & ~np.isin(np.arange(self.width) % history.width, stores)
-        self._given = np.zeros(len(self.optional))  # the values of the terms that are not fitted
+        self._plain, count = history.width, n * ((lags + 1) * self.width + (lags + len(SLOW_POLES)) * n + 1)
+        self.alive, self._on_average, self._on_slow_colour = (np.zeros(count, dtype=bool) for _ in range(3))
+        self._plant_lag, self._colour_lag, self._row, self._given = (np.zeros(count) for _ in range(4))
+        self.split(self._plant_lag)[0][:] = np.arange(lags + 1)[:, None]
+        self.split(self._colour_lag)[1][:, :lags] = np.arange(1, lags + 1)[:, None]
+        self.split(self._on_average)[0][..., self._plain :] = self.split(self._on_slow_colour)[1][:, lags:] = True
         self.split(self._given)[0][list(stores), 0, list(stores)] = moves[list(stores)]
-        alive = (
-            rows & free & (~average | (lag == 0)),
-            rows & moves[:n] & (colour_lag <= max(lags - 2, 1)),
-            moves[:n] & (gram[-1, -1] > 0),
-        )
-        self.alive = np.concatenate([part.ravel() for part in alive])
+        self.optional = (self._plant_lag + self._colour_lag > 0) | self._on_average | self._on_slow_colour
+        theta, colour, constant = self.split(self.alive)
+        theta[:] = moves[:n, None, None] & moves & ~np.isin(np.arange(self.width) % self._plain, stores)
+        colour[:], constant[:] = moves[:n, None, None] & moves[:n], moves[:n] & (gram[-1, -1] > 0)
+        self.split(self._row)[0][:], self.split(self._row)[1][:] = np.arange(n)[:, None, None], np.arange(n)
+        theta[:, 1:, self._plain :] = colour[:, max(lags - 2, 1) : lags if self.width > self._plain else None] = False
 
-    def split(self, values: Array) -> tuple[Array, Array, Array]:
-        n, lags, batch = self.n, self.lags, values.shape[:-1]
-        theta, colour, constant = np.split(values, [n * (lags + 1) * self.width, values.shape[-1] - n], axis=-1)
-        return theta.reshape(*batch, n, lags + 1, self.width), colour.reshape(*batch, n, lags, n), constant
+    def split(self, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        n, rows = self.n, (*values.shape[:-1], self.n, -1)
+        theta, colour, constant = np.split(values, [n * (self.lags + 1) * self.width, values.shape[-1] - n], axis=-1)
+        return theta.reshape(*rows, self.width), colour.reshape(*rows, n), constant
 
     def filter(self, values: Array) -> Array:
         return self._innovation(values, np.eye(len(self._signals)))[0]
 
-    def start(self, colour: float) -> tuple[Array, Mask]:
+    def start(self, slow: int | None = None) -> tuple[Array, Mask]:
+        """With no colour, or with a slow one at that place in D."""
         values = np.zeros(len(self.alive))
-        self.split(values)[1][:, 0] = colour * np.eye(self.n)
+        if slow is not None:
+            self.split(values)[1][:, slow] = SLOW_GUESS * np.eye(self.n)
         values = np.where(self.alive, values, self._given)
         used = self.alive & ~self.optional
         values[used] += self.fit_at(values, used).step
         return values, used | (values != self._given)
 
     def search(self) -> _Fit:
-        fits = (self._stepwise(self.refined(*self.start(guess))) for guess in (0.0, SLOW_GUESS))
-        return min(fits, key=lambda fit: fit.misfit + SIGNIFICANT * self.inflation * fit.used.sum())
+        """Averages of v can mimic a slow load, as a plant that is hardly stable. So they come last, and cost more."""
+
+        def score(fit: _Fit) -> float:
+            price = fit.used.sum() + AVERAGE_PRICE * (fit.used & self._on_average).any()
+            return float(fit.misfit + SIGNIFICANT * self.inflation * price)
+
+        starts = [self.refined(*self.start(slow)) for slow in (None, 0, -1)]
+        fits = [self._stepwise(start, self.alive & ~self._on_average) for start in starts]
+        best = min(fits, key=score)
+        others = (best, fits[1]) if (best.used & self._on_slow_colour).any() and best is not fits[1] else (best,)
+        return min([best, *(self._stepwise(fit, self.alive) for fit in others)], key=score)
 
     def refined(self, values: Array, used: Mask) -> _Fit:
         fit = self.fit_at(np.where(used, values, self._given), used)
@@ -201,25 +232,30 @@ class _Half:
         return _Fit(values, used, scatter, misfit, (white @ e).ravel(), J, root)
 
     def _innovation(self, values: Array, signals: Array) -> tuple[Array, Array, Array]:
-        """e; v(t − k − l) by k and l, zero beyond the window; and d(t − k) by k."""
-        n, lags, (theta, colour, constant) = self.n, self.lags, self.split(values)
+        """e; v(t − k − l) by k and l, zero beyond the window; and d(t − k) by k. The last k are for averages."""
+        n, lags, plain, (theta, colour, constant) = self.n, self.lags, self._plain, self.split(values)
         v = signals[n:-1].reshape(lags + 1, self.width, -1)
-        past = np.concatenate([v, 0 * v])[np.add.outer(np.arange(lags + 1), np.arange(lags + 1))]
-        errors = np.concatenate([signals[None, :n], v[:-1, :n]]) - theta.reshape(n, -1) @ past.reshape(
-            lags + 1, -1, len(signals)
+        past, poles = np.zeros((1 + colour.shape[1], *v.shape)), np.array(SLOW_POLES)[:, None, None]
+        for k in range(lags + 1):
+            past[k, : lags + 1 - k] = v[k:]
+        if self.width > plain:
+            past[lags + 1 :, :, :plain] = v[:, plain:].reshape(lags + 1, len(poles), plain, -1).swapaxes(0, 1)
+        x_next = np.concatenate(
+            [signals[None, :n], v[:-1, :n], poles * past[lags + 1 :, 0, :n] + (1 - poles) * v[0, :n]]
         )
-        e = errors[0] - colour.reshape(n, -1) @ errors[1:].reshape(lags * n, -1) - np.outer(constant, signals[-1])
+        errors = x_next - theta.reshape(n, -1) @ past.reshape(len(past), -1, len(signals))
+        e = errors[0] - colour.reshape(n, -1) @ errors[1:].reshape(-1, len(signals)) - np.outer(constant, signals[-1])
         return e, past, errors
 
     def _scatter(self, values: Array) -> tuple[Array, float]:
         e = self._innovation(values, self._signals)[0]
         return e @ e.T + self._floor, self.count * float(np.linalg.slogdet(e @ e.T + self._floor)[1])
 
-    def _stepwise(self, fit: _Fit) -> _Fit:
+    def _stepwise(self, fit: _Fit, allowed: Mask) -> _Fit:
         tried = set()
         for _ in range(ROUNDS):
             fit = self._pruned(fit)
-            used = self._with_more_terms(fit)
+            used = self._with_more_terms(fit, allowed)
             if (used == fit.used).all() or used.tobytes() in tried:
                 return fit
             tried.add(used.tobytes())
@@ -239,7 +275,7 @@ class _Half:
             fit = self.refined(values, fit.used & (np.arange(len(values)) != weakest))
         return fit
 
-    def _with_more_terms(self, fit: _Fit) -> Mask:
+    def _with_more_terms(self, fit: _Fit, allowed: Mask) -> Mask:
         """Orthogonal matching pursuit on the linearised problem, for as long as that can be trusted."""
         used, basis = fit.used.copy(), fit.root.T @ fit.slopes[fit.used]
         slopes, least, first = fit.slopes - fit.slopes @ basis.T @ basis, 1e-7 * (fit.slopes**2).sum(axis=1), None
@@ -247,9 +283,13 @@ class _Half:
             room = (self._plant_lag + self._colour_lag[used].max(initial=0) <= self.lags) & (
                 self._colour_lag + self._plant_lag[used].max(initial=0) <= self.lags
             )
+            for one, other in permutations(
+                (self._on_average, self._on_slow_colour)
+            ):  # no average of an average is kept
+                room &= ~(one & np.isin(self._row, self._row[other & used]))
             sizes = (slopes**2).sum(axis=1)
             gains = np.where(
-                self.alive & room & ~used & (sizes > least), (slopes @ fit.residual) ** 2 / (sizes + 1e-300), 0
+                allowed & room & ~used & (sizes > least), (slopes @ fit.residual) ** 2 / (sizes + 1e-300), 0
             )
             best = int(gains.argmax())
             first = first or gains[best]

@@ -86,7 +86,8 @@ def update(
 ) -> Update:
     """Add a batch, in the plant's units, and estimate from everything so far.
 
-    The noise's direction is used only if its matrices are `exact`. The columns of `stores` are known, and stay as they start.
+    The noise's direction is used only if its matrices are `exact`.
+    The columns of `stores` are known, and stay as they start.
     """
     pool = pool or Pool(_typical_units(batch, known.n))
     batch = batch.in_units(pool.units)

@@ -22,6 +22,7 @@ class Memory:
     probe: Array | None = None  # before fading
     fade: float = 1.0
     first_uncertainty: float = 0.0
+    coloured: bool = False  # the plant has failed the audit at some time, so it may have a slow load
     origin: str = "from the problem file; not certified"  # of the starting gain
     latched: str | None = None  # why the controller has let go
 

@@ -9,13 +9,14 @@ from mflqr.loop.setup import Setup
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 MOST_DOUBLINGS = 6
+HOLD, HELD_SHARE = 20, 0.6  # on a plant that failed the audit, that share of the variance is held for so many ticks
 
 
 class Prober:
     def __init__(self, setup: Setup, memory: Memory) -> None:
         self._setup, self._memory = setup, memory
         self._rng = np.random.default_rng([setup.learning.seed, 0, memory.entries])
-        self._phase = self._doublings = 0
+        self._phase = self._doublings = self._held_for = 0
         self._unprobed: list[Array] = []  # the cost and the squared inputs of the first window's ticks
         if memory.probe is None:
             memory.probe = setup.learning.probe
@@ -30,7 +31,14 @@ class Prober:
             return None
         if learning.method == "paper":  # only a window's first input is free
             return None if phase else probing.probe(self._rng, size, len(feedback))
-        return probing.probe(self._rng, size * self._memory.fade, len(feedback))
+        probe = probing.probe(self._rng, size * self._memory.fade, len(feedback))
+        if self._memory.knowledge.lagged is None:
+            return probe
+        # White probes say next to nothing about the slow response that a slow load calls for.
+        if self._held_for % HOLD == 0:
+            self._held = probing.probe(self._rng, size * self._memory.fade, len(feedback))
+        self._held_for += 1
+        return np.asarray(np.sqrt(1 - HELD_SHARE) * probe + np.sqrt(HELD_SHARE) * self._held)
 
     def follow(self, uncertainty: float) -> None:
         """Fade as the uncertainty falls below what it was at the first certificate."""

@@ -46,7 +46,7 @@ class Supervisor:
         self._prober = Prober(setup, memory)
         self._schedule = Schedule(setup, memory, counts, out)
         self._guard = GrowthGuard(setup.known)
-        self._watch = Watch(memory.baseline) if memory.baseline else None
+        self._watch: Watch | None = None
         self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
         self._unwritten: deque[_Swap | None] = deque()
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
@@ -58,7 +58,7 @@ class Supervisor:
         self._unstable_since: int | None = None  # in ticks of this mode
         self._notes: tuple[str, ...] = ()  # of the latest outcome, not to be repeated
         self.started = memory.entries > 0  # whether the first gain is in the journal
-        self._inherited = memory.baseline is None and memory.knowledge.estimate is not None  # and not yet checked
+        self._inherited = memory.knowledge.estimate is not None  # and not yet checked
         if not self.started:
             self._record(Ruling(Verdict.START, memory.origin, memory.K), True, None)
 
@@ -114,6 +114,7 @@ class Supervisor:
             return
         self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
         self._notes = outcome.notes
+        self.memory.coloured |= outcome.knowledge.lagged is not None
         first = len(self._out)
         if outcome.task is Task.FALLBACK:
             self._fall_back(outcome.ruling)
@@ -250,7 +251,8 @@ class Supervisor:
     def _certify(self, baseline: Baseline) -> None:
         self.memory.baseline, self._unstable_since = baseline, None
         self._watch = self._watch or Watch(baseline)
-        self._watch.baseline = baseline
+        # An alarm may have come from a load that began to move. That shows only after a whole episode.
+        self._watch.renew(baseline, self.memory.coloured or (self._alarms > 0 and self.memory.episodes == 0))
         self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
 
     def _fall_back(self, ruling: Ruling | None) -> None:

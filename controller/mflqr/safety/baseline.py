@@ -28,7 +28,7 @@ class Baseline:
     doubt: Array  # (2, p, p): z'(doubt) z is three times the expected P-energy of the error in Θ z
     own: Array  # upper bounds on the additive covariances
     common: Array
-    coloured: bool  # residuals have a slow part, which is no evidence
+    unbiased: Array | None  # on a plant that failed the audit, a better Θ apart from its constant
 
     @cached_property
     def P_inverse(self) -> Array:
@@ -44,9 +44,11 @@ class Baseline:
         D = stage + np.eye(model.n) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
         P, D = ClosedLoop.of(model, K).solve(D, 1e-9)[:, :n, :n], D[:, :n, :n]
         known = replace(estimate.known, noise=belief.noise.channels(cautious=True)) if belief.noise else estimate.known
+        unbiased = None if belief.lagged is None else belief.lagged.first_order
         lenience = 1.0 if belief.lagged is None else LENIENCE
 
-        errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
+        errors = estimate.errors if belief.lagged is None else belief.lagged.first_order_errors
+        errors = errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
         flat = errors.reshape(-1, errors.shape[-1])
         doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)
         back, sizes = estimate.units.inverse, regressor_sizes(estimate.units)
@@ -58,7 +60,7 @@ class Baseline:
             doubt / sizes / sizes[:, None],
             back.moment(lenience * _upper(estimate.own)),
             back.moment(lenience * _upper(estimate.common)),
-            belief.lagged is not None,
+            None if unbiased is None else unbiased * sizes[:n, None] / sizes,
         )
 
 

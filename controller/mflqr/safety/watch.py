@@ -22,7 +22,7 @@ from mflqr.theory.model import Array
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
 USUAL_TICKS = 64  # the usual V is twice the median of these
-LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load, on a coloured plant
+LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
 
@@ -35,13 +35,17 @@ class Alarm:
 
 class Watch:
     def __init__(self, baseline: Baseline) -> None:
-        self.baseline = baseline
+        self.baseline, self._tracks_load = baseline, False
         self.untested: list[Transition] = []
         self._stakes, self._ages = [0.0] * len(FINDINGS), [0] * len(FINDINGS)
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
         self._squares: Array = np.full(baseline.known.n, np.inf)  # each state's quiet sum of squares
         self._scales: Array | None = None
         self._load: tuple[int, Array] | None = None  # the first sampled agent, and the slow part of each residual
+
+    def renew(self, baseline: Baseline, tracks_load: bool) -> None:
+        """With `tracks_load`, the slow part of each residual is let pass."""
+        self.baseline, self._tracks_load, self._load = baseline, tracks_load, None
 
     @property
     def uneasy(self) -> bool:
@@ -61,7 +65,7 @@ class Watch:
         if not self.untested:
             return None
         batch, self.untested = Batch.of(self.untested), []
-        returns, sizes = evidence(self.baseline, self._without_load(batch) if self.baseline.coloured else batch)
+        returns, sizes = evidence(self.baseline, self._without_load(batch) if self._tracks_load else batch)
         usual = 2 * median(self._sizes) if self._sizes else np.inf
         for done, (gains, size) in enumerate(zip(returns.tolist(), sizes.tolist(), strict=True), 1):
             self._stakes = [
@@ -80,9 +84,11 @@ class Watch:
         return None
 
     def _without_load(self, batch: Batch) -> Batch:
-        loads = batch.residuals(self.baseline.theta)
-        for tick, (r, valid, first) in enumerate(zip(loads.copy(), batch.valid, batch.stamps[:, 1], strict=True)):
+        """The batch, changed so that its residuals under the baseline are only the quick part of the true ones."""
+        theta = self.baseline.theta
+        quick = batch.residuals(theta if self.baseline.unbiased is None else self.baseline.unbiased)
+        for tick, (r, valid, first) in enumerate(zip(quick.copy(), batch.valid, batch.stamps[:, 1], strict=True)):
             load = self._load[1] if self._load and self._load[0] == first else r
-            loads[tick] = load * valid[:, None]
+            quick[tick] = (r - load) * valid[:, None]
             self._load = first, load + LOAD_RATE * (r - load) * valid[:, None]
-        return replace(batch, x_next=batch.x_next - loads)
+        return replace(batch, x_next=batch.z @ theta.T + quick)

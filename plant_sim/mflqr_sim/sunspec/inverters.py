@@ -28,7 +28,7 @@ _STARTS = dict(zip(LENGTHS, np.cumsum([2, *(length + 2 for length in LENGTHS.val
 
 
 class Registers:
-    """One device's models. Every register that it does not use holds 0xFFFF."""
+    """One device's models. Unused registers hold 0xFFFF, which means "not implemented" for unsigned points."""
 
     def __init__(self, unit: int) -> None:
         self.models = {

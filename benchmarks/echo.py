@@ -1,0 +1,38 @@
+"""The baselines for round trips, each run as a process: they send back the bytes that they get."""
+
+import socket
+import sys
+
+import paho.mqtt.client as paho
+import zmq
+
+
+def router(url):
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as end:
+        end.bind(url)
+        print("ready", flush=True)
+        while True:
+            end.send_multipart(end.recv_multipart())
+
+
+def paho_client(port, topic, on_message):
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    subscribed = []
+    client.on_message, client.on_subscribe = on_message, lambda *_: subscribed.append(True)
+    client.connect("127.0.0.1", port)
+    client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    client.subscribe(topic)
+    while not subscribed:
+        client.loop()
+    return client
+
+
+if __name__ == "__main__":
+    if sys.argv[1].isdigit():
+        echo = paho_client(
+            int(sys.argv[1]), "echo/state/+", lambda own, _, got: own.publish("echo/input/0", got.payload)
+        )
+        print("ready", flush=True)
+        echo.loop_forever()
+    else:
+        router(sys.argv[1])

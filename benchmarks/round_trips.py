@@ -1,0 +1,153 @@
+"""A real controller, with its watch, learner and recorder on, as a plant in another process times it."""
+
+import re
+import signal
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+import mflqr
+from benchmarks import echo, plants
+from mflqr_protocol import Frame
+from mflqr_sim.devices import Devices
+from mflqr_sim.linear import LinearFleet
+from mflqr_sim.settings import sim_settings
+from tests.brokers import Broker
+from tests.processes import Processes, free_port
+
+TURNS = 6
+
+
+def problem(agents, **changes):
+    return plants.merged(plants.paper(agents, learning={"episodes": None}), **changes)
+
+
+@contextmanager
+def scratch():
+    with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
+        yield processes
+
+
+def fleet(tables):
+    defined = mflqr.define(**tables)
+    settings = sim_settings(defined)
+    return Devices(LinearFleet(defined, settings), defined, settings, "bench")
+
+
+@contextmanager
+def dealer(url):
+    """A function that sends payloads and waits for as many in return."""
+    with zmq.Context() as context, context.socket(zmq.DEALER) as end:
+        end.linger, end.rcvtimeo = 0, 60_000
+        end.connect(url)
+
+        def exchange(payloads):
+            for payload in payloads:
+                end.send(payload)
+            return [end.recv() for _ in payloads]
+
+        exchange.socket = end
+        yield exchange
+
+
+def publisher(port, prefix):
+    heard = []
+    client = echo.paho_client(port, f"{prefix}/input/+", lambda _, __, message: heard.append(message.payload))
+
+    def exchange(payloads):
+        client.publish(f"{prefix}/state/0", payloads[0])
+        while not heard:
+            client.loop()
+        return [heard.pop()]
+
+    return exchange
+
+
+def ticks(devices, exchange, count, answered=True):
+    """Seconds for each round trip. The plant does its own work between them, for the baseline too."""
+    seconds = []
+    for _ in range(count):
+        frames = devices.frames()
+        payloads, began = [frame.payload for frame in frames], time.perf_counter()
+        replies = exchange(payloads)
+        seconds.append(time.perf_counter() - began)
+        for frame, reply in zip(frames, replies, strict=True):
+            devices.receive(Frame(frame.address, reply))
+        assert devices.answered == answered
+        devices.advance()
+    return seconds
+
+
+def in_turns(tables, controller, baseline, count):
+    """The median round trips, once a gain is certified and watched."""
+    driven, idle, ours, theirs = fleet(tables), fleet(tables), [], []
+    ticks(driven, controller, 10 * tables["learning"]["windows_per_episode"] + 2)
+    for _ in range(TURNS):
+        theirs += ticks(idle, baseline, count, answered=False)
+        ours += ticks(driven, controller, count)
+    return np.median(ours), np.median(theirs)
+
+
+def start_echo(processes, where):
+    processes.start(sys.executable, echo.__file__, where).expect("ready")
+
+
+def over_zeromq(agents, count, block=None):
+    tables = problem(agents, sim={"block": block}, learning={"windows_per_episode": 20 if count > 100 else 5})
+    urls = [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
+    with scratch() as processes, dealer(urls[0]) as controller, dealer(urls[1]) as baseline:
+        run = processes.run(tables, "--link", urls[0])
+        start_echo(processes, urls[1])
+        result = in_turns(tables, controller, baseline, count)
+        assert "certified" in run.output
+        assert "control goes on" not in run.output, "the recording fell behind"
+        return result
+
+
+def over_mosquitto(count=500):
+    with scratch() as processes:
+        broker, tables = Broker(processes), problem(30)
+        processes.run(tables, "--link", broker.url)
+        start_echo(processes, broker.port)
+        return in_turns(tables, publisher(broker.port, "fleet"), publisher(broker.port, "echo"), count)
+
+
+def at_a_kilohertz(count=3000, period=0.001):
+    """With learning on and with it over: the p99 of the round trip, and the share that took over a period."""
+    link = {"clock": "realtime", "period": period, "patience": 100}
+    seconds = {None: [], 1: []}
+    for _ in range(TURNS // 2):
+        for episodes, kept in seconds.items():
+            tables, url = problem(30, link=link, learning={"episodes": episodes}), f"tcp://127.0.0.1:{free_port()}"
+            with scratch() as processes, dealer(url) as exchange:
+                run, devices, due = processes.run(tables, "--link", url), fleet(tables), time.perf_counter()
+                wanted = len(kept) + count
+                while len(kept) < wanted:
+                    due = max(due + period, time.perf_counter())
+                    time.sleep(max(due - time.perf_counter(), 0))
+                    kept += ticks(devices, exchange, 1)[: any("certified" in line for line in run.lines[-3:])]
+                run.finish(signal.SIGTERM)
+    return [(np.quantile(each, 0.99), np.mean(np.array(each) > period)) for each in seconds.values()]
+
+
+def memory(first=100_000, last=1_000_000):
+    """Resident megabytes of the controller, the learner and the recorder after each of two numbers of ticks."""
+    tables, url = (
+        problem(30, learning={"windows_per_episode": 100}, recording={"agents": 1}),
+        f"tcp://127.0.0.1:{free_port()}",
+    )
+    with scratch() as processes, dealer(url) as exchange:
+        run, devices, sizes = processes.run(tables, "--link", url), fleet(tables), []
+        for count in (first, last - first):
+            for _ in range(count // 1000):
+                ticks(devices, exchange, 1000)
+            status = (
+                Path(f"/proc/{pid}/status").read_text() for pid in (run.pid, run.child("worker"), run.child("scribe"))
+            )
+            sizes.append([int(re.search(r"VmRSS:\s+(\d+)", text)[1]) / 1024 for text in status])
+        return sizes

@@ -1,0 +1,90 @@
+"""The table of docs/speed.md. Each row is measured in turns with its baseline. Name parts to run only those."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import campaign, round_trips, solvers
+
+
+def row(what, baseline, ours, theirs, reach, faster=False):
+    """`reach` is the largest ratio that is aimed at or, with `faster`, the least factor."""
+    ratio = theirs / ours if faster else ours / theirs
+    met, aim = (ratio >= reach, f"{reach}× faster") if faster else (ratio <= reach, f"≤ {reach}×")
+    times = (f"{1e3 * seconds:,.{3 if seconds < 0.001 else 1 if seconds < 0.1 else 0}f}" for seconds in (ours, theirs))
+    return [
+        what,
+        baseline,
+        *times,
+        f"{ratio:,.{2 if ratio < 10 else 0}f}×{' faster' * faster}",
+        aim + ("" if met else ": **missed**"),
+    ]
+
+
+def wire():
+    yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 3)
+    yield row("Round trip through Mosquitto", "paho echo", *round_trips.over_mosquitto(), 1.5)
+
+
+def frames():
+    yield row("1,000 single-device frames", "pyzmq echo of each", *round_trips.over_zeromq(1000, 15, block=1), 2)
+
+
+def fleets():
+    times = {
+        agents: round_trips.over_zeromq(agents, count) for agents, count in ((1000, 100), (10_000, 50), (100_000, 15))
+    }
+    yield row("Round trip, 100,000 agents", "pyzmq echo", *times[100_000], 4)
+    for agents in (10_000, 100_000):
+        yield row(
+            f"Round trip, {agents:,} agents", f"{agents // 10:,} agents", times[agents][0], times[agents // 10][0], 10
+        )
+
+
+def realtime():
+    (on, missed_on), (off, missed_off) = round_trips.at_a_kilohertz()
+    yield row(f"p99 at 1 kHz, learning ({missed_on:.2%} late)", f"not learning ({missed_off:.2%} late)", on, off, 1.5)
+
+
+def solver():
+    for n in (50, 100, 200):
+        for fast in (False, True):
+            ours, scipy, plain, radius = solvers.solves(n, fast)
+            what = f"Solve, n = {n}, radius {radius:.2f}"
+            yield row(what, "2 × `solve_discrete_are`", ours, scipy, 2)
+            yield row(what, "value iteration", ours, plain, 8 if fast else 1.2, faster=fast)
+    yield row("Solve, n = 30", "the SDP in cvxpy", *solvers.against_the_sdp(), 100, faster=True)
+
+
+def learner():
+    yield row("An episode's update, n = 20, m = 10", "its 200 ticks at 100 Hz", solvers.episode(), 2.0, 1)
+
+
+def start():
+    commands = [Path(sys.executable).with_name("mflqr"), "--help"], [sys.executable, "-c", "import numpy"]
+    runs = (lambda command=command: subprocess.run(command, check=True, capture_output=True) for command in commands)
+    yield row("`mflqr --help`", "importing numpy", *solvers.in_turns(*runs, turns=15), 2)
+
+
+PARTS = {part.__name__: part for part in (wire, fleets, frames, realtime, solver, learner, start)}
+
+
+def main():
+    threadpool_limits(1)
+    if sys.argv[1:] == ["memory"]:
+        sizes = zip(("100,000", "1,000,000"), round_trips.memory(), strict=True)
+        campaign.print_table(
+            ["MB after ticks", "controller", "learner", "recorder"],
+            [[at, *(f"{mb:.1f}" for mb in each)] for at, each in sizes],
+        )
+        return
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"there is no part {unknown.pop()}; there are {', '.join(PARTS)} and, by itself, memory")
+    rows = [each for name in sys.argv[1:] or PARTS for each in PARTS[name]()]
+    campaign.print_table(["What", "Baseline", "mflqr (ms)", "baseline (ms)", "Ratio", "Aim"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""The microgrid, by itself and as SunSpec devices behind the bridge."""
+
+import signal
+
+import numpy as np
+import pytest
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+
+import mflqr
+from benchmarks import microgrid, plants, sunspec
+from mflqr_sim.microgrid import Microgrid
+from mflqr_sim.settings import sim_settings
+from mflqr_sim.sunspec import inverters, points
+from mflqr_sim.sunspec.device import DeviceError, Inverter
+from mflqr_sim.trial import cost_of
+from tests.processes import journal, wait_for, write_problem
+
+CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}
+SMALL = plants.merged(
+    microgrid.TABLES,
+    fleet={"agents": 3},
+    learning={"windows_per_episode": 6, "probe": 8},
+    link={"period": 0.05},
+    sunspec={"revert": 1},
+)
+
+
+def grid(**settings):
+    problem = mflqr.define(**plants.merged(microgrid.TABLES, sim={"microgrid": CALM | settings}))
+    return Microgrid(problem, sim_settings(problem))
+
+
+def test_its_physics():
+    plant = grid()
+    for _ in range(300):
+        plant.step(np.full((20, 1), 2.0))
+    assert plant.frequency - 50 == pytest.approx(40 / (1000 / 0.05 / 50 + 1.5 * 600 / 50), rel=0.01)
+    assert plant.charge[0] - 50 == pytest.approx(-100 * 2 / 0.95 * 30 / 3600 / 2.5, rel=0.01)
+    plant.charge[:2] = 10, 90
+    assert plant.step(np.resize([[5.0], [-5.0], [99.0], [-99.0]], (20, 1)))[:4, 0].tolist() == [0, 0, 25, -25]
+
+
+def test_a_profile_drives_it(tmp_path):
+    (tmp_path / "day.csv").write_text("Site 4\nTime [min];Load (MW);note\n0;0,5;a\n1;0,56\n", encoding="utf-16")
+    plant = grid(profile=str(tmp_path / "day.csv"))
+    for _ in range(300):
+        plant.step(np.zeros((20, 1)))
+    assert plant.swings == pytest.approx({"load": 30, "pv": 0})
+    assert plant.frequency < 49.95
+
+
+def test_a_cut_of_the_campaign():
+    rig, x, u = microgrid.learn(0)
+    setup, gains = rig.loop.setup, microgrid.references()
+    learned, start, best = (
+        cost_of(setup, *microgrid.trial(microgrid.TABLES, 1000, K, 3000))
+        for K in (rig.gain, gains["start"], gains["optimum"])
+    )
+    assert learned < min(0.8 * start, 1.05 * best)
+    assert microgrid.within_limits(setup, x, u)
+
+
+def scanned(devices, unit=1):
+    """By pysunspec2, which shares no code with the bridge or the devices."""
+    port = int(devices.lines[0].rpartition(":")[2].partition("/")[0])
+    device = SunSpecModbusClientDeviceTCP(unit, "127.0.0.1", port, timeout=30)
+    device.scan()
+    return device
+
+
+def test_an_independent_client_reads_and_drives_the_devices(processes, tmp_path):
+    devices = processes.simulator(write_problem(tmp_path / "p.toml", SMALL), "--sunspec", 0)
+    devices.expect("Serving")
+    device = scanned(devices, 2)
+    meter, controls = device.models[701][0], device.models[704][0]
+    assert (device.models[1][0].SN.value, meter.LLV.value) == ("2", None)
+    assert (meter.Hz.cvalue, device.models[713][0].SoC.cvalue) == (pytest.approx(50, abs=0.5), pytest.approx(50, abs=4))
+    controls.WSetRvrtTms.value, controls.WSetEnaRvrt.value, controls.WSetRvrt.cvalue = 2, 1, 3000
+    controls.write()
+    controls.WSetEna.value, controls.WSet.cvalue = 1, -9000
+    controls.write()
+    wait_for(lambda: meter.read() or meter.W.cvalue < -8500)
+    devices.expect("unit 2 has reverted")
+    wait_for(lambda: meter.read() or abs(meter.W.cvalue - 3000) < 300)
+
+
+def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed(processes, tmp_path):
+    devices, controller, bridge = sunspec.start(processes, SMALL)
+    controller.expect("episode")
+    line = wait_for(lambda: [line for line in journal(tmp_path / "run") if line.get("episode")])[0]
+    assert line["ticks"] > 30
+    assert line["F"][0][2] == pytest.approx(1, abs=0.5)
+    bridge.finish(signal.SIGKILL)
+    controls = scanned(devices).models[704][0]
+    wait_for(lambda: controls.read() or controls.WSetRvrtRem.value == 0)
+    assert controls.WSet.cvalue == 0
+    devices.expect("has reverted")
+
+
+def test_in_shadow_mode_the_bridge_writes_nothing_even_when_it_is_answered(processes):
+    devices, controller, bridge = sunspec.start(
+        processes, plants.merged(SMALL, learning={"windows_per_episode": 1}), "--shadow"
+    )
+    controller.expect("too little excitation")
+    assert controller.finish(signal.SIGTERM) == bridge.finish(signal.SIGTERM) == devices.finish(signal.SIGTERM) == 0
+    assert "The devices took 0 writes" in devices.output
+
+
+class Fixed(Inverter):
+    """A device in memory, with its models at address 0, other scale factors, and a timer that may not stick."""
+
+    def __init__(self, timer):
+        super().__init__("127.0.0.1", 0, 1, ["W"], 1.0)
+        self._client, self.unit, self.timer = type("Connected", (), {"connected": True}), inverters.Registers(1), timer
+        self.unit["W_SF"], self.unit["WSet_SF"], self.unit["W"] = 2, -1, -1200
+
+    async def _words(self, address, count):
+        return self.unit.image()[address : address + count]
+
+    async def _write(self, **raw):
+        for name, value in raw.items():
+            point = points.POINTS[name]
+            self.unit.models[704][point.offset : point.end] = point.words(
+                value if self.timer or name != "WSetRvrtTms" else None
+            )
+
+
+async def test_scale_factors_and_a_timer_that_cannot_be_armed():
+    good, bad = Fixed(timer=True), Fixed(timer=False)
+    assert await good.read() == await bad.read() == {"W": -1200}
+    await good.command(-123.4, 5)
+    assert (await good.read())["setpoint"] == pytest.approx(-123.4)
+    with pytest.raises(DeviceError, match="timer cannot be armed"):
+        await bad.command(100, 5)
+    assert "setpoint" not in await bad.read()
+    good.unit.models[701][10] = 0x8000
+    with pytest.raises(DeviceError, match="does not implement W"):
+        await good.read()
