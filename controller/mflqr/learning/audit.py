@@ -98,7 +98,7 @@ class History:
     noise: Array  # (2, n, n)
     weight: Array  # (2,)
     count: Array  # (2,): independent samples
-    scores: Array  # (2, n, lags · (n+m)): Σ residual · past sample
+    scores: Array  # Σ residual · past sample or average
     squares: Array  # the sum of those products' squares
     plain_squares: Array  # what that would be if the noise were of one size
     tested: float  # ticks
@@ -149,11 +149,11 @@ def immaterial(gram: Array, n: int) -> Array:
 def _test(rows: Array, gram: Array, n: int, windows: Windows, worth: float) -> tuple[Array, Array, Array]:
     """The residuals and the past samples are both freed of what the present sample explains."""
     lags, width = windows.lags, windows.width
-    columns = np.arange(n, len(gram) - 1).reshape(lags + 1, -1)[:, :width]
-    present, others = np.r_[columns[0], -1], np.r_[:n, columns[1:].ravel()]
+    columns = np.arange(n, len(gram) - 1).reshape(lags + 1, -1)
+    present, others = np.r_[columns[0, :width], -1], np.r_[:n, columns[1:, :width].ravel(), columns[0, width:]]
     freedom = worth * len(rows) - len(present)
     if freedom < 2 * len(present):
-        return (np.zeros((n, lags * width)),) * 3
+        return (np.zeros((n, len(others) - n)),) * 3
     size = np.sqrt(diagonal(gram)[present] + 1e-300)[:, None]
     inverse = np.linalg.pinv(gram[np.ix_(present, present)] / size / size.T, 1e-12, hermitian=True)
     r, past = np.split(
