@@ -51,7 +51,6 @@ def dealer(url):
                 end.send(payload)
             return [end.recv() for _ in payloads]
 
-        exchange.socket = end
         yield exchange
 
 
@@ -68,11 +67,13 @@ def publisher(port, prefix):
     return exchange
 
 
-def ticks(devices, exchange, count, answered=True):
+def ticks(devices, exchange, count, answered=True, period=0.0):
     """Seconds for each round trip. The plant does its own work between them, for the baseline too."""
-    seconds = []
+    seconds, due = [], 0.0
     for _ in range(count):
-        frames = devices.frames()
+        frames, due = devices.frames(), max(due + period, time.perf_counter())
+        if period:
+            time.sleep(max(due - time.perf_counter(), 0))
         payloads, began = [frame.payload for frame in frames], time.perf_counter()
         replies = exchange(payloads)
         seconds.append(time.perf_counter() - began)
@@ -118,21 +119,22 @@ def over_mosquitto(count=500):
 
 
 def at_a_kilohertz(count=3000, period=0.001):
-    """With learning on and with it over: the p99 of the round trip, and the share that took over a period."""
+    """While learning, after it, and for a bare echo: the p99 of the round trip, and the share over a period."""
     link = {"clock": "realtime", "period": period, "patience": 100}
-    seconds = {None: [], 1: []}
+    seconds, floor = {None: [], 1: []}, []
     for _ in range(TURNS // 2):
         for episodes, kept in seconds.items():
             tables, url = problem(30, link=link, learning={"episodes": episodes}), f"tcp://127.0.0.1:{free_port()}"
             with scratch() as processes, dealer(url) as exchange:
-                run, devices, due = processes.run(tables, "--link", url), fleet(tables), time.perf_counter()
-                wanted = len(kept) + count
-                while len(kept) < wanted:
-                    due = max(due + period, time.perf_counter())
-                    time.sleep(max(due - time.perf_counter(), 0))
-                    kept += ticks(devices, exchange, 1)[: any("certified" in line for line in run.lines[-3:])]
+                run, devices = processes.run(tables, "--link", url), fleet(tables)
+                while "certified" not in run.output:
+                    ticks(devices, exchange, 100, period=period)
+                kept += ticks(devices, exchange, count, period=period)
                 run.finish(signal.SIGTERM)
-    return [(np.quantile(each, 0.99), np.mean(np.array(each) > period)) for each in seconds.values()]
+        with scratch() as processes, dealer(url) as exchange:
+            start_echo(processes, url)
+            floor += ticks(fleet(tables), exchange, count + 1, answered=False, period=period)[1:]
+    return [(np.quantile(each, 0.99), np.mean(np.array(each) > period)) for each in (*seconds.values(), floor)]
 
 
 def memory(first=100_000, last=1_000_000):

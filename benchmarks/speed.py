@@ -44,8 +44,14 @@ def fleets():
 
 
 def realtime():
-    (on, missed_on), (off, missed_off) = round_trips.at_a_kilohertz()
-    yield row(f"p99 at 1 kHz, learning ({missed_on:.2%} late)", f"not learning ({missed_off:.2%} late)", on, off, 1.5)
+    (on, missed_on), (off, missed_off), (_, floor) = round_trips.at_a_kilohertz()
+    yield row(
+        f"p99 at 1 kHz, learning ({missed_on:.2%} late)",
+        f"not learning ({missed_off:.2%} late; an echo, {floor:.2%})",
+        on,
+        off,
+        1.5,
+    )
 
 
 def solver():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.learning.probing import probe
+from mflqr.learning.probing import probes
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
@@ -33,5 +33,5 @@ class LocalControl:
         x, limits = self._setup.states.from_plant(states), self._setup.safety.inputs
         u = linear_law(self._K, x)
         if self._dither is not None:
-            u += probe(self._rng, self._dither, len(u))
+            u += probes(self._rng, self._dither, len(u), 1)[0]
         return self._setup.inputs.to_plant(u if limits is None else limits.clip(u))

@@ -35,6 +35,8 @@ _KNOWN_KEYS = frozenset({"v", "type", "run", "tick", "first", "x", "u", "policy"
 _NUMBER_TYPES = frozenset({int, float})
 _JSON_NUMBER_TYPES = _NUMBER_TYPES | {type(None)}  # JavaScript writes NaN as null
 _FLOAT64 = np.dtype("<f8")
+_PACKED, _JSON, _SOCKET = Form.PACKED, Form.JSON, Via.SOCKET  # looking up an enum's member is slow
+_PACKER = msgpack.Packer()  # making one costs more than a small frame does
 
 
 class FrameError(ValueError):
@@ -55,13 +57,13 @@ class Codec:
         return HEADER_BYTES + BYTES_PER_NUMBER * self.agents * (self.n + self.m)
 
     def encode(self, message: Message) -> bytes:
+        if isinstance(message, Input):
+            return self.answer(message, message.u, message.policy)
         fields: dict[str, Any] = {"v": VERSION, "type": type(message).__name__.lower()}
-        if isinstance(message, State | Input):
-            fields.update(run=message.run, tick=message.tick, first=message.first)
-            if isinstance(message, State):
-                fields["x"] = _write_rows(message.x, message.form)
-            else:
-                fields["policy"] = message.policy
+        if isinstance(message, State):
+            fields.update(
+                run=message.run, tick=message.tick, first=message.first, x=_write_rows(message.x, message.form)
+            )
             if message.u is not None:
                 fields["u"] = _write_rows(message.u, message.form)
         elif isinstance(message, Hello):
@@ -72,12 +74,19 @@ class Codec:
             fields["reason"] = message.reason
         return _pack(fields, message.form is Form.JSON)
 
+    def answer(self, to: State | Input, u: Rows, policy: int) -> bytes:
+        """The input for a state, in its form."""
+        run, tick, first, _, _, form = to
+        rows = u.tobytes() if form is _PACKED and u.dtype is _FLOAT64 else _write_rows(u, form)
+        fields = {"v": VERSION, "type": "input", "run": run, "tick": tick, "first": first, "policy": policy, "u": rows}
+        return _pack(fields, form is _JSON)
+
     def read(self, frame: Frame) -> Message | None:
         """As `decode`, for a frame from a link. On a topic JSON is allowed, and the topic must be the block's own."""
-        if frame.via is Via.SOCKET:
+        if frame.via is _SOCKET:
             return self.decode(frame.payload)
         message = self.decode(frame.payload, form_of(frame))
-        if isinstance(message, State | Input | Hello) and frame.address != block_address(message.first):
+        if isinstance(message, (State, Input, Hello)) and frame.address != block_address(message.first):
             raise FrameError(f"'first' is {message.first}, so the topic must end in /{message.first}")
         return message
 
@@ -85,7 +94,7 @@ class Codec:
         """The message in a frame, or None if it is of a type that this version does not know."""
         fields = self._unpack(payload, form)
         version, kind = fields.get("v"), fields.get("type")
-        if version != VERSION or isinstance(version, bool):
+        if version != VERSION or version is True:
             raise FrameError(f"'v' must be {VERSION}, not {_shown(version)}")
         if kind == "state":
             return self._state(fields, form)
@@ -106,10 +115,10 @@ class Codec:
         if len(payload) > self.max_frame:
             raise FrameError(f"the frame has {len(payload)} bytes, and the limit is {self.max_frame}")
         try:
-            if form is Form.JSON:
+            if form is _JSON:
                 fields = json.loads(payload)
             else:
-                longest = max(self.agents, HEADER_BYTES)
+                longest = self.agents + HEADER_BYTES
                 fields = msgpack.unpackb(payload, max_ext_len=0, max_map_len=HEADER_BYTES, max_array_len=longest)
         except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
             what = "JSON object" if form is Form.JSON else "MessagePack map"
@@ -130,11 +139,13 @@ class Codec:
         return State(*self._header(fields, len(x)), x, u, form)
 
     def _header(self, fields: dict[str, Any], rows: int) -> tuple[str, int, int]:
-        run = fields.get("run")
+        run, tick, first = fields.get("run"), fields.get("tick"), fields.get("first")
         if type(run) is not str or len(run) > MAX_RUN_LENGTH:
             raise FrameError(f"'run' must be a string of at most {MAX_RUN_LENGTH} characters, not {_shown(run)}")
         if not (run.isascii() or run.isprintable()):
             raise FrameError("'run' holds characters that cannot be printed")
+        if type(tick) is type(first) is int and 0 <= tick <= MAX_INTEGER and 0 <= first <= self.agents - rows:
+            return run, tick, first
         return run, _integer(fields, "tick"), self._first(fields, rows)
 
     def _first(self, fields: dict[str, Any], rows: int) -> int:
@@ -148,7 +159,7 @@ class Codec:
         if type(rows) is bytes:
             if not rows or len(rows) % (8 * width):
                 raise FrameError(f"'{key}' has {len(rows)} bytes, which is not rows of {width} float64")
-            return np.frombuffer(rows, _FLOAT64).reshape(-1, width), Form.PACKED
+            return np.ndarray((len(rows) // (8 * width), width), _FLOAT64, rows), _PACKED
         if type(rows) is not list or not rows:
             raise FrameError(f"'{key}' must be an array of rows or a bin, not {_shown(rows)}")
         for row in rows:
@@ -175,7 +186,8 @@ def status(online: bool, as_json: bool) -> bytes:
 
 
 def _pack(fields: dict[str, Any], as_json: bool) -> bytes:
-    return json.dumps(fields, separators=(",", ":")).encode() if as_json else bytes(msgpack.packb(fields))
+    payload: bytes = json.dumps(fields, separators=(",", ":")).encode() if as_json else _PACKER.pack(fields)
+    return payload
 
 
 def _write_rows(rows: Rows, form: Form) -> object:

@@ -36,8 +36,7 @@ class Frame(NamedTuple):
     via: Via = Via.SOCKET
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class State:
+class State(NamedTuple):
     """The states of a block of consecutive agents, and the input that led to them."""
 
     run: str
@@ -48,8 +47,7 @@ class State:
     form: Form = Form.PACKED
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class Input:
+class Input(NamedTuple):
     """The answer to a state. `policy` is the number of the gain in the journal."""
 
     run: str

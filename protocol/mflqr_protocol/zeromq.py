@@ -55,11 +55,13 @@ class _Reader:
         self._scheduled = False
         if self._socket.closed or not self._readable() or self._paused:
             return
-        frames: list[Frame] = []
-        more = True
-        while more and len(frames) < BURST:
-            frames.append(self._read())
-            more = self._readable()
+        frames, more = [self._read()], self._readable()
+        try:  # in a burst, one exception costs less than asking before each frame
+            while more and len(frames) < BURST:
+                frames.append(self._read())
+        except zmq.Again:
+            more = False
+        more = more and self._readable()
         self._deliver(frames, more)
         if more:
             self.look_again()
@@ -77,7 +79,7 @@ def _new_socket(context: zmq.Context[Socket], kind: int, url: str) -> Socket:
 
 def _one_part(socket: Socket) -> bytes:
     """A message's only frame. One with several parts is read to its end and comes out empty."""
-    part = socket.recv(_NOBLOCK, copy=False)
+    part = socket.recv(_NOBLOCK, False)
     if not part.more:
         return part.bytes
     while socket.recv(_NOBLOCK, copy=False).more:

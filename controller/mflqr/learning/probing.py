@@ -9,13 +9,13 @@ RANGE_SHARE = 0.1  # a default probe is at most this share of the range between 
 HALF_WIDTH = np.sqrt(1.5)  # two uniform parts of this half-width add up to unit variance
 
 
-def probe(rng: np.random.Generator, size: Array, agents: int) -> Array:
-    """A bounded probe with standard deviation `size`.
+def probes(rng: np.random.Generator, size: Array, agents: int, ticks: int) -> Array:
+    """Bounded probes with standard deviation `size`, as (ticks, agents, m).
 
-    Half of its variance is common to all agents, because independent probes average out of the mean.
+    Half of their variance is common to all agents, because independent probes average out of the mean.
     """
-    parts = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (agents + 1, len(size))) * size
-    return np.asarray(parts[1:] + parts[0])
+    parts = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, len(size))) * size
+    return np.asarray(parts[:, 1:] + parts[:, :1])
 
 
 def default_size(known: Known, cost_per_tick: float, input_rms: Array) -> Array:

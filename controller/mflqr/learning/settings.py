@@ -1,6 +1,7 @@
 """What the user chooses about learning."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from mflqr.theory.model import Array
@@ -18,7 +19,7 @@ class Learning:
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
     seed: int = 0
 
-    @property
+    @cached_property
     def episode_ticks(self) -> int:
         return self.window * self.windows_per_episode
 

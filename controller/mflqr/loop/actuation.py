@@ -25,7 +25,7 @@ class _Command(NamedTuple):
 class Actuation:
     def __init__(self, setup: Setup, counts: Counter[str]) -> None:
         self._setup, self._counts, m = setup, counts, setup.known.m
-        self._screen, self._nobody = Screen(m, setup.safety.inputs), np.zeros(setup.agents, dtype=bool)
+        self._screen, self._nobody = Screen(setup.agents, m, setup.safety.inputs), np.zeros(setup.agents, dtype=bool)
         self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
         self._delay = setup.registers.delay
         self.restart()

@@ -8,6 +8,7 @@ jump, forwards or (after a restart) backwards, so one confused device cannot dra
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,12 @@ RETIRED_RUNS = 4  # remembered for each sender, so that stragglers from before a
 
 class Arrival(Enum):
     WAITING = auto()  # in a slot
+    COMPLETING = auto()  # in a slot that may now be ready
     AFTER_CLOSE = auto()  # for the newest closed tick: it can be answered, but not learned from
     DROPPED = auto()
+
+
+_WAITING, _COMPLETING = Arrival.WAITING, Arrival.COMPLETING  # looking up an enum's member is slow
 
 
 class Block(NamedTuple):
@@ -60,6 +65,7 @@ class Assembler:
         self._slots: dict[int, _Slot] = {}
         self._runs: dict[int, str] = {}
         self._retired: dict[int, deque[str]] = {}
+        self._agents, self._lockstep = setup.agents, setup.timing.lockstep
         self.restart()
 
     def restart(self) -> None:
@@ -96,9 +102,9 @@ class Assembler:
         slot.blocks[first] = Block(address, state)
         slot.count += size
         slot.awaited += first in self._awaited
-        if not self._timing.lockstep:
+        if not self._lockstep and slot.due > now + self._timing.deadline:
             self._set_deadline(tick, slot, now)
-        return Arrival.WAITING
+        return _COMPLETING if self._is_complete(slot) else _WAITING
 
     @property
     def due(self) -> float:
@@ -114,11 +120,13 @@ class Assembler:
 
     def close(self, now: float) -> Gathered | None:
         """The newest tick that is ready. Older ones are skipped."""
+        if not self._slots:
+            return None
         ready = [tick for tick, slot in self._slots.items() if slot.due <= now or self._is_complete(slot)]
         if not ready:
             return None
         # After a restart the newest tick has the lowest number, and it shows by its new runs.
-        tick = max(ready, key=lambda tick: (self._is_restart(self._slots[tick]), tick))
+        tick = ready[0] if len(ready) == 1 else max(ready, key=lambda tick: (self._is_restart(self._slots[tick]), tick))
         slot = self._slots.pop(tick)
         rewound = self.newest is not None and tick <= self.newest
         for other in [other for other in self._slots if other < tick or rewound]:
@@ -155,9 +163,9 @@ class Assembler:
             slot.due = max(now, self._newest_at + (tick - self.newest) * timing.period) + timing.deadline
 
     def _is_complete(self, slot: _Slot) -> bool:
-        if slot.count == self._setup.agents:
+        if slot.count == self._agents:
             return True
-        return not self._timing.lockstep and 0 < len(self._awaited) == slot.awaited and slot.due < np.inf
+        return not self._lockstep and 0 < len(self._awaited) == slot.awaited and slot.due < np.inf
 
     def _is_restart(self, slot: _Slot) -> bool:
         if len(self._slots) == 1:
@@ -186,13 +194,14 @@ class Assembler:
         states = [block.state for block in slot.blocks.values()]
         if len(states[0].x) == agents:
             return Gathered(tick, slot.blocks, states[0].x, states[0].u, None, None, follows, slot.opened_at)
-        x, u = np.zeros((agents, known.n)), np.zeros((agents, known.m))
-        has_u = np.zeros(agents, dtype=bool)
-        for state in states:
-            rows = slice(state.first, state.first + len(state.x))
-            x[rows] = state.x
-            if state.u is not None:
-                u[rows], has_u[rows] = state.u, True
-        heard = None if slot.count == agents else np.frombuffer(slot.taken, dtype=bool)
-        reports = u if has_u.any() else None
-        return Gathered(tick, slot.blocks, x, reports, heard, None if has_u.all() else has_u, follows, slot.opened_at)
+        states.sort(key=attrgetter("first"))
+        heard = np.frombuffer(slot.taken, dtype=bool)
+        has_u, x, u = heard.copy(), np.zeros((agents, known.n)), None
+        x[heard] = np.concatenate([state.x for state in states])
+        for state in [state for state in states if state.u is None]:
+            has_u[state.first : state.first + len(state.x)] = False
+        if reports := [state.u for state in states if state.u is not None]:
+            u = np.zeros((agents, known.m))
+            u[has_u] = np.concatenate(reports)
+        masks = [None if mask.all() else mask for mask in (heard, has_u)]
+        return Gathered(tick, slot.blocks, x, u, masks[0], masks[1], follows, slot.opened_at)

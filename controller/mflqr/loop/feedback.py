@@ -25,8 +25,8 @@ class Feedback:
             self._sent = applied
             self._registers[:, len(self._held) :] = np.tile(applied, self._setup.registers.delay)
         if not self._registers.size:
-            asked: Array = view.x @ self._own
-            asked += view.mean @ self._bar
+            asked: Array = view.x.dot(self._own)
+            asked += view.mean.dot(self._bar)
             return asked
         if not self._setup.registers.integrates(K, len(view.mean)):
             self._registers[:, : len(self._held)] = 0.0

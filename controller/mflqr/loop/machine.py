@@ -29,6 +29,9 @@ from mflqr_protocol.codec import form_of
 NOTICE_INTERVAL = 60.0  # seconds between notices of refused frames
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
 
+# Looking up an enum's member is slow enough to show, with a thousand frames in a tick.
+_RETAINED, _DROPPED, _AFTER_CLOSE, _COMPLETING = Via.RETAINED, Arrival.DROPPED, Arrival.AFTER_CLOSE, Arrival.COMPLETING
+
 COUNTED = {
     "frames": "frames received",
     "ticks": "ticks closed",
@@ -94,6 +97,7 @@ class Loop:
         self._settle()
         if isinstance(event, Frames):
             self._inbox.extend(event.frames)
+            self.counts["frames"] += len(event.frames)
             if not event.more:
                 self._backlog_until = -inf
             elif now >= self._backlog_until + self.setup.timing.period:
@@ -125,9 +129,10 @@ class Loop:
                 break
             if self._settle():
                 continue
-            self._receive(self._inbox.popleft(), now)
-            if lockstep or self.shadow:  # a listener has no reason to skip a backlog
-                self._close_tick(now)
+            while self._inbox:
+                if self._receive(self._inbox.popleft(), now) and (lockstep or self.shadow):
+                    self._close_tick(now)  # a listener has no reason to skip a backlog
+                    break
         if lockstep or self._holding:
             return
         if now >= self._backlog_until:
@@ -146,19 +151,19 @@ class Loop:
         self.supervisor.settle()
         return True
 
-    def _receive(self, frame: Frame, now: float) -> None:
-        self.counts["frames"] += 1
-        if frame.via is Via.RETAINED:
+    def _receive(self, frame: Frame, now: float) -> bool:
+        """Returns whether a tick may now be ready."""
+        if frame.via is _RETAINED:
             self.counts["retained"] += 1
-            return
+            return False
         try:
             state = self.setup.codec.read(frame)
-            if isinstance(state, Hello):
-                self._voice.meet(state.first, frame.address, state.form)
-                return
-            if not isinstance(state, State):
-                self.counts["ignored"] += 1
-                return
+            if type(state) is not State:
+                if isinstance(state, Hello):
+                    self._voice.meet(state.first, frame.address, state.form)
+                else:
+                    self.counts["ignored"] += 1
+                return False
             whole_fleet = len(state.x) == self.setup.agents
             if whole_fleet and not isfinite(sum(state.x[0].tolist())) and not np.isfinite(state.x).all(axis=1).any():
                 raise FrameError("every row of 'x' holds a NaN or an infinity")
@@ -166,11 +171,12 @@ class Loop:
         except FrameError as error:
             self.counts["malformed"] += 1
             self._complain(frame.address, str(error), form_of(frame), now)
-            return
-        if arrival is not Arrival.DROPPED:
+            return False
+        if arrival is not _DROPPED:
             self._voice.meet(state.first, frame.address, state.form)
-        if arrival is Arrival.AFTER_CLOSE:
+        if arrival is _AFTER_CLOSE:
             self._voice.answer([Block(frame.address, state)])
+        return arrival is _COMPLETING
 
     def _close_tick(self, now: float) -> None:
         if (gathered := self._assembler.close(now)) is not None:

@@ -9,6 +9,7 @@ from mflqr.loop.setup import Setup
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 MOST_DOUBLINGS = 6
+MOST_AHEAD = 4000  # agents times ticks, for which probes are drawn at once
 HOLD, HELD_SHARE = 20, 0.6  # on a plant that failed the audit, that share of the variance is held for so many ticks
 
 
@@ -17,6 +18,7 @@ class Prober:
         self._setup, self._memory = setup, memory
         self._rng = np.random.default_rng([setup.learning.seed, 0, memory.entries])
         self._phase = self._doublings = self._held_for = 0
+        self._ahead: list[Array] = []
         self._unprobed: list[Array] = []  # the cost and the squared inputs of the first window's ticks
         if memory.probe is None:
             memory.probe = setup.learning.probe
@@ -30,15 +32,21 @@ class Prober:
             self._measure(view.x, feedback)
             return None
         if learning.method == "paper":  # only a window's first input is free
-            return None if phase else probing.probe(self._rng, size, len(feedback))
-        probe = probing.probe(self._rng, size * self._memory.fade, len(feedback))
+            return None if phase else probing.probes(self._rng, size, len(feedback), 1)[0]
+        if not self._ahead:
+            self._ahead = list(self._drawn(size * self._memory.fade, len(feedback))[::-1])
+        return self._ahead.pop()
+
+    def _drawn(self, size: Array, agents: int) -> Array:
+        """The next few ticks' probes. White ones say little of the slow response that a slow load calls for."""
+        ticks = min(HOLD, max(MOST_AHEAD // agents, 1))
+        white = probing.probes(self._rng, size, agents, ticks)
         if self._memory.knowledge.lagged is None:
-            return probe
-        # White probes say next to nothing about the slow response that a slow load calls for.
-        if self._held_for % HOLD == 0:
-            self._held = probing.probe(self._rng, size * self._memory.fade, len(feedback))
-        self._held_for += 1
-        return np.asarray(np.sqrt(1 - HELD_SHARE) * probe + np.sqrt(HELD_SHARE) * self._held)
+            return white
+        if self._held_for <= 0:
+            self._held, self._held_for = probing.probes(self._rng, size, agents, 1), HOLD
+        self._held_for -= ticks
+        return np.asarray(np.sqrt(1 - HELD_SHARE) * white + np.sqrt(HELD_SHARE) * self._held)
 
     def follow(self, uncertainty: float) -> None:
         """Fade as the uncertainty falls below what it was at the first certificate."""

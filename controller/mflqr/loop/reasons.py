@@ -43,7 +43,10 @@ def _delay(setup: Setup, ticks: int, subject: str) -> str:
 def _terms(setup: Setup, lagged: Lagged) -> list[str]:
     names, found, width = np.array(setup.states.names), [], setup.known.n + setup.known.m
     effects = (lagged.theta[..., len(names) : width] ** 2).sum(axis=(0, 1, 3))
-    at_once, errors = lagged.theta[..., 0, len(names) : width], lagged.theta_errors[..., 0, len(names) : width].std(axis=0)
+    at_once, errors = (
+        lagged.theta[..., 0, len(names) : width],
+        lagged.theta_errors[..., 0, len(names) : width].std(axis=0),
+    )
     if effects[0] < 0.1 * effects.max() and (np.abs(at_once) <= 10 * errors).all():
         found.append(_delay(setup, int((effects > 0.1 * effects.max()).argmax()), "inputs seem to"))
     elif (rows := lagged.theta[:, :, 1:].any(axis=(0, 2, 3)) | lagged.theta[..., width:].any(axis=(0, 2, 3))).any():

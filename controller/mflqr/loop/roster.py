@@ -36,7 +36,7 @@ class Roster:
     def __init__(self, setup: Setup, counts: Counter[str]) -> None:
         self._setup, self._counts = setup, counts
         n, m, agents = setup.known.n, setup.known.m, setup.agents
-        self._states, self.actuation = Screen(n, setup.safety.states), Actuation(setup, counts)
+        self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, counts)
         self._everyone, self._sharp = np.ones(agents, dtype=bool), np.zeros((n + m, n + m))
         self.restart()
 

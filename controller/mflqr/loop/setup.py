@@ -43,7 +43,7 @@ class Timing:
     patience: int = DEFAULT_PATIENCE  # ticks for which a missing agent is predicted
     quorum: int = 1  # the fewest agents with which the controller drives
 
-    @property
+    @cached_property
     def lockstep(self) -> bool:
         return self.clock == "lockstep"
 

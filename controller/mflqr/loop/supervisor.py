@@ -18,11 +18,10 @@ from mflqr.safety.baseline import Baseline
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.growth import GrowthGuard
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
-from mflqr.safety.watch import Watch
+from mflqr.safety.watch import Watch, batch_size
 from mflqr.theory.model import Array
 
 RECENT_TICKS = 32  # kept to judge a fallback on
-WATCH_BATCH, WATCH_LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the watch
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
 MOST_ALARMS = 3  # with no quiet spell of that length between them
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
@@ -52,8 +51,7 @@ class Supervisor:
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
         self._tick = self._ticks_in_mode = self._ticks_past_limits = self._alarms = 0
         self._agents = self._checked_agents = setup.agents
-        period = 0.0 if setup.timing.lockstep else setup.timing.period
-        self._watch_batch = max(1, int(WATCH_LAG / max(period, WATCH_LAG / WATCH_BATCH)))
+        self._watch_batch = batch_size(None if setup.timing.lockstep else setup.timing.period)
         self._refusal: Ruling | None = None  # the latest since the last certificate
         self._unstable_since: int | None = None  # in ticks of this mode
         self._notes: tuple[str, ...] = ()  # of the latest outcome, not to be repeated
@@ -90,8 +88,8 @@ class Supervisor:
             self._check_limits(view)
         if self.mode.drives:
             self._check_behaviour(view)
-        if self._schedule.ticks >= self._setup.learning.episode_ticks:
-            self.settle()
+        if self._schedule.ticks >= self._setup.learning.episode_ticks and self.mode.learns and not self.busy:
+            self.settle()  # no data go to the learner untested
         if self.mode.drives and not self.busy:
             self._advance()
 

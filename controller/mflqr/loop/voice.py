@@ -6,7 +6,7 @@ from mflqr.loop.assembly import Block
 from mflqr.loop.events import Output, Send
 from mflqr.loop.setup import Setup
 from mflqr.theory.model import Array, Mask
-from mflqr_protocol import Error, Form, Input, Message, Stop, Tick
+from mflqr_protocol import Error, Form, Message, Stop, Tick
 
 ERRORS_PER_SECOND = 20
 
@@ -61,10 +61,11 @@ class Voice(Silence):
                 self._send(address, Stop(self._reason, state.form))
             return
         u, present, policy = self._decision
+        put, encode = self._out.append, self._codec.answer
         for address, state in blocks:
             rows = slice(state.first, state.first + len(state.x))
             if present[state.first] or present[rows].any():
-                self._send(address, Input(state.run, state.tick, state.first, u[rows], policy, state.form))
+                put(Send(address, encode(state, u[rows], policy)))
             elif self._timing.lockstep:  # it waits for some answer, and there is no state to base an input on
                 self._send(address, Stop("this sender's states cannot be used", state.form))
 

@@ -1,7 +1,9 @@
 """A run: gives the loop its events and the time, and carries out what it returns."""
 
 import asyncio
+import gc
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
@@ -34,6 +36,8 @@ from mflqr_protocol.link import Link, Listener
 
 CLEAR_POLL = 0.2  # seconds between looks for an operator's request
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
+GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
+THREAD_TURN = 1e-4  # seconds
 
 Observer = Callable[[Output], None]
 
@@ -75,6 +79,7 @@ class Controller:
         for task in tasks:
             task.add_done_callback(lambda task: self._crash(None if task.cancelled() else task.exception()))
         reason = "the controller failed"
+        _favour_the_tick()
         try:
             self._feed(Timer())
             reason = await self._ended
@@ -186,6 +191,13 @@ class Controller:
             await asyncio.sleep(CLEAR_POLL)
             if await asyncio.to_thread(self.folder.take_clear_request):
                 self._feed(Clear())
+
+
+def _favour_the_tick() -> None:
+    """A full collection of all that is imported, or a thread that keeps the interpreter's lock, would cost ticks."""
+    gc.freeze()
+    gc.set_threshold(GARBAGE)
+    sys.setswitchinterval(THREAD_TURN)
 
 
 def _plain(error: OSError) -> str:

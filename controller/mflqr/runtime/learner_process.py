@@ -4,6 +4,7 @@ import asyncio
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from mflqr.loop.events import Notice
 from mflqr.loop.jobs import Job, Outcome
@@ -11,6 +12,7 @@ from mflqr.loop.learner import given_up
 from mflqr.runtime.children import start_child
 from mflqr.runtime.worker import LENGTH, framed
 
+SLICE = 2  # transitions that are pickled before a waiting tick gets its turn
 RETRY_DELAYS = (0.0, 0.1, 0.5, 2.0)  # seconds before each attempt at one job
 
 
@@ -39,7 +41,11 @@ class LearnerProcess:
                 process = self._process or await self._start()
                 assert process.stdin is not None
                 assert process.stdout is not None
-                process.stdin.write(framed(job))
+                for first in range(0, len(job.transitions), SLICE):
+                    process.stdin.write(framed(job.transitions[first : first + SLICE]))
+                    await process.stdin.drain()
+                    await asyncio.sleep(0)
+                process.stdin.write(framed(replace(job, transitions=[])))
                 await process.stdin.drain()
                 (length,) = LENGTH.unpack(await process.stdout.readexactly(LENGTH.size))
                 outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))

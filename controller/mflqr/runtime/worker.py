@@ -1,10 +1,14 @@
-"""The learner's process: jobs in on standard input, outcomes out on standard output."""
+"""The learner's process: jobs in on standard input, outcomes out on standard output.
+
+A job's transitions come ahead of it, a few at a time.
+"""
 
 import os
 import pickle
 import struct
 import sys
 from contextlib import suppress
+from dataclasses import replace
 
 from mflqr.loop.learner import work
 
@@ -20,6 +24,12 @@ def main() -> None:
     jobs, outcomes = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LAPACK prints its complaints to standard output
     with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), outcomes:
+        transitions = []
         while len(header := jobs.read(LENGTH.size)) == LENGTH.size:
-            outcomes.write(framed(work(pickle.loads(jobs.read(*LENGTH.unpack(header))))))
+            part = pickle.loads(jobs.read(*LENGTH.unpack(header)))
+            if isinstance(part, list):
+                transitions += part
+                continue
+            outcomes.write(framed(work(replace(part, transitions=transitions))))
             outcomes.flush()
+            transitions = []

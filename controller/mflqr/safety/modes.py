@@ -7,6 +7,7 @@ clears it. A shadow run only waits and shadows. A trigger that the table does no
 """
 
 from enum import StrEnum, auto
+from functools import cached_property
 
 
 class Mode(StrEnum):
@@ -18,11 +19,11 @@ class Mode(StrEnum):
     STOPPED = auto()
     SHADOWING = auto()
 
-    @property
+    @cached_property
     def drives(self) -> bool:
         return self not in (Mode.WAITING, Mode.STOPPED, Mode.SHADOWING)
 
-    @property
+    @cached_property
     def learns(self) -> bool:
         return self in (Mode.LEARNING, Mode.RELEARNING)
 

@@ -8,6 +8,7 @@ from mflqr.theory.model import Array, Mask
 WILD = 30.0  # times the largest recent value of that signal anywhere in the fleet
 NEWCOMER = 1e4  # divided by the number of values seen, this replaces WILD while it is larger
 FADE = 0.999  # of the largest recent value, on each tick
+QUIET_TICKS = 50  # for which the envelope may fade unseen
 LARGEST = 1e100  # squares of larger values would overflow in the learner
 UNSCALED = 1e6  # wild, for a signal that has been zero throughout
 
@@ -15,15 +16,20 @@ UNSCALED = 1e6  # wild, for a signal that has been zero throughout
 class Screen:
     """A value is wild if it is far beyond both the fleet's recent values and what most agents report now."""
 
-    def __init__(self, width: int, limits: Limits | None) -> None:
+    def __init__(self, agents: int, width: int, limits: Limits | None) -> None:
+        # Rows within `_usual` need no more looking at: they would not even move the envelope.
+        self._usual, self._quiet = np.zeros((agents, width)), 0
         self._envelope, self._seen = np.zeros(width), 0
         self._plausible = 0.0 if limits is None else _finite_reach(limits)
 
     def usable(self, rows: Array, given: Mask | None) -> Mask | None:
         """Which of the given rows can be used. None stands for all rows, in and out."""
-        factor = max(WILD, NEWCOMER / (self._seen + 1))
         sizes = np.abs(rows if given is None else rows[given])
-        peak = sizes.max(axis=0, initial=0.0)
+        if self._quiet < QUIET_TICKS and np.count_nonzero(sizes <= self._usual[: len(sizes)]) == sizes.size:
+            self._quiet, self._seen = self._quiet + 1, self._seen + len(sizes)
+            return given
+        self._envelope, self._quiet = self._envelope * FADE**self._quiet, 0
+        factor, peak = max(WILD, NEWCOMER / (self._seen + 1)), np.ascontiguousarray(sizes.T).max(axis=1, initial=0.0)
         if not (peak <= np.minimum(factor * self._envelope, LARGEST)).all():
             good = (sizes <= LARGEST).all(axis=1)
             if good.any():
@@ -37,6 +43,7 @@ class Screen:
                 given[given] = good
         self._envelope = np.maximum(FADE * self._envelope, peak)
         self._seen += len(sizes)
+        self._usual[:] = self._envelope * FADE**QUIET_TICKS
         return given
 
 

@@ -25,6 +25,12 @@ USUAL_TICKS = 64  # the usual V is twice the median of these
 LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
+BATCH, LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the test
+ROOM = 2.5e-4  # seconds of the period for each tick of a batch, so that its test fits between two ticks
+
+
+def batch_size(period: float | None) -> int:
+    return BATCH if period is None else max(1, round(min(BATCH, LAG / period, max(period / ROOM, 4))))
 
 
 @dataclass(frozen=True)

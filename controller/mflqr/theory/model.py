@@ -44,7 +44,7 @@ def energy(rows: Array, P: Array) -> Array:
 
 def column_mean(rows: Array) -> Array:
     """The mean row. BLAS does this several times faster than `mean(axis=0)`."""
-    return _equal_shares(len(rows)) @ rows
+    return _equal_shares(len(rows)).dot(rows)  # type: ignore[no-any-return]
 
 
 @lru_cache(maxsize=4)
@@ -88,11 +88,11 @@ class Known:
     noise: Array  # (channels, 2, n, n+m): [A2 B2] and [Â2 B̂2]
     agents: int | None  # None is infinitely many
 
-    @property
+    @cached_property
     def n(self) -> int:
         return int(self.noise.shape[-2])
 
-    @property
+    @cached_property
     def m(self) -> int:
         return int(self.noise.shape[-1]) - self.n
 
