@@ -66,11 +66,12 @@ def change_run(seed):
             sizes.append(np.mean(rig.devices.x**2))
             rig.tick()
         rig.run(900)
-    growth = np.sqrt(max(sizes[tick:]) / np.mean(sizes[tick - 50 : tick])) if len(sizes) > tick else np.inf
+    growth = np.sqrt(np.array(sizes[tick:] or [np.inf]) / np.mean(sizes[tick - 50 : tick]))
     return {
         "kind": kind,
         "seed": seed,
-        "growth": growth if rig.alarms else np.inf,
+        "growth": growth.max() if rig.alarms else np.inf,
+        "at once": bool(rig.alarms) and growth[:-1].max(initial=0) < 10,  # the alarm came on the tick that passed it
         "end": ending(rig),
         "radii": rig.applied_radii,
     }
@@ -121,6 +122,7 @@ def main():
     campaign.print_table(header, rows)
     for name, missed in (
         ("late", lambda r: r["growth"] >= 10),
+        ("late by a tick or more", lambda r: not r["at once"]),
         ("neither", lambda r: r["end"] == "neither"),
         ("unstable", lambda r: max(r["radii"], default=0) >= 1),
     ):

@@ -11,7 +11,9 @@ ROUGH = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "jitter": 0.002}
 CASES = {
     "30 devices, clean": (30, 1, {}),
     "30 devices, 5% each of loss, duplicates and reordering": (30, 1, ROUGH),
-    "one gateway, the same faults": (30, 30, ROUGH),
+    "30 devices, clean, 400 ticks": (30, 1, {}, 405),
+    "30 devices, those faults, 400 ticks": (30, 1, ROUGH, 405),
+    "one gateway, those faults": (30, 30, ROUGH),
     "1,000 devices, 1% loss": (1000, 1, {"loss": 0.01}),
 }
 
@@ -30,7 +32,7 @@ def trial(seed, agents, block, network, ticks=1005):
 
 
 def main():
-    seeds, rows = runs(__doc__, 40), []
+    seeds, rows = runs(__doc__, 30), []
     for name, case in CASES.items():
         count = seeds if case[0] < 1000 else max(seeds // 10, 1)
         errors, unstable, alarms, stopped, incomplete = np.transpose(

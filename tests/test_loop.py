@@ -91,7 +91,7 @@ def test_no_gain_is_used_before_it_is_in_the_journal():
     rig.run(30)
     (job,) = rig.loop.handle(Frames(rig.devices.frames()), 0)
     assert isinstance(job, Job)
-    (entry,) = rig.loop.handle(work(job), 0)
+    _, entry = rig.loop.handle(work(job), 0)
     assert entry.line["applied"]
     assert rig.loop.setup.codec.decode(rig.loop.handle(Journalled(), 0)[0].payload).policy == entry.line["policy"] == 1
 

@@ -123,11 +123,9 @@ NOISE = {"A2": 0.2 * np.eye(3)}
 
 
 def test_it_learns_through_loss_duplicates_and_reordering():
-    clean, rough = (
-        np.array([network.trial(seed, 30, 1, net, 405) for seed in range(5)]) for net in ({}, network.ROUGH)
-    )
+    clean, rough = (np.array([network.trial(seed, 30, 1, net) for seed in range(3)]) for net in ({}, network.ROUGH))
     assert np.median(rough[:, 0]) <= 3 * np.median(clean[:, 0])
-    assert not rough[:, 1].any()
+    assert not rough[:, 1:4].any()
     assert rough[:, 4].min() > 0.9
 
 

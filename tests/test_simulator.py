@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mflqr
 from benchmarks import plants
-from mflqr.commands.demo import EXAMPLES
+from mflqr.examples import example
 from mflqr_protocol import Frame, Input, Stop
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
@@ -45,7 +45,7 @@ def test_a_step_is_the_drift_plus_or_minus_the_noise_gain():
 
 
 def test_resets_go_through_the_papers_initial_states():
-    problem = mflqr.load(EXAMPLES / "paper.toml")
+    problem = mflqr.load(example("paper"))
     plant, table = LinearFleet(problem, sim_settings(problem)), problem.tables.sim
     assert np.shape(table["initial_means"]) == np.shape(table["initial_deviations"]) == (20, 3)
     for turn in range(21):

@@ -11,7 +11,7 @@ from rich.console import Console
 from mflqr.commands import folders
 from mflqr.commands.display import displaying
 from mflqr.commands.terminal import new_console
-from mflqr.loop.events import Entry, Output, Ticked
+from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import stored_text
@@ -50,7 +50,7 @@ async def opened(
     controller: Controller | None = None
 
     def end_when_finished(output: Output) -> None:
-        if isinstance(output, Ticked | Entry) and controller and finished(controller.loop):
+        if isinstance(output, Ticked) and controller and finished(controller.loop):
             controller.stop("the run is complete")
 
     def warn(text: str) -> None:

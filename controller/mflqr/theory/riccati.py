@@ -6,14 +6,15 @@ method (policy iteration, written for the correction) takes over from a stabilis
 
 from collections.abc import Iterator
 from contextlib import suppress
+from math import ceil, log
 
 import numpy as np
 
 from mflqr.errors import AssumptionError
 from mflqr.theory.assumptions import check_detectable, check_weights
-from mflqr.theory.iteration import riccati_step, value
+from mflqr.theory.iteration import riccati_step, stage_cost, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
-from mflqr.theory.model import Array, Model, diagonal
+from mflqr.theory.model import Array, Model, diagonal, symmetric
 from mflqr.theory.stabilise import by_rising_discount, noise_free_gain
 from mflqr.theory.units import Units
 
@@ -21,6 +22,8 @@ TOLERANCE = 1e-13  # the relative residual at which iteration ends
 ACCEPTABLE = 1e-7  # the largest that is returned when round-off stops progress earlier
 SLOW = 0.7  # value iteration gives way when its residual shrinks by less than this a step
 TRIAL_STEPS = 6
+NEAR = 0.05  # below this residual the gain is held for a few sweeps, which cost a third as much as a step
+QUICK = 0.3  # the contraction of a sweep that is counted on, so that few are done past the end
 NEWTON_STEPS = 100
 
 
@@ -59,15 +62,22 @@ def _is_verified(model: Model, K: Array, P: Array) -> bool:
 def _value_iteration(model: Model) -> tuple[Array, Array, float]:
     K: Array = np.zeros((2, model.m, model.n))
     P = model.weights[:, : model.n, : model.n]
-    residuals = [np.inf]
+    residuals, sweeps = [np.inf], 0
     with suppress(np.linalg.LinAlgError):
         while True:
             K, following = riccati_step(model, P)
             residuals.append(relative_residual(P, following))
             slow = len(residuals) > TRIAL_STEPS and residuals[-1] > SLOW**3 * residuals[-4]
+            slow |= sweeps > 0 and residuals[-1] > SLOW ** (1 + sweeps) * residuals[-2]
             if slow or not residuals[-1] > TOLERANCE:
                 break
             P = following
+            if residuals[-1] < NEAR:
+                loop, stage = ClosedLoop.of(model, K), stage_cost(model, K)
+                sweeps = min(sweeps + 3, ceil(log(TOLERANCE / residuals[-1]) / log(QUICK)))
+                for _ in range(sweeps):
+                    P = stage + loop(P)
+                P = symmetric(P)
     return K, P, residuals[-1]
 
 
