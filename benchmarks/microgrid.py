@@ -125,7 +125,10 @@ def plot(runs):
         shares = [run["figures"][name][0] / run["figures"]["start"][0] for run in runs]
         axes["c"].plot(at + np.linspace(-0.2, 0.2, len(runs)), shares, ".", color="#1f6fb2")
     axes["c"].set(
-        xticks=range(4), xticklabels=runs[0]["figures"], ylim=(0, 1.05), title="Cost against the start's, by seed"
+        xticks=range(4),
+        xticklabels=[name.replace(" ", "\n") for name in runs[0]["figures"]],
+        ylim=(0, 1.05),
+        title="Cost against the start's, by seed",
     )
     figure.savefig(campaign.FIGURES / "microgrid.png", dpi=110)
 

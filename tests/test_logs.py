@@ -50,6 +50,7 @@ def test_a_rows_input_comes_with_the_next_tick_and_a_gap_breaks_the_chain(tmp_pa
 SAVED = {
     "semicolons and decimal commas": text(mark=";").replace(".", ","),
     "thousands": text(mark=";").replace(".", ",").replace("1234", "1.234"),
+    "a stray byte": b"caf\xe9\n" + text().encode(),
     "tabs": text(mark="\t"),
     "a byte-order mark": text().encode("utf-8-sig"),
     "UTF-16": text().replace("\n", "\r\n").encode("utf-16"),
@@ -83,7 +84,8 @@ def test_it_reads_as_the_clean_file(tmp_path, form):
         (text().replace("2.5", "2,5", 1), "line 6: it has 6 cells"),
         (text(mark=";").replace("2.5", "2,500", 1), "line 6: '2,500' and '0.5' on line 2 cannot both"),
         (text(rows=[*ROWS, [0, 0, 1, 1, 1]]), "line 12: .* same agent and tick as line 2.* column named run"),
-        (text(rows=[*ROWS, [0, 7, 1, 1, 1]]), "has 3 agents, and fleet.agents is 2"),
+        (text(rows=[*ROWS, [0, 7, 1, 1, 1]]), "has 3 agents, and fleet.agents is 2; the rarest is '7', on line 12"),
+        (text(rows=[row[: 5 - row[1]] for row in ROWS]), "line 3: agent 1 has no row"),
         (text(below=[["", "", "mm"]]), "line 2: Höhe is in mm, and the problem has m"),
         (text().replace("force", "torque"), "line 1: there is no column force"),
         (text().replace("tick", "when"), "line 1: there is no column named tick or time"),
@@ -153,13 +155,13 @@ def test_a_matrix_from_a_literal_or_a_file(tmp_path, given):
         ("absent.mat", r"absent\.mat: cannot be read"),
         ("m.npz", "has no variable Q; it has a, b"),
         ("junk.mat", r"is not a \.mat file"),
-        ("bad.csv", r"bad\.csv: line 2: 'x' is not a number"),
+        ("bad.csv", r"bad\.csv: line 2: '#DIV/0!' is not a number"),
     ],
 )
 def test_a_bad_matrix_is_named(tmp_path, given, message):
     np.savez(tmp_path / "m.npz", a=1, b=2)
     (tmp_path / "junk.mat").write_text("junk")
-    (tmp_path / "bad.csv").write_text("1,0\n0,x\n")
+    (tmp_path / "bad.csv").write_text("1,0\n#DIV/0!,1\n")
     with pytest.raises(mflqr.ProblemError, match=f"cost.Q.*{message}"):
         mflqr.load(write_problem(tmp_path / "p.toml", {"cost": {"Q": given, "R": 1}}))
 

@@ -102,17 +102,18 @@ def test_a_latched_stop_outlives_a_kill(processes):
 
 def test_a_folder_of_another_problem_or_of_other_files_is_refused(processes, folder, tmp_path):
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
-    text = (folder / "problem.toml").read_text()
+    text = (folder / "run.toml").read_text()
     (tmp_path / "problem.toml").write_text(text.replace("1.5", "1.6", 1))
     assert "[cost] is not as in" in processes.complete("run", "problem.toml", "--out", "run").stderr
-    assert "problem.toml would be lost" in processes.complete("run", "run/problem.toml", "--out", ".").stderr
+    (tmp_path / "run.toml").write_text("mine")
+    assert "run.toml would be lost" in processes.complete("run", "run/run.toml", "--out", ".").stderr
     assert before == {path: path.read_bytes() for path in folder.rglob("*.*")}
     assert "drift" not in text
 
 
 def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     *_, earlier, last = (line for line in journal(folder) if line["applied"])
-    with held(folder, read_fleet(folder / "problem.toml")) as run:
+    with held(folder, read_fleet(folder / "run.toml")) as run:
         run.write(Entry(last | {"policy": 99, "applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}))
     np.testing.assert_array_equal(StoredRun.at(folder).memory().K, oracle.gain_of(earlier))
 

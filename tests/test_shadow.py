@@ -93,12 +93,12 @@ def test_from_the_demo_through_export_and_learn_to_a_live_run(processes, tmp_pat
     assert "The proposal is certified" in demo.stdout, demo.stderr
     proposal = journal(tmp_path / "shadow")[-1]
     assert processes.complete("export", "shadow", "--out", "log.csv").returncode == 0
-    assert processes.complete("learn", "shadow/problem.toml", "log.csv", "--out", "learned").returncode == 0
+    assert processes.complete("learn", "shadow/run.toml", "log.csv", "--out", "learned").returncode == 0
     np.testing.assert_allclose(oracle.gain_of(journal(tmp_path / "learned")[-1]), oracle.gain_of(proposal), atol=1e-12)
 
     other = write_problem(tmp_path / "other.toml", plants.paper(20))
     assert "fleet.agents is not as in" in processes.complete("run", other, "--start-from", "shadow").stderr
-    assert "--start-from" in processes.complete("run", "shadow/problem.toml", "--out", "shadow").stderr
+    assert "--start-from" in processes.complete("run", "shadow/run.toml", "--out", "shadow").stderr
     url = f"ipc://{tmp_path}/link"
     controller = processes.run(plants.paper(), "--link", url, "--start-from", "shadow", "--ticks", 201)
     processes.simulator("problem.toml", "--link", url)

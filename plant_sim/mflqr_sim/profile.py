@@ -43,7 +43,7 @@ def read_profile(path: Path) -> Profile:
 
         points: dict[str, dict[float, float]] = {name: {} for name in columns}
         for line, row in rows:
-            if row == header or row[0].startswith("#"):
+            if row == header or cells.is_comment(row):
                 continue
             row = cells.fitted(row, header, line)
             if not any(points.values()) and not any(map(cells.is_number, row)):
@@ -56,7 +56,7 @@ def read_profile(path: Path) -> Profile:
             )
             for name, column in columns.items():
                 if plain(units[column]) not in KILOWATTS:
-                    raise ProblemError(f"{header[column]} must be in W, kW or MW")
+                    raise ProblemError(f"{header[column]} is in {units[column]}, and must be in W, kW or MW")
                 power = numbers.under(header[column], row[column], line) * KILOWATTS[plain(units[column])]
                 if np.isfinite(time + power) and points[name].setdefault(time, power) != power:
                     raise ProblemError(f"line {line}: an earlier line has the same time and another {name}")

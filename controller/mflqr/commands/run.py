@@ -59,9 +59,10 @@ async def opened(
 
     async with AsyncExitStack() as stack:
         setup, recording, path = problem.setup, problem.tables.recording, options.out or folders.new_path()
-        inherited = folders.inheritance(options.start_from, problem) if options.start_from else None
         # A folder in use is refused before the link is touched, since its status would speak for the other run.
         folder = stack.enter_context(folders.held(path, problem))
+        inherits = options.start_from if folder.memory is None else None
+        inherited = folders.inheritance(inherits, problem) if inherits else None
         loop, observers = Loop(setup, folder.memory or inherited), list[Observer]([end_when_finished])
         if options.metrics is not None:
             from mflqr.runtime.metrics import serving
@@ -98,8 +99,6 @@ def _link(problem: Problem, url: str) -> Listener:
 
 
 def clear(folder: Path) -> None:
-    if StoredRun.at(folder).latch() is None:
-        print("No stop is latched.")
-        return
-    (folder / CLEAR_REQUEST).touch()
-    print("The stop is cleared as soon as the run sees this.")
+    latched = StoredRun.at(folder).latch()
+    (folder / CLEAR_REQUEST).touch()  # in any case: a run may have been unable to write its latch
+    print("The stop is cleared as soon as the run sees this." if latched else "The folder shows no latched stop.")

@@ -44,7 +44,7 @@ def ticks_of(path: Path, setup: Setup) -> Iterator[Gathered]:
         try:
             store.execute("CREATE TABLE log (run TEXT, moment REAL, agent TEXT, line INTEGER, data BLOB)")
             store.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?)", _parsed(rows, header, setup))
-            agents = _numbered([label for (label,) in store.execute("SELECT DISTINCT agent FROM log")], setup)
+            agents = _numbered(store, setup)
             period = None if "tick" in header.roles else _period(store, header, setup)
             # Runs come in the order of their names, as a person would sort them.
             for run in sorted((run for (run,) in store.execute("SELECT DISTINCT run FROM log")), key=_natural):
@@ -63,7 +63,7 @@ def _parsed(rows: Iterator[tuple[int, list[str]]], header: Header, setup: Setup)
         return numbers.under(header.cells[column], row[column], line)
 
     for line, row in rows:
-        if row == header.cells or row[0].startswith("#"):
+        if row == header.cells or cells.is_comment(row):
             continue
         row = cells.fitted(row, header.cells, line)
         if first and not any(map(cells.is_number, row)):
@@ -96,12 +96,20 @@ def _natural(label: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", label)]
 
 
-def _numbered(labels: list[str], setup: Setup) -> dict[str, int]:
+def _numbered(store: sqlite3.Connection, setup: Setup) -> dict[str, int]:
+    store.create_function("whole", 1, lambda data: all(map(isfinite, array("d", data))))
+    labels = store.execute(
+        "SELECT agent, MIN(line), MAX(whole(data)) FROM log GROUP BY agent ORDER BY COUNT(*)"
+    ).fetchall()
     if not labels:
         raise ProblemError("has no rows below its header")
     if len(labels) != setup.agents:
-        raise ProblemError(f"has {len(labels)} agents, and fleet.agents is {setup.agents}")
-    return {label: index for index, label in enumerate(sorted(labels, key=_natural))}
+        rarest = "; the rarest is {!r}, on line {}".format(*labels[0]) * (len(labels) > setup.agents)
+        raise ProblemError(f"has {len(labels)} agents, and fleet.agents is {setup.agents}{rarest}")
+    for label, line, whole in labels:
+        if not whole:
+            raise ProblemError(f"line {line}: agent {label or 0} has no row, here or later, with all of its values")
+    return {label: index for index, label in enumerate(sorted((label for label, *_ in labels), key=_natural))}
 
 
 def _period(store: sqlite3.Connection, header: Header, setup: Setup) -> float:

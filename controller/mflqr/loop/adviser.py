@@ -71,7 +71,9 @@ class Adviser:
         if outcome.ruling is not None:
             self._record(outcome.ruling, outcome)
         if self._setup.learning.spent(self.memory.episodes):
-            self._out.append(Notice("info", f"{self.memory.episodes} episodes are done; later ticks are only recorded"))
+            self._out.append(
+                Notice("info", f"{self.memory.episodes} episodes are done; later ticks are not learned from")
+            )
 
     def journalled(self, written: bool) -> None:
         proposal = self._unwritten.popleft()

@@ -13,7 +13,7 @@ from mflqr.problem.text import open_text
 
 DELIMITERS = "\t;|,"  # a comma comes last, since it may be a decimal mark
 SNIFFED_LINES = 60
-MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "#nv", "null", "none"})
+MISSING = frozenset({"", "-", "na", "n/a", "null", "none", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"})
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": None, "\x1a": None, "\u200b": None}
 )
@@ -84,6 +84,10 @@ def fitted(row: list[str], header: list[str], line: int) -> list[str]:
     if len(row) > len(header):
         raise ProblemError(f"line {line}: it has {len(row)} cells, and the header has {len(header)}")
     return row + [""] * (len(header) - len(row))
+
+
+def is_comment(row: list[str]) -> bool:
+    return row[0].startswith(("#", "%")) and row[0].lower() not in MISSING
 
 
 def is_number(cell: str) -> bool:

@@ -55,7 +55,7 @@ def _literal(text: str) -> Any:
 def _table(path: Path) -> list[list[float]]:
     """Rows of words above the numbers are a title or a header."""
     numbers, rows = cells.Numbers(), list[list[float]]()
-    body = (row for row in cells.rows(path) if not row[1][0].startswith(("#", "%")))
+    body = (row for row in cells.rows(path) if not cells.is_comment(row[1]))
     for line, row in dropwhile(lambda row: not any(map(cells.is_number, row[1])), body):
         for cell in row:
             if not cells.is_number(cell):

@@ -27,6 +27,7 @@ CODE_PAGES = (
     "cp949",
     "cp850",
     "mac_roman",
+    "utf-8",  # with a stray byte
 )
 
 

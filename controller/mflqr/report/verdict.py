@@ -42,7 +42,7 @@ def verdict(facts: Facts) -> Verdict:
 
     safe = (
         f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
-        f"{_figure(line, 'radius', '.3f')}, where anything below 1 is stable."
+        f"{_figure(line, 'radius', '.3f' if line['radius'] < 0.99 else '.6f')}, where anything below 1 is stable."
     )
     alarms = modes.count("fallback")
     safe += (

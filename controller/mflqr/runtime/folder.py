@@ -16,7 +16,7 @@ from mflqr.loop.memory import Memory
 from mflqr.runtime import checkpoint
 
 FORMAT = 1
-ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "problem.toml", "gains.jsonl", "gains.torn"
+ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "run.toml", "gains.jsonl", "gains.torn"
 CHECKPOINT, LATCH, CLEAR_REQUEST, RECORDING, REPORT = (
     "checkpoint.msgpack",
     "stopped",
