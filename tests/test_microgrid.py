@@ -60,6 +60,13 @@ def test_a_cut_of_the_campaign():
     assert microgrid.within_limits(setup, x, u)
 
 
+def test_a_limit_cycle_on_a_tight_rate_limit_is_caught():
+    rig, x, _ = microgrid.learn(0, plants.merged(microgrid.TABLES, safety={"input_rate": 15}))
+    certified = next(line["tick"] for line in rig.journal if line["verdict"] == "certified")
+    assert "swinging against safety.input_rate" in rig.loop.supervisor.memory.latched
+    assert len(x) < certified + 300
+
+
 def scanned(devices, unit=1):
     """By pysunspec2, which shares no code with the bridge or the devices."""
     port = int(devices.lines[0].rpartition(":")[2].partition("/")[0])

@@ -38,6 +38,10 @@ class Belief:
         return self.estimate.freedom
 
     @property
+    def ticks(self) -> int:
+        return max(self.estimate.ticks, self.lagged.ticks if self.lagged else 0)
+
+    @property
     def hides(self) -> bool:
         """Whether the plant has states that a gain cannot see."""
         return self.lagged is not None or self.late > 0
@@ -86,7 +90,7 @@ class Belief:
     def disturbance_draws(self, count: int, rng: np.random.Generator) -> Array:
         if self.lagged is None:
             return self.disturbance + self._placed(self.estimate.disturbance_errors(count, rng))
-        return self.disturbance * rng.normal(1.0, np.sqrt(2 / self.estimate.ticks), (count, 1, 1, 1))
+        return self.disturbance * rng.normal(1.0, np.sqrt(2 / self.ticks), (count, 1, 1, 1))
 
     def optimum(self, current: Array, discount: float = 1.0) -> Array:
         """With a discount of 1/r, the best gain whose radius is below r."""

@@ -43,6 +43,7 @@ class Lagged:
     disturbance: Array  # (2, n, n): the covariance of e, less that of the multiplicative noise
     filters: Array  # (2, n, columns): from a window to e
     width: int  # n + m
+    ticks: int  # how many it rests on
     widening: float = 1.0  # on the errors, because e is not white after all
 
     @property
@@ -105,7 +106,14 @@ def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) ->
         parts.append((*half.split(fit.values)[:2], *half.split(errors)[:2], disturbance, half.filter(fit.values)))
     theta, colour, theta_errors, colour_errors, disturbances, filters = map(np.array, zip(*parts, strict=True))
     return Lagged(
-        theta, colour, theta_errors.swapaxes(0, 1), colour_errors.swapaxes(0, 1), disturbances, filters, history.width
+        theta,
+        colour,
+        theta_errors.swapaxes(0, 1),
+        colour_errors.swapaxes(0, 1),
+        disturbances,
+        filters,
+        history.width,
+        round(history.count[1]),
     )
 
 

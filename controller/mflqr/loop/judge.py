@@ -41,9 +41,7 @@ def judge(
         current = padded(law.K, current.shape[-1])
         assessor.doubt(current, law.draws)
     misfit, other = reasons.misfit(setup, knowledge, OFTEN_LATE), _other(belief, law) if law else None
-    evidence = Evidence(
-        belief.estimate.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other
-    )
+    evidence = Evidence(belief.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other)
     outcome = replace(outcome, evidence=evidence, notes=(*outcome.notes, *filter(None, [misfit])))
     if (refusal := _refusal(job, knowledge, belief, law)) is not None:
         return replace(outcome, ruling=Ruling(*refusal, job.K))

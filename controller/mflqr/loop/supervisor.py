@@ -18,6 +18,8 @@ from mflqr.safety.baseline import Baseline
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.growth import GrowthGuard
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.safety.settings import Limits
+from mflqr.safety.slew import SlewGuard
 from mflqr.safety.watch import Watch, batch_size
 from mflqr.theory.model import Array
 
@@ -46,6 +48,7 @@ class Supervisor:
         self._schedule = Schedule(setup, memory, counts, out)
         self._guard = GrowthGuard(setup.known)
         self._watch: Watch | None = None
+        self._slew = None if setup.safety.rate is None else SlewGuard(setup.known, setup.safety.rate)
         self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
         self._unwritten: deque[_Swap | None] = deque()
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
@@ -94,6 +97,9 @@ class Supervisor:
             self._advance()
 
     def probe(self, view: View, feedback: Array) -> Array | None:
+        """Takes note of this tick's feedback, and returns what is to be added to it."""
+        if self._slew is not None:
+            self._slew.observe(view.x, feedback, self._watch is not None)
         return self._prober.next(view, feedback) if self.mode.learns else None
 
     def lose_quorum(self, reason: str) -> None:
@@ -136,8 +142,12 @@ class Supervisor:
 
     def _check_limits(self, view: View) -> None:
         limits = self._setup.safety.states
-        if limits is None:
-            return
+        if self._slew is not None and self._watch is not None and self._slew.cycling:  # relearning would not help
+            self._fail("the inputs keep swinging against safety.input_rate; a larger R would give a gentler gain")
+        elif limits is not None:
+            self._check_states(view, limits)
+
+    def _check_states(self, view: View, limits: Limits) -> None:
         outside = limits.outside(view.x) & view.fresh[:, None]
         if not outside.any():
             self._ticks_past_limits = 0
@@ -250,7 +260,8 @@ class Supervisor:
         self.memory.baseline, self._unstable_since = baseline, None
         self._watch = self._watch or Watch(baseline)
         # An alarm may have come from a load that began to move. That shows only after a whole episode.
-        self._watch.renew(baseline, self.memory.coloured or (self._alarms > 0 and self.memory.episodes == 0))
+        tracks_load = self.memory.coloured or (self._alarms > 0 and self.memory.episodes == 0)
+        self._watch.renew(baseline, tracks_load, self._recent)
         self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
 
     def _fall_back(self, ruling: Ruling | None) -> None:

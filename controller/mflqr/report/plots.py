@@ -88,7 +88,9 @@ def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
         _by_gain(plot, title)
         plot.set_ylim(bottom=0)
     axes[0, 1].axhline(1, color=RED, linewidth=1, linestyle="--", label="the limit of stability")
-    axes[0, 1].set_ylim(0, min(max(axes[0, 1].get_ylim()[1], 1.1), 3))
+    radii = np.append(_column(lines, "radius"), _column(lines, "radius_before"))
+    margin = np.nanmax(np.abs(radii - 1), initial=1e-6)  # a slow plant's radius is always close to 1
+    axes[0, 1].set_ylim(max(1 - 2 * margin, 0), min(np.nanmax(radii, initial=1) + margin / 4, 3))
     figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
@@ -102,6 +104,7 @@ def _gains(facts: Facts, judged: list[dict[str, Any]]) -> Figure:
         "F_hat": ("F + F_bar: on the fleet's mean", F + _column(lines, "F_bar")),
     }
     for plot, (key, (title, values)) in zip(axes[0], gains.items(), strict=True):
+        values[..., list(facts.setup.shared * (key == "F"))] = np.nan  # such a state has no deviation
         errors = np.array([line.get(f"{key}_error", np.zeros(F.shape[1:])) for line in lines])
         entries = list(np.ndindex(*F.shape[1:]))[:MOST_ENTRIES]
         handles = [

@@ -8,6 +8,7 @@ tick; a tick on which the state surges is tested at once, with all before it.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import log
 from statistics import median
@@ -49,9 +50,11 @@ class Watch:
         self._scales: Array | None = None
         self._load: tuple[int, Array] | None = None  # the first sampled agent, and the slow part of each residual
 
-    def renew(self, baseline: Baseline, tracks_load: bool) -> None:
+    def renew(self, baseline: Baseline, tracks_load: bool, recent: Sequence[Transition]) -> None:
         """With `tracks_load`, the slow part of each residual is let pass."""
         self.baseline, self._tracks_load, self._load = baseline, tracks_load, None
+        if tracks_load and recent:
+            self._without_load(Batch.of(recent))
 
     @property
     def uneasy(self) -> bool:
@@ -93,8 +96,14 @@ class Watch:
         """The batch, changed so that its residuals under the baseline are only the quick part of the true ones."""
         theta = self.baseline.theta
         quick = batch.residuals(theta if self.baseline.unbiased is None else self.baseline.unbiased)
+        # A sample with much noise of its own says little about the load.
+        quiet, noise = (
+            np.trace(self.baseline.own) + 1e-300,
+            (batch.noise_gains(self.baseline.known) ** 2).sum(axis=(2, 3)),
+        )
+        rates = LOAD_RATE * batch.valid * quiet / (quiet + noise)
         for tick, (r, valid, first) in enumerate(zip(quick.copy(), batch.valid, batch.stamps[:, 1], strict=True)):
             load = self._load[1] if self._load and self._load[0] == first else r
             quick[tick] = (r - load) * valid[:, None]
-            self._load = first, load + LOAD_RATE * (r - load) * valid[:, None]
+            self._load = first, load + rates[tick, :, None] * (r - load)
         return replace(batch, x_next=batch.z @ theta.T + quick)
