@@ -18,7 +18,7 @@ import numpy as np
 from mflqr.learning.batch import Batch, Transition
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.bets import FINDINGS, evidence
-from mflqr.theory.model import Array
+from mflqr.theory.model import MEAN, Array, energy
 
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
@@ -94,16 +94,17 @@ class Watch:
 
     def _without_load(self, batch: Batch) -> Batch:
         """The batch, changed so that its residuals under the baseline are only the quick part of the true ones."""
-        theta = self.baseline.theta
-        quick = batch.residuals(theta if self.baseline.unbiased is None else self.baseline.unbiased)
-        # A sample with much noise of its own says little about the load.
-        quiet, noise = (
-            np.trace(self.baseline.own) + 1e-300,
-            (batch.noise_gains(self.baseline.known) ** 2).sum(axis=(2, 3)),
+        baseline = self.baseline
+        quick = batch.residuals(baseline.theta if baseline.unbiased is None else baseline.unbiased)
+        # A sample with much noise of its own, or one so large that the drift's error shows, says little of the load.
+        P = baseline.P[MEAN]
+        noise = energy(batch.noise_gains(baseline.known), P).sum(axis=-1) + np.abs(
+            energy(batch.z, baseline.doubt[MEAN])
         )
-        rates = LOAD_RATE * batch.valid * quiet / (quiet + noise)
-        for tick, (r, valid, first) in enumerate(zip(quick.copy(), batch.valid, batch.stamps[:, 1], strict=True)):
-            load = self._load[1] if self._load and self._load[0] == first else r
-            quick[tick] = (r - load) * valid[:, None]
-            self._load = first, load + rates[tick, :, None] * (r - load)
-        return replace(batch, x_next=batch.z @ theta.T + quick)
+        quiet = float(((baseline.own + baseline.common) * P).sum()) + 1e-300
+        trust = (batch.valid * quiet / (quiet + noise))[..., None]
+        for tick, (r, first) in enumerate(zip(quick.copy(), batch.stamps[:, 1], strict=True)):
+            load = self._load[1] if self._load and self._load[0] == first else trust[tick] * r
+            quick[tick] = (r - load) * batch.valid[tick, :, None]
+            self._load = first, load + LOAD_RATE * trust[tick] * (r - load)
+        return replace(batch, x_next=batch.z @ baseline.theta.T + quick)
