@@ -5,17 +5,12 @@ import signal
 import socket
 import subprocess
 import sys
-import tomllib
 import urllib.request
 from pathlib import Path
 
-import numpy as np
-
-import mflqr
-from benchmarks import oracle, plants
+from benchmarks.agents import learn
 from tests.bench import SCALAR, state
 from tests.brokers import Broker, missing, tool
-from tests.processes import journal
 from tests.wires import Wire
 
 DEPLOY = Path(__file__).parent.parent / "deploy"
@@ -26,17 +21,12 @@ def passes(*command, **options):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_eight_c_agents_learn_through_a_broker_and_keep_their_own_watchdog(processes, tmp_path):
+def test_eight_c_agents_learn_through_a_broker_and_keep_their_own_watchdog(processes):
     if subprocess.run([tool("cc"), "-E", DEPLOY / "agent/agent.c"], capture_output=True, check=False).returncode:
         missing("libmosquitto-dev")
-    passes("make", "-C", DEPLOY / "agent", f"OUT={tmp_path}/agent")
-    broker, tables = Broker(processes), tomllib.loads((DEPLOY / "agent/rig.toml").read_text())
-    controller = processes.run(plants.merged(tables, drift=None, learning={"episodes": 2}), "--link", broker.url)
-    period = tables["link"]["period"]
-    agents = [processes.start("./agent", "127.0.0.1", broker.port, "fleet", i, period) for i in range(8)]
-    controller.expect("holding")
-    learned = oracle.gain_of([line for line in journal(tmp_path / "run") if line["applied"]][-1])
-    assert np.linalg.norm(learned - oracle.optimum(mflqr.define(**tables).model), 2, axis=(1, 2)).max() < 0.05
+    broker = Broker(processes)
+    controller, agents, error = learn(processes, broker, episodes=2)
+    assert error < 0.05
 
     broker.kill()
     for agent in agents:
