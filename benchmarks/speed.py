@@ -58,7 +58,7 @@ def solver():
     for n in (50, 100, 200):
         for fast in (False, True):
             ours, scipy, plain, radius = solvers.solves(n, fast)
-            what = f"Solve, n = {n}, radius {radius:.2f}"
+            what = f"Solve, n = {n}, radius {radius:.3f}"
             yield row(what, "2 × `solve_discrete_are`", ours, scipy, 2)
             yield row(what, "value iteration", ours, plain, 8 if fast else 1.2, faster=fast)
     yield row("Solve, n = 30", "the SDP in cvxpy", *solvers.against_the_sdp(), 100, faster=True)

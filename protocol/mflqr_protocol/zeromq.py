@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from math import inf
 
 import zmq
+import zmq.backend
 
 from mflqr_protocol.curve import Keys
 from mflqr_protocol.link import BURST, Deliver, Link, Listener, Tell
@@ -23,6 +24,8 @@ RECONNECT_MS, RECONNECT_MAX_MS = 50, 500
 REFUSAL_INTERVAL = 60.0  # seconds between notices of peers that were not let in
 
 _EVENTS, _POLLIN, _NOBLOCK, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
+
+_send = zmq.backend.Socket.send  # zmq.Socket's wrapper around it costs more than the send itself
 
 Socket = zmq.Socket[bytes]
 
@@ -139,8 +142,8 @@ def _refuse_live_ipc(url: str) -> None:
 
 class RouterLink(RouterListener, Link):
     def send(self, address: bytes, payload: bytes) -> bool:
-        self._socket.send(address, _SNDMORE | _NOBLOCK)
-        self._socket.send(payload, _NOBLOCK)
+        _send(self._socket, address, _SNDMORE | _NOBLOCK)
+        _send(self._socket, payload, _NOBLOCK)
         self._reader.look_again()
         return True  # a ROUTER drops in silence
 

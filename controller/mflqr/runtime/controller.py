@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -124,6 +125,8 @@ class Controller:
 
     def _wake(self) -> None:
         self._timer_at, self._timer = inf, None
+        if self.loop.supervisor.unsettled:
+            os.sched_yield()  # libzmq's thread may be waiting for this core, to send the answer
         if self._concluding is None:
             self._feed(Timer())
 

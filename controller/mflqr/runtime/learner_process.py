@@ -49,6 +49,7 @@ class LearnerProcess:
                 await process.stdin.drain()
                 (length,) = LENGTH.unpack(await process.stdout.readexactly(LENGTH.size))
                 outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))
+                await asyncio.sleep(0)  # a waiting tick gets its turn between this step and the next
                 return outcome
             await self._end()
             if attempt == 0:
