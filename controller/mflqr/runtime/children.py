@@ -12,7 +12,8 @@ async def start_child(module: str, *arguments: str) -> asyncio.subprocess.Proces
     """Run the module's `main`, at a priority below the tick's.
 
     In a process group of its own, Ctrl-C does not reach it before the controller has sent `stop`. It stays in
-    the controller's session, because Linux weighs niceness only within one.
+    the controller's session, because Linux weighs niceness only within one. SCHED_IDLE would disturb the tick
+    less, but on a busy machine it would starve the learner, which also chooses the fallback after an alarm.
     """
     process = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-c", f"from {module} import main; main()", *arguments),

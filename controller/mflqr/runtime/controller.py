@@ -2,9 +2,9 @@
 
 import asyncio
 import gc
-import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
@@ -38,7 +38,7 @@ from mflqr_protocol.link import Link, Listener
 CLEAR_POLL = 0.2  # seconds between looks for an operator's request
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
 GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
-THREAD_TURN = 1e-4  # seconds
+THREAD_TURN, BREATH = 1e-4, 1e-5  # seconds
 
 Observer = Callable[[Output], None]
 
@@ -126,7 +126,7 @@ class Controller:
     def _wake(self) -> None:
         self._timer_at, self._timer = inf, None
         if self.loop.supervisor.unsettled:
-            os.sched_yield()  # libzmq's thread may be waiting for this core, to send the answer
+            time.sleep(BREATH)  # libzmq's thread may be waiting for this core, to send the answer
         if self._concluding is None:
             self._feed(Timer())
 
