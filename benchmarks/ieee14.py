@@ -13,17 +13,18 @@ from mflqr_sim.trial import cost_of
 from tests.processes import Processes, journal
 
 TABLES = plants.read(example("andes"))
-TRIAL_TICKS = 800
+TRIALS, TRIAL_TICKS = 2, 800
 
 
-def learned():
+def learned(seed):
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
         link, learning = f"ipc://{folder}/link", TABLES["learning"]
         ticks = 10 * learning["windows_per_episode"] * learning["episodes"] + 1
-        controller = processes.run(TABLES, "--link", link, "--ticks", ticks)
+        controller = processes.run(
+            plants.merged(TABLES, sim={"seed": seed}, learning={"seed": seed}), "--link", link, "--ticks", ticks
+        )
         processes.simulator("problem.toml", "--link", link, "--exit-on-stop").wait()
         controller.finish()
-        print(controller.output)
         return [line for line in journal(Path(folder, "run")) if line["applied"]]
 
 
@@ -32,16 +33,19 @@ def measure(seed, K):
 
 
 def main():
-    seeds, lines, setup = range(campaign.runs(__doc__, 3)), learned(), mflqr.define(**TABLES).setup
+    runs, setup = campaign.each(learned, range(campaign.runs(__doc__, 4))), mflqr.define(**TABLES).setup
+    gains = {"start": runs[0][0]} | {f"seed {seed}, {run[-1]['verdict']}": run[-1] for seed, run in enumerate(runs)}
     figure, axes = campaign.pyplot().subplots(figsize=(7.5, 2.6))
     rows = []
-    for line, colour in ((lines[0], "#9aa4ae"), (lines[-1], "#1f6fb2")):
+    colours = iter(("#9aa4ae", "#1f6fb2"))
+    for name, line in gains.items():
         K = oracle.gain_of(line)
-        trials = campaign.each(measure, seeds, [K] * len(seeds))
+        trials = campaign.each(measure, range(TRIALS), [K] * TRIALS)
         rms = np.sqrt(np.mean([x[..., 0] ** 2 for x, _ in trials]))
         costs = ", ".join(f"{cost_of(setup, *each):.3f}" for each in trials)
-        rows.append([line["verdict"], ", ".join(f"{entry:.3g}" for entry in K[1, 0]), costs, f"{1e3 * rms:.1f}"])
-        axes.plot(np.arange(TRIAL_TICKS) / 8, 60 + trials[0][0][:, 0, 0], color=colour, label=line["verdict"])
+        rows.append([name, ", ".join(f"{entry:.3g}" for entry in K[1, 0]), costs, f"{1e3 * rms:.1f}"])
+        if colour := next(colours, None):
+            axes.plot(np.arange(TRIAL_TICKS) / 8, 60 + trials[0][0][:, 0, 0], color=colour, label=name)
     campaign.print_table(["gain", "F̂", "cost on each fresh disturbance", "frequency RMS (mHz)"], rows)
     axes.set(xlabel="seconds", ylabel="frequency (Hz)")
     axes.legend(frameon=False)

@@ -59,10 +59,12 @@ def publisher(port, prefix):
     client = echo.paho_client(port, f"{prefix}/input/+", lambda _, __, message: heard.append(message.payload))
 
     def exchange(payloads):
-        client.publish(f"{prefix}/state/0", payloads[0])
-        while not heard:
+        heard.clear()
+        for first, payload in enumerate(payloads):  # one frame for the fleet, or one for each device
+            client.publish(f"{prefix}/state/{first}", payload)
+        while len(heard) < len(payloads):
             client.loop()
-        return [heard.pop()]
+        return heard
 
     return exchange
 
@@ -98,8 +100,12 @@ def start_echo(processes, where):
     processes.start(sys.executable, echo.__file__, where).expect("ready")
 
 
+def timed_problem(agents, count, block):
+    return problem(agents, sim={"block": block}, learning={"windows_per_episode": 20 if count > 100 else 5})
+
+
 def over_zeromq(agents, count, block=None):
-    tables = problem(agents, sim={"block": block}, learning={"windows_per_episode": 20 if count > 100 else 5})
+    tables = timed_problem(agents, count, block)
     urls = [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
     with scratch() as processes, dealer(urls[0]) as controller, dealer(urls[1]) as baseline:
         run = processes.run(tables, "--link", urls[0])
@@ -110,9 +116,9 @@ def over_zeromq(agents, count, block=None):
         return result
 
 
-def over_mosquitto(count=500):
+def over_mosquitto(agents, count, block=None):
     with scratch() as processes:
-        broker, tables = Broker(processes), problem(30)
+        broker, tables = Broker(processes), timed_problem(agents, count, block)
         processes.run(tables, "--link", broker.url)
         start_echo(processes, broker.port)
         return in_turns(tables, publisher(broker.port, "fleet"), publisher(broker.port, "echo"), count)

@@ -25,7 +25,7 @@ def row(what, baseline, ours, theirs, reach, faster=False):
 
 def wire():
     yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 3)
-    yield row("Round trip through Mosquitto", "paho echo", *round_trips.over_mosquitto(), 1.5)
+    yield row("Round trip through Mosquitto", "paho echo", *round_trips.over_mosquitto(30, 500), 1.5)
 
 
 def frames():
@@ -77,17 +77,32 @@ def start():
 PARTS = {part.__name__: part for part in (wire, fleets, frames, realtime, solver, learner, start)}
 
 
+def memory():
+    sizes = zip(("100,000", "1,000,000"), round_trips.memory(), strict=True)
+    rows = [[at, *(f"{mb:.1f}" for mb in each)] for at, each in sizes]
+    campaign.print_table(["MB after ticks", "controller", "learner", "recorder"], rows)
+
+
+def capacity():
+    """The rate at which the median round trip takes half of the period."""
+    rows = []
+    for agents, count, block in ((30, 500, None), (1000, 100, None), (100_000, 10, None), (30, 100, 1), (1000, 10, 1)):
+        trips = [over(agents, count, block)[0] for over in (round_trips.over_zeromq, round_trips.over_mosquitto)]
+        rates = (f"{float(f'{0.5 / trip:.2g}'):,g} Hz" for trip in trips)
+        rows.append([f"{agents:,}", "one for each device" if block else "one for all", *rates])
+    campaign.print_table(["Agents", "Frames", "ZeroMQ", "Mosquitto"], rows)
+
+
+TABLES = {"memory": memory, "capacity": capacity}
+
+
 def main():
     threadpool_limits(1)
-    if sys.argv[1:] == ["memory"]:
-        sizes = zip(("100,000", "1,000,000"), round_trips.memory(), strict=True)
-        campaign.print_table(
-            ["MB after ticks", "controller", "learner", "recorder"],
-            [[at, *(f"{mb:.1f}" for mb in each)] for at, each in sizes],
-        )
+    if len(sys.argv) == 2 and sys.argv[1] in TABLES:
+        TABLES[sys.argv[1]]()
         return
     if unknown := set(sys.argv[1:]) - PARTS.keys():
-        sys.exit(f"there is no part {unknown.pop()}; there are {', '.join(PARTS)} and, by itself, memory")
+        sys.exit(f"there is no part {unknown.pop()}; there are {', '.join(PARTS)} and, alone, {' or '.join(TABLES)}")
     rows = [each for name in sys.argv[1:] or PARTS for each in PARTS[name]()]
     campaign.print_table(["What", "Baseline", "mflqr (ms)", "baseline (ms)", "Ratio", "Aim"], rows)
 
