@@ -1,6 +1,7 @@
 """Plants that are not the paper's model: loads, shared states, delays, limits, misfit and unknown noise."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import control
@@ -90,6 +91,15 @@ def test_a_misfit_is_named_and_corrected_for(sim, word):
     assert word in run["word"]
     assert run["radius"] < 1
     assert run["cost"] < min(1, run["blind"])
+
+
+def test_the_watch_is_not_given_half_of_two_terms_that_cancel():
+    lagged = Rig(plants.merged(BASE, sim={"sensor_noise": 0.1})).learn().loop.supervisor.memory.knowledge.lagged
+    theta = lagged.theta.copy()
+    theta[:, :, 1:] = 0
+    assert replace(lagged, theta=theta).first_order is not None
+    theta[:, 0, 0, 1], theta[:, 0, 1, 2] = 100, -100  # on x2, and on the last input, which x2 may follow closely
+    assert replace(lagged, theta=theta).first_order is None
 
 
 def test_a_plant_that_fits_is_found_to_fit():

@@ -48,8 +48,11 @@ class Lagged:
 
     @property
     def first_order(self) -> Array | None:
-        """Θ on z, without a constant, if the plant's own dynamics need no earlier state."""
-        return None if self.theta[:, :, 1:, : len(self.theta[0])].any() else self._on_z(self.theta)
+        """Θ on z, without a constant, if the plant's own dynamics need no earlier sample.
+
+        An earlier input counts too: beside a state that follows it closely, both terms can be huge, and cancel.
+        """
+        return None if self.theta[:, :, 1:].any() else self._on_z(self.theta)
 
     @property
     def first_order_errors(self) -> Array:
