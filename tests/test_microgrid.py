@@ -7,7 +7,7 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 import mflqr
-from benchmarks import microgrid, plants, sunspec
+from benchmarks import microgrid, oracle, plants, sunspec
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
 from mflqr_sim.sunspec import inverters, points
@@ -16,6 +16,8 @@ from mflqr_sim.trial import cost_of
 from tests.processes import journal, wait_for, write_problem
 
 CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}
+# With no mode that takes minutes, a few seconds of data are enough for a certificate.
+QUICK = {"capacity": 0.25, "governor_lag": 0.02, "load_time": 0.01, "load_spread": 3.0, "pv_spread": 0.0}
 SMALL = plants.merged(
     microgrid.TABLES,
     fleet={"agents": 3},
@@ -92,16 +94,19 @@ def test_an_independent_client_reads_and_drives_the_devices(processes, tmp_path)
 
 
 def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed(processes, tmp_path):
-    devices, controller, bridge = sunspec.start(processes, SMALL)
-    controller.expect("episode")
-    line = wait_for(lambda: [line for line in journal(tmp_path / "run") if line.get("episode")])[0]
-    assert line["ticks"] > 30
-    assert line["F"][0][2] == pytest.approx(1, abs=0.5)
+    tables = plants.merged(SMALL, sim={"microgrid": QUICK})
+    devices, _, bridge = sunspec.start(processes, tables)
+    line = wait_for(lambda: [line for line in journal(tmp_path / "run") if line["verdict"] == "certified"])[0]
     bridge.finish(signal.SIGKILL)
     controls = scanned(devices).models[704][0]
     wait_for(lambda: controls.read() or controls.WSetRvrtRem.value == 0)
     assert controls.WSet.cvalue == 0
     devices.expect("has reverted")
+    setup = mflqr.define(**tables).setup
+    start, learned = (
+        cost_of(setup, *microgrid.trial(tables, 1000, K, 3000)) for K in (setup.start, oracle.gain_of(line))
+    )
+    assert learned < 0.8 * start
 
 
 def test_in_shadow_mode_the_bridge_writes_nothing_even_when_it_is_answered(processes):
