@@ -51,6 +51,8 @@ class LearnerProcess:
                 outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))
                 await asyncio.sleep(0)  # a waiting tick gets its turn between this step and the next
                 return outcome
+            if self._process is not None:  # it is ending, and a kill would race with asyncio for its exit status
+                await self._process.communicate()
             await self._end()
             if attempt == 0:
                 self._tell(Notice("warning", "the learner's process died, and is restarted with all that it knew"))
