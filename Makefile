@@ -8,6 +8,7 @@ demo: $(VENV)/with-base
 	$(BIN)/mflqr demo
 
 test: $(VENV)/with-test
+	@$(BIN)/python -m compileall -q protocol controller plant_sim  # once, for the many processes that tests start
 	$(BIN)/pytest -q -n 2
 
 bench: $(VENV)/with-test
