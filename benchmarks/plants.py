@@ -33,6 +33,16 @@ def paper(agents=30, seed=0, **changes):
     return merged(merged(_PAPER, fleet={"agents": agents}, sim=plain, learning={"seed": seed}), **changes)
 
 
+def forgiving(**changes):
+    """The paper's plant, damped until it is stable with no control, for runs on the wall clock.
+
+    A busy machine makes inputs late, and the paper's own plant then runs away, so that the controller lets go.
+    """
+    drift = {key: 0.3 * np.array(_PAPER["drift"][key]) for key in ("A1", "A1_bar")}
+    noise = [{key: 0.2 * np.array(matrix) for key, matrix in _PAPER["noise"][0].items()}]
+    return merged(paper(drift=drift, noise=noise, start=dict.fromkeys(("F", "F_bar"), np.zeros((2, 3)))), **changes)
+
+
 def random_plant(rng, n, m, agents, channels=1, drift=0.9, noise=0.3, coupling=0.4):
     def matrix(rows, columns, size):
         return size * rng.standard_normal((rows, columns)) / np.sqrt(n)

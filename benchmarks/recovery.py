@@ -13,7 +13,7 @@ import msgpack
 from benchmarks import campaign, plants
 from mflqr.runtime import recording
 from tests.brokers import Broker, Client
-from tests.processes import Processes, free_port, journal, wait_for
+from tests.processes import CERTIFIED, Processes, free_port, journal, wait_for
 
 REALTIME = {"clock": "realtime", "period": 0.01}
 LEARNING = {"episodes": None, "windows_per_episode": 4}
@@ -47,7 +47,7 @@ def returns(processes):
     broker, seconds = Broker(processes), {}
     controller = processes.run(plants.paper(link={**REALTIME, "url": broker.url}, learning=LEARNING))
     plant = processes.simulator("problem.toml")
-    controller.expect("certified")
+    controller.expect(CERTIFIED)
 
     def back(name):
         began, lines = time.monotonic(), journal(processes.folder / "run")

@@ -16,6 +16,7 @@ import tomli_w
 
 CASES = Path(__file__).parent / "cases"
 PATIENCE = 60  # seconds; reached only when a test fails
+CERTIFIED = "  certified"  # in the column of verdicts; a stop's reason can hold the word too
 
 
 def free_port():

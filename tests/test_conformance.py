@@ -82,7 +82,7 @@ def test_the_link_does_not_change_a_run(processes, tmp_path, wire, payload):
 def test_every_peer_can_die_and_nothing_learned_is_lost(processes, tmp_path, wire, clock):
     link = {"url": wire.url, "clock": clock, "period": 0.02}
     learning = {"episodes": None, "windows_per_episode": 4}
-    controller = processes.run(plants.paper(link=link, learning=learning, sim={"block": 15, "initial_spread": 0.1}))
+    controller = processes.run(plants.forgiving(link=link, learning=learning, sim={"block": 15, "initial_spread": 0.1}))
     plant = processes.simulator("problem.toml")
 
     def next_gain():

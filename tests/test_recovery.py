@@ -20,7 +20,7 @@ from mflqr.problem.problem import read_fleet
 from mflqr.runtime import checkpoint, recording
 from mflqr.runtime.folder import StoredRun
 from tests.bench import SCALAR, state
-from tests.processes import Processes, free_port, is_alive, journal, wait_for
+from tests.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
 from tests.wires import Wire
 
 SHORT = {"episodes": None, "windows_per_episode": 4}
@@ -39,12 +39,12 @@ def finished(tmp_path_factory):
     link = {"url": f"tcp://127.0.0.1:{free_port()}", "clock": "realtime", "period": 0.01}
     sim = {"block": 5, "network": {"loss": 0.03, "duplicate": 0.03, "reorder": 0.03}}
     with Processes(tmp_path_factory.mktemp("finished")) as processes:
-        controller = processes.run(plants.paper(link=link, learning=SHORT, sim=sim, recording={"file_size": 0.2}))
+        controller = processes.run(plants.forgiving(link=link, learning=SHORT, sim=sim, recording={"file_size": 0.2}))
         processes.simulator("problem.toml")
-        controller.expect("certified")
+        controller.expect(CERTIFIED)
         controller.kill_child("worker")
         controller.expect("restarted")
-        controller.expect("certified")
+        controller.expect(CERTIFIED)
         assert controller.finish(signal.SIGTERM) == 0
     return processes.folder / "run"
 
@@ -66,7 +66,7 @@ def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     controller = processes.run(tables)
     processes.simulator("problem.toml")
     for _ in range(3):
-        controller.expect("certified")
+        controller.expect(CERTIFIED)
     assert "in use by another run" in processes.complete("run", "problem.toml", "--out", "run").stderr
     helpers = controller.children
     controller.finish(signal.SIGKILL)

@@ -13,7 +13,9 @@ NAMES = ["<script>document.title='x'</script>", "$\\frac{a$ & <b>", "温度"]
 
 def test_a_run_in_progress_in_a_browser(processes, tmp_path):
     link = {"url": f"ipc://{tmp_path}/link", "clock": "realtime", "period": 0.01}
-    controller = processes.run(plants.paper(fleet={"states": NAMES}, link=link, learning={"windows_per_episode": 4}))
+    controller = processes.run(
+        plants.forgiving(fleet={"states": NAMES}, link=link, learning={"windows_per_episode": 4})
+    )
     processes.simulator("problem.toml")
     controller.expect("holding")
     assert processes.complete("report", "run").returncode == 0

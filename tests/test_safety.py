@@ -13,7 +13,7 @@ from mflqr.safety import gate
 from mflqr.safety.gate import Verdict
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr_protocol import Stop
-from tests.processes import free_port, write_problem
+from tests.processes import CERTIFIED, free_port, write_problem
 
 SCALAR = {
     "fleet": {"agents": 10},
@@ -197,4 +197,4 @@ def test_the_clear_command_lets_a_stopped_run_drive_again(processes, tmp_path):
     plant.expect("the controller has let go")
     assert processes.complete("clear", "run").returncode == 0
     plant.expect("the controller drives")
-    controller.expect("certified")
+    controller.expect(CERTIFIED)
