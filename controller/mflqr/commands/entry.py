@@ -1,5 +1,7 @@
 """What both commands share: a failure is one plain line on standard error, and a non-zero exit."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -24,6 +26,7 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         print(f"{name}: {' '.join(str(message).split())}", file=sys.stderr)
         sys.exit(status)
 
+    atexit.register(gc.freeze)  # the last collection of all that is imported is a quarter of a short command's time
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name=name, standalone_mode=False)
     except (typer.Abort, KeyboardInterrupt):
