@@ -32,7 +32,10 @@ class LearnerProcess:
             while True:
                 self._done(await self._work(await self._jobs.get()))
         finally:
-            await self._end()
+            if self._process is not None:
+                with suppress(ProcessLookupError):
+                    self._process.kill()
+            await self._reap()
 
     async def _work(self, job: Job) -> Outcome:
         for attempt, delay in enumerate(RETRY_DELAYS):
@@ -51,9 +54,7 @@ class LearnerProcess:
                 outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))
                 await asyncio.sleep(0)  # a waiting tick gets its turn between this step and the next
                 return outcome
-            if self._process is not None:  # it is ending, and a kill would race with asyncio for its exit status
-                await self._process.communicate()
-            await self._end()
+            await self._reap()  # it is ending, and a kill would race with asyncio for its exit status
             if attempt == 0:
                 self._tell(Notice("warning", "the learner's process died, and is restarted with all that it knew"))
         return given_up(job, "the learner's process keeps dying on these data, so they were dropped")
@@ -62,9 +63,7 @@ class LearnerProcess:
         self._process = await start_child("mflqr.runtime.worker")
         return self._process
 
-    async def _end(self) -> None:
-        process, self._process = self._process, None
-        if process is not None:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.communicate()
+    async def _reap(self) -> None:
+        if self._process is not None:
+            await self._process.communicate()
+            self._process = None
