@@ -68,6 +68,12 @@ def trial(tables, seed, K, ticks):
     return measured(problem, sim_settings(problem, seed=seed), K, ticks)
 
 
+def fresh_costs(tables, gains, ticks):
+    """Each gain's measured cost, on the same fresh disturbance."""
+    setup = mflqr.define(**tables).setup
+    return [cost_of(setup, *trial(tables, FRESH, K, ticks)) for K in gains]
+
+
 def within_limits(setup, x, u):
     safety = setup.safety
     rate = np.abs(np.diff(u, axis=0)).max() <= safety.rate.max() + 1e-9

@@ -5,10 +5,8 @@ import tempfile
 import time
 from pathlib import Path
 
-import mflqr
 from benchmarks import oracle, plants
-from benchmarks.microgrid import FRESH, TABLES, TRIAL_TICKS, trial
-from mflqr_sim.trial import cost_of
+from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
 from tests.processes import Processes, free_port, journal, write_problem
 
 
@@ -37,8 +35,8 @@ def main():
             f"All devices reverted within {time.monotonic() - killed_at:.1f} s of the kill.",
             sep="\n",
         )
-        lines, setup = [line for line in journal(Path(folder, "run")) if line["applied"]], mflqr.define(**TABLES).setup
-    before, after = (cost_of(setup, *trial(TABLES, FRESH, oracle.gain_of(lines[i]), TRIAL_TICKS)) for i in (0, -1))
+        lines = [line for line in journal(Path(folder, "run")) if line["applied"]]
+    before, after = fresh_costs(TABLES, [oracle.gain_of(lines[i]) for i in (0, -1)], TRIAL_TICKS)
     print(f"F̂ = {oracle.gain_of(lines[-1])[1, 0].round(2)}; the measured cost goes from {before:.3f} to {after:.3f}.")
 
 

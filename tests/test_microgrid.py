@@ -12,7 +12,6 @@ from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
 from mflqr_sim.sunspec import inverters, points
 from mflqr_sim.sunspec.device import DeviceError, Inverter
-from mflqr_sim.trial import cost_of
 from tests.processes import journal, wait_for, write_problem
 
 CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}
@@ -54,10 +53,7 @@ def test_a_profile_drives_it(tmp_path):
 def test_a_cut_of_the_campaign():
     rig, x, u = microgrid.learn(0)
     setup, gains = rig.loop.setup, microgrid.references()
-    learned, start, best = (
-        cost_of(setup, *microgrid.trial(microgrid.TABLES, 1000, K, 3000))
-        for K in (rig.gain, gains["start"], gains["optimum"])
-    )
+    learned, start, best = microgrid.fresh_costs(microgrid.TABLES, (rig.gain, gains["start"], gains["optimum"]), 3000)
     assert learned < min(0.8 * start, 1.05 * best)
     assert microgrid.within_limits(setup, x, u)
 
@@ -102,10 +98,7 @@ def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed
     wait_for(lambda: controls.read() or controls.WSetRvrtRem.value == 0)
     assert controls.WSet.cvalue == 0
     devices.expect("has reverted")
-    setup = mflqr.define(**tables).setup
-    start, learned = (
-        cost_of(setup, *microgrid.trial(tables, 1000, K, 3000)) for K in (setup.start, oracle.gain_of(line))
-    )
+    start, learned = microgrid.fresh_costs(tables, (mflqr.define(**tables).setup.start, oracle.gain_of(line)), 3000)
     assert learned < 0.8 * start
 
 
