@@ -1,0 +1,106 @@
+"""Is it ever much worse than the gain that it was given? Rigs with real parts, on default settings."""
+
+import numpy as np
+
+from benchmarks import campaign, fleets, oracle
+from benchmarks.parts import Fleet, stage_cost
+from benchmarks.rig import Rig
+
+TICKS, END, PEAK = 3200, 800, 20  # of a run; those at its end; and those of its worst moment
+LOST = 1e30  # a cost at which a run is given up
+
+
+def driven(composed, ticks=TICKS):
+    """The real loop on this rig, and the true cost of each tick."""
+    fleet, costs = Fleet(composed.design), []
+    step = fleet.step
+
+    def metered_step(u):
+        costs.append(stage_cost(composed.Q, composed.R, fleet.truth, u))
+        return step(u)
+
+    fleet.step = metered_step
+    rig = Rig(composed.tables, fleet)
+    while len(costs) < ticks and not (costs and costs[-1] > LOST):
+        rig.tick()
+    return rig, np.array(costs + [LOST] * (ticks - len(costs)))
+
+
+def worst(costs):
+    return np.convolve(costs, np.ones(PEAK), "valid").max()
+
+
+def run(seed):
+    """Costs are shares of the start's, on the same disturbance."""
+    composed = fleets.composed(seed)
+    rig, costs = driven(composed)
+    alike = not fleets.UNLIKE_PARTS & set(composed.parts)
+    best = fleets.best_static_gain(composed) if alike else composed.start
+    last = [line for line in rig.journal if line["applied"]][-1]
+    true, read = composed.costs([[composed.start] * 2, [best] * 2, oracle.gain_of(last)], TICKS)
+    start = true[:, 0]
+    return {
+        "seed": seed,
+        "what": f"{composed.design.agents} × {composed.kind}: {', '.join(composed.parts) or 'plain'}",
+        "end": costs[-END:].sum() / start[-END:].sum(),
+        "whole": costs.sum() / start.sum(),
+        "dearest": (costs.cumsum()[199:] / start.cumsum()[199:]).max(),
+        "peak": worst(costs) / worst(start),
+        "possible": true[-END:, 1].sum() / start[-END:].sum(),
+        "latched": rig.loop.mode == "stopped",
+        "alarms": len(rig.alarms),
+        "alike": alike,
+        "named": any(line.get("on_start") for line in rig.journal),
+        "saving": last.get("measured_saving"),
+        "bar": last.get("measured_saving_error"),
+        "true saving": 1 - read[:, 2].sum() / read[:, 0].sum(),
+    }
+
+
+def worth_learning(run):
+    return run["alike"] and run["possible"] <= 0.7
+
+
+def is_covered(run):
+    return abs(run["saving"] - run["true saving"]) <= run["bar"]
+
+
+# What is counted, among which runs, and what a run must do to count.
+FIGURES = {
+    "ends at most 5% worse than its start": (lambda run: True, lambda run: run["end"] <= 1.05),
+    "does not latch": (lambda run: True, lambda run: not run["latched"]),
+    "the whole run costs at most twice the start": (lambda run: True, lambda run: run["whole"] <= 2),
+    "so does the run up to any tick from 200 on": (lambda run: True, lambda run: run["dearest"] <= 2),
+    "the worst 20 ticks cost at most 10 times the start's worst": (lambda run: True, lambda run: run["peak"] <= 10),
+    "gets half of a possible saving of 30% or more": (
+        worth_learning,
+        lambda run: 1 - run["end"] >= (1 - run["possible"]) / 2,
+    ),
+    "of those rigs, reports a measured saving": (worth_learning, lambda run: run["bar"] is not None),
+    "the measured saving's bar covers the truth": (lambda run: run["alike"] and run["bar"] is not None, is_covered),
+    "like agents: raises no alarm": (lambda run: run["alike"], lambda run: not run["alarms"]),
+    "like agents: never sets one aside": (lambda run: run["alike"], lambda run: not run["named"]),
+}
+
+
+def show(runs):
+    rows, misses = [], []
+    for name, (among, passes) in FIGURES.items():
+        group = [run for run in runs if among(run)]
+        missed = [run["seed"] for run in group if not passes(run)]
+        share = f"{1 - len(missed) / len(group):.1%}" if group else "-"
+        rows.append([name, f"{len(group) - len(missed)} of {len(group)}", share])
+        misses.append(f"Misses, {name}: {missed[:30]}")
+    campaign.print_table(["a rig", "rigs", "share"], rows)
+    for key in ("end", "whole", "peak"):
+        values = [run[key] for run in runs]
+        print(f"{key}: median {np.median(values):.2f}, worst {max(values):.3g}")
+    print(*misses, sep="\n")
+
+
+def main():
+    show(campaign.each(run, range(campaign.runs(__doc__, 1000))))
+
+
+if __name__ == "__main__":
+    main()
