@@ -11,7 +11,7 @@ from pathlib import Path
 import msgpack
 
 from benchmarks import campaign, plants
-from mflqr.runtime import recording
+from mflqr.store import recording
 from tests.brokers import Broker, Client
 from tests.processes import CERTIFIED, Processes, free_port, journal, wait_for
 

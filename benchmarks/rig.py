@@ -8,9 +8,9 @@ import numpy as np
 
 import mflqr
 from benchmarks import oracle
+from mflqr.episode.jobs import Job
+from mflqr.episode.learner import work
 from mflqr.loop.events import Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
-from mflqr.loop.jobs import Job
-from mflqr.loop.learner import work
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import for_fleet
 from mflqr_protocol import Frame

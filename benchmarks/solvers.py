@@ -9,7 +9,7 @@ from scipy.linalg import expm, solve_discrete_are
 import mflqr
 from benchmarks import accuracy, plants
 from benchmarks.rig import Rig
-from mflqr.loop.learner import work
+from mflqr.episode.learner import work
 
 RESIDUAL = 1e-11
 

@@ -7,7 +7,7 @@ import pytest
 
 import mflqr
 from benchmarks import plants
-from mflqr.loop.survey import Survey
+from mflqr.operator.survey import Survey
 from mflqr_protocol import Via
 from tests.bench import REALTIME, SCALAR, state
 from tests.processes import write_problem

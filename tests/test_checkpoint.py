@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from mflqr.runtime import checkpoint
+from mflqr.store import checkpoint
 
 STORED = Path(__file__).parent / "stored"
 VERSION_1 = [STORED / "1/checkpoint.msgpack", *sorted((STORED / "checkpoints-1").iterdir())]

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks import plants
 from benchmarks.rig import Rig
+from mflqr.episode.jobs import Job
+from mflqr.episode.learner import work
 from mflqr.loop.events import Entry, Frames, Journalled, Send, Shutdown, Timer
-from mflqr.loop.jobs import Job
-from mflqr.loop.learner import work
 from mflqr.loop.machine import Loop
 from mflqr_protocol import Frame
 from tests.bench import Bench, inputs, singles, state

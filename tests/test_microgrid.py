@@ -8,10 +8,11 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 import mflqr
 from benchmarks import microgrid, oracle, plants, sunspec
+from mflqr.bridges.sunspec import points
+from mflqr.bridges.sunspec.device import DeviceError, Inverter
+from mflqr_sim import inverters
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
-from mflqr_sim.sunspec import inverters, points
-from mflqr_sim.sunspec.device import DeviceError, Inverter
 from tests.processes import journal, wait_for, write_problem
 
 CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}

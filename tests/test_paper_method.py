@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 import mflqr
 from benchmarks import plants
 from benchmarks.rig import Rig
+from mflqr.episode.learner import work
 from mflqr.learning.batch import Batch
 from mflqr.learning.paper import Moments, algorithm_3_step
-from mflqr.loop.learner import work
 from mflqr.theory.iteration import primal_dual
 from mflqr.theory.model import lift
 

@@ -12,7 +12,7 @@ from scipy.linalg import solve_discrete_are
 import mflqr
 from benchmarks import mismatch, oracle, plants
 from benchmarks.rig import Rig
-from mflqr.runtime import recording
+from mflqr.store import recording
 from tests.processes import journal
 
 BASE = plants.merged(mismatch.BASE, learning={"episodes": 3})

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import network, oracle, plants
 from benchmarks.rig import Rig
-from mflqr.loop.learner import work
+from mflqr.episode.learner import work
 from mflqr_protocol import Via
 from tests.bench import REALTIME, Bench, inputs, singles, state
 

@@ -17,8 +17,8 @@ from mflqr.commands.folders import held
 from mflqr.errors import RunError
 from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
-from mflqr.runtime import checkpoint, recording
-from mflqr.runtime.folder import StoredRun
+from mflqr.store import checkpoint, recording
+from mflqr.store.folder import StoredRun
 from tests.bench import SCALAR, state
 from tests.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
 from tests.wires import Wire

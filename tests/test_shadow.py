@@ -12,7 +12,7 @@ from benchmarks import oracle, plants, shadow
 from benchmarks.rig import Harness
 from mflqr.loop.events import Frames, Shutdown
 from mflqr.problem.problem import for_fleet
-from mflqr.runtime import recording
+from mflqr.store import recording
 from mflqr_protocol import Frame
 from tests.bench import REALTIME, SCALAR, state
 from tests.brokers import Client

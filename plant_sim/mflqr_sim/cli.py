@@ -57,7 +57,7 @@ def simulate(
         run_plant(plant, problem, settings, link, tell, exit_on_stop, ticks)
         return
     require("pymodbus", "sunspec")
-    from mflqr_sim.sunspec.inverters import serve_inverters
+    from mflqr_sim.inverters import serve_inverters
 
     serve_inverters(plant, problem, sunspec, tell)
 
@@ -71,7 +71,7 @@ def bridge(
     """Join the SunSpec inverters of a problem file to a controller, until SIGINT or SIGTERM."""
     one_blas_thread()
     require("pymodbus", "sunspec")
-    from mflqr_sim.sunspec.bridge import run_bridge
+    from mflqr.bridges.sunspec.bridge import run_bridge
 
     run_bridge(file, link, shadow, say)
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.logs.header import ROLES, SECONDS, TITLE_ROWS, named, plain
-from mflqr.logs.stamps import Stamps
-from mflqr.problem import cells
 from mflqr.problem.problem import naming
+from mflqr.tables import cells
+from mflqr.tables.columns import ROLES, SECONDS, TITLE_ROWS, named, plain
+from mflqr.tables.stamps import Stamps
 from mflqr.theory.model import Array
 
 KILOWATTS = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}

@@ -6,9 +6,9 @@ import numpy as np
 
 from mflqr.errors import RunError
 from mflqr.loop import journal
-from mflqr.loop.setup import Setup
 from mflqr.problem.problem import Problem
-from mflqr.runtime.folder import StoredRun
+from mflqr.setup import Setup
+from mflqr.store.folder import StoredRun
 from mflqr.theory.model import Array, energy
 from mflqr_protocol.link import Tell
 from mflqr_sim.local import linear_law

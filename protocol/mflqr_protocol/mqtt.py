@@ -18,7 +18,7 @@ from uuid import uuid4
 import aiomqtt
 
 from mflqr_protocol.codec import status
-from mflqr_protocol.link import BURST, Deliver, Link, Listener, Tell
+from mflqr_protocol.interface import BURST, Deliver, Link, Listener, Tell
 from mflqr_protocol.messages import Frame, Via
 from mflqr_protocol.security import LinkError, Security, unreadable
 

@@ -14,7 +14,7 @@ import zmq
 import zmq.backend
 
 from mflqr_protocol.curve import Keys
-from mflqr_protocol.link import BURST, Deliver, Link, Listener, Tell
+from mflqr_protocol.interface import BURST, Deliver, Link, Listener, Tell
 from mflqr_protocol.messages import Frame, block_address
 from mflqr_protocol.security import LinkError, Security
 

@@ -10,7 +10,7 @@ from rich.table import Table
 
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
-from mflqr.loop.survey import Survey, listed
+from mflqr.operator.survey import Survey, listed
 from mflqr.problem.problem import read_fleet
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Listener, listener

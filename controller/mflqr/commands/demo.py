@@ -21,7 +21,7 @@ from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
-from mflqr.runtime.folder import StoredRun
+from mflqr.store.folder import StoredRun
 from mflqr.theory.model import Gain
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"

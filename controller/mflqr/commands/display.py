@@ -11,9 +11,9 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 from mflqr.commands.terminal import side_by_side, with_error
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
-from mflqr.loop.setup import Setup
 from mflqr.runtime.controller import Observer
 from mflqr.safety.modes import Mode
+from mflqr.setup import Setup
 
 ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<17}  {}"
 HEADER = ROW.format("episode", "tick", "gain moved", "cost per tick", "radius", "verdict")

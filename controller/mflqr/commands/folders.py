@@ -10,7 +10,7 @@ from mflqr.errors import RunError
 from mflqr.loop.memory import Memory
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
-from mflqr.runtime.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
+from mflqr.store.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
 
 
 def new_path() -> Path:

@@ -18,8 +18,8 @@ from mflqr.loop.driver import drive
 from mflqr.loop.events import Checkpoint, Conclude, Entry, Event, Timer
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import read_fleet
-from mflqr.runtime import recording
-from mflqr.runtime.folder import RECORDING, StoredRun
+from mflqr.store import recording
+from mflqr.store.folder import RECORDING, StoredRun
 
 
 def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool) -> None:

@@ -9,14 +9,14 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from mflqr.episode.jobs import Job
+from mflqr.episode.learner import given_up, work
 from mflqr.errors import RunError
 from mflqr.loop.events import Clear, Conclude, Entry, Event, Frames, Journalled, ModeChange, Shutdown, Ticked, Timer
-from mflqr.loop.jobs import Job
-from mflqr.loop.learner import given_up, work
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import build_problem, for_fleet
-from mflqr.runtime import checkpoint, recording
-from mflqr.runtime.folder import RECORDING, StoredRun
+from mflqr.store import checkpoint, recording
+from mflqr.store.folder import RECORDING, StoredRun
 from mflqr_protocol import Frame, Via
 
 ROUND_OFF = 1e-9  # against the largest entry; another machine's BLAS may round otherwise

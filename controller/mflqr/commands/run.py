@@ -16,8 +16,8 @@ from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
-from mflqr.runtime.folder import CLEAR_REQUEST, RECORDING, StoredRun
 from mflqr.runtime.recorder import Recorder
+from mflqr.store.folder import CLEAR_REQUEST, RECORDING, StoredRun
 from mflqr_protocol.link import Listener, controller_link, listener
 
 

@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.logs.header import Header, find_header, plain
-from mflqr.logs.stamps import Stamps
+from mflqr.logs.header import Header, find_header
 from mflqr.loop.assembly import Gathered
-from mflqr.loop.setup import Setup
-from mflqr.problem import cells
 from mflqr.problem.problem import naming
+from mflqr.setup import Setup
+from mflqr.tables import cells
+from mflqr.tables.columns import plain
+from mflqr.tables.stamps import Stamps
 from mflqr.theory.model import Array
 
 OFF_THE_GRID = 0.35  # of a period

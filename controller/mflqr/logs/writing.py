@@ -4,8 +4,8 @@ import csv
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
-from mflqr.logs.header import ROLES, plain
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
+from mflqr.tables.columns import ROLES, plain
 
 FORMULA = ("=", "+", "-", "@", "\t", "\r")
 

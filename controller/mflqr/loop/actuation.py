@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.loop.assembly import Gathered
-from mflqr.loop.setup import Setup
 from mflqr.safety.screen import Screen
+from mflqr.setup import Setup
 from mflqr.theory.model import Array, Mask
 
 RECALLED = 6  # earlier commands in which a late or held input is recognised

@@ -2,15 +2,15 @@
 
 from collections import Counter, deque
 
+from mflqr.episode.jobs import Outcome, Task
 from mflqr.loop import journal
 from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
-from mflqr.loop.jobs import Outcome, Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import View
 from mflqr.loop.schedule import Schedule
-from mflqr.loop.setup import Setup
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
 

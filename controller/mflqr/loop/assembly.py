@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import FrameError, State
 

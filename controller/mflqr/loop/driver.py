@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Iterator
 
+from mflqr.episode.jobs import Job
+from mflqr.episode.learner import work
 from mflqr.loop.events import Entry, Event, Journalled, Output
-from mflqr.loop.jobs import Job
-from mflqr.loop.learner import work
 from mflqr.loop.machine import Loop
 
 

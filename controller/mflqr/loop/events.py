@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from mflqr.episode.jobs import Job, Outcome
 from mflqr.loop.assembly import Gathered
-from mflqr.loop.jobs import Job, Outcome
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import View
 from mflqr.safety.modes import Mode

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.loop.roster import View
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, MEAN, Array, column_mean
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.loop.jobs import Evidence
+from mflqr.episode.jobs import Evidence
 from mflqr.safety.evidence import Figure
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.theory.model import Array, Gain, pair

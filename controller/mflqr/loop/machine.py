@@ -11,17 +11,17 @@ from math import inf, isfinite
 
 import numpy as np
 
+from mflqr.episode.jobs import Outcome
 from mflqr.loop.adviser import Adviser
 from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
 from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
 from mflqr.loop.feedback import Feedback
-from mflqr.loop.jobs import Outcome
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import Roster, View
-from mflqr.loop.setup import Setup
 from mflqr.loop.supervisor import Supervisor
 from mflqr.loop.voice import Silence, Voice
 from mflqr.safety.modes import Mode
+from mflqr.setup import Setup
 from mflqr.theory.model import Array
 from mflqr_protocol import Form, Frame, FrameError, Hello, State, Via
 from mflqr_protocol.codec import form_of

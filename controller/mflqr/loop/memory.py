@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from mflqr.loop.jobs import Knowledge
+from mflqr.episode.jobs import Knowledge
 from mflqr.safety.baseline import Baseline
 from mflqr.theory.model import Array
 

@@ -5,7 +5,7 @@ import numpy as np
 from mflqr.learning import probing
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import View
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 MOST_DOUBLINGS = 6

@@ -8,9 +8,9 @@ import numpy as np
 from mflqr.learning.batch import Transition, noise_gains, regressors
 from mflqr.loop.actuation import Actuation
 from mflqr.loop.assembly import Gathered
-from mflqr.loop.setup import Setup
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.screen import Screen
+from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
 SAMPLED_AGENTS = 128  # the most that one tick gives to the learner and the watch; they take turns

@@ -2,12 +2,12 @@
 
 from collections import Counter
 
+from mflqr.episode.jobs import Job, Outcome, Task
 from mflqr.learning.batch import Transition
 from mflqr.loop.events import Notice, Output
-from mflqr.loop.jobs import Job, Outcome, Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import SAMPLED_AGENTS
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mflqr.episode.jobs import Outcome, Task
 from mflqr.learning.batch import Transition
 from mflqr.loop import journal
 from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
-from mflqr.loop.jobs import Outcome, Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.prober import Prober
 from mflqr.loop.roster import View
 from mflqr.loop.schedule import Schedule
-from mflqr.loop.setup import Setup
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.growth import GrowthGuard
@@ -21,6 +20,7 @@ from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.settings import Limits
 from mflqr.safety.slew import SlewGuard
 from mflqr.safety.watch import Watch, batch_size
+from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
 RECENT_TICKS = 32  # kept to judge a fallback on

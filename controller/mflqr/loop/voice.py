@@ -4,7 +4,7 @@ from math import floor, inf
 
 from mflqr.loop.assembly import Block
 from mflqr.loop.events import Output, Send
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import Error, Form, Message, Stop, Tick
 

@@ -12,7 +12,6 @@ import numpy as np
 from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.learning.settings import Learning
-from mflqr.loop.setup import Setup, Signals, Timing
 from mflqr.problem.drift import sampled, with_matrices
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import (
@@ -25,8 +24,9 @@ from mflqr.problem.schema import (
     SecurityTable,
     validated,
 )
-from mflqr.problem.text import read_text
 from mflqr.safety.settings import Limits, Safety
+from mflqr.setup import Setup, Signals, Timing
+from mflqr.tables.text import read_text
 from mflqr.theory.assumptions import check_weights
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Model
 from mflqr.theory.registers import Layout, Registers

@@ -9,8 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
-from mflqr.loop.setup import DEFAULT_PATIENCE, Clock
 from mflqr.safety.settings import DEFAULT_RISK
+from mflqr.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 

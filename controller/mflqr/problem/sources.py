@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.problem import cells
+from mflqr.tables import cells
 
 _FILE = re.compile(r"(?P<file>.+\.(?P<kind>mat|npz|npy|csv|tsv|txt))(?::(?P<variable>\w+))?", re.IGNORECASE)
 _CALL = re.compile(r"(?:(?P<factor>[^*]+)\*)?\s*(?P<function>eye|diag)\((?P<argument>.*)\)", re.DOTALL)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from mflqr.loop.setup import Setup
 from mflqr.problem.problem import Problem
 from mflqr.problem.schema import FORMAT, is_matrix
+from mflqr.setup import Setup
 
 
 def stored_text(problem: Problem) -> str:

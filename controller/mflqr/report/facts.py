@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mflqr.loop.setup import Setup
 from mflqr.problem.problem import read_fleet
-from mflqr.runtime import recording
-from mflqr.runtime.folder import PROBLEM, RECORDING, StoredRun
+from mflqr.setup import Setup
+from mflqr.store import recording
+from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
 
 MOST_POINTS = 3000
 EDGE_TICKS = 200  # shown from the start of the run and from its end

@@ -13,7 +13,7 @@ from mflqr.loop.machine import COUNTED
 from mflqr.report.facts import MOST_EVENTS, Facts, facts_of
 from mflqr.report.plots import plots
 from mflqr.report.verdict import verdict
-from mflqr.runtime.folder import REPORT
+from mflqr.store.folder import REPORT
 
 OPENING = '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="generator" content="mflqr">\n'
 HEAD = """<meta name="viewport" content="width=device-width, initial-scale=1">

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
 
+from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
 from mflqr.loop.events import (
     Checkpoint,
@@ -25,13 +26,12 @@ from mflqr.loop.events import (
     Shutdown,
     Timer,
 )
-from mflqr.loop.jobs import Job
 from mflqr.loop.machine import Loop
-from mflqr.runtime.folder import RunFolder
 from mflqr.runtime.learner_process import LearnerProcess
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
 from mflqr.safety.modes import Mode
+from mflqr.store.folder import RunFolder
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 

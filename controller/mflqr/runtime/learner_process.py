@@ -6,9 +6,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from mflqr.episode.jobs import Job, Outcome
+from mflqr.episode.learner import given_up
 from mflqr.loop.events import Notice
-from mflqr.loop.jobs import Job, Outcome
-from mflqr.loop.learner import given_up
 from mflqr.runtime.children import start_child
 from mflqr.runtime.worker import LENGTH, framed
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import msgpack
 
+from mflqr.episode.jobs import Outcome
 from mflqr.loop.events import Entry, Event, Frames, Journalled, ModeChange, Notice, Output, Shutdown, Ticked, Timer
-from mflqr.loop.jobs import Outcome
 from mflqr.loop.machine import Loop
-from mflqr.runtime import checkpoint
 from mflqr.runtime.children import start_child
+from mflqr.store import checkpoint
 
 FLUSH_SECONDS, FLUSH_BYTES = 0.1, 2**17
 PIPE_BYTES, MOST_WAITING = 2**20, 2**25  # past that many bytes behind the pipe, ticks are dropped

@@ -11,7 +11,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mflqr.runtime.recording import FORMAT, Parts, schemas
+from mflqr.store.recording import FORMAT, Parts, schemas
 
 CHUNK = 2**20
 

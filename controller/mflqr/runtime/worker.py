@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from dataclasses import replace
 
-from mflqr.loop.learner import work
+from mflqr.episode.learner import work
 
 LENGTH = struct.Struct("<Q")
 

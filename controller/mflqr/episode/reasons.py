@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mflqr.episode.jobs import Knowledge
 from mflqr.learning import probing
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
 from mflqr.learning.lagged import Lagged
-from mflqr.loop.jobs import Knowledge
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr.theory.model import diagonal
 
 

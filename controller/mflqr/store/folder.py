@@ -13,7 +13,7 @@ from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.events import Entry
 from mflqr.loop.memory import Memory
-from mflqr.runtime import checkpoint
+from mflqr.store import checkpoint
 
 FORMAT = 1
 ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "run.toml", "gains.jsonl", "gains.torn"

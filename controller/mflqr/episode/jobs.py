@@ -11,11 +11,11 @@ from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.lagged import Lagged
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
-from mflqr.loop.setup import Setup
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.evidence import Accuracy, Figure
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
+from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
 

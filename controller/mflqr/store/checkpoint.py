@@ -11,6 +11,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
 from mflqr.learning.audit import History
 from mflqr.learning.batch import Batch
@@ -21,7 +22,6 @@ from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pooled import Pool, Sums
 from mflqr.learning.weighting import Disturbance
-from mflqr.loop.jobs import Knowledge
 from mflqr.loop.memory import Memory
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.theory.model import Known

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mflqr.episode import reasons
+from mflqr.episode.jobs import Evidence, Job, Knowledge, OtherController, Outcome, Task
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
 from mflqr.learning.belief import Belief
 from mflqr.learning.incumbent import Law
 from mflqr.learning.noise import LearnedNoise
 from mflqr.learning.paper import Moments, algorithm_3_step
-from mflqr.loop import reasons
-from mflqr.loop.jobs import Evidence, Job, Knowledge, OtherController, Outcome, Task
 from mflqr.safety import gate
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.evidence import Assessor

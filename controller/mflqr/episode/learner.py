@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
+from mflqr.episode.judge import believed, judge
 from mflqr.learning import gaps, lagged, pooled
 from mflqr.learning.audit import History, Windows
 from mflqr.learning.batch import Batch, Transition
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.noise import LearnedNoise, NoiseSums
 from mflqr.learning.paper import Moments
-from mflqr.loop.jobs import Job, Knowledge, Outcome, Task
-from mflqr.loop.judge import believed, judge
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.theory.lyapunov import ClosedLoop

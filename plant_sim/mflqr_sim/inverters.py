@@ -12,12 +12,12 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from mflqr.bridges.sunspec.points import BASES, COMMON, CONTROLS, END, LENGTHS, MARKER, POINTS, WATTS, value_of
 from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr_protocol.link import Tell
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.plant import Plant
-from mflqr_sim.sunspec.points import BASES, COMMON, CONTROLS, END, LENGTHS, MARKER, POINTS, WATTS, value_of
 
 STEP, FINEST = 0.02, 0.001  # seconds: the longest that the grid stands still, and the shortest step
 MOST_UNITS = 247

@@ -16,13 +16,13 @@ from uuid import uuid4
 
 import numpy as np
 
+from mflqr.bridges.sunspec.device import DeviceError, Inverter, Meter
 from mflqr.errors import ProblemError
 from mflqr.problem.problem import Problem, naming, read_fleet
 from mflqr.problem.schema import Count, Positive, SecurityTable, Table, Words, validated
 from mflqr_protocol import Error, Form, Frame, FrameError, Input, State, Stop, Via
 from mflqr_protocol.link import Link, Tell, plant_link
 from mflqr_protocol.messages import block_address
-from mflqr_sim.sunspec.device import DeviceError, Inverter, Meter
 
 # By a signal's unit: its point, and the number of the point's units in one of the signal's.
 UNITS = {"Hz": ("Hz", 1.0), "%": ("SoC", 1.0), "W": ("W", 1.0), "kW": ("W", 1e3), "MW": ("W", 1e6)}

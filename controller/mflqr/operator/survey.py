@@ -6,7 +6,7 @@ from statistics import median
 
 import numpy as np
 
-from mflqr.loop.setup import Setup
+from mflqr.setup import Setup
 from mflqr_protocol import Frame, FrameError, Hello, State, Via
 
 KEPT = 1000  # intervals for each sender, and ticks for the fleet

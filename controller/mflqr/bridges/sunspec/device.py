@@ -7,7 +7,7 @@ from typing import Any
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from mflqr_sim.sunspec.points import BASES, CONTROLS, END, MARKER, POINTS, WATTS, value_of
+from mflqr.bridges.sunspec.points import BASES, CONTROLS, END, MARKER, POINTS, WATTS, value_of
 
 MOST_MODELS = 200
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median_low
 
 from mflqr.errors import ProblemError
-from mflqr.problem.text import open_text
+from mflqr.tables.text import open_text
 
 DELIMITERS = "\t;|,"  # a comma comes last, since it may be a decimal mark
 SNIFFED_LINES = 60

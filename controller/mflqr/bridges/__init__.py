@@ -1,0 +1,1 @@
+"""Bridges to real devices: readings in, frames out."""

@@ -1,0 +1,1 @@
+"""The bridge to SunSpec inverters. docs/sunspec.md is its reference."""

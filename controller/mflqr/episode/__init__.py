@@ -1,0 +1,1 @@
+"""The learner's job: an episode's data in, and a ruling on a gain out."""

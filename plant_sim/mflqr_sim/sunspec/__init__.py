@@ -1,1 +1,0 @@
-"""SunSpec over Modbus TCP: a bridge to real inverters, and simulated ones."""
