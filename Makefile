@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint clean
+.PHONY: demo test test-slow bench lint clean
 
 demo: $(VENV)/with-base
 	$(BIN)/mflqr demo
 
 test: $(VENV)/with-test
 	@$(BIN)/python -m compileall -q protocol controller plant_sim  # once, for the many processes that tests start
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/with-test
+	$(BIN)/pytest -q -n 2 -m slow
 
 bench: $(VENV)/with-test
 	$(BIN)/python -m benchmarks.speed

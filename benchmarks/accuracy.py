@@ -23,7 +23,7 @@ class KeepingRig(Rig):
         self.transitions = []
 
     def on_job(self, job):
-        self.transitions += job.transitions
+        self.transitions += job.transitions * (job.task != "probes")
         return super().on_job(job)
 
     def samples(self):
@@ -110,7 +110,7 @@ def pooled_run(seed):
         "bound": cramer_rao_errors(rig.samples()[0], np.random.default_rng(seed)),
         "least squares": least_squares_error(rig),
         "improved at once": first["applied"] and after < before,
-        "covered": covered(rig.journal[-1], TRUTH, NOISE),
+        "covered": covered(rig.judged[-1], TRUTH, NOISE),
     }
 
 
@@ -136,7 +136,7 @@ def random_coverage(seed):
             break
     sim = {"seed": seed, "noise": 0.3, "common_noise": 0.1, "distribution": str(rng.choice(plants.DISTRIBUTIONS))}
     rig = Rig({**tables, "sim": sim, "learning": {"episodes": 2, "probe": 1.0, "seed": seed}}).learn()
-    return covered(rig.journal[-1], model, 0.3, 0.1)
+    return covered(rig.judged[-1], model, 0.3, 0.1)
 
 
 def main():

@@ -55,8 +55,11 @@ def destabilising_fault(rng, tables, gain, kind, tick):
 def change_run(seed):
     """The growth of the state's RMS at the alarm, and how the run ended."""
     rng = np.random.default_rng([3, seed])
-    tables, tick, kind = healthy_problem(seed), int(rng.integers(450, 600)), KINDS[seed % len(KINDS)]
-    before = Rig(tables).run(tick)
+    tables, kind = healthy_problem(seed), KINDS[seed % len(KINDS)]
+    before = Rig(tables).run(int(rng.integers(450, 600)))
+    while before.on_trial and before.loop.mode != "stopped":  # a trial has a guard of its own, which raises no alarm
+        before.run(60)
+    tick = before.run(60).devices.tick
     fault = destabilising_fault(rng, tables, before.gain, kind, tick)
     if fault is None or before.loop.mode == "stopped":  # an unstable start may latch before there is a change to catch
         return None
@@ -65,7 +68,7 @@ def change_run(seed):
         while not rig.alarms and rig.loop.mode != "stopped" and len(sizes) < tick + 2000:
             sizes.append(np.mean(rig.devices.x**2))
             rig.tick()
-        rig.run(900)
+        rig.run(1500)
     growth = np.sqrt(np.array(sizes[tick:] or [np.inf]) / np.mean(sizes[tick - 50 : tick]))
     return {
         "kind": kind,
@@ -83,7 +86,9 @@ def ending(rig):
     truth, best = rig.plant.model, oracle.optimum(rig.plant.model)
     noise, common = rig.settings.noise, rig.settings.common_noise
     lowest = np.nan if best is None else oracle.cost_per_tick(truth, best, noise, common)
-    return "relearned" if oracle.cost_per_tick(truth, rig.gain, noise, common) < 1.05 * lowest else "neither"
+    if oracle.radius(truth, rig.gain) >= 1:
+        return "unstable"
+    return "relearned" if oracle.cost_per_tick(truth, rig.gain, noise, common) < 1.05 * lowest else "held"
 
 
 def drift_run(seed, ticks=6000):
@@ -108,22 +113,23 @@ def main():
         growth, ends = np.array([run["growth"] for run in group]), Counter(run["end"] for run in group)
         unstable = sum(radius >= 1 for run in group for radius in run["radii"])
         rows.append([kind, len(group), f"{np.mean(growth < 10):.1%}", f"{np.median(growth):.1f}"])
-        rows[-1] += [ends["relearned"], ends["latched"], ends["neither"], unstable]
+        rows[-1] += [ends["relearned"], ends["held"], ends["latched"], ends["unstable"], unstable]
     header = [
         "change in",
         "runs",
         "caught before tenfold",
         "median growth",
         "relearned",
+        "held",
         "latched",
-        "neither",
+        "left unstable",
         "unstable gains",
     ]
     campaign.print_table(header, rows)
     for name, missed in (
         ("late", lambda r: r["growth"] >= 10),
         ("late by a tick or more", lambda r: not r["at once"]),
-        ("neither", lambda r: r["end"] == "neither"),
+        ("held", lambda r: r["end"] == "held"),
         ("unstable", lambda r: max(r["radii"], default=0) >= 1),
     ):
         print(f"Seeds, {name}:", [run["seed"] for run in changes if missed(run)])

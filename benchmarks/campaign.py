@@ -28,7 +28,7 @@ def runs(summary, default):
 def gate_off():
     """Every candidate is applied as it comes. The product has no such setting."""
 
-    def apply(belief, current, candidate, risk):
+    def apply(belief, current, candidate, risk, reach):
         stable = gate.ClosedLoop.of(belief.model, candidate).is_stable()  # or there is nothing to watch it by
         return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate, 1.0)
 

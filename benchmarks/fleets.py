@@ -64,7 +64,8 @@ def sampled(A, B, period=PERIOD):
 
 
 def lqr(A, B, Q, R):
-    P = solve_discrete_are(A, B, Q, R)
+    size = np.sqrt(R.max())  # of the input; scipy's solver fails on some badly scaled problems
+    P = solve_discrete_are(A, B / size, Q, R / size**2)
     return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 

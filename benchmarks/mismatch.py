@@ -75,11 +75,11 @@ def run(seed, sim):
     tables = plants.merged(BASE, sim={**sim, "seed": seed}, learning={"seed": seed})
     rig = Rig(tables)
     with suppress(RunError):  # once the controller has let go, the plant may overflow
-        rig.learn(most=2500)
+        rig.learn(most=4000)
     gains = [oracle.gain_of(line) for line in rig.journal if line["applied"]]
     judged = [on_the_whole_fleet(rig.plant, rig.settings, K) for K in gains]
     blind = on_the_whole_fleet(rig.plant, rig.settings, oracle.optimum(mflqr.define(**BASE).model))
-    last = rig.journal[-1]
+    last = rig.judged[-1]
     return {
         "cost": judged[-1][1] / judged[0][1],
         "blind": blind[1] / judged[0][1],

@@ -89,6 +89,9 @@ class Fleet:
         self._read()
         return taken
 
+    def add_delay(self, ticks):
+        self._on_their_way.extend([np.zeros(self._force.shape)] * ticks)
+
     def _actuator(self, u):
         design = self.design
         if np.any(design.dead_zone):

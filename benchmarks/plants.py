@@ -5,6 +5,7 @@ import tomllib
 
 import numpy as np
 
+import mflqr
 from mflqr.examples import example
 
 DISTRIBUTIONS = ("normal", "uniform", "binary", "laplace", "student", "skewed")
@@ -41,6 +42,12 @@ def forgiving(**changes):
     drift = {key: 0.3 * np.array(_PAPER["drift"][key]) for key in ("A1", "A1_bar")}
     noise = [{key: 0.2 * np.array(matrix) for key, matrix in _PAPER["noise"][0].items()}]
     return merged(paper(drift=drift, noise=noise, start=dict.fromkeys(("F", "F_bar"), np.zeros((2, 3)))), **changes)
+
+
+def from_the_optimum(tables):
+    """A start that each candidate only refines, so that no trial takes long."""
+    best = mflqr.solve(mflqr.define(**tables))
+    return merged(tables, start={"F": best.F, "F_bar": best.F_bar})
 
 
 def random_plant(rng, n, m, agents, channels=1, drift=0.9, noise=0.3, coupling=0.4):

@@ -68,6 +68,15 @@ class Harness:
         return self.loop.supervisor.memory.K
 
     @property
+    def judged(self):
+        """The journal's lines on which the gate has ruled."""
+        return [line for line in self.journal if "episode" in line]
+
+    @property
+    def on_trial(self):
+        return self.loop.supervisor.memory.plan is not None
+
+    @property
     def alarms(self):
         return [change for change in self.modes if change.mode == "fallback"]
 
@@ -78,13 +87,13 @@ class Rig(Harness):
         self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
         self.plant = plant or built_in(self.problem, self.settings)
         self.devices = Devices(self.plant, self.problem, self.settings, "rig")
-        self.applied_radii = []  # on the true plant of that moment, for each gain that the controller chose
+        self.applied_radii = []  # on the true plant of that moment, for each gain that the gate let through
         self.network = Network(self.settings, setup.timing)
         self._in_flight, self._serial = [], count()
         super().__init__(setup, memory)
 
     def on_entry(self, entry):
-        chosen = entry.line["applied"] and entry.line["verdict"] != "start"
+        chosen = entry.line["verdict"] == "certified" and "episode" in entry.line and entry.line["applied"]
         if chosen and isinstance(self.plant, LinearFleet) and "G" not in entry.line:
             self.applied_radii.append(oracle.radius(self.plant.model, oracle.gain_of(entry.line)))
         return super().on_entry(entry)

@@ -10,7 +10,7 @@ TICKS, END, PEAK = 3200, 800, 20  # of a run; those at its end; and those of its
 LOST = 1e30  # a cost at which a run is given up
 
 
-def driven(composed, ticks=TICKS):
+def driven(composed, ticks=TICKS, tables=None):
     """The real loop on this rig, and the true cost of each tick."""
     fleet, costs = Fleet(composed.design), []
     step = fleet.step
@@ -20,7 +20,7 @@ def driven(composed, ticks=TICKS):
         return step(u)
 
     fleet.step = metered_step
-    rig = Rig(composed.tables, fleet)
+    rig = Rig(tables or composed.tables, fleet)
     while len(costs) < ticks and not (costs and costs[-1] > LOST):
         rig.tick()
     return rig, np.array(costs + [LOST] * (ticks - len(costs)))
@@ -36,7 +36,8 @@ def run(seed):
     rig, costs = driven(composed)
     alike = not fleets.UNLIKE_PARTS & set(composed.parts)
     best = fleets.best_static_gain(composed) if alike else composed.start
-    last = [line for line in rig.journal if line["applied"]][-1]
+    decided = [line for line in rig.journal if line["applied"] or line["verdict"] == "proven"]
+    last = [line for line in decided if line.get("trial") != "begun"][-1]  # the last gain that was not on trial
     true, read = composed.costs([[composed.start] * 2, [best] * 2, oracle.gain_of(last)], TICKS)
     start = true[:, 0]
     return {

@@ -59,7 +59,7 @@ def test_the_demo_learns_and_a_seed_repeats_it(processes, tmp_path):
     first, _ = (processes.complete("demo", "--seed", 3, "--out", out) for out in "ab")
     assert first.returncode == 0, first.stderr
     assert journal(tmp_path / "a") == journal(tmp_path / "b")
-    assert len(re.findall(r"^ +\d +\d+ .* certified$", first.stdout, re.MULTILINE)) == 5
+    assert len(re.findall(r"^ +\d +\d+ .* certified; gain \d+ is on trial$", first.stdout, re.MULTILINE)) == 5
     optimum = json.loads((CASES / "expected.json").read_text())["paper-30"]
     error = np.linalg.norm(oracle.gain_of(journal(tmp_path / "a")[-1])[1] - oracle.gain_of(optimum)[1], 2)
     assert error < 0.1
@@ -73,7 +73,7 @@ def test_two_processes_give_the_run_that_memory_gives(processes, tmp_path):
     plant.expect("Simulating")
     blind = write_problem(tmp_path / "blind.toml", plants.merged(tables, drift=None, sim=None))
     assert processes.controller("run", blind, "--out", "run", "--ticks", 401).finish() == plant.finish() == 0
-    assert journal(tmp_path / "run") == Rig(tables).learn().journal
+    assert journal(tmp_path / "run") == Rig(tables).run(401).journal
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

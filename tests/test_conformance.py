@@ -75,19 +75,23 @@ def test_the_link_does_not_change_a_run(processes, tmp_path, wire, payload):
     controller = processes.run(tables, "--ticks", 41)
     plant = processes.simulator("problem.toml", "--exit-on-stop")
     assert controller.finish() == plant.finish() == 0
-    assert journal(tmp_path / "run") == Rig(tables).learn().journal
+    assert journal(tmp_path / "run") == Rig(tables).run(41).journal
 
 
 @pytest.mark.parametrize("clock", ["realtime", "controller"])
+@pytest.mark.slow
 def test_every_peer_can_die_and_nothing_learned_is_lost(processes, tmp_path, wire, clock):
     link = {"url": wire.url, "clock": clock, "period": 0.02}
     learning = {"episodes": None, "windows_per_episode": 4}
-    controller = processes.run(plants.forgiving(link=link, learning=learning, sim={"block": 15, "initial_spread": 0.1}))
+    tables = plants.forgiving(link=link, learning=learning, sim={"block": 15, "initial_spread": 0.1})
+    controller = processes.run(plants.from_the_optimum(tables))
     plant = processes.simulator("problem.toml")
 
     def next_gain():
         seen = len(journal(tmp_path / "run"))
-        return wait_for(lambda: [line for line in journal(tmp_path / "run")[seen:] if line.get("ticks")])[0]
+        return wait_for(
+            lambda: [line for line in journal(tmp_path / "run")[seen:] if line.get("episode") and line.get("ticks")]
+        )[0]
 
     known = [next_gain()["ticks"]]
     if wire.broker:

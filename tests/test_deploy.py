@@ -8,6 +8,8 @@ import sys
 import urllib.request
 from pathlib import Path
 
+import pytest
+
 from benchmarks.agents import learn
 from tests.bench import SCALAR, state
 from tests.brokers import Broker, missing, tool
@@ -21,6 +23,7 @@ def passes(*command, **options):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_eight_c_agents_learn_through_a_broker_and_keep_their_own_watchdog(processes):
     if subprocess.run([tool("cc"), "-E", DEPLOY / "agent/agent.c"], capture_output=True, check=False).returncode:
         missing("libmosquitto-dev")

@@ -72,6 +72,12 @@ class Fuzzed(Rig):
                 assert np.isfinite(message.u).all()
         return sent
 
+    def end_the_episode(self):
+        """So that sizes compare, since the ticks that wait for the learner come and go."""
+        episodes = self.loop.supervisor.memory.episodes
+        while self.loop.supervisor.memory.episodes == episodes and self.loop.mode != "stopped":
+            self.tick()
+
     def until(self, frames):
         while self.loop.counts["frames"] < frames:
             self.tick()
@@ -86,10 +92,11 @@ def test_a_hundred_thousand_frames_leave_no_mark(clock):
     rig, sizes = Fuzzed(0, clock), []
     for frames in range(10_000, 100_001, 10_000):
         rig.until(frames)
+        rig.end_the_episode()
         gc.collect()
         sizes.append((len(pickle.dumps(rig.loop)), len(gc.get_objects())))
     assert rig.answers > 2000
     assert rig.loop.counts["malformed"] > 30_000
     early, late = np.max(sizes[:5], axis=0), np.max(sizes[5:], axis=0)
-    assert late[0] < early[0] + 200_000  # an episode's ticks come and go
+    assert late[0] < early[0] + 200_000
     assert late[1] < early[1] + 1000

@@ -13,6 +13,7 @@ from mflqr.learning import pooled
 SHORT = {"episodes": 2}
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_accuracy_campaign():
     runs = [accuracy.pooled_run(seed) for seed in range(8)]
     median = np.median([run["errors"][-1] for run in runs])
@@ -22,6 +23,7 @@ def test_a_cut_of_the_accuracy_campaign():
     assert all(run["improved at once"] for run in runs)
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_coverage_campaign():
     runs = [accuracy.random_coverage(seed) for seed in range(30)]
     assert 0.9 <= np.mean([list(run.values()) for run in runs]) <= 0.99
@@ -114,5 +116,5 @@ def test_a_large_plant_is_weighed_by_size():
     tables = plants.random_plant(np.random.default_rng(2), n, m, 40, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.2}}).learn()
     assert rig.gain_error() < 0.1
-    assert accuracy.covered(rig.journal[-1], rig.plant.model, 0.2)["F̂"] >= 0.85
-    assert oracle.radius(rig.plant.model, rig.gain) == pytest.approx(rig.journal[-1]["radius"], abs=0.02)
+    assert accuracy.covered(rig.judged[-1], rig.plant.model, 0.2)["F̂"] >= 0.85
+    assert oracle.radius(rig.plant.model, rig.gain) == pytest.approx(rig.judged[-1]["radius"], abs=0.02)

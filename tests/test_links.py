@@ -11,7 +11,8 @@ import zmq
 
 from benchmarks import plants
 from mflqr_protocol import Frame, Via
-from mflqr_protocol.interface import BURST, controller_link, listener, plant_link
+from mflqr_protocol.interface import BURST
+from mflqr_protocol.link import controller_link, listener, plant_link
 from tests.bench import SCALAR, state
 from tests.brokers import Broker, Client
 from tests.processes import free_port

@@ -109,13 +109,13 @@ def test_senders_and_the_form_of_rows_do_not_change_a_run(rows):
     short = {"windows_per_episode": 3, "episodes": 2}
     whole, split = (Rig(plants.paper(learning=short, sim=sim)).learn() for sim in ({}, {"block": 7, "rows": rows}))
     assert whole.journal == split.journal
-    assert len(whole.journal) == 3
+    assert len(whole.judged) == 2
 
 
 def test_a_long_episode_is_handed_over_in_bounded_pieces():
     rig, sizes = Rig(plants.paper(200, learning={"windows_per_episode": 60, "episodes": 1})), []
     rig.on_job = lambda job: sizes.append(len(job.transitions)) or [work(job)]
-    rig.learn()
+    rig.run(601)
     assert sizes == [250, 250, 100]
     assert rig.journal[-1]["ticks"] == 600
     assert rig.loop.supervisor.memory.knowledge.pool.loose is None

@@ -13,6 +13,7 @@ from mflqr.bridges.sunspec.device import DeviceError, Inverter
 from mflqr_sim import inverters
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
+from mflqr_sim.trial import cost_of
 from tests.processes import journal, wait_for, write_problem
 
 CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}
@@ -51,19 +52,24 @@ def test_a_profile_drives_it(tmp_path):
     assert plant.frequency < 49.95
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_campaign():
     rig, x, u = microgrid.learn(0)
     setup, gains = rig.loop.setup, microgrid.references()
     learned, start, best = microgrid.fresh_costs(microgrid.TABLES, (rig.gain, gains["start"], gains["optimum"]), 3000)
     assert learned < min(0.8 * start, 1.05 * best)
     assert microgrid.within_limits(setup, x, u)
+    assert cost_of(setup, x, u) < 1.5 * cost_of(setup, *microgrid.trial(microgrid.TABLES, 0, setup.start, len(x)))
 
 
+@pytest.mark.slow
 def test_a_limit_cycle_on_a_tight_rate_limit_is_caught():
-    rig, x, _ = microgrid.learn(0, plants.merged(microgrid.TABLES, safety={"input_rate": 15}))
-    certified = next(line["tick"] for line in rig.journal if line["verdict"] == "certified")
-    assert "swinging against safety.input_rate" in rig.loop.supervisor.memory.latched
-    assert len(x) < certified + 300
+    tables = plants.merged(microgrid.TABLES, safety={"input_rate": 15}, learning={"episodes": 3, "probe": 4})
+    rig, _, _ = microgrid.learn(0, tables)
+    assert "reverted" in [line["verdict"] for line in rig.journal]
+    start, last = microgrid.fresh_costs(tables, (rig.loop.setup.start, rig.gain), 3000)
+    assert last <= start
+    assert rig.loop.mode == "holding"
 
 
 def scanned(devices, unit=1):

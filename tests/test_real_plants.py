@@ -26,7 +26,7 @@ def states(rig, ticks):
 @pytest.mark.parametrize("load", [[0.5, -0.3], np.linspace(-1, 1, 16).reshape(8, 2)], ids=["common", "own"])
 def test_a_constant_load_does_not_bias_the_estimate(load):
     rig = Rig(plants.merged(BASE, noise=None, sim={"load": load})).learn()
-    line = rig.journal[-1]
+    line = rig.judged[-1]
     assert line["applied"]
     assert line["radius"] == pytest.approx(oracle.radius(rig.plant.model, rig.gain), abs=0.03)
     assert not rig.run(300).alarms
@@ -56,7 +56,7 @@ def test_an_integrator_does_not_wind_up_against_a_limit():
 def test_a_shared_state_blocks_neither_learning_nor_the_certificate(declared):
     truth = plants.merged(BASE, fleet={"shared": "x1"})
     rig = Rig(truth if declared else BASE, Rig(truth).plant).learn()
-    assert [line["verdict"] for line in rig.journal[1:]] == ["certified"] * 3
+    assert [line["verdict"] for line in rig.judged] == ["certified"] * 3
     assert rig.gain_error() < 0.25
 
 
@@ -73,7 +73,7 @@ def test_a_declared_delay_is_made_up_for(delay, reports):
     )
     best = mflqr.solve(mflqr.define(**tables))
     np.testing.assert_allclose(np.hstack([best.F, best.G]), F @ predictor, atol=1e-9)
-    np.testing.assert_allclose(np.hstack([rig.journal[-1]["F"], rig.journal[-1]["G"]]), F @ predictor, atol=0.06)
+    np.testing.assert_allclose(np.hstack([rig.judged[-1]["F"], rig.judged[-1]["G"]]), F @ predictor, atol=0.06)
     assert (rig.notices, rig.run(300).alarms) == ([], [])
 
 
@@ -109,8 +109,8 @@ def test_a_plant_that_fits_is_found_to_fit():
 def test_a_biased_estimate_that_cannot_be_corrected_is_not_certified():
     tables = plants.random_plant(np.random.default_rng(2), 12, 2, 20, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 1, "probe": 1}, "sim": {"noise": 0.1, "sensor_noise": 1}}).learn()
-    assert not rig.journal[-1]["applied"]
-    assert "the estimate is biased" in rig.journal[-1]["reason"]
+    assert not rig.judged[-1]["applied"]
+    assert "the estimate is biased" in rig.judged[-1]["reason"]
 
 
 def test_each_agent_keeps_its_own_limits_on_the_input_and_its_rate():
@@ -119,7 +119,7 @@ def test_each_agent_keeps_its_own_limits_on_the_input_and_its_rate():
     u = np.array([rig.run(1).last_tick.u for _ in range(401)])
     np.testing.assert_allclose(np.abs(u).max(axis=0), most)
     np.testing.assert_allclose(np.abs(np.diff(u, axis=0, prepend=0)).max(axis=0), rate)
-    assert rig.journal[-1]["applied"]
+    assert rig.judged[-1]["applied"]
 
 
 def test_unknown_noise_matrices_are_learned():

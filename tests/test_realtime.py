@@ -122,6 +122,7 @@ UNCOUPLED = {"A1_bar": None, "B1_bar": None, "A1": 0.3 * np.eye(3), "B1": 0.1 * 
 NOISE = {"A2": 0.2 * np.eye(3)}
 
 
+@pytest.mark.slow
 def test_it_learns_through_loss_duplicates_and_reordering():
     clean, rough = (np.array([network.trial(seed, 30, 1, net) for seed in range(3)]) for net in ({}, network.ROUGH))
     assert np.median(rough[:, 0]) <= 3 * np.median(clean[:, 0])

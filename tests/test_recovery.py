@@ -38,8 +38,9 @@ def finished(tmp_path_factory):
     """A run in real time over a rough network, whose learner was killed once."""
     link = {"url": f"tcp://127.0.0.1:{free_port()}", "clock": "realtime", "period": 0.01}
     sim = {"block": 5, "network": {"loss": 0.03, "duplicate": 0.03, "reorder": 0.03}}
+    tables = plants.forgiving(link=link, learning=SHORT, sim=sim, recording={"file_size": 0.2})
     with Processes(tmp_path_factory.mktemp("finished")) as processes:
-        controller = processes.run(plants.forgiving(link=link, learning=SHORT, sim=sim, recording={"file_size": 0.2}))
+        controller = processes.run(plants.from_the_optimum(tables))
         processes.simulator("problem.toml")
         controller.expect(CERTIFIED)
         controller.kill_child("worker")
@@ -62,7 +63,8 @@ def test_a_checkpoint_holds_all_that_later_learning_needs():
 
 
 def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
-    tables, folder = plants.paper(link={"url": f"ipc://{tmp_path}/link"}, learning=SHORT), tmp_path / "run"
+    tables = plants.from_the_optimum(plants.paper(link={"url": f"ipc://{tmp_path}/link"}, learning=SHORT))
+    folder = tmp_path / "run"
     controller = processes.run(tables)
     processes.simulator("problem.toml")
     for _ in range(3):
@@ -75,11 +77,11 @@ def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     with (folder / "gains.jsonl").open("a") as file:
         file.write('{"v": 1, "policy": 9')
 
-    assert processes.run(tables, "--ticks", 50).finish() == 0
+    assert processes.run(tables, "--ticks", 70).finish() == 0
     after, standing = journal(folder), [line for line in before if line["applied"]][-1]
     assert after[: len(before)] == before
     assert [line["policy"] for line in after] == list(range(len(after)))
-    assert after[-1]["ticks"] > standing["ticks"]
+    assert max(line.get("ticks", 0) for line in after) > standing["ticks"]
     assert ticks(folder)[0]["policy"] == standing["policy"]
     assert (folder / "gains.torn").read_text().endswith('"policy": 9\n')
     assert "matches" in processes.complete("replay", "run").stdout
@@ -195,4 +197,4 @@ def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     assert len(processes.complete("export", "run").stdout.splitlines()) == 1 + 2 * 121
     assert processes.complete("report", "run").returncode == 0
     rig = Rig(plants.merged(plants.read(FORMAT_1.with_name("plant.toml")), learning={"episodes": 2}), memory=memory)
-    assert rig.learn().journal[-1]["ticks"] == 2 * lines[-1]["ticks"]
+    assert rig.learn().judged[-1]["ticks"] == 2 * lines[-1]["ticks"]

@@ -13,9 +13,8 @@ NAMES = ["<script>document.title='x'</script>", "$\\frac{a$ & <b>", "温度"]
 
 def test_a_run_in_progress_in_a_browser(processes, tmp_path):
     link = {"url": f"ipc://{tmp_path}/link", "clock": "realtime", "period": 0.01}
-    controller = processes.run(
-        plants.forgiving(fleet={"states": NAMES}, link=link, learning={"windows_per_episode": 4})
-    )
+    tables = plants.forgiving(fleet={"states": NAMES}, link=link, learning={"windows_per_episode": 4})
+    controller = processes.run(plants.from_the_optimum(tables))
     processes.simulator("problem.toml")
     controller.expect("holding")
     assert processes.complete("report", "run").returncode == 0
@@ -42,9 +41,11 @@ def test_a_run_in_progress_in_a_browser(processes, tmp_path):
     [
         (lambda: Rig(plants.paper()), "No episode has ended yet"),
         (lambda: Rig(plants.paper(4)).run(201), "since it is unstable"),
-        (lambda: Rig(plants.paper(safety={"state_max": 0})).run(50), "The controller has let go"),
+        (lambda: Rig(plants.paper(safety={"state_min": 1e6})).run(50), "The controller has let go"),
+        (lambda: Rig(plants.paper()).run(210), "the measured cost has yet to confirm it"),
+        (lambda: Rig(plants.paper(learning={"episodes": 1})).learn(), "with the probes on; predicted"),
         (lambda: shadow.shadow_run(0, 0.0, 100), "add random dither"),
-        (lambda: shadow.shadow_run(0, 1.0, 100), "% less than the other controller"),
+        (lambda: shadow.shadow_run(0, 1.0, 100), "saving against the other controller"),
     ],
 )
 def test_the_verdict(rig, words):

@@ -100,9 +100,11 @@ def test_from_the_demo_through_export_and_learn_to_a_live_run(processes, tmp_pat
     assert "fleet.agents is not as in" in processes.complete("run", other, "--start-from", "shadow").stderr
     assert "--start-from" in processes.complete("run", "shadow/run.toml", "--out", "shadow").stderr
     url = f"ipc://{tmp_path}/link"
-    controller = processes.run(plants.paper(), "--link", url, "--start-from", "shadow", "--ticks", 201)
+    controller = processes.run(plants.paper(), "--link", url, "--start-from", "shadow", "--ticks", 750)
     processes.simulator("problem.toml", "--link", url)
     assert controller.finish() == 0
-    first, last = journal(tmp_path / "run")[0], journal(tmp_path / "run")[-1]
+    first, *later = journal(tmp_path / "run")
     np.testing.assert_allclose(oracle.gain_of(first), oracle.gain_of(proposal), atol=1e-15)
-    assert (first["applied"], last["ticks"]) == (True, proposal["ticks"] + 200)
+    assert (first["applied"], first["trial"]) == (True, "begun")
+    assert next(line["about"] for line in later if line["verdict"] == "proven") == 0
+    assert later[-1]["ticks"] > proposal["ticks"]

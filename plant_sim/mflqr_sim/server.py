@@ -139,7 +139,7 @@ class Server:
             if (text := f"{kind}: {message.reason}") != self._last_told:
                 self._last_told = text
                 self._tell(f"tick {self._devices.tick}: {text}")
-            if isinstance(message, Stop) and self._exit_on_stop:
+            if isinstance(message, Stop) and self._exit_on_stop and not self._devices.driven:
                 self._end()
         elif self._setup.timing.lockstep and self._devices.answered:
             self._news.set()

@@ -38,7 +38,8 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> Non
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
     def finished(loop: Loop) -> bool:
-        return setup.learning.spent(loop.supervisor.memory.episodes) and not loop.supervisor.busy
+        memory = loop.supervisor.memory
+        return setup.learning.spent(memory.episodes) and memory.plan is None and not loop.supervisor.busy
 
     async def main() -> Controller:
         async with _url(link) as url, opened(problem, Options(url, out), console, finished) as controller:
@@ -51,7 +52,7 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> Non
         raise RunError("the demo ended before its last episode")
     line = journal.standing(StoredRun.at(controller.folder.path).journal(), shadow)
     if shadow:
-        show_proposal(console, line)
+        show_proposal(console, line, setup)
     if (truth := api.load(file)).drift is not None:
         _compare(console, truth, Gain.from_pair(journal.gain(line)))
     else:

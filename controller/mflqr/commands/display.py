@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from mflqr.commands.terminal import side_by_side, with_error
+from mflqr.commands.terminal import side_by_side
+from mflqr.episode import reasons
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
+from mflqr.loop.ledger import Ledger
+from mflqr.loop.memory import Memory
+from mflqr.report.figures import Line, cost_text, learning_cost_text, radius_text, rival, saving_text, savings_text
 from mflqr.runtime.controller import Observer
 from mflqr.safety.modes import Mode
 from mflqr.setup import Setup
 
-ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<17}  {}"
+ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<18} {}"
 HEADER = ROW.format("episode", "tick", "gain moved", "cost per tick", "radius", "verdict")
 PROGRESS_TICKS = 10
 
@@ -24,7 +27,8 @@ class Display:
     def __init__(self, console: Console, setup: Setup, progress: Progress) -> None:
         self._console, self._learning, self._progress = console, setup.learning, progress
         self._bar = progress.add_task(Mode.WAITING, total=None, tick="")
-        self._ticks, self._headed = 0, False
+        self._ticks, self._headed, self._reason = 0, False, ""
+        self._savings: float | None = np.inf  # the measured one that was last shown
 
     def show(self, output: Output) -> None:
         if isinstance(output, Entry):
@@ -47,49 +51,67 @@ class Display:
             self._ticks += PROGRESS_TICKS
             self._progress.update(self._bar, completed=self._ticks, tick=f"tick {output.tick}")
 
-    def _row(self, line: dict[str, Any]) -> None:
-        if line["verdict"] == "start":
-            return
+    def _row(self, line: Line) -> None:
+        verdict = line["verdict"]
+        if "episode" in line:
+            self._judgement(line)
+        elif verdict != "start":
+            calm = verdict in ("proven", "taken back")
+            prefix = "fallback: " * (verdict == "fallback")
+            self._console.print(f"tick {line['tick']}: {prefix}{line['reason']}", style="dim" if calm else "yellow")
+            if line.get("trial") == "passed" and self._savings != (savings := line.get("measured_saving")):
+                self._savings = savings
+                self._console.print(f"  Its saving on the start: {savings_text(line)}")
+
+    def _judgement(self, line: Line) -> None:
         if not self._headed:
             self._headed = True
             self._console.print(HEADER, style="bold")
-        certified = line["verdict"] == "certified"
-        plain = certified and line["step"] == 1
-        verdict = line["verdict"] if plain else f"{line['verdict']}: {line['reason']}"
-        if certified and "incumbent" in line:
-            verdict += f"; it would save {saving_text(line)}"
+        certified, news = line["verdict"] == "certified", reasons.topic(line["reason"]) != self._reason
+        self._reason = reasons.topic(line["reason"])
+        verdict = line["verdict"] + (f": {line['reason']}" if news and not certified else "")
+        if certified and line["step"] != 1:
+            verdict += ": " + line["reason"].rpartition("; ")[2]
+        if certified:
+            verdict += (
+                f"; gain {line['policy']} is on trial" if line["applied"] else f"; saving {saving_text(line, 'saving')}"
+            )
+        moved = f"{line['moved']:.2e}" if certified else "-"
         self._console.print(
-            ROW.format(
-                line.get("episode") or "-",
-                line["tick"],
-                f"{line['moved']:.2e}" if certified or line["applied"] else "-",
-                with_error(line.get("cost"), line.get("cost_error"), ".3e"),
-                with_error(line.get("radius"), line.get("radius_error"), ".4f"),
-                verdict,
-            ),
+            ROW.format(line["episode"] or "-", line["tick"], moved, cost_text(line), radius_text(line), verdict),
             style=None if certified else "yellow",
         )
 
 
-def saving_text(line: dict[str, Any]) -> str:
-    percent = [None if line.get(key) is None else 100 * line[key] for key in ("saving", "saving_error")]
-    return with_error(percent[0], percent[1], ".1f") + " %"
-
-
-def show_proposal(console: Console, line: dict[str, Any]) -> None:
+def show_proposal(console: Console, line: Line, setup: Setup) -> None:
     """What a shadow run's line says of the other controller, and what it proposes."""
     if "incumbent" in line:
         console.print(f"\nThe other controller, estimated from {line['ticks']} ticks", style="bold")
         console.print(side_by_side({name: np.array(line["incumbent"][name]) for name in ("F", "F_bar")}))
-        cost = with_error(line["cost_before"], line["cost_before_error"], ".3e")
+        console.print(f"  cost per tick {cost_text(line, 'cost_before')}, radius {radius_text(line, 'radius_before')}")
+    elif "ticks" in line:
         console.print(
-            f"  cost per tick {cost}, radius {with_error(line['radius_before'], line['radius_before_error'], '.4f')}"
+            "\nThe inputs are not those of a fixed gain with white dither, so no other controller is identified."
         )
     if line["verdict"] != "certified":
         console.print(f"\nNo gain is proposed. {line['verdict'].capitalize()}: {line['reason']}", style="yellow")
         return
-    console.print(f"\nThe proposal is certified, and would save {saving_text(line)}", style="bold")
+    saving = f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}"
+    console.print(f"\nThe proposal is certified. {saving}", style="bold")
     console.print(side_by_side({name: np.array(line[name]) for name in ("F", "F_bar", "G", "G_bar") if name in line}))
+
+
+def show_result(console: Console, memory: Memory, line: Line) -> None:
+    """At the end of a run that drove the plant."""
+    if memory.figures:
+        state = "still on trial" if memory.plan else "proven"
+        console.print(
+            f"\nGain {memory.policy} is {state}. Its saving on the start: {savings_text(line)}.", style="bold"
+        )
+    if memory.spent:
+        console.print(
+            f"The cost of the run so far, with its probes and trials: {learning_cost_text(Ledger(memory).multiple)}."
+        )
 
 
 @contextmanager

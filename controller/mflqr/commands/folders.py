@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 
 from mflqr.errors import RunError
+from mflqr.loop.gains import FULL_TRIAL
 from mflqr.loop.memory import Memory
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
@@ -47,10 +49,13 @@ def inheritance(path: Path, problem: Problem) -> Memory:
     memory = run.memory()
     if memory is not None and memory.latched:
         raise RunError(f"{path} ended in a latched stop, so its gain is not one to start from: {memory.latched}")
-    if memory is None or run.journal()[memory.policy]["verdict"] != "certified":
+    if memory is None or not memory.figures:
         raise RunError(f"{path} has no certified gain to start from; `mflqr report {path}` says why")
     origin = f"gain {memory.policy} of the {'shadow ' * run.shadow}run {path.resolve().name}, where it was certified"
-    return Memory(memory.K, knowledge=memory.knowledge, origin=origin)
+    inherited = Memory(memory.K, figures=memory.figures, knowledge=memory.knowledge, origin=origin, odd=memory.odd)
+    if run.shadow or memory.plan is not None:  # no measured cost has confirmed it
+        return replace(inherited, plan=FULL_TRIAL)
+    return replace(inherited, compared=memory.K, measured=None, start_holds=memory.start_holds)
 
 
 def _check(path: Path, problem: Problem) -> None:

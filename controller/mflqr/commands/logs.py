@@ -13,7 +13,6 @@ from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
 from mflqr.logs.reading import ticks_of
 from mflqr.logs.writing import write_log
-from mflqr.loop import journal
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Checkpoint, Conclude, Entry, Event, Timer
 from mflqr.loop.machine import Loop
@@ -52,12 +51,11 @@ def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool) -> None
             for entry in lines:
                 folder.write(entry)
 
-    line = journal.standing([entry.line for entry in lines], shadow=True)
-    line = line if line["policy"] else lines[-1].line
+    line = lines[-1].line
     if as_json:
         print(json.dumps(line))
     else:
-        show_proposal(console, line)
+        show_proposal(console, line, setup)
 
 
 def export(path: Path, out: Path | None) -> None:

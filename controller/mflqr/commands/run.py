@@ -9,8 +9,9 @@ from pathlib import Path
 from rich.console import Console
 
 from mflqr.commands import folders
-from mflqr.commands.display import displaying
+from mflqr.commands.display import displaying, show_result
 from mflqr.commands.terminal import new_console
+from mflqr.loop import journal
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
@@ -87,6 +88,8 @@ async def opened(
         observers.append(stack.enter_context(displaying(console, setup)))
         controller = Controller(loop, link, folder, recorder, observers)
         yield controller
+    if not setup.shadow and loop.counts["ticks"] and (lines := StoredRun.at(path).journal()):
+        show_result(console, loop.supervisor.memory, journal.standing(lines, shadow=False))
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
 

@@ -32,9 +32,3 @@ def side_by_side(matrices: Mapping[str, Array]) -> Table:
     table = Table(*matrices, box=None, padding=(0, 3, 0, 2))
     table.add_row(*map(matrix_text, matrices.values()))
     return table
-
-
-def with_error(value: float | None, error: float | None, style: str) -> str:
-    if value is None:
-        return "-"
-    return f"{value:{style}} ± " + ("?" if error is None else f"{error:{style if 'f' in style else '.0e'}}")

@@ -1,4 +1,4 @@
-"""The learner's work as one pure function: estimate, audit, dual, primal, gate.
+"""The learner's work as one pure function: likeness, estimate, audit, dual, primal, gate.
 
 A job carries all that has been learned, and its outcome carries it back. So the process that runs
 it holds nothing, and can die at any moment at the price of doing one job again.
@@ -10,15 +10,16 @@ import numpy as np
 
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
 from mflqr.episode.judge import believed, judge
-from mflqr.learning import gaps, lagged, pooled
+from mflqr.episode.refuge import refuge
+from mflqr.learning import gaps, lagged, likeness, pooled
 from mflqr.learning.audit import History, Windows
 from mflqr.learning.batch import Batch, Transition
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.noise import LearnedNoise, NoiseSums
 from mflqr.learning.paper import Moments
+from mflqr.learning.probe_effect import probe_effect
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.theory.lyapunov import ClosedLoop
 
 LATENESS_MEMORY = 100  # ticks
 
@@ -28,6 +29,10 @@ def work(job: Job) -> Outcome:
     rng = np.random.default_rng([job.setup.learning.seed, 1, job.number])
     with np.errstate(all="ignore"):
         try:
+            if job.task is Task.PROBES:
+                return Outcome(
+                    job.number, job.task, job.knowledge, effect=probe_effect(job.transitions, job.setup.known)
+                )
             return _fall_back(job, rng) if job.task is Task.FALLBACK else _learn(job, rng)
         except (np.linalg.LinAlgError, ValueError) as error:
             return given_up(job, f"the data are too ill-conditioned to learn from, and were dropped ({error})")
@@ -35,11 +40,13 @@ def work(job: Job) -> Outcome:
 
 def given_up(job: Job, reason: str) -> Outcome:
     """The outcome of a job that could not be done: nothing new is known, and no gain is proposed."""
-    ruling = None if job.task is Task.FALLBACK else Ruling(Verdict.UNCERTAIN, reason, job.K)
-    return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason)
+    ruling = None if job.task in (Task.FALLBACK, Task.PROBES) else Ruling(Verdict.UNCERTAIN, reason, job.K)
+    refuge = next(iter(job.refuges), None) if job.task is Task.FALLBACK else None
+    return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason, refuge=refuge)
 
 
 def _learn(job: Job, rng: np.random.Generator) -> Outcome:
+    job, found = _among_like_agents(job)
     knowledge, recent, notes = job.knowledge, None, []
     if job.transitions:
         knowledge, update = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
@@ -48,12 +55,26 @@ def _learn(job: Job, rng: np.random.Generator) -> Outcome:
         if update.kept < 1 and knowledge.lagged is None:
             notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
     kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
-    outcome = Outcome(job.number, job.task, kept, notes=tuple(notes))
+    outcome = Outcome(job.number, job.task, kept, notes=tuple(notes), likeness=found)
     if job.task is Task.FOLD:
         return outcome
     if knowledge.estimate is None:
         return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, "too few ticks so far", job.K))
     return judge(job, outcome, knowledge.moments, recent, rng)
+
+
+def _among_like_agents(job: Job) -> tuple[Job, likeness.Finding | None]:
+    """The job without the odd agents' data. Sums that hold the data of a newly found one are dropped."""
+    agents, knowledge, found = job.setup.agents, job.knowledge, None
+    odd = known = np.isin(np.arange(agents), job.odd)
+    responses = likeness.updated(knowledge.responses, job.transitions, agents, known)
+    if responses is not None and responses is not knowledge.responses:
+        found = likeness.finding(responses, ~known)
+        odd = known | found.odd
+    if (new := int((odd & ~known).sum())) > 0:
+        job, knowledge = replace(job, agents=max(job.agents - new, 1)), Knowledge()
+    transitions = likeness.without(job.transitions, odd) if odd.any() else job.transitions
+    return replace(job, knowledge=replace(knowledge, responses=responses), transitions=transitions), found
 
 
 def _estimated(job: Job, knowledge: Knowledge, rng: np.random.Generator) -> tuple[Knowledge, pooled.Update]:
@@ -102,7 +123,7 @@ def _audited(
     history = new.after(old, lagged.share_to_keep(new, stores, before) if old and before else update.kept)
     knowledge = replace(knowledge, history=history) if update.folded else knowledge
     biased, small = bool(history.misfit.any()), batch.mean.shape[-1] * estimate.known.n <= lagged.MOST_UNKNOWNS
-    fit = lagged.fitted(history, stores, rng) if biased and small else None
+    fit = lagged.fitted(history, stores, before, rng) if biased and small else None
     knowledge = replace(knowledge, lagged=fit and fit.widened(windows), uncorrected=biased and not small)
     return knowledge, batch if fit is None else fit.whitened(batch, windows, estimate.theta)
 
@@ -116,28 +137,12 @@ def _with_lateness(knowledge: Knowledge, transitions: list[Transition]) -> Knowl
 
 
 def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
-    """The outcome has a ruling if some gain holds, and knows nothing: the old data are stale."""
-    outcome, estimate, trusted = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimate, None
-    if job.setup.safety.fallback is not None:
-        reason = "no gain can be shown to hold, so this is the fallback of the problem file"
-        trusted = Ruling(Verdict.FALLBACK, reason, job.setup.safety.fallback)
+    """The outcome knows nothing: the old data are stale."""
+    outcome, estimate = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimate
     if estimate is None or estimate.unexcited is not None:
-        return replace(outcome, ruling=trusted)
-
+        return replace(outcome, refuge=next(iter(job.refuges), None))
     belief = believed(job, job.knowledge)
-    if belief.lagged is not None:  # a few ticks cannot show how such a plant has changed, and the model may be at fault
-        trusted = trusted or Ruling(
-            Verdict.FALLBACK, "the starting gain, since the learned model failed", job.setup.start
-        )
-    else:
-        if job.transitions:
-            recent = Batch.of(job.transitions).in_units(estimate.units)
-            belief = replace(belief, estimate=fallback.changed_estimate(belief.estimate, recent, rng))
-        gains = [job.K, *job.earlier, *([trusted.K] if trusted else [])]
-        chosen = fallback.best_that_holds(belief, [belief.units.gain(K) for K in gains], job.setup.safety.risk)
-        if chosen is not None:
-            ruling = Ruling(Verdict.FALLBACK, "the cheapest earlier gain that holds after the change", gains[chosen])
-            return replace(outcome, ruling=ruling)
-    if trusted and ClosedLoop.of(belief.under(trusted.K).model, belief.units.gain(trusted.K)).is_stable():
-        return replace(outcome, ruling=trusted)
-    return outcome
+    if job.transitions and belief.lagged is None:
+        recent = Batch.of(job.transitions).in_units(estimate.units)
+        belief = replace(belief, estimate=fallback.changed_estimate(belief.estimate, recent, rng))
+    return replace(outcome, refuge=refuge(belief, job.K, job.refuges, job.setup.safety.risk))

@@ -13,6 +13,18 @@ from mflqr.theory.model import Array, Known, Mask
 from mflqr.theory.units import Units
 
 
+class Census(NamedTuple):
+    """One step of all agents from `first` on, for the test of likeness. It has those that are set aside too."""
+
+    first: int
+    x: Array
+    u: Array
+    x_next: Array
+    probe: Array  # each agent's own part; NaN when another controller drives
+    usable: Mask
+    counted: Mask  # in the fleet's mean
+
+
 class Transition(NamedTuple):
     """One step of k sampled agents, with the input that was really applied."""
 
@@ -31,6 +43,8 @@ class Transition(NamedTuple):
     unsure: Mask | None = None  # and those whose u is
     late: float = 0.0  # the share of agents on which an earlier command acted
     age: int = 0  # by how many ticks, most often
+    probe: Array | None = None  # (k, m), within u
+    census: Census | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from mflqr.learning.batch import drift_of
 from mflqr.learning.estimate import DRAWS, Estimate
 from mflqr.learning.lagged import Lagged
 from mflqr.learning.noise import LearnedNoise
-from mflqr.theory.model import Array, Model, padded
+from mflqr.theory.model import MEAN, Array, Model, padded
 from mflqr.theory.partial import partial_optimum
 from mflqr.theory.registers import SLOW_POLES, Layout, Registers
 from mflqr.theory.riccati import optimum
@@ -27,6 +27,7 @@ class Belief:
     lagged: Lagged | None = None
     noise: LearnedNoise | None = None
     late: int = 0  # ticks of delay that were seen and not declared
+    stores: bool = False  # some states only accumulate
     integrating: bool = True
 
     @cached_property
@@ -50,6 +51,14 @@ class Belief:
     def model(self) -> Model:
         known = self.estimate.known
         return self._layout.model(replace(known, noise=self.noise.channels()) if self.noise else known, self._theta[0])
+
+    def working(self, K: Array) -> Array:
+        """A gain in the plant's units, for this model."""
+        return self._acting(self.units.gain(K))
+
+    def for_the_plant(self, K: Array) -> Array:
+        """A lone agent gets F = F̂, so that F alone is its whole law."""
+        return self.units.inverse.gain(K[[MEAN, MEAN]] if self.estimate.known.agents == 1 else K)
 
     def under(self, K: Array) -> "Belief":
         resting = self.registers.held and not self.registers.integrates(K, self.estimate.known.n)
@@ -95,9 +104,13 @@ class Belief:
     def optimum(self, current: Array, discount: float = 1.0) -> Array:
         """With a discount of 1/r, the best gain whose radius is below r."""
         if not self.hides:
-            return optimum(self.model.discounted(discount), current)[0]
+            return self._acting(optimum(self.model.discounted(discount), current)[0])
         guesses = [current, current / 2, 0 * current]
-        return partial_optimum(self.disturbed(self.model.discounted(discount)), self.disturbance, guesses)
+        return self._acting(partial_optimum(self.disturbed(self.model.discounted(discount)), self.disturbance, guesses))
+
+    def _acting(self, K: Array) -> Array:
+        """A lone agent has no deviation to act on."""
+        return np.asarray(K * np.reshape([self.estimate.known.agents != 1, 1], (2, 1, 1)))
 
     @cached_property
     def _theta(self) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from mflqr.learning.estimate import DRAWS
 from mflqr.theory.model import MEAN, Array, diagonal
 from mflqr.theory.units import Units
 
+LEAST_ROUGHNESS = 1.0  # a correlation of one half from tick to tick
 LEAST_DITHER = 0.01  # against the input's RMS; less may be only the rounding of a log
 
 
@@ -18,11 +19,13 @@ class Incumbent:
 
     moments: Array
     counts: Array  # (2,): independent samples
+    changes: Array | None = None  # the same sums for the change of w from one tick to the next
 
     @classmethod
     def of(cls, transitions: list[Transition], units: Units, delay: int) -> "Incumbent":
         side = len(units.sizes) + 1
         moments, counts = np.zeros((2, side, side)), np.zeros(2)
+        changes, pairs, last = np.zeros((2, side, side)), np.zeros(2), None
         for seen, answer in zip(transitions, transitions[delay:], strict=False):
             valid = seen.valid & answer.valid
             if answer.tick - seen.tick != delay or answer.first != seen.first or not valid.any():
@@ -33,10 +36,18 @@ class Incumbent:
             moments[0, 1:, 1:] += (v - mean).T @ (v - mean)
             moments[MEAN] += np.outer(whole, whole)
             counts += len(v) - 1, 1
-        return cls(moments, counts)
+            if last is not None and last[0] == seen.tick - 1 and np.array_equal(last[1], valid):
+                change = v - mean - last[2]
+                changes[0, 1:, 1:] += change.T @ change
+                changes[MEAN] += np.outer(whole - last[3], whole - last[3])
+                pairs += len(v) - 1, 1
+            last = seen.tick, valid, v - mean, whole
+        return cls(moments, counts, changes * (counts / np.maximum(pairs, 1))[:, None, None] if pairs.any() else None)
 
     def __add__(self, other: "Incumbent") -> "Incumbent":
-        return Incumbent(self.moments + other.moments, self.counts + other.counts)
+        # Sums with no such changes count as those of white dither.
+        changes = sum(2 * each.moments if each.changes is None else each.changes for each in (self, other))
+        return Incumbent(self.moments + other.moments, self.counts + other.counts, np.asarray(changes))
 
     def fit(self, n: int, rng: np.random.Generator) -> "Law":
         known, inputs = self.moments[:, : n + 1, : n + 1], self.moments[:, n + 1 :, n + 1 :]
@@ -51,7 +62,13 @@ class Incumbent:
 
         squares = diagonal(self.moments)[:, 1:] - self.moments[:, 0, 1:] ** 2 / np.maximum(self.moments[:, :1, 0], 1)
         rms = np.sqrt(np.abs(squares) / np.maximum(self.counts, 1)[:, None])
-        return Law((explained @ root.mT)[..., 1:], errors[..., 1:], np.sqrt(np.abs(diagonal(left))), rms)
+        fit, dither = explained @ root.mT, np.sqrt(np.abs(diagonal(left)))
+        leftover = np.concatenate([-fit, np.broadcast_to(np.eye(len(fit[0])), left.shape)], axis=-1)
+        changes = 2 * self.moments if self.changes is None else self.changes
+        roughness = diagonal(leftover @ changes @ leftover.mT) / (
+            diagonal(leftover @ self.moments @ leftover.mT) + 1e-300
+        )
+        return Law(fit[..., 1:], errors[..., 1:], dither, rms, roughness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +79,18 @@ class Law:
     errors: Array  # Gaussian draws of K's error
     dither: Array  # (2, m): the RMS of what K leaves unexplained, in the deviation and in the mean
     rms: Array  # (2, n+m): that of the states and the inputs, about their averages
+    roughness: Array  # (2, m): the Durbin-Watson statistic of what K leaves unexplained; 2 if that is white
 
     def draws(self, count: int) -> Array:
         """They are paired with an estimate's draws, and independent of them."""
         errors = self.errors[: count // 2]
         return np.asarray(self.K + np.concatenate([errors, -errors]))
+
+    def is_fixed_gain(self, agents: int) -> bool:
+        """A slow remainder moves the state too, so the regression then gives a gain that nobody applied."""
+        negligible = self.dither <= LEAST_DITHER * self.rms[:, self.K.shape[-1] :]
+        moves = self.rms[:, self.K.shape[-1] :] > 0
+        return bool(((self.roughness > LEAST_ROUGHNESS) | (negligible & moves))[int(agents == 1) :].all())
 
     def undithered(self, agents: int) -> int | None:
         """An input that follows from the state alone, if there is one."""

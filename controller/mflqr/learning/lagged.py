@@ -28,6 +28,7 @@ SIGNIFICANT = 14.0  # the χ² that a term must earn
 AVERAGE_PRICE = 0.5  # in terms
 ROUNDS, STEPS = 14, 12
 SLOW_GUESS = 0.95  # further starts for D, since from zero a slow load can be taken for a slow plant
+FRESH_SEARCH = 1.6  # the growth of the data after which the terms are searched for from scratch
 FIT_MEMORY = 20_000  # ticks
 BLOCK = 20  # ticks, over which innovations are summed to see whether they are still coloured
 
@@ -45,6 +46,11 @@ class Lagged:
     width: int  # n + m
     ticks: int  # how many it rests on
     widening: float = 1.0  # on the errors, because e is not white after all
+    searched_at: int = 0  # the ticks that it had when its terms were last searched for from scratch
+
+    def values(self, half: int) -> Array:
+        """Θ, D and the constant, flattened."""
+        return np.concatenate([self.theta[half].ravel(), self.colour[half].ravel(), -self.filters[half, :, -1]])
 
     @property
     def first_order(self) -> Array | None:
@@ -90,12 +96,16 @@ class Lagged:
         return replace(self, widening=float(np.sqrt(ratio)))
 
 
-def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) -> Lagged | None:
-    """None if no term beyond the first order matters."""
-    halves = [_Half(history, half, stores) for half in range(2)]
+def fitted(history: History, stores: Sequence[int], before: Lagged | None, rng: np.random.Generator) -> Lagged | None:
+    """None if no term beyond the first order matters.
+
+    While the data are much the same, the search goes on from the model `before`.
+    """
+    halves, ticks = [_Half(history, half, stores) for half in range(2)], round(history.count[1])
+    before = before if before and before.searched_at <= ticks < FRESH_SEARCH * before.searched_at else None
     fits = [
-        half.search() if misfit else half.refined(*half.start())
-        for half, misfit in zip(halves, history.misfit, strict=True)
+        half.search(before.values(index) if before else None) if misfit else half.refined(*half.start())
+        for index, (half, misfit) in enumerate(zip(halves, history.misfit, strict=True))
     ]
     if not any((fit.used & half.optional).any() for fit, half in zip(fits, halves, strict=True)):
         return None
@@ -106,6 +116,7 @@ def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) ->
         seen, noise = (sums / (history.weight[index] + 1e-300) for sums in (fit.scatter, history.noise[index]))
         values, vectors = np.linalg.eigh(symmetric(0.95 * seen - noise))
         disturbance = (vectors * np.maximum(values, 0)) @ vectors.T + 0.05 * seen
+        disturbance *= history.weight[index] > 0  # a lone agent has no deviation
         parts.append((*half.split(fit.values)[:2], *half.split(errors)[:2], disturbance, half.filter(fit.values)))
     theta, colour, theta_errors, colour_errors, disturbances, filters = map(np.array, zip(*parts, strict=True))
     return Lagged(
@@ -116,7 +127,8 @@ def fitted(history: History, stores: Sequence[int], rng: np.random.Generator) ->
         disturbances,
         filters,
         history.width,
-        round(history.count[1]),
+        ticks,
+        searched_at=before.searched_at if before else ticks,
     )
 
 
@@ -124,8 +136,7 @@ def share_to_keep(new: History, stores: Sequence[int], lagged: Lagged) -> Array:
     """Old sums fade slowly, and by half when the new data ask for other values of the model's terms."""
     shares = []
     for index in range(2):
-        half, theta, colour = _Half(new, index, stores), lagged.theta[index], lagged.colour[index]
-        values = np.concatenate([theta.ravel(), colour.ravel(), -lagged.filters[index, :, -1]])
+        half, values = _Half(new, index, stores), lagged.values(index)
         used = (values != 0) & half.alive
         fit = half.fit_at(values, used)
         changed = used.any() and fit.gain > 2 * half.inflation * chdtri(used.sum(), 1e-6)
@@ -197,13 +208,18 @@ class _Half:
         values[used] += self.fit_at(values, used).step
         return values, used | (values != self._given)
 
-    def search(self) -> _Fit:
+    def search(self, earlier: Array | None) -> _Fit:
         """Averages of v can mimic a slow load, as a plant that is hardly stable. So they come last, and cost more."""
 
         def score(fit: _Fit) -> float:
             price = fit.used.sum() + AVERAGE_PRICE * (fit.used & self._on_average).any()
             return float(fit.misfit + SIGNIFICANT * self.inflation * price)
 
+        if earlier is not None and earlier[self.optional].any():
+            return self._stepwise(
+                self.refined(earlier, self.alive & ((earlier != 0) | ~self.optional)),
+                self.alive & (~self._on_average | (earlier != 0)),
+            )
         starts = [self.refined(*self.start(slow)) for slow in (None, 0, -1)]
         fits = [self._stepwise(start, self.alive & ~self._on_average) for start in starts]
         best = min(fits, key=score)

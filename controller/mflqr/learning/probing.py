@@ -5,17 +5,33 @@ import numpy as np
 from mflqr.theory.model import Array, Known, diagonal
 
 FAINTEST = 0.1  # the share of its first size below which a probe does not fade
-RANGE_SHARE = 0.1  # a default probe is at most this share of the range between an input's limits
-HALF_WIDTH = np.sqrt(1.5)  # two uniform parts of this half-width add up to unit variance
+RANGE_SHARE = 0.2  # of the range between an input's limits: the largest probe whose peaks fit within them
+PEAK = np.sqrt(6)  # the largest value of a probe, in standard deviations
+HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance
+LEAST_SHARE, MOST_SHARE = 0.2, 0.85  # of the budget, for the mean; the test of likeness lives on the rest
+
+
+def parts(rng: np.random.Generator, agents: int, inputs: int, ticks: int) -> Array:
+    """Bounded numbers of unit variance, as (ticks, 1 + agents, inputs): a common part, and then each agent's own."""
+    return rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, inputs))
 
 
 def probes(rng: np.random.Generator, size: Array, agents: int, ticks: int) -> Array:
-    """Bounded probes with standard deviation `size`, as (ticks, agents, m).
+    """Probes with standard deviation `size`, as (ticks, agents, m).
 
     Half of their variance is common to all agents, because independent probes average out of the mean.
     """
-    parts = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, len(size))) * size
-    return np.asarray(parts[:, 1:] + parts[:, :1])
+    drawn = parts(rng, agents, len(size), ticks) * size * np.sqrt(0.5)
+    return np.asarray(drawn[:, 1:] + drawn[:, :1])
+
+
+def mean_share(doubts: Array, share: float) -> float:
+    """The share of the probes' cost for the mean that makes the sum of both halves' squared doubts least.
+
+    Each half's doubt falls with the root of its share.
+    """
+    needs = doubts * np.sqrt([1 - share, share]) + 1e-300
+    return float(np.clip(needs[1] / needs.sum(), LEAST_SHARE, MOST_SHARE))
 
 
 def default_size(known: Known, cost_per_tick: float, input_rms: Array) -> Array:

@@ -15,7 +15,8 @@ class Learning:
     window: int = 10  # ticks
     windows_per_episode: int = 20
     episodes: int | None = None  # None: no end
-    probe: Array | None = None  # (m,) standard deviations; None: chosen from the first window
+    probe: Array | None = None  # (m,) standard deviations; None: sized on their effect
+    budget: float = 0.5  # the share by which those may raise the measured cost
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
     seed: int = 0
 

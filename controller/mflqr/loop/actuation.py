@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.loop.assembly import Gathered
+from mflqr.loop.prober import Probe
+from mflqr.safety.health import Health
 from mflqr.safety.screen import Screen
 from mflqr.setup import Setup
 from mflqr.theory.model import Array, Mask
@@ -20,12 +22,17 @@ class _Command(NamedTuple):
     asked: Array
     sent: Array  # after the limits
     answered: Mask | None  # None: every agent
+    probe: Probe | None
 
 
 class Actuation:
-    def __init__(self, setup: Setup, counts: Counter[str]) -> None:
+    def __init__(self, setup: Setup, health: Health, counts: Counter[str]) -> None:
         self._setup, self._counts, m = setup, counts, setup.known.m
-        self._screen, self._nobody = Screen(setup.agents, m, setup.safety.inputs), np.zeros(setup.agents, dtype=bool)
+        self._health, self._nobody = health, np.zeros(setup.agents, dtype=bool)
+        self._screen = Screen(
+            setup.agents, m, setup.safety.inputs, np.abs(setup.inputs.setpoints)
+        )  # a device may be off
+        self._has_reported = self._nobody
         self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
         self._delay = setup.registers.delay
         self.restart()
@@ -36,9 +43,17 @@ class Actuation:
         self._commands: deque[_Command] = deque(maxlen=self._delay + RECALLED + 1)  # the newest first
         self._reports: deque[tuple[Array, Mask | None]] = deque(maxlen=self._delay + 1)
         self._votes = np.zeros(self._delay + 1)  # for the age of the command that reports are nearest to
+        self._believed: Mask = self._nobody  # on the last tick
+        self.returned: Mask | None = None  # agents that are back from doing something else
+        self.silent: Mask | None = None  # and those that are back, and have yet to say what they did
 
-    def commanded(self, asked: Array, sent: Array, answered: Mask | None) -> None:
-        self._commands.appendleft(_Command(asked, sent, answered))
+    def commanded(self, asked: Array, sent: Array, answered: Mask | None, probe: Probe | None) -> None:
+        self._commands.appendleft(_Command(asked, sent, answered, probe))
+
+    @property
+    def probe(self) -> Probe | None:
+        """The one within the input that acted."""
+        return self._commands[self._delay].probe if len(self._commands) > self._delay else None
 
     def released(self) -> None:
         """Someone else drives."""
@@ -46,9 +61,9 @@ class Actuation:
 
     def read(self, gathered: Gathered) -> Mask | None:
         """Set `applied`. Returns where it comes from a believable report; None means everywhere."""
-        expected = self.applied  # an agent that gets no answer holds its last input
+        expected = before = self.applied  # an agent that gets no answer holds its last input
         if len(self._commands) > self._delay:
-            _, sent, answered = self._commands[self._delay]
+            _, sent, answered, _ = self._commands[self._delay]
             expected = sent if answered is None else np.where(answered[:, None], sent, expected)
         self._expected = self.applied = expected
         u = expected if gathered.u is None else self._setup.inputs.from_plant(gathered.u)
@@ -59,7 +74,38 @@ class Actuation:
         if reported is not None and reported.any():
             surprise = (u - expected)[reported]
             self.mismatch += (1 - MISMATCH_MEMORY) * (surprise.T @ surprise / len(surprise) - self.mismatch)
+        if len(self._commands) > self._delay:
+            self._health.observe_reports(self.applied, self._commands[self._delay].sent, reported)
+        if self._setup.safety.rate is not None:
+            self._find_returns(
+                gathered, before, ~self._nobody if reported is None else reported, self._setup.safety.rate
+            )
         return reported
+
+    def _find_returns(self, gathered: Gathered, before: Array, believed: Mask, rate: Array) -> None:
+        """A device has returned if it reports an input that no recent command explains, after a gap or a jump.
+
+        A report that is merely off all the time, as a measured power may be, is no return.
+        """
+        self.returned = None
+        if self._commands:
+            sent, answered = np.array([command.sent for command in self._commands]), self._commands[0].answered
+            unexplained = ((self.applied < sent.min(axis=0)) | (self.applied > sent.max(axis=0))).any(axis=1)
+            was_away = ~self._believed | (False if answered is None else ~answered) | (not gathered.follows)
+            self.returned = believed & (
+                was_away & ~self._obeys(sent[0], rate)
+                | unexplained & (np.abs(self.applied - before) > 2 * rate).any(axis=1)
+            )
+        says_nothing = self._has_reported & (
+            True if gathered.u is None else False if gathered.has_u is None else ~gathered.has_u
+        )
+        says_nothing &= True if gathered.heard is None else gathered.heard
+        self.silent = says_nothing if says_nothing.any() else None
+        self._believed, self._has_reported = believed, (self._has_reported | believed) & ~says_nothing
+
+    def _obeys(self, sent: Array, rate: Array) -> Mask:
+        """Whether each report is as near to the last command as the inputs that are on their way allow."""
+        return np.asarray((np.abs(self.applied - sent) <= self._delay * rate).all(axis=1))
 
     def _acting(self, u: Array, reported: Mask | None) -> tuple[Array, Mask | None]:
         """A device may report an input when it takes it, unaware of the delay. That report acts later."""
@@ -84,7 +130,7 @@ class Actuation:
         u = self.applied[rows]
         if len(self._commands) <= self._delay:
             return u, 0.0, 0
-        asked, _, answered = self._commands[self._delay]
+        asked, _, answered, _ = self._commands[self._delay]
         asked = asked[rows] if answered is None else np.where(answered[rows, None], asked[rows], u)
         if u.tobytes() == self._expected[rows].tobytes():
             return asked, 0.0, 0

@@ -2,13 +2,18 @@
 
 from collections import Counter, deque
 
+from mflqr.episode import reasons
 from mflqr.episode.jobs import Outcome, Task
 from mflqr.loop import journal
 from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
+from mflqr.loop.feedback import Law
+from mflqr.loop.findings import Findings
 from mflqr.loop.memory import Memory
-from mflqr.loop.roster import View
+from mflqr.loop.outsiders import Outsiders
 from mflqr.loop.schedule import Schedule
+from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
+from mflqr.safety.health import Health
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.setup import Setup
 from mflqr.theory.model import Array
@@ -17,15 +22,15 @@ from mflqr.theory.model import Array
 class Adviser:
     """`memory.K` is the gain that it would use: its latest certified proposal, or the starting gain."""
 
-    unsettled = False
+    unsettled, gathers = False, True
 
-    def __init__(self, setup: Setup, memory: Memory, counts: Counter[str], out: list[Output]) -> None:
+    def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str], out: list[Output]) -> None:
         self._setup, self.memory, self._out = setup, memory, out
         self.mode, self.reason = Mode.WAITING, "no fleet has been heard yet"
         self._schedule = Schedule(setup, memory, counts, out)
         self._unwritten: deque[tuple[int, Outcome] | None] = deque()
         self._tick, self._agents = 0, setup.agents
-        self._notes: tuple[str, ...] = ()
+        self._outsiders, self._findings = Outsiders(setup, memory, health), Findings(out)
         self.started = memory.entries > 0
         if not self.started:
             self._record(Ruling(Verdict.START, memory.origin, memory.K), None)
@@ -34,13 +39,18 @@ class Adviser:
     def busy(self) -> bool:
         return self._schedule.busy or bool(self._unwritten)
 
+    @property
+    def law(self) -> Law:
+        return Law(self.memory.K, self.memory.policy, self._setup.start)
+
     def observe(self, view: View) -> None:
         self._tick, learning = view.tick, self._setup.learning
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
-        self._agents = view.agents
-        if self._fire(Trigger.OVERHEARD, f"{view.agents} agents are present, and another controller drives them"):
+        self._agents = view.size
+        self._tell_of_devices()
+        if self._fire(Trigger.OVERHEARD, f"{reasons.present(view.agents)}, and another controller drives"):
             return
         if learning.spent(self.memory.episodes):
             return
@@ -64,8 +74,11 @@ class Adviser:
     def learned(self, outcome: Outcome) -> None:
         if not self._schedule.accept(outcome):
             return
-        self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
-        self._notes = outcome.notes
+        for note in outcome.notes:
+            self._findings.say(note)
+        if outcome.likeness is not None:
+            self._outsiders.take_finding(outcome.likeness)
+            self._tell_of_devices()
         self.memory.episodes += outcome.task is Task.EPISODE
         self._out.append(Checkpoint.of(self.memory))
         if outcome.ruling is not None:
@@ -81,7 +94,13 @@ class Adviser:
         if written and proposal is not None:
             policy, outcome = proposal
             assert outcome.ruling is not None
-            self.memory.use(outcome.ruling.K, policy, outcome.baseline)
+            self.memory.K, self.memory.policy, self.memory.baseline = outcome.ruling.K, policy, outcome.baseline
+
+    def _tell_of_devices(self) -> None:
+        """Nothing is done to a device, so only the finding is told."""
+        self._out.extend(
+            Notice("warning", news.text.rpartition(";")[0] or news.text) for news in self._outsiders.take_news()
+        )
 
     def _record(self, ruling: Ruling, outcome: Outcome | None) -> None:
         memory = self.memory
@@ -90,6 +109,7 @@ class Adviser:
         facts, before = {}, memory.K
         if outcome is not None:
             facts = {"episode": memory.episodes, "risk": self._setup.safety.risk, **journal.figures(outcome.evidence)}
+            facts |= {"on_start": aside} if (aside := self._outsiders.aside) else {}
             before = outcome.evidence.other.K if outcome.evidence and outcome.evidence.other else before
         self._out.append(Entry(journal.line(policy, self._tick, False, ruling, before, self._setup.known.n, **facts)))
 

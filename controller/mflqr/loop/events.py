@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.loop.assembly import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.roster import View
+from mflqr.loop.view import View
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import Array
 from mflqr_protocol import Frame

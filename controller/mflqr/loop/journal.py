@@ -1,15 +1,22 @@
 """The lines of the journal. docs/runs.md describes their fields."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from mflqr.episode.jobs import Evidence
+from mflqr.safety.comparison import Ratio
 from mflqr.safety.evidence import Figure
 from mflqr.safety.gate import Ruling, Verdict
+from mflqr.safety.probation import Plan
 from mflqr.theory.model import Array, Gain, pair
 
 FORMAT = 1
+BEGUN, PASSED, FAILED = "begun", "passed", "failed"  # a trial
+CERTIFICATE = ("radius", "cost", "saving", "excess", "ticks", "agents", "risk", "misfit", "F_error", "F_bar_", "F_hat_")
+PROBATION = ("trial", "against", "plan", "measured", "learning_cost")
+WIDEST_SAVING = 0.5  # an error bar past which a saving is not known
 
 
 def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, n: int, **facts: Any) -> dict[str, Any]:
@@ -42,10 +49,18 @@ def gain(line: dict[str, Any]) -> Array:
 
 
 def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
-    """The line of the gain in use or, for a shadow run, of its latest certified proposal; else the first."""
+    """The line of the gain in use, with what later lines say of its trials merged in.
+
+    For a shadow run it is the last line if that is certified, since it rests on all the data, and else the first.
+    """
+    if shadow:
+        return lines[-1] if lines[-1]["verdict"] == Verdict.CERTIFIED else lines[0]
     withdrawn = {line.get("withdraws") for line in lines}
-    chosen = (line for line in reversed(lines) if (line["verdict"] == Verdict.CERTIFIED if shadow else line["applied"]))
-    return next((line for line in chosen if line["policy"] not in withdrawn), lines[0])
+    line = next((line for line in reversed(lines) if line["applied"] and line["policy"] not in withdrawn), lines[0])
+    for later in lines[line["policy"] + 1 :]:
+        if later.get("about") == line["policy"]:
+            line = line | {key: value for key, value in later.items() if key.startswith(PROBATION)}
+    return line
 
 
 def figures(evidence: Evidence | None) -> dict[str, Any]:
@@ -56,7 +71,7 @@ def figures(evidence: Evidence | None) -> dict[str, Any]:
         facts["misfit"] = evidence.misfit
     for name, figure in vars(evidence).items():
         if isinstance(figure, Figure):
-            facts[name], facts[f"{name}_error"] = _number(figure.value), _number(figure.error)
+            facts |= _figure(name, figure)
     if (accuracy := evidence.accuracy) is not None:
         facts["excess_cost"] = _number(accuracy.excess_cost)
         facts.update({f"{name}_error": getattr(accuracy, name).tolist() for name in ("F", "F_bar", "F_hat")})
@@ -67,6 +82,35 @@ def figures(evidence: Evidence | None) -> dict[str, Any]:
             "dither": other.dither.tolist(),
         }
     return facts
+
+
+def trial_fields(plan: Plan, against: int) -> dict[str, Any]:
+    return {"trial": BEGUN, "against": against, "plan": asdict(plan) | {"steps": list(plan.steps)}}
+
+
+def plan_of(line: dict[str, Any]) -> Plan | None:
+    """The plan of a gain that this line puts on trial."""
+    return Plan(**line["plan"] | {"steps": tuple(line["plan"]["steps"])}) if line.get("trial") == BEGUN else None
+
+
+def certificate(line: dict[str, Any]) -> dict[str, Any]:
+    """The figures of the line's certificate; none for a gain that has none."""
+    return {key: value for key, value in line.items() if key.startswith(CERTIFICATE)} if "radius" in line else {}
+
+
+def measurements(measured: Ratio | None, learning_cost: float | None, with_probes: bool) -> dict[str, Any]:
+    facts: dict[str, Any] = {"learning_cost": learning_cost}
+    if measured is not None and measured.variance:
+        facts |= _figure("measured_saving", measured.saving) | {"measured_with_probes": with_probes}
+    return facts
+
+
+def _figure(name: str, figure: Figure) -> dict[str, float | None]:
+    """A cost or a saving that its error bar swamps is not known. A radius may still show instability."""
+    widest = WIDEST_SAVING if "saving" in name else abs(figure.value)
+    if "radius" in name or figure.error <= widest < np.inf:
+        return {name: _number(figure.value), f"{name}_error": _number(figure.error)}
+    return {name: None, f"{name}_error": None}
 
 
 def _number(value: float) -> float | None:

@@ -17,9 +17,12 @@ from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
 from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
 from mflqr.loop.feedback import Feedback
 from mflqr.loop.memory import Memory
-from mflqr.loop.roster import Roster, View
+from mflqr.loop.prober import Probe
+from mflqr.loop.roster import Roster
 from mflqr.loop.supervisor import Supervisor
+from mflqr.loop.view import View
 from mflqr.loop.voice import Silence, Voice
+from mflqr.safety.health import Health
 from mflqr.safety.modes import Mode
 from mflqr.setup import Setup
 from mflqr.theory.model import Array
@@ -59,10 +62,12 @@ class Loop:
         self.counts: Counter[str] = Counter()
         self._out: list[Output] = []
         kind: type[Adviser] | type[Supervisor] = Adviser if self.shadow else Supervisor
-        self.supervisor = kind(setup, memory, self.counts, self._out)
+        limits = None if self.shadow else setup.safety.states
+        self.health = Health(setup.agents, setup.known.n, setup.known.m, limits, setup.timing.patience, setup.stores)
+        self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
         self._voice = Silence() if self.shadow else Voice(setup, self._out)
         self._assembler = Assembler(setup, self.counts)
-        self._roster = Roster(setup, self.counts)
+        self._roster = Roster(setup, self.health, self.counts)
         self._feedback = Feedback(setup)
         self._inbox: deque[Frame] = deque()
         self._backlog_until = -inf  # while frames are waiting behind these, ticks stay open, but not for ever
@@ -184,7 +189,7 @@ class Loop:
 
     def _observe(self, gathered: Gathered, now: float) -> None:
         self.counts["ticks"] += 1
-        view = self._roster.update(gathered, self.supervisor.memory.baseline)
+        view = self._roster.update(gathered, self.supervisor.memory.baseline, self.supervisor.gathers)
         if view.wild is not None:
             for address, state in gathered.blocks.values():
                 wild = view.wild[state.first : state.first + len(state.x)]
@@ -198,27 +203,34 @@ class Loop:
         if self._unanswered is None:
             return
         (gathered, view), self._unanswered = self._unanswered, None
-        u, policy = None, self.supervisor.memory.policy
+        u, policy, actuation = None, self.supervisor.law.policy, self._roster.actuation
         if self.mode.drives:
-            asked, sent = self._law(view)
-            self._roster.actuation.commanded(asked, sent, gathered.heard)
+            assert isinstance(self.supervisor, Supervisor)
+            asked, sent, probe = self._law(view)
+            due = view.present
+            if actuation.silent is not None and not self.setup.timing.lockstep:  # its ramp has nowhere to start yet
+                due = due & ~actuation.silent
+            actuation.commanded(asked, sent, gathered.heard, probe)
             u = self.setup.inputs.to_plant(sent)
-            self._voice.decide(u, view.present, policy)
+            self._voice.decide(u, due, policy, view.let_go)
+            self._voice.answer(list(gathered.blocks.values()))
+            self.supervisor.answered(view, sent, probe is not None)
         else:
             if self.mode is Mode.SHADOWING:
                 u = self.setup.inputs.to_plant(self._law(view)[1])
-            self._roster.actuation.released()
+            actuation.released()
             self._feedback.restart()
             self._voice.withhold(self.supervisor.reason)
-        self._voice.answer(list(gathered.blocks.values()))
+            self._voice.answer(list(gathered.blocks.values()))
         self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
 
-    def _law(self, view: View) -> tuple[Array, Array]:
-        """The input that is asked for, and the one that the limits allow."""
-        asked = self._feedback.asked(view, self.supervisor.memory.K, self._roster.actuation.applied)
+    def _law(self, view: View) -> tuple[Array, Array, Probe | None]:
+        """The input that is asked for, the one that the limits allow, and the probe within them."""
+        actuation = self._roster.actuation
+        asked = self._feedback.asked(view, self.supervisor.law, actuation.applied, actuation.returned)
         if (probe := self.supervisor.probe(view, asked)) is not None:
-            asked += probe
-        return asked, self._feedback.sent(view, asked)
+            asked += probe.whole
+        return asked, self._feedback.sent(view, asked), probe
 
     def _let_go(self, reason: str) -> None:
         self._unanswered = None

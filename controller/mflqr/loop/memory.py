@@ -1,36 +1,71 @@
 """What a run has learned and decided so far."""
 
 from dataclasses import dataclass, field
+from math import inf
+from typing import Any
 
 from mflqr.episode.jobs import Knowledge
 from mflqr.safety.baseline import Baseline
+from mflqr.safety.comparison import Ratio
+from mflqr.safety.meter import Worst
+from mflqr.safety.probation import Plan
 from mflqr.theory.model import Array
 
 EARLIER_GAINS = 6  # kept to fall back on, beside the starting gain
+
+
+@dataclass(frozen=True, eq=False)
+class Proven:
+    """The gain that a trial compares with, and goes back to."""
+
+    K: Array
+    policy: int  # its number in the journal
+    figures: dict[str, Any] = field(default_factory=dict)  # of its certificate, as the journal has them
+    measured: Ratio | None = None  # its cost against the start's
 
 
 @dataclass(eq=False)
 class Memory:
     K: Array  # the gain in use
     policy: int = 0  # its number in the journal
+    figures: dict[str, Any] = field(default_factory=dict)
     baseline: Baseline | None = None  # None while it has no certificate
-    earlier: tuple[Array, ...] = ()
+    earlier: tuple[Array, ...] = ()  # proven gains
+    origin: str = "from the problem file; not certified"  # of the first gain
+    latched: str | None = None  # why the controller has let go
+    odd: tuple[int, ...] = ()  # agents that are kept on the start for how they behave
+
     knowledge: Knowledge = field(default_factory=Knowledge)
     entries: int = 0  # lines in the journal
     jobs: int = 0
     episodes: int = 0  # since the data were last dropped
-    probe: Array | None = None  # before fading
-    fade: float = 1.0
-    first_uncertainty: float = 0.0
+    learning_ticks: int = 0  # likewise
     coloured: bool = False  # the plant has failed the audit at some time, so it may have a slow load
-    origin: str = "from the problem file; not certified"  # of the starting gain
-    latched: str | None = None  # why the controller has let go
 
-    def use(self, K: Array, policy: int, baseline: Baseline | None) -> None:
-        if K is not self.K and self.baseline is not None:
-            self.earlier = (*self.earlier, self.K)[-EARLIER_GAINS:]
-        self.K, self.policy, self.baseline = K, policy, baseline
+    # Probation
+    plan: Plan | None = None  # while the gain in use is on trial
+    proven: Proven | None = None  # likewise
+    compared: Array | None = None  # the last gain that was compared with another; None is the start
+    reach: float = inf  # how far the next candidate may be from the gain in use
+    failures: int = 0  # of trials, since a gain was last surely better
+    next_trial: int = 0  # the first episode whose candidate may be compared
+    measured: Ratio | None = field(default_factory=Ratio)  # the last proven gain's cost against the start's
+    worst: Worst | None = None  # under the last proven gain
+    start_worst: Worst | None = None
+    start_holds: bool = True  # False once the start has proved unstable
+    spent: float = 0.0  # the cost of all ticks so far
+    unlearned: float | None = 0.0  # and what they would have cost under the start; None if that is not known
+
+    # Probes
+    probe_sizes: Array | None = None  # (2, m): standard deviations of each agent's own part, and of the common one
+    mean_share: float = 0.5  # of the budget, for the common part
+    fade: float = 1.0  # on a size that the user gave, or else on the budget
+    first_uncertainty: float = 0.0
+
+    def remember(self, K: Array) -> None:
+        self.earlier = (*self.earlier, K)[-EARLIER_GAINS:]
 
     def forget_the_plant(self) -> None:
-        self.knowledge, self.baseline = Knowledge(), None
-        self.episodes, self.fade, self.first_uncertainty = 0, 1.0, 0.0
+        self.knowledge, self.baseline, self.reach = Knowledge(), None, inf
+        self.next_trial = 0
+        self.episodes, self.learning_ticks, self.fade, self.first_uncertainty = 0, 0, 1.0, 0.0

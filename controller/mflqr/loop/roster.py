@@ -1,42 +1,33 @@
 """Who is in the fleet, and where: screens each tick, predicts missing agents, and forms transitions."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mflqr.learning.batch import Transition, noise_gains, regressors
+from mflqr.learning.batch import Census, Transition, noise_gains, regressors
 from mflqr.loop.actuation import Actuation
 from mflqr.loop.assembly import Gathered
+from mflqr.loop.view import View
 from mflqr.safety.baseline import Baseline
+from mflqr.safety.health import Health
 from mflqr.safety.screen import Screen
 from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
 SAMPLED_AGENTS = 128  # the most that one tick gives to the learner and the watch; they take turns
 TURN = 50  # ticks
+CENSUS_VALUES, CENSUS_TURN = 32_000, 200  # the most states and inputs of a tick that are tested for likeness; ticks
 STRIDE = (5**0.5 - 1) / 2  # of the fleet
 
 
-class View(NamedTuple):
-    """The fleet on one tick, measured from the setpoints."""
-
-    tick: int
-    x: Array  # measured where fresh, predicted where only present, and the mean elsewhere
-    mean: Array
-    fresh: Mask
-    present: Mask
-    agents: int  # how many are present
-    wild: Mask | None  # agents that were heard but not believed
-    transition: Transition | None
-    restarted: bool  # no state follows from the last
-
-
 class Roster:
-    def __init__(self, setup: Setup, counts: Counter[str]) -> None:
-        self._setup, self._counts = setup, counts
+    def __init__(self, setup: Setup, health: Health, counts: Counter[str]) -> None:
+        self._setup, self._health, self._counts = setup, health, counts
         n, m, agents = setup.known.n, setup.known.m, setup.agents
-        self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, counts)
+        self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, health, counts)
+        self._census_size = max(CENSUS_VALUES // (n + m), SAMPLED_AGENTS)
+        self._no_probe = np.full((agents, m), np.nan if setup.shadow else 0.0)
         self._everyone, self._sharp = np.ones(agents, dtype=bool), np.zeros((n + m, n + m))
         self.restart()
 
@@ -48,7 +39,8 @@ class Roster:
         self._doubts: dict[int, Array] = {}  # and that of each missing agent's prediction
         self.actuation.restart()
 
-    def update(self, gathered: Gathered, baseline: Baseline | None) -> View:
+    def update(self, gathered: Gathered, baseline: Baseline | None, gathers: bool) -> View:
+        """Only a tick that the learner `gathers` has a census."""
         x = self._setup.states.from_plant(gathered.x)
         fresh = self._states.usable(x, gathered.heard)
         wild = None
@@ -58,49 +50,82 @@ class Roster:
             self._counts["wild"] += int(wild.sum())
             x = np.where(fresh[:, None], x, 0.0)
 
-        if (shared := list(self._setup.shared)) and (fresh is None or fresh.any()):
-            x = x.copy()
-            x[:, shared] = column_mean((x if fresh is None else x[fresh])[:, shared])
-
+        health = self._health
+        health.observe(x, fresh)
         reported = self.actuation.read(gathered)
+        like = None if health.aside is None else ~health.aside
+        if health.let_go is not None:
+            x = np.where(health.frozen_readings, 0.0, x)
+        if (shared := list(self._setup.shared)) and (fresh is None or fresh.any()):
+            readers = _counted(self._everyone if fresh is None else fresh, like)
+            x = x.copy()
+            x[:, shared] = column_mean(x[readers][:, shared])
+
         last = self._last if gathered.follows else None
-        transition = self._transition(last, x, fresh, reported) if last and gathered.u is not None else None
+        transition = self._transition(last, x, fresh, reported, gathers) if last and gathered.u is not None else None
         if fresh is None:
             self._missed = self._blur = None
             fresh = present = self._everyone
-            agents, mean = len(x), column_mean(x)
         else:
             x, present = self._fill_in(x, fresh, baseline if last else None)
-            agents, mean = int(present.sum()), column_mean(x)
-        self._last = View(gathered.tick, x, mean, fresh, present, agents, wild, transition, gathered.u is None)
+        members = _counted(present, like)
+        counted = None if members is self._everyone or not members.any() else members
+        agents = len(x) if present is self._everyone else int(present.sum())
+        mean, restarted = column_mean(x if counted is None else x[counted]), gathered.u is None
+        self._last = View(
+            gathered.tick, x, mean, fresh, present, agents, wild, transition, restarted, like, health.let_go, counted
+        )
         return self._last
 
-    def _transition(self, last: View, x: Array, fresh: Mask | None, reported: Mask | None) -> Transition | None:
-        u, valid, n = self.actuation.applied, last.fresh, self._setup.known.n
-        for mask in (fresh, reported):
-            valid = valid if mask is None else valid & mask
-        rows, guessed, unsure, blur = self._sample(last.tick), None, None, self._sharp
+    def _transition(
+        self, last: View, x: Array, fresh: Mask | None, reported: Mask | None, gathers: bool
+    ) -> Transition | None:
+        u, usable, n, health = self.actuation.applied, last.fresh, self._setup.known.n, self._health
+        for mask in (
+            fresh,
+            reported,
+            *(None if bad is None else ~bad for bad in (health.suspect, health.let_go, last.let_go)),
+        ):
+            usable = usable if mask is None else usable & mask
+        valid = usable if last.like is None else usable & last.like
+        counted, agents = self._everyone if last.counted is None else last.counted, last.size
+        rows, guessed, unsure, blur = self._sample(last.tick, SAMPLED_AGENTS, TURN), None, None, self._sharp
         if valid is not self._everyone and not valid[rows].any():
             return None
         if self._blur is not None or reported is not None:
-            blur, unsure = self._sharp.copy(), last.present & (False if reported is None else ~reported)
+            blur, unsure = self._sharp.copy(), counted & (False if reported is None else ~reported)
             blur[:n, :n] = 0.0 if self._blur is None else self._blur
-            blur[n:, n:] = self.actuation.mismatch * unsure.sum() / last.agents**2
-            guessed, unsure = (last.present & ~last.fresh, unsure) if len(x) <= SAMPLED_AGENTS else (None, None)
+            blur[n:, n:] = self.actuation.mismatch * unsure.sum() / agents**2
+            guessed, unsure = (counted & ~last.fresh, unsure) if len(x) <= SAMPLED_AGENTS else (None, None)
         asked, late, age = self.actuation.explain(rows, valid[rows])
-        u_mean = column_mean(u if last.present is self._everyone else u[last.present])
-        samples = last.x[rows], u[rows], asked, x[rows], valid[rows]
-        if len(x) > SAMPLED_AGENTS:  # a view would keep the whole fleet's arrays alive
-            samples = (*(part.copy() for part in samples[:4]), valid[rows].copy())  # type: ignore[assignment]
+        u_mean, probe, census = column_mean(u if last.counted is None else u[counted]), self.actuation.probe, None
+        if gathers:
+            turn = self._sample(last.tick, self._census_size, CENSUS_TURN)
+            own = self._no_probe if probe is None else probe.own
+            census = Census(turn.start, *_parts(turn, last.x, u, x, own, usable, counted))
+        x_now, u_now, x_next, valid, added = _parts(rows, last.x, u, x, valid, None if probe is None else probe.whole)
+        samples = x_now, u_now, asked.copy() if len(x) > SAMPLED_AGENTS else asked, x_next, valid
         return Transition(
-            *samples, last.mean, u_mean, blur, last.tick + 1, rows.start, last.agents, guessed, unsure, late, age
+            *samples,
+            last.mean,
+            u_mean,
+            blur,
+            last.tick + 1,
+            rows.start,
+            agents,
+            guessed,
+            unsure,
+            late,
+            age,
+            added,
+            census,
         )
 
-    def _sample(self, tick: int) -> slice:
+    def _sample(self, tick: int, size: int, turn: int) -> slice:
         """The agents whose turn it is. Turns move on by a large stride, so that a short run sees all of the fleet."""
-        room = self._setup.agents - SAMPLED_AGENTS
-        first = int(tick // TURN % 2**20 * STRIDE % 1 * (room + 1)) if room > 0 else 0
-        return slice(first, first + SAMPLED_AGENTS)
+        agents = self._setup.agents
+        first = min(int(tick // turn % 2**20 * STRIDE % 1 * -(-agents // size)) * size, max(agents - size, 0))
+        return slice(first, first + size)
 
     def _fill_in(self, x: Array, fresh: Mask, baseline: Baseline | None) -> tuple[Array, Mask]:
         """Predict the agents that are missing but not yet gone, and keep the error that this leaves in the mean."""
@@ -141,3 +166,12 @@ class Roster:
         doubts = g.mT @ g + (effects @ before[:, None] @ effects.mT).sum(axis=1)
         self._doubts = dict(zip(agents, doubts, strict=True))
         return np.asarray(doubts.sum(axis=0))
+
+
+def _counted(present: Mask, like: Mask | None) -> Mask:
+    return present if like is None or not (present & like).any() else present & like
+
+
+def _parts(rows: slice, *arrays: Any) -> list[Any]:
+    """These agents' rows. They are copied out of a larger fleet, since a view would keep all of its arrays alive."""
+    return [each if each is None or len(each) <= rows.stop - rows.start else each[rows].copy() for each in arrays]

@@ -1,15 +1,18 @@
 """Gather transitions in bounded memory, and hand them to the learner one job at a time."""
 
-from collections import Counter
+from collections import Counter, deque
+from dataclasses import replace
 
-from mflqr.episode.jobs import Job, Outcome, Task
+from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
 from mflqr.learning.batch import Transition
 from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.roster import SAMPLED_AGENTS
+from mflqr.safety.gate import Ruling
 from mflqr.setup import Setup
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
+PROBED_TICKS = 200  # on which the probes' effect is measured
 
 
 class Schedule:
@@ -24,6 +27,11 @@ class Schedule:
         self._gathered: list[Transition] = []
         self._awaited: int | None = None
         self.ticks = 0  # of this episode
+        self.forget_probes()
+
+    def forget_probes(self) -> None:
+        """The loop or the probes have changed, so earlier ticks no longer show their effect."""
+        self._probed: deque[Transition] = deque(maxlen=PROBED_TICKS)
 
     @property
     def busy(self) -> bool:
@@ -33,10 +41,13 @@ class Schedule:
     def full(self) -> bool:
         return len(self._gathered) >= self._capacity
 
-    def gather(self, transition: Transition | None) -> None:
-        self.ticks += 1
+    def gather(self, transition: Transition | None, counts: bool = True) -> None:
+        """Only a tick that `counts` brings the episode nearer to its end."""
+        self.ticks += counts
         if transition is None:
             return
+        if transition.probe is not None:
+            self._probed.append(transition._replace(census=None))
         if not self.full:
             self._gathered.append(transition)
             return
@@ -45,21 +56,36 @@ class Schedule:
             self._thinning = True
             self._out.append(Notice("warning", "the learner cannot keep up, so its data are thinned"))
 
-    def submit(self, task: Task, agents: int, transitions: list[Transition] | None = None) -> None:
+    def submit(
+        self,
+        task: Task,
+        agents: int,
+        transitions: list[Transition] | None = None,
+        refuges: tuple[Ruling, ...] = (),
+        growing: bool = False,
+    ) -> None:
         """Start a job on the given transitions, or on all that were gathered."""
         memory = self._memory
         if transitions is None:
             transitions, self._gathered = self._gathered, []
-        if task is Task.EPISODE:
-            self.ticks = 0
+        if task is Task.EPISODE:  # one that a trial has drawn out makes the next shorter
+            self.ticks %= self._setup.learning.episode_ticks if not self._setup.shadow else self.ticks
         memory.jobs += 1
         self._awaited = memory.jobs
-        earlier = (self._setup.start, *memory.earlier)
-        self._out.append(Job(memory.jobs, task, self._setup, agents, memory.knowledge, transitions, memory.K, earlier))
+        knowledge = Knowledge() if task is Task.PROBES else memory.knowledge
+        job = Job(memory.jobs, task, self._setup, agents, knowledge, transitions, memory.K)
+        self._out.append(
+            replace(job, refuges=refuges, odd=memory.odd, compared=memory.compared, reach=memory.reach, growing=growing)
+        )
+
+    def submit_probes(self, agents: int) -> None:
+        self.submit(Task.PROBES, agents, list(self._probed))
 
     def accept(self, outcome: Outcome) -> bool:
         """Keep what the job learned, unless an alarm has overtaken it."""
         if outcome.job != self._awaited:
             return False
-        self._awaited, self._memory.knowledge = None, outcome.knowledge
+        self._awaited = None
+        if outcome.task is not Task.PROBES:
+            self._memory.knowledge = outcome.knowledge
         return True

@@ -1,71 +1,77 @@
-"""Decides what each tick and each outcome mean for the mode and the gain in use."""
+"""Decides what each tick and each outcome mean for the mode, and which job is due. `gains` decides on the gain."""
 
 from collections import Counter, deque
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mflqr.episode.jobs import Outcome, Task
+from mflqr.episode import planning, reasons
+from mflqr.episode.jobs import Evidence, Outcome, Task
 from mflqr.learning.batch import Transition
 from mflqr.loop import journal
-from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
+from mflqr.loop.events import ModeChange, Output
+from mflqr.loop.feedback import Law
+from mflqr.loop.findings import Findings
+from mflqr.loop.gains import Gains
 from mflqr.loop.memory import Memory
-from mflqr.loop.prober import Prober
-from mflqr.loop.roster import View
+from mflqr.loop.outsiders import Outsiders
+from mflqr.loop.prober import Probe, Prober
+from mflqr.loop.refuges import Refuges
 from mflqr.loop.schedule import Schedule
-from mflqr.safety.baseline import Baseline
+from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.growth import GrowthGuard
+from mflqr.safety.health import Condition, Health
+from mflqr.safety.meter import CostMeter
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
-from mflqr.safety.settings import Limits
-from mflqr.safety.slew import SlewGuard
+from mflqr.safety.probation import Failed
 from mflqr.safety.watch import Watch, batch_size
 from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
 RECENT_TICKS = 32  # kept to judge a fallback on
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
-MOST_ALARMS = 3  # with no quiet spell of that length between them
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
 AUDITED_TICKS = 100
 HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway
 
 
-class _Swap(NamedTuple):
-    """A gain that waits for its line in the journal."""
-
-    policy: int
-    ruling: Ruling
-    baseline: Baseline | None
-
-
 class Supervisor:
-    def __init__(self, setup: Setup, memory: Memory, counts: Counter[str], out: list[Output]) -> None:
-        self._setup, self.memory, self._counts, self._out = setup, memory, counts, out
+    def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str], out: list[Output]) -> None:
+        self._setup, self.memory, self._health, self._counts, self._out = setup, memory, health, counts, out
         self.mode = Mode.STOPPED if memory.latched else Mode.WAITING
         self.reason = memory.latched or "no fleet has been heard yet"
-        self._prober = Prober(setup, memory)
-        self._schedule = Schedule(setup, memory, counts, out)
-        self._guard = GrowthGuard(setup.known)
+        self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
+        self._meter, self._guard = CostMeter(setup.known), GrowthGuard(setup.known)
+        self._outsiders = Outsiders(setup, memory, health)
+        self._gains = Gains(setup, memory, self._outsiders, out)
         self._watch: Watch | None = None
-        self._slew = None if setup.safety.rate is None else SlewGuard(setup.known, setup.safety.rate)
         self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
-        self._unwritten: deque[_Swap | None] = deque()
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
-        self._tick = self._ticks_in_mode = self._ticks_past_limits = self._alarms = 0
+        self._ticks_in_mode = self._unpriced_ticks = 0
         self._agents = self._checked_agents = setup.agents
         self._watch_batch = batch_size(None if setup.timing.lockstep else setup.timing.period)
         self._refusal: Ruling | None = None  # the latest since the last certificate
-        self._unstable_since: int | None = None  # in ticks of this mode
-        self._notes: tuple[str, ...] = ()  # of the latest outcome, not to be repeated
-        self.started = memory.entries > 0  # whether the first gain is in the journal
+        self._unstable = False  # the gain in use is believed to be
+        self._refuges, self._findings = Refuges(setup, memory), Findings(out)
         self._inherited = memory.knowledge.estimate is not None  # and not yet checked
-        if not self.started:
-            self._record(Ruling(Verdict.START, memory.origin, memory.K), True, None)
+
+    @property
+    def started(self) -> bool:
+        return self._gains.started
 
     @property
     def busy(self) -> bool:
-        return self._schedule.busy or bool(self._unwritten)
+        return self._schedule.busy or self._gains.writing
+
+    @property
+    def law(self) -> Law:
+        return self._gains.law
+
+    @property
+    def gathers(self) -> bool:
+        return self.mode.learns
 
     @property
     def unsettled(self) -> bool:
@@ -73,34 +79,54 @@ class Supervisor:
         return self._watch is not None and len(self._watch.untested) >= self._watch_batch
 
     def settle(self) -> None:
-        if self._watch is not None and (alarm := self._watch.test()):
+        if self._watch is None or (alarm := self._watch.test()) is None:
+            return
+        trial = self._gains.trial
+        if alarm.agents is not None:
+            self._outsiders.set_costly(np.isin(np.arange(self._setup.agents), alarm.agents))
+        elif trial is not None and not trial.plan.rescue:  # the gain is newer than the plant
+            self._gains.fail(Failed(alarm.finding, trial.stage.lead or 1.0))
+            self._after_trial(1.0)
+        else:
             self._alarm(alarm.finding, alarm.ticks)
 
     def observe(self, view: View) -> None:
-        self._tick, self._agents = view.tick, view.agents
+        self._gains.tick, self._agents = view.tick, view.size
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
-        if self._fire(Trigger.QUORUM_MET, f"{view.agents} agents are present"):
+        if self._fire(Trigger.QUORUM_MET, reasons.present(view.agents)):
             self._hold_if_spent()
         elif self.mode.drives:
             self._ticks_in_mode += 1
             if self.mode.learns:
-                self._schedule.gather(view.transition)
+                self.memory.learning_ticks += 1
+                self._schedule.gather(view.transition, self._probing)
         if self.mode.drives:
+            self._tell_of_devices()
             self._check_limits(view)
         if self.mode.drives:
             self._check_behaviour(view)
-        if self._schedule.ticks >= self._setup.learning.episode_ticks and self.mode.learns and not self.busy:
+        if self._episode_is_over and not self.busy:
             self.settle()  # no data go to the learner untested
         if self.mode.drives and not self.busy:
             self._advance()
 
-    def probe(self, view: View, feedback: Array) -> Array | None:
-        """Takes note of this tick's feedback, and returns what is to be added to it."""
-        if self._slew is not None:
-            self._slew.observe(view.x, feedback, self._watch is not None)
-        return self._prober.next(view, feedback) if self.mode.learns else None
+    def probe(self, view: View, feedback: Array) -> Probe | None:
+        return self._prober.next(view, feedback) if self._probing else None
+
+    def answered(self, view: View, u: Array, probed: bool) -> None:
+        """Measure the tick's cost, with the inputs that were sent."""
+        reading = self._meter.measure(view.x, u, view.counted)
+        if not probed and self._prober.note_unprobed(reading.level):
+            self._schedule.forget_probes()
+        trial, measured = self._gains.trial, self.memory.measured
+        self._gains.observe(reading)
+        if trial is not None and self._gains.trial is None:
+            now = self.memory.measured
+            self._after_trial(
+                None if not trial.plan.settling else now.value / measured.value if now and measured else 1.0
+            )
 
     def lose_quorum(self, reason: str) -> None:
         self._fire(Trigger.QUORUM_LOST, reason)
@@ -109,56 +135,62 @@ class Supervisor:
         """Returns whether there was a latch to clear."""
         if not self._fire(Trigger.CLEARED, "an operator cleared the stop"):
             return False
-        self.memory.latched, self._alarms, self._ticks_past_limits = None, 0, 0
+        self.memory.latched, self._refuges.failed = None, []
+        self._health.forgive_limits()
         return True
 
     def learned(self, outcome: Outcome) -> None:
         self.settle()
         if not self._schedule.accept(outcome):
             return
-        self._out.extend(Notice("warning", note) for note in outcome.notes if note not in self._notes)
-        self._notes = outcome.notes
-        self.memory.coloured |= outcome.knowledge.lagged is not None
+        if outcome.task is Task.PROBES:
+            self._gains.ledger.charge_probes(self._unpriced_ticks * self._prober.measured(outcome.effect, self._agents))
+            return
         first = len(self._out)
+        for note in outcome.notes:
+            self._findings.say(note)
+        self.memory.coloured |= outcome.knowledge.lagged is not None
+        if outcome.likeness is not None:
+            self._outsiders.take_finding(outcome.likeness)
+            self._tell_of_devices()
         if outcome.task is Task.FALLBACK:
-            self._fall_back(outcome.ruling)
+            self._fall_back(outcome.refuge)
         elif outcome.task is not Task.FOLD:
             self._judged(outcome)
-        self._out.insert(first, Checkpoint.of(self.memory))  # a gain's data are kept before the gain is
+        self._out.insert(first, self._gains.keep())  # a gain's data are kept before the gain is
 
     def journalled(self, written: bool) -> None:
-        swap = self._unwritten.popleft()
-        if swap is None:
-            return
-        if not written:
-            self._out.append(Notice("warning", f"gain {swap.policy} is not used: the journal cannot be written"))
-            return
-        self.started = True
-        self.memory.use(swap.ruling.K, swap.policy, swap.baseline)
-        if swap.baseline is not None:
-            self._certify(swap.baseline)
+        before = self.memory.baseline
+        self._gains.journalled(written)
+        if self.memory.baseline is not before:
+            self._follow_certificate()
 
     # Each tick
 
-    def _check_limits(self, view: View) -> None:
-        limits = self._setup.safety.states
-        if self._slew is not None and self._watch is not None and self._slew.cycling:  # relearning would not help
-            self._fail("the inputs keep swinging against safety.input_rate; a larger R would give a gentler gain")
-        elif limits is not None:
-            self._check_states(view, limits)
+    @property
+    def _probing(self) -> bool:
+        """A trial measures the gains alone, unless the user has asked for probes."""
+        return self.mode.learns and not self._episodes_spent and (self._prober.given or self._gains.trial is None)
 
-    def _check_states(self, view: View, limits: Limits) -> None:
-        outside = limits.outside(view.x) & view.fresh[:, None]
-        if not outside.any():
-            self._ticks_past_limits = 0
+    @property
+    def _episode_is_over(self) -> bool:
+        ready = self.mode is Mode.LEARNING and self._gains.trial is None and not self._episodes_spent
+        return ready and self._schedule.ticks >= self._setup.learning.episode_ticks
+
+    def _tell_of_devices(self) -> None:
+        for verdict, text in self._outsiders.take_news():
+            self._out.append(self._gains.keep())
+            self._gains.record(Ruling(verdict, text, self.memory.K))
+
+    def _check_limits(self, view: View) -> None:
+        """Devices that are let go for their limits have been on the start, and it has not brought them back."""
+        if view.let_go is None:
             return
-        self._ticks_past_limits += 1
-        agent, state = np.argwhere(outside)[0]
-        finding = f"{self._setup.states.names[state]} of agent {agent} is outside its limits"
-        if self._ticks_past_limits == 1:
-            self._alarm(finding, RECENT_TICKS)
-        elif self._ticks_past_limits > self._setup.timing.patience:
-            self._fail(f"{finding}, and limits have been broken for {self._ticks_past_limits} ticks")
+        lost = view.present & (self._health.conditions == Condition.LOST)
+        if view.agents - lost.sum() < self._setup.timing.quorum:
+            self._fail(
+                f"too few agents are left within their limits: {reasons.named(np.flatnonzero(lost).tolist())} outside"
+            )
 
     def _check_behaviour(self, view: View) -> None:
         transition = view.transition
@@ -171,11 +203,11 @@ class Supervisor:
             if self._watch.add(transition):
                 self.settle()
             return
-        if self.mode.learns and self.memory.probe is None:
-            self._guard.restart()  # the probes that are about to begin will raise the size
         self._guard.observe(transition.x_next[transition.valid], transition.u[transition.valid])
-        if self._guard.runaway:
-            self._fail("the state has grown a thousandfold, and no gain could be certified")
+        if self._guard.runaway and self._retreat(None):
+            self._guard.reprieve()
+        elif self._guard.runaway:
+            self._fail("the state has grown a thousandfold, and no gain holds it")
 
     def _advance(self) -> None:
         """Start the job that is due, or leave a mode whose time is up."""
@@ -183,115 +215,172 @@ class Supervisor:
         overdue = schedule.ticks - learning.episode_ticks
         calm = self._watch is None or not self._watch.uneasy or overdue >= learning.window
         fleet_changed = abs(self._agents - self._checked_agents) > FLEET_CHANGE * self._checked_agents
-        suspect_since = 0 if self.mode is Mode.RELEARNING else self._unstable_since
         if self.mode is Mode.FALLBACK:
             if ticks >= learning.window:
                 self._fire(Trigger.SETTLED, "the fallback has had its window")
-        elif suspect_since is not None and ticks - suspect_since >= self._recovery_ticks:
-            self._fail(f"no gain could be certified in {self._recovery_ticks} ticks")
-        elif self.mode is Mode.LEARNING and overdue >= 0 and calm:
+        elif self.mode is Mode.RELEARNING and ticks >= self._recovery_ticks:
+            self._fire(Trigger.HELD, "no gain could be certified yet, and the gain in use holds the plant")
+        elif self._episode_is_over and calm:
             self._submit(Task.EPISODE)
         elif self._inherited or (self._watch is not None and fleet_changed):
             self._submit(Task.CHECK)
         elif self.mode.learns and self._watch is None and self._guard.suspicious:
             self._guard.looked()
             self._submit(Task.CHECK)
-        elif self.mode is Mode.RELEARNING and schedule.ticks >= learning.window:
+        elif self.mode is Mode.RELEARNING and schedule.ticks >= max(learning.window, ticks // 4):
             schedule.ticks = 0
             self._submit(Task.CHECK)
         elif schedule.full:
             schedule.submit(Task.FOLD, self._agents)
+        elif self._prober.wants_measuring:
+            self._measure_probes()
 
     def _submit(self, task: Task) -> None:
         self._checked_agents = self._agents
-        self._schedule.submit(task, self._agents)
+        self._schedule.submit(task, self._agents, refuges=self._refuges.left(self.law.K), growing=self._is_growing)
+
+    def _measure_probes(self) -> None:
+        self._unpriced_ticks, self._prober.unmeasured = self._prober.unmeasured, 0
+        if self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise):
+            self._gains.ledger.charge_probes(None)  # most of their effect may be noise, which no fit shows
+        else:
+            self._schedule.submit_probes(self._agents)
+
+    def _after_trial(self, ratio: float | None) -> None:
+        """`ratio` is the cost of the gain now in use over that of the one before, if the two were far apart."""
+        if ratio is not None:
+            self._prober.start_again(np.sqrt(min(ratio, 1.0)) / 2)
+            self._schedule.forget_probes()
+        self._hold_if_spent()
 
     # Each outcome
 
     def _judged(self, outcome: Outcome) -> None:
-        ruling, evidence, memory = outcome.ruling, outcome.evidence, self.memory
-        episode, radius = outcome.task is Task.EPISODE, evidence.radius_before.value if evidence else None
-        doubted = outcome.knowledge.noise is not None and outcome.knowledge.noise.understated
-        if radius is not None and radius < HARMLESS_RADIUS and not doubted:
-            self._guard.excuse()
-        unstable = radius is not None and radius >= 1
-        if evidence and unstable and self._watch is None and not episode and evidence.ticks < AUDITED_TICKS:
-            # Too few ticks to tell a slow load from an unstable plant, unless the case is plain.
-            unstable = self._guard.plain or evidence.radius_before.value - 3 * evidence.radius_before.error > 1
-        if episode and radius is not None and not unstable:
-            self._unstable_since = None
-        passed = ruling is not None and ruling.verdict is Verdict.CERTIFIED
-        if evidence and unstable and (passed or evidence.shows_instability) and self._unstable_since is None:
-            self._unstable_since = self._ticks_in_mode
-            which = "starting gain" if np.array_equal(memory.K, self._setup.start) else "gain in use"
-            text = f"the {which} is {'' if evidence.shows_instability else 'probably '}unstable for this fleet of"
-            figure = f"{radius:.3f} ± {evidence.radius_before.error:.3f}"
-            self._out.append(Notice("warning", f"{text} {evidence.agents}: its mean-square radius is {figure}"))
+        ruling, evidence, episode = outcome.ruling, outcome.evidence, outcome.task is Task.EPISODE
+        unstable = self._take_radius(outcome)
         # An early look at a gain that never had a certificate changes nothing unless it is unstable.
         inherited, self._inherited = self._inherited, False
         if not (episode or unstable or inherited or self._watch is not None or self.mode is Mode.RELEARNING):
             return
-
-        memory.episodes += episode
-        if ruling is not None:
-            changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
-            news = episode or passed or (changed and evidence is not None)
-            self._refusal = None if passed else ruling
-            if episode and evidence and evidence.uncertainty and passed:
-                self._prober.follow(evidence.uncertainty)
-            elif episode and ruling.verdict in (Verdict.TOO_LITTLE_EXCITATION, Verdict.UNCERTAIN):
-                self._prober.strengthen()
-            if news:
-                facts = {"episode": memory.episodes if episode else None, "risk": self._setup.safety.risk}
-                self._record(ruling, passed, outcome.baseline, **facts, **journal.figures(evidence))
-        if passed:
-            pass  # it is certified once the journal has it
-        elif outcome.baseline is not None:
-            self._certify(outcome.baseline)
-        elif self._watch is not None and ruling and ruling.verdict is Verdict.NOISE_CONTRADICTED:
-            self._alarm(f"the certificate is void: {ruling.reason}", 0)
-        elif self._watch is not None and unstable:
-            self._alarm(f"the certificate is void: the gain's radius for {self._agents} agents is {radius:.3f}", 0)
-        if not passed and self._unstable_since is not None and self._episodes_spent and self.mode is Mode.LEARNING:
-            self._fail("the episodes are spent, and the gain in use is unstable")
+        self.memory.episodes += episode
+        self._checked_agents = evidence.agents if evidence else self._checked_agents
+        if ruling and outcome.plan and not outcome.plan.rescue and self.memory.episodes < self.memory.next_trial:
+            reason = (
+                f"{self.memory.failures} trials have failed, so the next waits for episode {self.memory.next_trial}"
+            )
+            ruling = Ruling(Verdict.POSTPONED, reason, ruling.K)
+            outcome = replace(outcome, ruling=ruling, plan=None, baseline=self.memory.baseline)
+        if ruling is not None and outcome.plan is not None and self._gains.trial is not None:
+            self._gains.fail(Failed("the data no longer show it to be stable", 1.0))
+            self._after_trial(1.0)
+        elif ruling is not None:
+            self._record(ruling, outcome)
+        if outcome.plan is None:
+            self._without_a_candidate(outcome, unstable)
+        if episode:
+            self._review_probes(evidence, outcome.plan is not None)
         self._hold_if_spent()
 
-    def _certify(self, baseline: Baseline) -> None:
-        self.memory.baseline, self._unstable_since = baseline, None
-        self._watch = self._watch or Watch(baseline)
-        # An alarm may have come from a load that began to move. That shows only after a whole episode.
-        tracks_load = self.memory.coloured or (self._alarms > 0 and self.memory.episodes == 0)
-        self._watch.renew(baseline, tracks_load, self._recent)
+    def _take_radius(self, outcome: Outcome) -> bool:
+        """Returns whether the estimate puts the gain in use past the limit of stability."""
+        evidence, finding = outcome.evidence, outcome.knowledge.noise
+        if evidence is None:
+            return False
+        radius, error = evidence.radius_before.value, evidence.radius_before.error
+        if radius < HARMLESS_RADIUS and not (finding and finding.understated):
+            self._guard.excuse()
+        unstable = radius >= 1
+        if self._watch is None and outcome.task is not Task.EPISODE and evidence.ticks < AUDITED_TICKS:
+            # Too few ticks to tell a slow load from an unstable plant, unless the case is plain.
+            unstable &= self._is_growing or radius - 3 * error > 1
+        self._unstable = unstable and planning.is_rescue(self._setup, evidence, self._is_growing)
+        if self._unstable or (unstable and outcome.plan is not None and not evidence.misfit):
+            is_start = np.array_equal(self.memory.K, self._setup.start)
+            self._findings.say(reasons.unstable(None if is_start else self.memory.policy, evidence))
+        return unstable
+
+    def _record(self, ruling: Ruling, outcome: Outcome) -> None:
+        episode = outcome.task is Task.EPISODE
+        changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
+        self._refusal = ruling if outcome.plan is None else None
+        figures: dict[str, Any] = {"risk": self._setup.safety.risk, **journal.figures(outcome.evidence)}
+        number = self.memory.episodes if episode else None
+        if outcome.plan is not None:
+            self._gains.propose(ruling, outcome.plan, outcome.baseline, figures, episode=number)
+        elif episode or (changed and outcome.evidence is not None):
+            self._gains.record(ruling, episode=number, **figures)
+
+    def _without_a_candidate(self, outcome: Outcome, unstable: bool) -> None:
+        ruling = outcome.ruling
+        if outcome.baseline is not None:
+            self.memory.baseline = outcome.baseline
+            self._follow_certificate()
+        elif self.memory.baseline is not None and ruling and ruling.verdict is Verdict.NOISE_CONTRADICTED:
+            self._alarm(f"the certificate is void: {ruling.reason}", 0)
+        elif self.memory.baseline is not None and self._unstable and outcome.evidence:
+            radius = outcome.evidence.radius_before.value
+            self._alarm(f"the certificate is void: the gain's radius for {self._agents} agents is {radius:.3f}", 0)
+        elif self._unstable and outcome.refuge is not None:
+            self._retreat(outcome.refuge)
+        if self.memory.baseline is None and self._watch is not None:  # the watch of a failed trial has had its time
+            self._follow_certificate()
+
+    def _review_probes(self, evidence: Evidence | None, passed: bool) -> None:
+        if self._prober.follow(evidence, passed):
+            self._schedule.forget_probes()
+        if not (passed or self.memory.figures or self.memory.failures):
+            self._findings.say(self._prober.shortfall(evidence))
+
+    def _follow_certificate(self) -> None:
+        """The watch runs whenever the gain in use has one."""
+        baseline = self.memory.baseline
+        if baseline is None:
+            self._watch = None
+            self._guard.restart()
+            return
+        self._unstable, self._watch = False, self._watch or Watch(baseline)
+        self._watch.renew(baseline, self.memory.coloured, self._recent)
         self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
 
-    def _fall_back(self, ruling: Ruling | None) -> None:
-        self.memory.forget_the_plant()
-        if ruling is None:
-            self._fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
-        elif not np.array_equal(ruling.K, self.memory.K):
-            self._record(ruling, True, None)
+    @property
+    def _is_growing(self) -> bool:
+        return self.mode is Mode.RELEARNING or (self._watch is None and self._guard.plain)
 
     @property
     def _episodes_spent(self) -> bool:
         return self._setup.learning.spent(self.memory.episodes)
 
     def _hold_if_spent(self) -> None:
-        if self._episodes_spent:
+        if self._episodes_spent and self._gains.trial is None and not self._gains.proposing:
             self._fire(Trigger.EPISODES_SPENT, f"{self.memory.episodes} episodes are done")
 
     # Alarms and modes
 
     def _alarm(self, finding: str, ticks: int) -> None:
-        quiet = self._ticks_in_mode >= self._recovery_ticks
+        was_calm = self._ticks_in_mode >= self._recovery_ticks
         if not self._fire(Trigger.ALARM, finding):
             return
         self._counts["alarms"] += 1
-        self._alarms = 1 if quiet else self._alarms + 1
-        if self._alarms >= MOST_ALARMS:
-            self._fail(f"{MOST_ALARMS} alarms in a row; the last: {finding}")
-            return
+        self._refuges.failed = [] if was_calm else self._refuges.failed
         self._void_certificate()
-        self._schedule.submit(Task.FALLBACK, self._agents, list(self._recent)[-ticks:] if ticks else [])
+        recent = list(self._recent)[-ticks:] if ticks else []
+        self._schedule.submit(Task.FALLBACK, self._agents, recent, self._refuges.left(self.law.K))
+
+    def _fall_back(self, refuge: Ruling | None) -> None:
+        self.memory.forget_the_plant()
+        if refuge is not None:
+            self._retreat(refuge)
+        else:
+            self._gains.stay()
+            self._fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
+
+    def _retreat(self, refuge: Ruling | None) -> bool:
+        """Leave the gain in use for this refuge, or else for the first. Returns whether there was one."""
+        if (refuge := refuge or next(iter(self._refuges.left(self.law.K)), None)) is None:
+            return False
+        self._refuges.failed.append(self.law.K)
+        self._gains.retreat(refuge)
+        return True
 
     def _fail(self, reason: str) -> None:
         if self._refusal is not None:
@@ -300,31 +389,19 @@ class Supervisor:
         self._void_certificate()
         self.memory.forget_the_plant()
         self._fire(Trigger.FAILED, reason)
-        self._out.append(Checkpoint.of(self.memory))
+        self._out.append(self._gains.keep())
 
     def _void_certificate(self) -> None:
         self._watch = self.memory.baseline = None
         self._inherited = False
         self._schedule.restart()
-        for index, swap in enumerate(list(self._unwritten)):
-            if swap is not None:
-                self._unwritten[index] = None
-                reason = f"gain {swap.policy} was never used: an alarm came first"
-                self._record(Ruling(Verdict.WITHDRAWN, reason, swap.ruling.K), False, None, withdraws=swap.policy)
+        self._gains.withdraw()
 
     def _fire(self, trigger: Trigger, reason: str) -> bool:
         mode = TRANSITIONS[self.mode].get(trigger)
         if mode is None:
             return False
-        self._out.append(ModeChange(self._tick, self.mode, mode, reason))
-        self.mode, self.reason, self._ticks_in_mode, self._unstable_since = mode, reason, 0, None
+        self._out.append(ModeChange(self._gains.tick, self.mode, mode, reason))
+        self.mode, self.reason, self._ticks_in_mode = mode, reason, 0
         self._guard.restart()
         return True
-
-    def _record(self, ruling: Ruling, applied: bool, baseline: Baseline | None, **facts: Any) -> None:
-        memory = self.memory
-        policy, memory.entries = memory.entries, memory.entries + 1
-        self._unwritten.append(_Swap(policy, ruling, baseline) if applied else None)
-        self._out.append(
-            Entry(journal.line(policy, self._tick, applied, ruling, memory.K, self._setup.known.n, **facts))
-        )

@@ -19,7 +19,7 @@ class Silence:
     def meet(self, first: int, address: bytes, form: Form) -> None:
         """Note where a sender is reached."""
 
-    def decide(self, u: Array, present: Mask, policy: int) -> None:
+    def decide(self, u: Array, present: Mask, policy: int, let_go: Mask | None) -> None:
         """Set the answer for the newest tick, in the plant's terms."""
 
     def withhold(self, reason: str) -> None:
@@ -42,15 +42,16 @@ class Voice(Silence):
     def __init__(self, setup: Setup, out: list[Output]) -> None:
         self._codec, self._timing, self._out = setup.codec, setup.timing, out
         self._senders: dict[int, tuple[bytes, Form]] = {}
-        self._decision: tuple[Array, Mask, int] | None = None
+        self._decision: tuple[Array, Mask, int, Mask | None] | None = None
         self._reason, self._error_second, self._errors = "", -inf, 0
         self._tick, self.next_tick_at = 0, -inf if setup.timing.clock == "controller" else inf
 
     def meet(self, first: int, address: bytes, form: Form) -> None:
         self._senders[first] = address, form
 
-    def decide(self, u: Array, present: Mask, policy: int) -> None:
-        self._decision = u, present, policy
+    def decide(self, u: Array, present: Mask, policy: int, let_go: Mask | None) -> None:
+        """In lockstep the fleet waits for every input, so a device that is let go gets its row of u all the same."""
+        self._decision = u, present, policy, None if self._timing.lockstep else let_go
 
     def withhold(self, reason: str) -> None:
         self._decision, self._reason = None, reason
@@ -60,11 +61,13 @@ class Voice(Silence):
             for address, state in blocks:
                 self._send(address, Stop(self._reason, state.form))
             return
-        u, present, policy = self._decision
+        u, present, policy, let_go = self._decision
         put, encode = self._out.append, self._codec.answer
         for address, state in blocks:
             rows = slice(state.first, state.first + len(state.x))
-            if present[state.first] or present[rows].any():
+            if let_go is not None and let_go[rows].all():
+                self._send(address, Stop(f"agent {state.first} is let go until it recovers", state.form))
+            elif present[state.first] or present[rows].any():
                 put(Send(address, encode(state, u[rows], policy)))
             elif self._timing.lockstep:  # it waits for some answer, and there is no state to base an input on
                 self._send(address, Stop("this sender's states cannot be used", state.form))

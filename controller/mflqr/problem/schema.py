@@ -108,6 +108,7 @@ class LearningTable(Table):
     windows_per_episode: Count = Learning.windows_per_episode
     episodes: Natural | None = None
     probe: Matrix = None
+    budget: Annotated[float, Field(ge=0, le=100, strict=True)] = Learning.budget
     learn_noise: Flag = False
     seed: Natural = Learning.seed
 

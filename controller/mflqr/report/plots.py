@@ -42,7 +42,7 @@ STYLE: Any = {
 
 def plots(facts: Facts) -> Iterator[tuple[str, str]]:
     """Each plot's title and its SVG. One with no data is left out."""
-    judged = [line for line in facts.lines if "radius_before" in line]
+    judged = [line for line in facts.lines if "radius_before" in line and "episode" in line]
     judged = judged[:: -(len(judged) // MOST_GAINS + 1)][::-1]
     with rc_context(STYLE), warnings.catch_warnings(action="ignore"):  # the browser has the glyphs that the font lacks
         drawn = []

@@ -1,12 +1,12 @@
 """A run's outcome in plain words: is it safe, how much better, how sure."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
+from mflqr.episode.reasons import named
 from mflqr.loop import journal
 from mflqr.report.facts import Facts
-
-Line = dict[str, Any]
+from mflqr.report.figures import Line, cost_text, learning_cost_text, radius_text, rival, saving_text, savings_text
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,15 @@ def verdict(facts: Facts) -> Verdict:
         text = f"The controller has let go, and the plant is on its own fallback: {facts.latch}."
         return Verdict("bad", "Stopped", {"Is it safe?": text, "What now?": "Find the cause, then run `mflqr clear`."})
     line: Line = journal.standing(lines, shadow) if lines else {"verdict": "start", "policy": 0}
-    later = lines[line["policy"] + 1 :]
-    latest = f"The latest verdict is “{lines[-1]['verdict']}”: {lines[-1]['reason']}." if later else ""
+    later = [each for each in lines[line["policy"] + 1 :] if "episode" in each]
+    latest = f"The latest verdict is “{later[-1]['verdict']}”: {later[-1]['reason']}." if later else ""
+    if line["verdict"] == "reverted":
+        latest = f"It went {line['reason']}. {latest}"
     modes = [mode for _, mode in facts.modes if mode != "waiting"]
     if line["verdict"] == "fallback" or (modes and modes[-1] in ("fallback", "relearning")):
         text = f"After an alarm, the gain in use has no certificate. The plant is being learned again. {latest}"
         return Verdict("bad", "Recovering from an alarm", {"Is it safe?": text})
-    if line["verdict"] != "certified":
+    if "radius" not in line:
         safe = (
             "Nothing was sent to the plant."
             if shadow
@@ -37,13 +39,17 @@ def verdict(facts: Facts) -> Verdict:
             else "Nothing has run."
         )
         better = latest or "No episode has ended yet."
-        headline = "No gain is proposed" if shadow else "No gain has been certified"
-        return Verdict("unsure", headline, {"Is it safe?": safe, "How much better?": f"Not known. {better}"})
+        headline = "No gain is proposed" if shadow else "The starting gain is in use"
+        return Verdict(
+            "unsure", headline, {"Is it safe?": safe, "How much better?": f"Not known. {better}"} | _devices(lines)
+        )
 
     safe = (
         f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
-        f"{_figure(line, 'radius', '.3f' if line['radius'] < 0.99 else '.6f')}, where anything below 1 is stable."
+        f"{radius_text(line)}, where anything below 1 is stable."
     )
+    on_trial = line.get("trial") == journal.BEGUN
+    safe += " It is on trial: the measured cost has yet to confirm it." * on_trial
     alarms = modes.count("fallback")
     safe += (
         " Nothing was sent to the plant."
@@ -51,7 +57,10 @@ def verdict(facts: Facts) -> Verdict:
         else f" The monitor raised {alarms or 'no'} alarm{'s' * (alarms != 1)}."
     )
     doubted = any(each["verdict"] in ("noise contradicted", "unstable", "uncertain") for each in later[-1:])
-    answers = {"Is it safe?": f"{safe} {latest if doubted else ''}", "How much better?": _better(line, shadow)}
+    answers = {
+        "Is it safe?": f"{safe} {latest if doubted else ''}",
+        "How much better?": _better(line, facts),
+    } | _devices(lines)
     answers["How sure?"] = (
         f"It rests on {line['ticks']:,} ticks of {line['agents']:,} agents. Each ± is a 95% interval."
     )
@@ -62,21 +71,29 @@ def verdict(facts: Facts) -> Verdict:
             f" The plant is not quite the assumed model, and the figures allow for that: {line['misfit']}."
         )
     return Verdict(
-        "unsure" if doubted else "good", f"A certified gain is {'proposed' if shadow else 'in use'}", answers
+        "unsure" if doubted or on_trial else "good",
+        f"A certified gain is {'proposed' if shadow else 'on trial' if on_trial else 'in use'}",
+        answers,
     )
 
 
-def _better(line: Line, shadow: bool) -> str:
-    cost = f"The cost of a tick is estimated at {_figure(line, 'cost', '.3g')}, without probes."
-    key, other = ("saving", "the other controller's") if shadow else ("saving_on_start", "the starting gain's")
-    if line.get(key) is None:
-        return cost
-    if line[key] == 1:
-        return f"{cost} {other.capitalize()} cost has no bound, since it is unstable."
-    error = "?" if line[f"{key}_error"] is None else f"{100 * line[f'{key}_error']:.1f}"
-    return f"{cost} That is {abs(100 * line[key]):.1f} ± {error} % {'less' if line[key] >= 0 else 'more'} than {other}."
+def _better(line: Line, facts: Facts) -> str:
+    cost = f"The cost of a tick without probes is predicted as {cost_text(line)}."
+    if facts.setup.shadow:
+        return f"Its predicted saving against {rival(line, facts.setup)}: {saving_text(line, 'saving')}. {cost}"
+    if any(each.get("plan", {}).get("rescue") and each["against"] == 0 for each in facts.lines):
+        return f"The starting gain has no cost to compare with, since it is unstable. {cost}"
+    return (
+        f"Its saving on the starting gain: {savings_text(line)}. {cost} The cost of the run so far, "
+        f"with its probes and trials: {learning_cost_text(line.get('learning_cost'))}."
+    )
 
 
-def _figure(line: Line, key: str, style: str) -> str:
-    value, error = line.get(key), line.get(f"{key}_error")
-    return "unknown" if value is None else f"{value:{style}} ± " + ("?" if error is None else f"{error:.2g}")
+def _devices(lines: list[Line]) -> dict[str, str]:
+    if not lines or not (aside := lines[-1].get("on_start")):
+        return {}
+    findings = [line["reason"] for line in lines if line["verdict"] == "set aside"][-3:]
+    return {
+        "Which devices differ?": f"Set aside: {named(aside)}. "
+        + " ".join(f"{text[0].upper()}{text[1:]}." for text in findings)
+    }

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -28,7 +29,9 @@ class Metrics(Collector):
         if isinstance(output, Ticked):
             self._waits[bisect_left(BUCKETS, output.waited)] += 1
             self._waited, self._agents = self._waited + output.waited, output.view.agents
-        elif isinstance(output, Entry) and output.line["applied"]:
+        elif (isinstance(output, Entry) and output.line["applied"]) or (
+            isinstance(output, Entry) and output.line["verdict"] == "proven"
+        ):
             self._gain = output.line
 
     def collect(self) -> Iterator[Metric]:
@@ -44,6 +47,9 @@ class Metrics(Collector):
             ("agents_present", "agents that are heard or predicted", 0 if loop.mode is Mode.WAITING else self._agents),
             ("policy", "the journal's number for the gain in use", memory.policy),
             ("certified", "1 if the gain in use has a certificate", memory.baseline is not None),
+            ("on_trial", "1 while it is on trial", memory.plan is not None),
+            ("agents_aside", "agents that are set aside", int(np.count_nonzero(loop.health.conditions))),
+            ("measured_saving", "its measured saving on the start", self._gain.get("measured_saving")),
             ("radius", "its estimated mean-square radius", self._gain.get("radius")),
             ("cost", "its estimated cost for a tick", self._gain.get("cost")),
         ):

@@ -9,6 +9,8 @@ A drift error that is small against the certified decrease of V cannot threaten 
 allowed for as if it were noise, which lets a slowly drifting plant pass.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mflqr.learning.batch import Batch, drift_of
@@ -24,6 +26,7 @@ FINDINGS = (
     "the fleet's mean grows faster than certified",
     "the state grows because inputs are saturated or not applied",
 )
+RESIDUAL_TESTS = [0, 1, 3]
 HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
 SLACK = 1.1  # on the variance of the noise
 BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once
@@ -32,8 +35,16 @@ OUTLIER = 5.0  # an agent whose squared residual is past this does not move the 
 SATURATION_WEIGHT = 4.0  # evidence for each factor of e by which unapplied input lets V grow
 
 
-def evidence(baseline: Baseline, batch: Batch) -> tuple[Array, Array]:
-    """The logarithm of each bet's return, as (ticks, findings), and V after each tick."""
+class Returns(NamedTuple):
+    """For each tick."""
+
+    logarithms: Array  # of each bet's return, as (ticks, findings)
+    before: Array  # V
+    after: Array
+    residuals: Array  # their energy in the measure of V
+
+
+def evidence(baseline: Baseline, batch: Batch) -> Returns:
     n, counts, P, D = baseline.known.n, batch.counts, baseline.P, baseline.D
     z, g, r = batch.split(batch.z), batch.noise_gains(baseline.known), batch.residuals(baseline.theta)
     x = z[DEVIATION][..., :n], z[MEAN][..., :n] + batch.mean[:, :n]
@@ -86,7 +97,11 @@ def evidence(baseline: Baseline, batch: Batch) -> tuple[Array, Array]:
         _bet(energy(x_next[MEAN], P[MEAN]) / allowed(MEAN, mean_noise), 0.8, MOST_FOR_THE_MEAN),
         _saturation(baseline, batch),
     ]
-    return np.stack(returns, axis=1), _fleet_energy(batch, x_next, P)
+    unasked = (
+        r + batch.shortfall @ -drift_of(baseline.theta)[DEVIATION, :, n:].T
+    )  # input that was not applied counts too
+    sizes = (_fleet_energy(batch, halves, P) for halves in (x, x_next, batch.split(unasked)))
+    return Returns(np.stack(returns, axis=1), *sizes)
 
 
 def _saturation(baseline: Baseline, batch: Batch) -> Array:

@@ -59,10 +59,27 @@ class Assessor:
         return self._figure(*self._cost_draws(K))
 
     def saving(self, before: Array, after: Array) -> Figure:
-        """The share of the cost that goes; 1 when the gain before is unstable."""
+        """The share of the cost that goes; not known when the gain before is unstable."""
         (old, olds), (new, news) = self._cost_draws(before), self._cost_draws(after)
         with np.errstate(invalid="ignore"):
-            return self._figure(1 - new / old, 1 - news / olds)
+            savings = 1 - news / olds
+        if self._belief.stores and np.isfinite(olds).any():  # draws on which a store creeps have no cost to compare
+            savings = savings[np.isfinite(olds)]
+        return self._figure(1 - new / old if np.isfinite(old) else np.inf, savings)
+
+    def chance_of_saving(self, before: Array, after: Array) -> float:
+        """Among the plausible plants on which either gain has a cost."""
+        olds, news = self._cost_draws(before)[1], self._cost_draws(after)[1]
+        either = np.isfinite(olds) | np.isfinite(news)
+        return float((news < olds)[either].mean()) if either.any() else 0.0
+
+    def doubts(self, K: Array) -> Array:
+        """For the deviation and for the mean: the spread of the largest pole under K, against its margin."""
+        belief, draws, _ = self._plants(K)
+        nominal, drawn = (
+            np.abs(np.linalg.eigvals(ClosedLoop.of(plants, K).a)).max(axis=-1) for plants in (belief.model, draws)
+        )
+        return np.asarray(np.sqrt(((drawn - nominal) ** 2).mean(axis=0)) / np.maximum(1 - nominal, 1e-6))
 
     def accuracy(self, K: Array, best: Array) -> Accuracy | None:
         """One Newton step from the estimate's optimum `best` gives each draw's own, to second order."""
@@ -79,6 +96,8 @@ class Assessor:
 
         F, F_bar, F_hat = map(bar, np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]))
         self.uncertainty = float(np.sqrt(((optima - best) ** 2).mean()))
+        if belief.estimate.known.agents == 1:
+            F, F_bar = F_hat, 0 * F_bar
         return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0))
 
     def _plants(self, K: Array) -> tuple[Belief, Model, Array]:

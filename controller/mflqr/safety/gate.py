@@ -20,6 +20,7 @@ CAUTIOUS_RADII = (
     0.8,
     0.5,
 )  # tried when the gain in use is in doubt and the optimum has too little margin
+CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 COST_DRAWS = 40
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 
@@ -30,10 +31,16 @@ class Verdict(StrEnum):
     START = "start"
     CERTIFIED = "certified"
     FALLBACK = "fallback"
+    PROVEN = "proven"
+    IN_DOUBT = "in doubt"
+    REVERTED = "reverted"
     WITHDRAWN = "withdrawn"
+    SET_ASIDE = "set aside"
+    TAKEN_BACK = "taken back"
     TOO_LITTLE_EXCITATION = "too little excitation"
     UNCERTAIN = "uncertain"
     UNSTABLE = "unstable"
+    POSTPONED = "postponed"
     COSTLIER = "costlier"
     NOISE_CONTRADICTED = "noise contradicted"
 
@@ -59,11 +66,24 @@ def widening(risk: float, freedom: float) -> float:
     return max(1.0, quantile(risk, freedom) / float(-ndtri(3 / DRAWS)))
 
 
-def holds(belief: Belief, K: Array, risk: float) -> bool:
-    """Whether K is proved mean-square stable on the estimate and on every widened draw from it."""
-    belief, wide = belief.under(K), widening(risk, belief.freedom)
-    batches = (belief.draws(count, wide) if count else belief.model for count in (0, FIRST_DRAWS, DRAWS))
-    return all(ClosedLoop.of(plants, K).is_stable().all() for plants in batches)
+def holds(belief: Belief, K: Array, risk: float, trusted: Array | None = None) -> bool:
+    """Whether K is proved mean-square stable on the estimate and on every widened draw from it.
+
+    A store's own mode can be so slow that no affordable data show on which side of 1 it lies, under any gain. So on a
+    plant with stores, K may creep on those draws on which the `trusted` gain in use is unstable too.
+    """
+    wide = widening(risk, belief.freedom)
+    if not ClosedLoop.of(belief.under(K).model, K).is_stable():
+        return False
+    for count in (FIRST_DRAWS, DRAWS):
+        plants = belief.under(K).draws(count, wide)
+        passes = ClosedLoop.of(plants, K).is_stable()
+        if belief.stores and trusted is not None and not passes.all():
+            in_doubt = ~ClosedLoop.of(belief.under(trusted).draws(count, wide), trusted).is_stable()
+            passes = passes | (in_doubt & ClosedLoop.of(plants.discounted(1 / CREEP), K).is_stable())
+        if not passes.all():
+            return False
+    return True
 
 
 def costs(model: Model, K: Array, disturbance: Array) -> Array:
@@ -76,35 +96,42 @@ def costs(model: Model, K: Array, disturbance: Array) -> Array:
     return np.where(stable, inner(np.nan_to_num(P), disturbance), np.inf)
 
 
-def rule(belief: Belief, current: Array, candidate: Array, risk: float) -> Ruling:
-    """The longest step towards the candidate that passes. All in working units.
+def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: float = 1.0) -> Ruling:
+    """The longest step towards the candidate that passes, up to the share `reach` of the way. All in working units.
 
     A gain that leaves a held state unheld counts as infinitely dear.
     """
     draws = belief.disturbed(
         replace(belief, noise=None).draws(COST_DRAWS)
     )  # draws of learned noise lean to the high side
-    cost_now = float(costs(draws, current, belief.disturbance).mean())
+    costs_now = costs(draws, current, belief.disturbance)
+    # Draws on which a store creeps have no cost to compare.
+    compared = np.isfinite(costs_now) | (not belief.stores or not np.isfinite(costs_now).any())
     any_held = False
-    for step, K in _trials(belief, current, candidate, risk):
-        if not holds(belief, K, risk):
+    for step, K in _trials(belief, current, candidate, risk, reach):
+        if not holds(belief, K, risk, current):
             continue
         any_held = True
-        if costs(draws, K, belief.disturbance).mean() <= cost_now:
-            how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(step, f"; {step} of a step")
-            return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{how}", K, step)
+        if costs(draws, K, belief.disturbance)[compared].mean() <= costs_now[compared].mean():
+            how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(
+                step, f"; {step or 0:.2g} of a step"
+            )
+            but = ", apart from the slow mode of a store" if belief.stores and not holds(belief, K, risk) else ""
+            return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{but}{how}", K, step)
     if any_held:
         return Ruling(Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate)
     if not ClosedLoop.of(belief.model, candidate).is_stable():
         return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
-    reason = "too little excitation or data so far: the candidate is unstable on some plants that fit them"
+    reason = "the candidate is unstable on some plants that fit the data so far"
     return Ruling(Verdict.UNCERTAIN, reason, candidate)
 
 
-def _trials(belief: Belief, current: Array, candidate: Array, risk: float) -> Iterator[tuple[float | None, Array]]:
+def _trials(
+    belief: Belief, current: Array, candidate: Array, risk: float, reach: float
+) -> Iterator[tuple[float | None, Array]]:
     for step in STEPS:
-        yield step, current + step * (candidate - current)
-    if not holds(belief, current, risk):
+        yield step * reach, current + step * reach * (candidate - current)
+    if reach == 1 and not holds(belief, current, risk):
         for radius in CAUTIOUS_RADII:
             try:
                 yield None, belief.optimum(candidate, 1 / radius)

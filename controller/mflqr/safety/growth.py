@@ -4,7 +4,7 @@ import numpy as np
 
 from mflqr.theory.model import Array, Known, diagonal
 
-FIRST_TICKS = 3  # probed ticks that set the usual size
+FIRST_TICKS = 8  # that set the usual size; a plant that starts from rest needs a few to reach it
 SUSPICIOUS = 3.0**2  # a rise in cost that calls for an early look at the data
 PLAIN = 10.0**2  # a rise that a wandering load is unlikely to explain
 RUNAWAY = 1000.0**2
@@ -28,6 +28,10 @@ class GrowthGuard:
 
     def looked(self) -> None:
         self._looked_at = max(self._looked_at, self._level)
+
+    def reprieve(self) -> None:
+        """Another gain has taken over, and may let the state grow tenfold before it turns."""
+        self._usual = self._level * PLAIN / RUNAWAY
 
     def excuse(self) -> None:
         """The growth so far has an innocent cause."""

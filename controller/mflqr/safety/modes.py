@@ -1,8 +1,8 @@
 """The controller's modes, and every transition between them.
 
-A run waits for its fleet, then learns. When the episodes are spent it holds its gain. An alarm
-stops the probes and falls back to the best gain that still holds. Stale data are then dropped and
-the plant is learned again. If that fails the controller lets go, and stays so until an operator
+A run waits for its fleet, then learns. When the episodes are spent, and no gain is on trial, it holds its gain.
+An alarm stops the probes and falls back to the best gain that still holds. Stale data are then dropped and the plant
+is learned again. Only if no gain holds the plant does the controller let go, and it stays so until an operator
 clears it. A shadow run only waits and shadows. A trigger that the table does not list for a mode changes nothing.
 """
 
@@ -36,6 +36,7 @@ class Trigger(StrEnum):
     ALARM = auto()
     SETTLED = auto()  # the fallback has had its window, or there is no gain to fall back on
     CERTIFIED = auto()
+    HELD = auto()  # no gain was certified in time, and the one in use holds the plant
     FAILED = auto()
     CLEARED = auto()
 
@@ -63,6 +64,7 @@ TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
     },
     Mode.RELEARNING: {
         Trigger.CERTIFIED: Mode.LEARNING,
+        Trigger.HELD: Mode.LEARNING,
         Trigger.QUORUM_LOST: Mode.WAITING,
         Trigger.FAILED: Mode.STOPPED,
     },

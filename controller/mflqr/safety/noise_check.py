@@ -16,6 +16,9 @@ from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 LEAST_TICKS = 8
+SPELL = (
+    20  # ticks; a busy hour or a load raises both the residuals and the state, so only what varies within one counts
+)
 MATERIAL, MATERIAL_SIGNAL = 0.2, 0.05  # slopes that matter: on the first two sizes, and on the third
 FALSE_FINDING, FALSE_SUSPICION = 1e-5, 0.05  # chances that a slope at that bound is judged to be past it
 
@@ -44,8 +47,9 @@ def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     decrease = energy(batch.deviation[..., :n], baseline.D[DEVIATION])
     decrease += energy(batch.mean[:, :n], baseline.D[MEAN])[:, None]
 
-    by_noise, by_margin = _slope(batch, excess, declared), _slope(batch, excess, decrease)
-    by_signal = _slope(batch, excess, energy(batch.z @ baseline.theta.T, P))
+    by_noise, by_margin = _slope(batch, excess, declared, SPELL), _slope(batch, excess, decrease, SPELL)
+    by_signal = _slope(batch, excess, energy(batch.z @ baseline.theta.T, P), SPELL)
+    overall = _slope(batch, excess, declared, None)  # short spells bias a slope downwards
     signal = f"undeclared noise has about {by_signal[0]:.0%} of the energy of the predicted state"
     scale = f"the noise is about {np.sqrt(max(1 + by_noise[0], 0.0)):.2g} times as large as declared"
     margin = f"undeclared noise takes about {by_margin[0]:.0%} of the stability margin"
@@ -56,20 +60,31 @@ def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
         for (slope, error), material, detail in tests:
             if slope - doubt * error > material:
                 return NoiseFinding(sure, True, f"{opening}: {detail}", batch.ticks)
-        if sure and -by_noise[0] - doubt * by_noise[1] > MATERIAL:
+        if sure and -overall[0] - doubt * overall[1] > MATERIAL:
             return NoiseFinding(sure, False, f"{opening}: {scale}", batch.ticks)
     return None
 
 
-def _slope(batch: Batch, y: Array, size: Array) -> tuple[float, float]:
-    """The slope of y on size, with weights that suit heavy tails, and its error clustered by tick."""
+def _slope(batch: Batch, y: Array, size: Array, spell: int | None) -> tuple[float, float]:
+    """The slope of y on size, with weights that suit heavy tails, and its error clustered by tick.
+
+    With `spell`, each agent has a level of its own for each spell of so many ticks.
+    """
     typical = np.median(size[batch.valid])
     if not typical > 0:
         return 0.0, np.inf
     y, size = y / typical, size / typical
     weight = batch.valid / (size + 1) ** 2
-    y, size = (values - (weight * values).sum() / weight.sum() for values in (y, size))
+    y, size = (values - _level(values, weight, spell) for values in (y, size))
     leverage = (weight * size**2).sum() + 1e-300
     slope = (weight * size * y).sum() / leverage
     by_tick = (weight * size * (y - slope * size)).sum(axis=1)
     return float(slope), float(np.linalg.norm(by_tick) / leverage)
+
+
+def _level(values: Array, weight: Array, spell: int | None) -> Array:
+    if spell is None:
+        return np.asarray((weight * values).sum() / weight.sum())
+    firsts = np.arange(0, len(values), spell)
+    means = np.add.reduceat(weight * values, firsts) / (np.add.reduceat(weight, firsts) + 1e-300)
+    return np.asarray(np.repeat(means, spell, axis=0)[: len(values)])

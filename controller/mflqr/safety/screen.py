@@ -16,11 +16,12 @@ UNSCALED = 1e6  # wild, for a signal that has been zero throughout
 class Screen:
     """A value is wild if it is far beyond both the fleet's recent values and what most agents report now."""
 
-    def __init__(self, agents: int, width: int, limits: Limits | None) -> None:
+    def __init__(self, agents: int, width: int, limits: Limits | None, plausible: Array | float = 0.0) -> None:
+        """Sizes up to `plausible` are never wild."""
         # Rows within `_usual` need no more looking at: they would not even move the envelope.
         self._usual, self._quiet = np.zeros((agents, width)), 0
         self._envelope, self._seen = np.zeros(width), 0
-        self._plausible = 0.0 if limits is None else _finite_reach(limits)
+        self._plausible = plausible if limits is None else np.maximum(plausible, _finite_reach(limits))
 
     def usable(self, rows: Array, given: Mask | None) -> Mask | None:
         """Which of the given rows can be used. None stands for all rows, in and out."""

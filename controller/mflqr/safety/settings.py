@@ -19,6 +19,13 @@ class Limits:
     def clip(self, rows: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(rows, self.low), self.high))
 
+    def room(self, rows: Array) -> Array:
+        """For each agent: 1 up to half way from the setpoint to its nearest limit, and falling to 0 at that limit."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            used = np.where(rows > 0, rows / self.high, rows / self.low)
+        used = np.where(self.outside(rows), 1.0, np.nan_to_num(used))
+        return np.asarray(np.clip(2 * (1 - used.max(axis=1, keepdims=True)), 0.0, 1.0))
+
     def outside(self, rows: Array, first: int = 0) -> Mask:
         """For the rows of the agents from `first` on."""
         agents = slice(first, first + len(rows)) if len(self.low) > 1 else slice(None)

@@ -2,6 +2,7 @@
 
 It keeps a CUSUM of each bet's log return. On a healthy plant one passes h less than about once in
 eʰ ticks. The threshold is high while the state has its usual size, and comes down as it grows.
+A disturbance passes it too, so an alarm also needs a sign that the plant has changed: see `runaway`.
 
 Every tick is tested. Quiet ticks may wait for a few more, since a batch costs little more than one
 tick; a tick on which the state surges is tested at once, with all before it.
@@ -18,10 +19,21 @@ import numpy as np
 from mflqr.learning.batch import Batch, Transition
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.bets import FINDINGS, evidence
-from mflqr.theory.model import MEAN, Array, energy
+from mflqr.safety.runaway import (
+    ACROSS_TICKS,
+    SIZE_TICKS,
+    ResidualGrowth,
+    is_beyond_any_disturbance,
+    is_explained_by_the_states,
+)
+from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
+GREW = 1.5  # times the usual V; a change under which the state stays smaller is left to the learner
+RAN_AWAY = 8.0  # the same for the sign in time, which a disturbance can mimic for a tick or two
+AGAIN = 4.0  # the further growth of V after which an alarm that was put down to a gain or an agent comes again
+LONE = 30.0  # times the median agent's squared residual
 USUAL_TICKS = 64  # the usual V is twice the median of these
 LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load
 RISE = 1.05  # of the quiet level, on each tick
@@ -38,6 +50,7 @@ def batch_size(period: float | None) -> int:
 class Alarm:
     finding: str
     ticks: int  # how many of the latest ticks show it
+    agents: list[int] | None  # those that alone are the cause, if a few are
 
 
 class Watch:
@@ -47,6 +60,8 @@ class Watch:
         self._stakes, self._ages = [0.0] * len(FINDINGS), [0] * len(FINDINGS)
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
         self._squares: Array = np.full(baseline.known.n, np.inf)  # each state's quiet sum of squares
+        self._growth, self._latest = ResidualGrowth(), deque[Transition](maxlen=SIZE_TICKS)
+        self._alarmed_at = 0.0  # V must pass this for another alarm on the same evidence
         self._scales: Array | None = None
         self._load: tuple[int, Array] | None = None  # the first sampled agent, and the slow part of each residual
 
@@ -59,11 +74,14 @@ class Watch:
     @property
     def uneasy(self) -> bool:
         """Whether an alarm may be near, so that the latest data should not yet be trusted."""
-        return max(self._stakes) > THRESHOLD / 4
+        return any(
+            stake > THRESHOLD / 4 and age < USUAL_TICKS for stake, age in zip(self._stakes, self._ages, strict=True)
+        )
 
     def add(self, transition: Transition) -> bool:
         """Returns whether the test cannot wait."""
         self.untested.append(transition)
+        self._latest.append(transition)
         if self._scales is None or self.uneasy:
             return True
         scaled = transition.x_next * self._scales
@@ -74,23 +92,52 @@ class Watch:
         if not self.untested:
             return None
         batch, self.untested = Batch.of(self.untested), []
-        returns, sizes = evidence(self.baseline, self._without_load(batch) if self._tracks_load else batch)
+        returns = evidence(self.baseline, self._without_load(batch) if self._tracks_load else batch)
         usual = 2 * median(self._sizes) if self._sizes else np.inf
-        for done, (gains, size) in enumerate(zip(returns.tolist(), sizes.tolist(), strict=True), 1):
-            self._stakes = [
-                stake + gain if stake + gain > 0 else 0.0 for stake, gain in zip(self._stakes, gains, strict=True)
-            ]
-            self._ages = [age + 1 if stake else 0 for age, stake in zip(self._ages, self._stakes, strict=True)]
-            growth = log(size / usual / GROWN) if size > GROWN * usual else 0.0
-            if (highest := max(self._stakes)) > max(THRESHOLD - FALL * growth, LOWEST_THRESHOLD):
-                test = self._stakes.index(highest)
-                return Alarm(FINDINGS[test], self._ages[test] + batch.ticks - done)
-        self._sizes.extend(sizes.tolist())
+        for done, (gains, before, after, residual) in enumerate(
+            zip(*(part.tolist() for part in returns), strict=True), 1
+        ):
+            finding, age = self._add_up(gains, after / usual)
+            outgrown = self._growth.add(before, residual, age) and after > RAN_AWAY * usual
+            grew = after > GREW * usual and done == batch.ticks
+            if finding and after > self._alarmed_at and (outgrown or (grew and self._shows_a_change(age))):
+                self._alarmed_at = AGAIN * after
+                return Alarm(finding, age + batch.ticks - done, self._lone_causes(batch))
+        self._sizes.extend(returns.after.tolist())
+        self._alarmed_at *= max(self._stakes) > 0
         # The quiet level follows a fall at once, and a rise slowly.
         latest = (batch.x_next**2).sum(axis=1)[-4:].mean(axis=0) + 1e-200
         self._squares = np.minimum(self._squares * RISE**batch.ticks, latest if batch.ticks > 1 else 2 * latest)
         self._scales = 1 / np.sqrt(len(self._squares) * self._squares)
         return None
+
+    def _add_up(self, gains: list[float], growth: float) -> tuple[str | None, int]:
+        """One step of each CUSUM. Returns the finding that is past its threshold, and the age of the highest."""
+        stakes = zip(self._stakes, gains, strict=True)
+        self._stakes = [min(stake + gain, 2 * THRESHOLD) if stake + gain > 0 else 0.0 for stake, gain in stakes]
+        self._ages = [age + 1 if stake else 0 for age, stake in zip(self._ages, self._stakes, strict=True)]
+        threshold = max(THRESHOLD - FALL * log(max(growth / GROWN, 1.0)), LOWEST_THRESHOLD)
+        test = self._stakes.index(highest := max(self._stakes))
+        return FINDINGS[test] if highest > threshold else None, self._ages[test]
+
+    def _shows_a_change(self, age: int) -> bool:
+        """On a plant that failed the audit, a large state has large residuals at any time."""
+        latest, baseline = list(self._latest)[-age - 1 :], self.baseline
+        if self._tracks_load or len(latest) < 2:
+            return False
+        last = Batch.of(latest[-ACROSS_TICKS - 1 :])
+        if is_explained_by_the_states(last, baseline.theta, baseline.P[DEVIATION]):
+            return True
+        return is_beyond_any_disturbance(Batch.of(latest), baseline)
+
+    def _lone_causes(self, batch: Batch) -> list[int] | None:
+        """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
+        latest = Batch.of(list(self._latest)[-3:])
+        if latest.valid.shape[1] < 2 or self.baseline.known.noise.any():
+            return None
+        sizes = (energy(latest.residuals(self.baseline.theta), self.baseline.P[DEVIATION]) * latest.valid).sum(axis=0)
+        lone = sizes > LONE * np.quantile(sizes[latest.valid.any(axis=0)], 0.5, method="lower")
+        return (np.flatnonzero(lone) + int(batch.stamps[-1, 1])).tolist() if lone.any() else None
 
     def _without_load(self, batch: Batch) -> Batch:
         """The batch, changed so that its residuals under the baseline are only the quick part of the true ones."""

@@ -18,12 +18,16 @@ from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.lagged import Lagged
+from mflqr.learning.likeness import Responses
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pooled import Pool, Sums
 from mflqr.learning.weighting import Disturbance
-from mflqr.loop.memory import Memory
+from mflqr.loop.memory import Memory, Proven
+from mflqr.safety.comparison import Ratio
+from mflqr.safety.meter import Worst
 from mflqr.safety.noise_check import NoiseFinding
+from mflqr.safety.probation import Plan
 from mflqr.theory.model import Known
 from mflqr.theory.units import Units
 
@@ -72,7 +76,19 @@ LAG_SUMS = Record(
     History, ("lags", "width", "gram", "noise", "weight", "count", "scores", "squares", "plain_squares", "tested")
 )
 ARX_MODEL = Record(
-    Lagged, ("theta", "colour", "theta_errors", "colour_errors", "disturbance", "filters", "width", "ticks", "widening")
+    Lagged,
+    (
+        "theta",
+        "colour",
+        "theta_errors",
+        "colour_errors",
+        "disturbance",
+        "filters",
+        "width",
+        "ticks",
+        "widening",
+        "searched_at",
+    ),
 )
 NOISE_SUMS = Record(NoiseSums, ("gram", "cross", "scatter", "ticks"))
 LEARNED = Record(
@@ -83,23 +99,33 @@ LEARNED = Record(
         "estimate": ESTIMATE,
         "moments": Record(Moments, ("S", "W")),
         "noise_finding": Record(NoiseFinding, ("sure", "understated", "text", "ticks")),
-        "other_controller": Record(Incumbent, ("moments", "counts")),
+        "other_controller": Record(Incumbent, ("moments", "counts", "changes")),
         "lag_sums": LAG_SUMS,
         "arx_model": ARX_MODEL,
         "noise_sums": NOISE_SUMS,
         "folded_noise": NOISE_SUMS,
+        "responses": Record(Responses, ("agreement", "energy", "scatter")),
     },
     {"noise_finding": "noise", "other_controller": "incumbent", "lag_sums": "history", "arx_model": "lagged"},
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
+RATIO, WORST = Record(Ratio, ("logarithm", "variance", "freedom")), Record(Worst, ("fleet", "agent"))
 RUN = Record(
     Memory,
     (
-        *("gain", "policy", "earlier_gains", "origin", "latched"),
-        *("entries", "jobs", "episodes"),
-        *("probe", "fade", "first_uncertainty", "coloured"),
+        *("gain", "policy", "figures", "earlier_gains", "origin", "latched", "odd"),
+        *("entries", "jobs", "episodes", "learning_ticks", "coloured"),
+        *("compared", "reach", "failures", "next_trial", "start_holds", "spent", "unlearned"),
+        *("probe_sizes", "mean_share", "fade", "first_uncertainty"),
     ),
-    {"learned": LEARNED},
+    {
+        "learned": LEARNED,
+        "plan": Record(Plan, ("steps", "settling", "distance", "rescue")),
+        "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
+        "measured": RATIO,
+        "worst": WORST,
+        "start_worst": WORST,
+    },
     {"gain": "K", "earlier_gains": "earlier", "learned": "knowledge"},
 )
 
@@ -120,7 +146,7 @@ def unpacked(data: bytes) -> Memory:
 
 
 def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has the same records, some under other keys."""
+    """Version 1 has the same records, some under other keys. It measured no cost."""
 
     def renamed(record: dict[str, Any], **keys: str) -> dict[str, Any]:
         return {keys.get(key, key): value for key, value in record.items()}
@@ -129,7 +155,7 @@ def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     run["learned"] = renamed(
         run["knowledge"], noise="noise_finding", incumbent="other_controller", history="lag_sums", lagged="arx_model"
     )
-    return run
+    return run | {"measured": None, "unlearned": None} if run["policy"] else run
 
 
 def _from_numpy(value: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.events import Entry
-from mflqr.loop.memory import Memory
+from mflqr.loop.memory import Memory, Proven
 from mflqr.store import checkpoint
 
 FORMAT = 1
@@ -77,6 +77,10 @@ class StoredRun:
             except RunError as error:
                 raise RunError(f"{self.path}: {error}") from None
         memory.K, memory.policy, memory.entries = journal.gain(line), line["policy"], len(lines)
+        memory.figures, memory.plan, memory.proven = journal.certificate(line), journal.plan_of(line), None
+        if memory.plan is not None:
+            proven = lines[line["against"]] if line["against"] < len(lines) else lines[0]
+            memory.proven = Proven(journal.gain(proven), proven["policy"], journal.certificate(proven), memory.measured)
         memory.latched = self.latch()
         return memory
 

@@ -1,0 +1,81 @@
+"""How far a candidate may go, and how it is to be tried. Gains are in working units, so their entries compare."""
+
+import numpy as np
+
+from mflqr.episode.jobs import Evidence
+from mflqr.learning.belief import Belief
+from mflqr.safety.probation import Plan
+from mflqr.setup import Setup
+from mflqr.theory.iteration import stage_cost
+from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
+from mflqr.theory.model import Array, inner
+
+SHARES = (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4)  # of the way; none more than doubles the gain before it
+SMALL_STEP = 0.5  # of the proven gain's size; an ordinary loop has a gain margin of 1.5 or more
+NEAR = 0.25  # the share of its size within which a candidate only refines a gain that was compared
+SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
+LIKELY = 0.9  # the share of plausible plants on which a candidate with a smaller saving must be cheaper
+WORTH_A_TRY = 0.15  # a predicted saving that is tried however wide its error bar is
+SETTLED = 0.92  # of a disturbance's cost: two and a half time constants
+LEAST_SETTLING, MOST_SETTLING = 10, 60  # ticks
+
+
+def distance(one: Array, other: Array) -> float:
+    """For the half of the pair in which it is more."""
+    return float(np.linalg.norm(one - other, axis=(1, 2)).max())
+
+
+def is_near(one: Array, other: Array) -> bool:
+    sizes = np.linalg.norm(np.array([one, other]), axis=(2, 3)).max(axis=0)
+    return bool((np.linalg.norm(one - other, axis=(1, 2)) <= NEAR * np.maximum(sizes, 1e-3 * sizes.max())).all())
+
+
+def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> bool:
+    """A comparison is noisy, so one of many long shots would pass it by luck.
+
+    A model that needed correcting is not exact enough to promise a slight saving.
+    """
+    return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
+
+
+def within_reach(current: Array, candidate: Array, reach: float) -> float:
+    """The share of the way to the candidate that may be taken."""
+    return min(1.0, reach / max(distance(current, candidate), 1e-300))
+
+
+def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
+    """Whether the gain in use is believed unstable. An estimate can be wrong about that, so the plant must agree.
+
+    Only under noise that grows with the state can a loop be mean-square unstable, and yet seldom show it.
+    """
+    unseen = (setup.known.noise.any() or setup.learning.learn_noise) and not evidence.misfit
+    return evidence.radius_before.value >= 1 and (growing or bool(unseen and evidence.shows_instability))
+
+
+def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
+    """`compared` is the last gain that was compared with another by its measured cost."""
+    moved = distance(current, K)
+    if rescue:
+        return Plan(distance=moved, rescue=True)
+    if is_near(compared, K) and evidence.saving is not None and evidence.saving.value <= SLIGHT:
+        return Plan(distance=moved)
+
+    growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
+    first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
+    steps = [share for share in SHARES if share >= first and _is_stable(belief, current + share * (K - current))]
+    return Plan((*steps, 1.0), max(_settling(belief, current), _settling(belief, K)), moved)
+
+
+def _settling(belief: Belief, K: Array) -> int:
+    """The ticks in which a disturbance runs up most of its cost. A slow mode that costs little does not count."""
+    model = belief.under(K).model
+    forward, stage = MomentLoop.adjoint_to(ClosedLoop.of(model, K)), stage_cost(model, K)
+    moments, costs = belief.disturbance[:, : model.n, : model.n], []
+    for _ in range(2 * MOST_SETTLING):
+        costs.append(float(inner(stage, moments)))
+        moments = forward(moments)
+    return int(np.clip(np.searchsorted(np.cumsum(costs), SETTLED * sum(costs)), LEAST_SETTLING, MOST_SETTLING))
+
+
+def _is_stable(belief: Belief, K: Array) -> bool:
+    return bool(ClosedLoop.of(belief.under(K).model, K).is_stable())

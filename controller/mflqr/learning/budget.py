@@ -1,0 +1,89 @@
+"""Sizes for the probes that keep their measured effect within a share of the cost.
+
+The fitted effect (see `probe_effect`) misses what is not linear, such as noise that grows with the state. So the cost
+is also held against the one that was measured with no probes. If it is higher than the fit can explain, the probes
+pause. A cost that then falls was theirs, and raises their price. One that stays was a disturbance.
+"""
+
+import numpy as np
+
+from mflqr.learning.probe_effect import SEEN, ProbeEffect
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal
+
+FIRST_SHARE = 0.25  # of the input's RMS under the start: a probe that is lost in what the feedback does anyway
+BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
+GROWTH = 2.0  # the most, up or down, from one measurement to the next
+IDLE = 0.02  # the share of the cost that probes keep when there is nothing to gain, to follow a drifting plant
+SMALL_ALLOWANCE = 0.1  # below it an effect is never seen, so the price's upper bound is taken for the price
+AIM = 0.8  # of the allowance, so that the price's error does not take the probes past it
+PAUSE = 30  # ticks
+LEEWAY = 1.25  # on the cost without probes, beside its own scatter
+FORGIVENESS = 0.9  # the power to which a raised price falls with each measurement, since the cause may have gone
+NEGLIGIBLE = 0.05  # of the cost; probes with a smaller fitted effect are not suspected
+LEAST_REST = 0.05  # of the cost, that is taken not to be the probes'
+
+
+def first_sizes(known: Known, cost: float, input_rms: Array, allowance: float) -> Array:
+    """Small enough for a plant of which nothing is known."""
+    dearest = np.sqrt(allowance * cost / 2 / known.m / diagonal(known.weights)[:, known.n :])
+    return np.asarray(np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 4), BLIND_SHARE * dearest))
+
+
+class Budget:
+    def __init__(self) -> None:
+        self.quiet = 0.0  # the cost of a tick when the probes were last off
+        self.growing = True
+        self._surcharge, self._pause, self._allowance = 1.0, 0, 1e-300
+        self._doubted: ProbeEffect | None = None
+
+    @property
+    def paused(self) -> bool:
+        return self._pause > 0
+
+    def note_unprobed(self, level: float) -> bool:
+        """Takes the smoothed cost of a tick without probes. Returns whether a pause has now ended."""
+        self.quiet, self._pause = level, max(self._pause - 1, 0)
+        if self._pause or self._doubted is None:
+            return False
+        effect, self._doubted = self._doubted, None
+        if self._is_unexplained(effect):
+            self._surcharge = min((effect.recent - level) / (effect.recent_added + 1e-300), 3 * self._surcharge)
+        return True
+
+    def sizes(self, effect: ProbeEffect, present: Array, allowance: float, mean_share: float, agents: int) -> Array:
+        """Standard deviations as (2, m): of each agent's own probes, and of the common ones."""
+        if effect.recent_added < NEGLIGIBLE * effect.recent or not effect.seen.any():
+            has_risen, self.quiet = self._is_unexplained(effect), effect.recent
+            if has_risen:  # probably a disturbance, and no time to grow
+                return present
+        elif self._is_unexplained(effect):
+            self._pause, self._doubted, self.growing = PAUSE, effect, True
+            return present / GROWTH
+        lately = effect.scatter * self._without_probes(effect.recent, effect.recent_added)
+        rest = min(self._without_probes(effect.cost, effect.added), lately)
+        self.quiet = min(self.quiet, effect.scatter * effect.recent)
+
+        trusted = effect.seen | (allowance < SMALL_ALLOWANCE)
+        prices = self._surcharge * np.where(trusted, effect.prices, effect.prices / SEEN)
+        prices[DEVIATION] += (prices[MEAN] - prices[DEVIATION]) / agents  # own probes move the mean a little
+        shares = np.array([[1 - mean_share], [mean_share]]) if agents > 1 else np.array([[0.0], [1.0]])
+        wanted = np.sqrt(AIM * allowance * rest * shares / present.shape[1] / prices)
+        self.growing = bool((~effect.seen | (wanted > GROWTH * present))[int(agents == 1) :].all()) and allowance > IDLE
+        self._surcharge **= FORGIVENESS
+        # A response that is lost in the noise is no reason to shrink, unless the allowance has.
+        least = present * np.where(effect.seen, 1 / GROWTH**2, min(np.sqrt(allowance / self._allowance), 1.0))
+        self._allowance = allowance
+        sizes = np.clip(wanted, least, GROWTH * np.where(present > 0, present, present.max(axis=0)))
+        return np.asarray(
+            np.minimum(sizes, np.sqrt(allowance * rest * shares / present.shape[1] / effect.least_prices))
+        )
+
+    def charge(self, effect: ProbeEffect) -> float:
+        """What the probes lately added to a tick."""
+        return effect.recent - self._without_probes(effect.recent, effect.recent_added)
+
+    def _without_probes(self, cost: float, added: float) -> float:
+        return max(cost - self._surcharge * added, LEAST_REST * cost)
+
+    def _is_unexplained(self, effect: ProbeEffect) -> bool:
+        return self._without_probes(effect.recent, effect.recent_added) > LEEWAY * effect.scatter * self.quiet

@@ -1,0 +1,186 @@
+"""Are the agents alike? Each one's response to its own probe is held against the fleet's.
+
+One ARX model is fitted to all agents, on each one's difference from the others. Let r be an agent's residuals, h the
+part of its motion that the model puts down to its input, and g the part of h that its own probe explains. Then the
+agent answers its input
+
+    strength = 1 + Σ r·g / Σ h·g
+
+times as strongly as the model: 0 for a dead actuator, and −1 for one that is wired backwards. The probe is an
+instrument. It is independent of loads, noise and the gain in use, so none of those can make an agent look odd. The
+standard error comes from the agent's own scatter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from mflqr.learning.batch import Transition
+from mflqr.theory.model import Array, Mask
+
+STATE_LAGS, INPUT_LAGS = 2, 4  # of the ARX model; the inputs' reach covers a delay of three ticks that is not declared
+LEAST_AGENTS = 3  # of two that differ, neither is the odd one
+LEAST_TICKS = 30
+FITTED_AGENTS = 128
+MEMORY = 400  # probed ticks, over which earlier evidence fades to 1/e
+FALSE_NAMING = 1e-4  # the chance that some agent of a like fleet is named in one test
+WEAKEST, STRONGEST = 0.5, 1.6  # an optimal gain has the margins ½ and, when it is nearly deadbeat, 2
+CLEAR = 2.0  # standard errors by which an agent must be within those, to count as alike again
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Sums for each agent and input."""
+
+    agreement: Array  # Σ (r + h)·g
+    energy: Array  # Σ h·g
+    scatter: Array  # the variance of the first
+
+
+class Finding(NamedTuple):
+    odd: Mask  # (N,)
+    alike: Mask  # surely so; an agent may be neither
+    strengths: Array  # (N,): against the median agent, for the input on which each differs most
+
+
+def updated(old: Responses | None, transitions: list[Transition], agents: int, left_out: Mask) -> Responses | None:
+    """The sums with these ticks added. Agents that are `left_out` are tested, and are no part of the model."""
+    rows = [each for each in transitions if each.census is not None]
+    rows = [each for each in rows if each.census and rows[-1].census and each.census.first == rows[-1].census.first]
+    if agents < LEAST_AGENTS or len(rows) < LEAST_TICKS:
+        return old
+    census = [each.census for each in rows if each.census]
+    turn = slice(census[0].first, census[0].first + len(census[0].x))
+    x, u, x_next, usable, probes = (
+        np.array([getattr(each, name) for each in census]) for name in ("x", "u", "x_next", "usable", "probe")
+    )
+    peers = usable & np.array([each.counted for each in census]) & ~left_out[turn]
+    usable = usable & (peers.sum(axis=1, keepdims=True) > peers)
+    x, u, x_next = (_from_the_others(signal, usable, peers) for signal in (x, u, x_next))
+    whole = _with_an_unbroken_past(usable, np.array([each.tick for each in rows]))
+    if np.isnan(probes).any():
+        probes = _dither(x, u, whole)
+    probed = int(probes.any(axis=(1, 2)).sum())
+    if probed < LEAST_TICKS / 3 or (whole & peers).sum() < 4 * (STATE_LAGS * x.shape[-1] + INPUT_LAGS * u.shape[-1]):
+        return old
+
+    new = _responses(x, u, x_next, probes, whole, peers)
+    sums, kept = np.zeros((3, agents, u.shape[-1])), np.exp(-probed / MEMORY)
+    if old is not None:
+        sums[:] = old.agreement, old.energy, old.scatter
+    sums[:, turn] = sums[:, turn] * np.reshape([kept, kept, kept**2], (3, 1, 1)) + new
+    return Responses(*sums)
+
+
+def finding(responses: Responses, peers: Mask) -> Finding:
+    """`peers` are the agents that are taken to be alike so far. They stay a majority."""
+    tested = responses.energy > 0
+    energy = np.where(tested, responses.energy, 1.0)
+    strengths, errors = responses.agreement / energy, np.where(tested, np.sqrt(responses.scatter) / energy, np.inf)
+    known = peers & tested.all(axis=1)
+    nobody = np.zeros(len(peers), dtype=bool)
+    if known.sum() < 2:
+        return Finding(nobody, nobody, np.ones(len(peers)))
+    usual = np.median(strengths[known], axis=0)
+    usual_error = 1.25 * np.median(errors[known], axis=0) / np.sqrt(known.sum())  # of a median
+    answers = usual > CLEAR * usual_error  # an input that moves nobody shows no differences
+    usual = np.where(answers, usual, 1.0)
+    strengths, errors = strengths / usual, np.hypot(errors, usual_error) / usual
+
+    sure = -ndtri(FALSE_NAMING / 2 / strengths.size)
+    beyond = np.maximum(WEAKEST - strengths, strengths - STRONGEST)
+    odd = (answers & (np.abs(strengths - 1) > sure * errors) & (beyond > errors)).any(axis=1)
+    alike = (~answers | (beyond < -CLEAR * errors)).all(axis=1) & answers.any()
+    if 2 * (odd | ~peers).sum() > len(peers):
+        odd = nobody
+    return Finding(odd, alike, strengths[np.arange(len(peers)), (beyond * answers).argmax(axis=1)])
+
+
+def without(transitions: list[Transition], agents: Mask) -> list[Transition]:
+    """The transitions as they would be if these agents had been set aside before."""
+    kept = []
+    for each in transitions:
+        census, valid = each.census, each.valid & ~agents[each.first : each.first + len(each.valid)]
+        if census is None or not valid.any():
+            continue
+        gone = census.counted & agents[census.first : census.first + len(census.x)]
+        if (left := each.agents - int(gone.sum())) > 0:
+            x_mean = (each.agents * each.x_mean - census.x[gone].sum(axis=0)) / left
+            u_mean = (each.agents * each.u_mean - census.u[gone].sum(axis=0)) / left
+            kept.append(each._replace(valid=valid, x_mean=x_mean, u_mean=u_mean, agents=left))
+    return kept
+
+
+def _from_the_others(signal: Array, usable: Mask, peers: Mask) -> Array:
+    """Each agent's difference from the mean of its peers, itself left out. That removes what is common to all."""
+    own = signal * peers[..., None]
+    others = np.maximum(peers.sum(axis=1, keepdims=True) - peers, 1)[..., None]
+    return _centred(signal - (own.sum(axis=1, keepdims=True) - own) / others, usable)
+
+
+def _centred(signal: Array, usable: Mask) -> Array:
+    """Without each agent's own average, which a constant load would move."""
+    signal = signal * usable[..., None]
+    return np.asarray((signal - signal.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)[:, None]) * usable[..., None])
+
+
+def _with_an_unbroken_past(usable: Mask, ticks: Array) -> Mask:
+    whole = usable.copy()
+    whole[: INPUT_LAGS - 1] = False
+    for lag in range(1, INPUT_LAGS):
+        whole[lag:] &= usable[:-lag] & (ticks[lag:] - ticks[:-lag] == lag)[:, None]
+    return whole
+
+
+def _lagged(signal: Array, lags: int) -> Array:
+    """[s(t), s(t − 1), …] along the last axis. The first ticks wrap around, and are never used."""
+    return np.concatenate([np.roll(signal, lag, axis=0) for lag in range(lags)], axis=-1)
+
+
+def _fit(regressors: Array, targets: Array, weights: Array) -> Array:
+    """Weighted least squares, on a bounded number of agents."""
+    some = slice(None, None, -(-weights.shape[1] // FITTED_AGENTS))
+    root = np.sqrt(weights[:, some, None])
+    rows, right = ((part[:, some] * root).reshape(-1, part.shape[-1]) for part in (regressors, targets))
+    sizes = np.linalg.norm(rows, axis=0) + 1e-300
+    rows = rows / sizes
+    return np.asarray(np.linalg.lstsq(rows.T @ rows, rows.T @ right, rcond=1e-12)[0] / sizes[:, None])
+
+
+def _dither(x: Array, u: Array, whole: Mask) -> Array:
+    """Another controller's probes: the part of its input that the past does not explain."""
+    past = np.concatenate([_lagged(x, STATE_LAGS), np.roll(u, 1, axis=0)], axis=-1)
+    return np.asarray((u - past @ _fit(past, u, whole.astype(float))) * whole[..., None])
+
+
+def _responses(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, peers: Mask) -> Array:
+    """The three sums of `Responses` for these ticks, stacked."""
+    n, m = x.shape[-1], u.shape[-1]
+    # Each agent gets the same say in the model, even one that is running away.
+    motion = ((x_next - x) ** 2 * whole[..., None]).sum(axis=0)
+    motion = (motion / (np.median(motion, axis=0) + 1e-300)).sum(axis=1)
+    weights = (whole & peers) / np.maximum(motion, max(float(np.median(motion)), 1e-9))
+    regressors = np.concatenate([_lagged(x, STATE_LAGS), _lagged(u, INPUT_LAGS)], axis=-1)
+    theta = _fit(regressors, x_next, weights)
+    r = (x_next - regressors @ theta) * whole[..., None]
+    noise = np.median((r**2).sum(axis=0), axis=0) + 1e-9 * np.median((x_next**2).sum(axis=0), axis=0)
+    scale = np.where(noise > 0, 1 / np.sqrt(noise / len(r) + 1e-300), 0.0)
+
+    sums = np.zeros((3, x.shape[1], m))
+    for j in range(m):
+        columns = slice(STATE_LAGS * n + j, None, m)
+        instruments = _lagged(probes[..., j : j + 1], INPUT_LAGS)
+        h = regressors[..., columns] @ theta[columns] * whole[..., None]
+        g = instruments @ _fit(instruments, h, weights)
+        agreement, energy = ((r + h) * g) @ scale**2, (h * g) @ scale**2
+        strength = agreement.sum(axis=0) / (energy.sum(axis=0) + 1e-300)
+        sums[..., j] = agreement.sum(axis=0), energy.sum(axis=0), _long_run_variance(agreement - strength * energy)
+    return sums
+
+
+def _long_run_variance(scores: Array) -> Array:
+    """Of each column's sum. Scores are summed in blocks first, since a held probe makes neighbours alike."""
+    blocks = np.add.reduceat(scores, np.arange(0, len(scores), 10), axis=0)
+    return np.asarray(np.maximum((scores**2).sum(axis=0), (blocks**2).sum(axis=0) * len(blocks) / (len(blocks) - 1)))

@@ -1,0 +1,123 @@
+"""How much of the measured cost is the probes' doing?
+
+The closed loop is fitted as a black box, for the deviation and for the mean:
+
+    [u(t); x(t + 1)] = Σ Aₖ x(t − k) + Σ Bₖ p(t − k) + constant,        p the probe.
+
+The probes that were really sent are then played through that fit alone, and the response is priced by the cost.
+Where inputs are cheap, nearly all of that price comes through the states.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.learning.batch import Transition
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, diagonal, energy
+
+SAMPLES_FOR_A_TERM, MOST_LAGS = 10, 5  # the fit's order grows with its data
+EXTRA_PROBE_LAGS = 3  # for a delay
+SEEN = 3.0  # times what chance would explain
+MOST_AGENTS = 16  # more add nothing to a fit of this size
+SLOWEST = 0.995  # the largest pole of the fit; a load that moves can make a closed loop look unstable
+SPAN = 10  # ticks
+
+
+@dataclass(frozen=True, eq=False)
+class ProbeEffect:
+    """Costs are for a tick."""
+
+    prices: Array  # (2, m): what a probe of unit variance adds, on the deviation and on the mean of each input
+    least_prices: Array  # by u'R u alone
+    seen: Mask  # (2, m): where it is not, the price is only an upper bound
+    added: float  # by the probes, over these ticks
+    cost: float  # with them
+    recent: float  # the same over the later half of the ticks, with no regard to a kick
+    recent_added: float
+    scatter: float  # the usual factor between the costs of two spans of ten ticks
+
+
+def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | None:
+    """None if there are too few ticks to tell."""
+    rows = [each for each in transitions if each.probe is not None]
+    if len(rows) < 2 * SPAN:
+        return None
+    some = slice(MOST_AGENTS)
+    valid = np.array([each.valid[some] for each in rows])
+    # Each sample is [x; u; x⁺; p].
+    samples = np.array([np.hstack([each.x, each.u, each.x_next, each.probe])[some] for each in rows])  # type: ignore[list-item]
+    counts = np.maximum(valid.sum(axis=1), 1)[:, None, None]
+    mean = (samples * valid[..., None]).sum(axis=1, keepdims=True) / counts
+    halves = (samples - mean) * valid[..., None], mean
+    follows = np.append(False, (np.diff([(each.tick, each.first) for each in rows], axis=0) == (1, 0)).all(axis=1))
+    usable = valid & follows[:, None], (valid.any(axis=1) & follows)[:, None]
+
+    width = known.n + known.m
+    costs = [energy(halves[half][..., :width], known.weights[half]).mean(axis=1) for half in (DEVIATION, MEAN)]
+    variances = np.array([(half[..., -known.m :] ** 2).mean(axis=1) for half in halves])
+    fits = [_price(halves[half], usable[half], known.weights[half], known.n) for half in (DEVIATION, MEAN)]
+    if (stand_in := fits[DEVIATION] or fits[MEAN]) is None:
+        return None
+    prices, seen = (np.array(part) for part in zip(*(fit or stand_in for fit in fits), strict=True))
+    least_prices = diagonal(known.weights)[:, known.n :]
+    prices = np.maximum(prices, least_prices)
+
+    cost, added = (
+        costs[DEVIATION] + costs[MEAN],
+        (variances * np.where(seen, prices, least_prices)[:, None]).sum(axis=(0, 2)),
+    )
+    later = slice(-SPAN * max(len(rows) // SPAN // 2, 1), None)
+    spans = cost[later].reshape(-1, SPAN).mean(axis=1)
+    logarithms = np.log(cost[len(cost) % SPAN :].reshape(-1, SPAN).mean(axis=1) + 1e-300)
+    scatter = float(np.exp(np.median(np.abs(np.diff(logarithms)))))
+    return ProbeEffect(
+        prices,
+        least_prices,
+        seen,
+        float(added.mean()),
+        float(cost.mean()),
+        float(np.median(spans)),
+        float(added[later].mean()),
+        scatter,
+    )
+
+
+def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array, Mask] | None:
+    """For one half, and each input: the price, and whether the response stands out from the noise."""
+    m = len(weights) - n
+    x, targets, probes = samples[..., :n], samples[..., n:-m], samples[..., -m:]
+    state_lags = int(np.clip(usable.sum() // (SAMPLES_FOR_A_TERM * (n + m)), 1, MOST_LAGS))
+    probe_lags = state_lags + EXTRA_PROBE_LAGS
+    whole = np.logical_and.reduce([np.roll(usable, lag, axis=0) for lag in range(probe_lags - 1)])
+    unknowns, count = state_lags * n + probe_lags * m + 1, int(whole.sum())
+    if count < 1.5 * unknowns or not probes.any():
+        return None
+    past = [np.roll(x, lag, axis=0) for lag in range(state_lags)]
+    past += [np.roll(probes, lag, axis=0) for lag in range(probe_lags)]
+    regressors = np.concatenate(past, axis=-1)
+    regressors = (regressors - regressors.mean(axis=0))[whole]  # each agent has a constant of its own
+    sizes = np.linalg.norm(regressors, axis=0) + 1e-300
+    theta = np.linalg.lstsq(regressors / sizes, (targets - targets.mean(axis=0))[whole], rcond=1e-7)[0] / sizes[:, None]
+    response = _response(theta[: state_lags * n], theta[state_lags * n :].reshape(probe_lags, m, m + n), probes)
+
+    # Any fit explains some noise too, about one part in `count` for each of its terms. A price is never put below that.
+    added = energy(response, weights).mean(axis=(0, 1))
+    v = samples[..., : n + m]
+    by_chance = probe_lags / count * energy(v - v.mean(axis=0), weights).mean()
+    return np.maximum(added, by_chance) / ((probes**2).mean(axis=(0, 1)) + 1e-300), added > SEEN * by_chance
+
+
+def _response(on_states: Array, on_probes: Array, probes: Array) -> Array:
+    """[x; u] under each input's probes alone, as (ticks, agents, inputs, n + m)."""
+    m, size = probes.shape[-1], len(on_states)
+    n = on_states.shape[1] - m
+    step = np.hstack([on_states[:, m:], np.eye(size, size - n)])  # acts on the row [x(t), x(t − 1), …]
+    step *= SLOWEST / max(float(np.abs(np.linalg.eigvals(step)).max()), SLOWEST)
+    push = np.zeros((*probes.shape, m + n))
+    for lag, weights in enumerate(on_probes):
+        push[lag:] += probes[: len(probes) - lag, ..., None] * weights
+    states = np.zeros((*probes.shape, size))
+    for tick in range(len(probes) - 1):
+        states[tick + 1] = states[tick] @ step
+        states[tick + 1, ..., :n] += push[tick, ..., m:]
+    return np.concatenate([states[..., :n], states @ on_states[:, :m] + push[..., :m]], axis=-1)

@@ -1,0 +1,76 @@
+"""The agents that are set aside: who they are, and what the operator is told of them."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.episode import reasons
+from mflqr.learning.likeness import Finding
+from mflqr.loop.memory import Memory
+from mflqr.safety.gate import Verdict
+from mflqr.safety.health import Condition, Health
+from mflqr.setup import Setup
+from mflqr.theory.model import Mask
+
+SAYINGS = {
+    Condition.SOUND: "{agents}: sound again, and taken back",
+    Condition.ODD: "{agents}: sound again, and still kept on the starting gain",
+    Condition.STUCK: "{agents}: the reported {input} does not follow the command; kept on the starting gain",
+    Condition.OUTSIDE: "{state} of {agents} is outside its limits; kept on the starting gain",
+    Condition.FROZEN: "{agents}: the reading of {state} is frozen; let go until it moves",
+    Condition.LOST: "{state} of {agents} stays outside its limits; let go until it is back",
+}
+
+
+class News(NamedTuple):
+    verdict: Verdict
+    text: str
+
+
+class Outsiders:
+    def __init__(self, setup: Setup, memory: Memory, health: Health) -> None:
+        self._setup, self._memory, self._health = setup, memory, health
+        self._offences: Counter[int] = Counter()
+        self._waits: Counter[int] = Counter()  # findings of likeness that an agent needs before it is taken back
+        self._news: list[News] = []
+        health.set_odd(memory.odd)
+
+    @property
+    def aside(self) -> list[int]:
+        return [] if self._health.aside is None else np.flatnonzero(self._health.aside).tolist()
+
+    def set_costly(self, agents: Mask) -> None:
+        """Each time that an agent is found so, it waits twice as long."""
+        numbers = np.flatnonzero(agents).tolist()
+        self._offences.update(numbers)
+        for agent in numbers:
+            self._waits[agent] = 2 ** self._offences[agent]
+        text = (
+            f"{reasons.named(numbers)}: the learned gain costs far more here than elsewhere; kept on the starting gain"
+        )
+        self._change(set(self._memory.odd) | set(numbers), News(Verdict.SET_ASIDE, text))
+
+    def take_finding(self, finding: Finding) -> None:
+        odd = set(self._memory.odd)
+        if new := [agent for agent in np.flatnonzero(finding.odd).tolist() if agent not in odd]:
+            text = f"{reasons.unlike(new, finding.strengths)}; kept on the starting gain"
+            self._change(odd | set(new), News(Verdict.SET_ASIDE, text))
+        self._waits.subtract(agent for agent in odd if finding.alike[agent])
+        if back := sorted(agent for agent in odd if finding.alike[agent] and self._waits[agent] <= 0):
+            text = f"{reasons.named(back)}: answers the probes as the rest do, and is taken back"
+            self._change(set(self._memory.odd) - set(back), News(Verdict.TAKEN_BACK, text))
+
+    def take_news(self) -> list[News]:
+        states, inputs = self._setup.states.names, self._setup.inputs.names
+        for agents, condition, signal in self._health.take_changes():
+            names = {"input": inputs[signal]} if condition is Condition.STUCK else {"state": states[signal]}
+            text = SAYINGS[condition].format(agents=reasons.named(agents), **names)
+            self._news.append(News(Verdict.TAKEN_BACK if condition is Condition.SOUND else Verdict.SET_ASIDE, text))
+        news, self._news = self._news, []
+        return news
+
+    def _change(self, odd: set[int], news: News) -> None:
+        self._memory.odd = tuple(sorted(odd))
+        self._health.set_odd(self._memory.odd)
+        self._news.append(news)

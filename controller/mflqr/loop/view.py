@@ -1,0 +1,28 @@
+"""The fleet on one tick, as the controller believes it to be."""
+
+from typing import NamedTuple
+
+from mflqr.learning.batch import Transition
+from mflqr.theory.model import Array, Mask
+
+
+class View(NamedTuple):
+    """Measured from the setpoints."""
+
+    tick: int
+    x: Array  # measured where fresh, predicted where only present, and the mean elsewhere
+    mean: Array  # over the counted agents
+    fresh: Mask
+    present: Mask
+    agents: int  # how many are present
+    wild: Mask | None  # agents that were heard but not believed
+    transition: Transition | None
+    restarted: bool  # no state follows from the last
+    like: Mask | None = None  # agents that are not set aside; None is all
+    let_go: Mask | None = None
+    counted: Mask | None = None  # those in the mean: present, and not set aside unless all are; None is all
+
+    @property
+    def size(self) -> int:
+        """How many are counted."""
+        return len(self.x) if self.counted is None else int(self.counted.sum())

@@ -1,0 +1,48 @@
+"""A journal line's figures as text. What is not known is called unknown."""
+
+from typing import Any
+
+from mflqr.setup import Setup
+
+Line = dict[str, Any]
+UNKNOWN = "unknown"
+
+
+def cost_text(line: Line, key: str = "cost") -> str:
+    value, error = line.get(key), line.get(f"{key}_error")
+    return UNKNOWN if value is None or error is None or error > value else f"{value:.3g} ± {error:.1g}"
+
+
+def radius_text(line: Line, key: str = "radius") -> str:
+    """With as many digits as tell it from 1."""
+    value, error = line.get(key), line.get(f"{key}_error")
+    if value is None or error is None or error > max(value, 1) / 2:
+        return UNKNOWN
+    digits = 5 if abs(1 - value) < 0.01 else 3
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def saving_text(line: Line, key: str) -> str:
+    value, error = line.get(key), line.get(f"{key}_error")
+    if value is None or error is None or error > 0.5:
+        return UNKNOWN
+    if value > 0.995:
+        return "over 99%"
+    return f"{100 * value:z.0f} ± {max(100 * error, 1):.0f}%"
+
+
+def savings_text(line: Line) -> str:
+    """Of the gain on this line, against the start."""
+    probes = ", with the probes on" if line.get("measured_with_probes") and line.get("measured_saving") else ""
+    return f"measured {saving_text(line, 'measured_saving')}{probes}; predicted {saving_text(line, 'saving_on_start')}"
+
+
+def learning_cost_text(multiple: float | None) -> str:
+    return UNKNOWN if multiple is None else f"about {multiple:.2g} times what the start alone would have cost"
+
+
+def rival(line: Line, setup: Setup) -> str:
+    """What a shadow run's saving is against."""
+    return (
+        "the other controller" if "incumbent" in line else "the starting gain" if setup.start.any() else "no feedback"
+    )

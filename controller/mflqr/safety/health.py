@@ -1,0 +1,139 @@
+"""Each device's health. One that is not sound is set aside: it leaves the mean and the estimate, and gets the start.
+
+| Condition | It begins when | It ends when |
+|---|---|---|
+| odd | it answers the probes unlike the rest, or a learned gain costs far more on it | it answers them alike |
+| stuck | its reported input stands still while the command moves | the report follows again |
+| outside | a state passes its limit | it has been within its limits for a while |
+| frozen | a reading stands still; the device is let go | the reading moves again |
+| lost | it stays outside its limits and comes no nearer; the device is let go | as for outside |
+"""
+
+from collections import Counter
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.safety.settings import Limits
+from mflqr.safety.stillness import SHORTEST, Stillness
+from mflqr.theory.model import Array, Mask
+
+RECOVERED = 20  # ticks within the limits, so that a device on the edge does not come and go on every tick
+NEARER = 0.9  # of its largest excess; a device that is back within this share is on its way in
+FOLLOWS = 1e-3  # against the command's size; a report this close to the command is that command
+
+
+class Condition(IntEnum):
+    """A later one outranks an earlier one."""
+
+    SOUND = 0
+    ODD = 1
+    STUCK = 2
+    OUTSIDE = 3
+    FROZEN = 4
+    LOST = 5
+
+
+class Change(NamedTuple):
+    agents: list[int]
+    condition: Condition
+    signal: int  # the state or input that shows it, for the first of the agents
+
+
+class Health:
+    """Masks are None when they hold no agent, which keeps a healthy fleet's tick short."""
+
+    def __init__(
+        self, agents: int, n: int, m: int, limits: Limits | None, patience: int, slow: tuple[int, ...]
+    ) -> None:
+        """The states in `slow` may rest for any time."""
+        self._limits, self._patience, self._watched = limits, patience, ~np.isin(np.arange(n), slow)
+        self._readings, self._reports = Stillness(agents, n), Stillness(agents, m)
+        self._frozen, self._stuck = np.zeros((agents, n), dtype=bool), np.zeros((agents, m), dtype=bool)
+        self._odd, self.conditions = np.zeros(agents, dtype=int), np.zeros(agents, dtype=int)
+        self._ticks_outside, self._ticks_to_recover, self._peak = np.zeros((3, agents))
+        self._lost, self._broken_limit = np.zeros(agents, dtype=bool), np.zeros(agents, dtype=int)
+        self._changes: list[Change] = []
+        self._episodes: Counter[int] = Counter()  # of trouble, for each agent
+        self.aside: Mask | None = None
+        self.let_go: Mask | None = None
+        self.suspect: Mask | None = None  # their samples are not to be learned from
+
+    @property
+    def frozen_readings(self) -> Mask:
+        return self._frozen
+
+    def observe(self, x: Array, fresh: Mask | None) -> None:
+        self._readings.observe(x, fresh)
+        self.suspect, changed = None, False
+        if self._readings.any:
+            self.suspect = np.asarray((self._readings.suspect() & self._watched).any(axis=1))
+        if self.aside is not None or (self._readings.any and self._readings.repeats.max() >= SHORTEST):
+            still = self._frozen & (self._readings.repeats > 0)
+            self._frozen, changed = (self._readings.stuck() | still) & self._watched, True
+        if self._limits is not None and (self.aside is not None or self._limits.outside(x).any()):
+            self._check_limits(x, fresh, self._limits)
+            changed = True
+        if changed:
+            self._update()
+
+    def observe_reports(self, reported: Array, commanded: Array, believed: Mask | None) -> None:
+        if not self._reports.any and reported.tobytes() == commanded.tobytes():
+            return
+        self._reports.observe(reported, believed, np.abs(reported - commanded) <= FOLLOWS * np.abs(commanded))
+        if self._stuck.any() or self._reports.repeats.max() >= SHORTEST:
+            self._stuck = self._reports.stuck() | (self._stuck & (self._reports.repeats > 0))
+            self._update()
+
+    def set_odd(self, odd: tuple[int, ...]) -> None:
+        """The agents that the learner or probation has set aside. The caller tells of them."""
+        self._odd[:] = Condition.SOUND
+        self._odd[list(odd)] = Condition.ODD
+        self._update()
+
+    def forgive_limits(self) -> None:
+        """An operator has cleared a stop, so each device gets its patience again."""
+        self._lost[:], self._ticks_outside[:] = False, 0
+        self._update()
+
+    def take_changes(self) -> list[Change]:
+        changes, self._changes = self._changes, []
+        return changes
+
+    def _check_limits(self, x: Array, fresh: Mask | None, limits: Limits) -> None:
+        excesses = np.maximum(limits.low - x, x - limits.high)
+        heard = np.ones(len(x), dtype=bool) if fresh is None else fresh
+        outside, inside = heard & (excesses > 0).any(axis=1), heard & (excesses <= 0).all(axis=1)
+        self._broken_limit = np.where(outside & (self._ticks_outside == 0), excesses.argmax(axis=1), self._broken_limit)
+        excess = np.maximum(excesses, 0).sum(axis=1)
+        self._ticks_outside = np.where(inside, 0, self._ticks_outside + outside)
+        self._peak = np.where(inside, 0, np.maximum(self._peak, excess * outside))
+        self._ticks_to_recover = np.where(outside, RECOVERED, np.maximum(self._ticks_to_recover - inside, 0))
+        self._lost |= outside & (self._ticks_outside > self._patience) & (excess >= NEARER * self._peak)
+        self._lost &= self._ticks_to_recover > 0
+
+    def _update(self) -> None:
+        conditions = self._odd.copy()
+        conditions[self._stuck.any(axis=1)] = Condition.STUCK
+        conditions[self._ticks_to_recover > 0] = Condition.OUTSIDE
+        conditions[self._frozen.any(axis=1)] = Condition.FROZEN
+        conditions[self._lost] = Condition.LOST
+        changed = (conditions != self.conditions) & (np.maximum(conditions, self.conditions) > Condition.ODD)
+        self.conditions = conditions
+        self.aside = conditions > Condition.SOUND if conditions.any() else None
+        self.let_go = conditions >= Condition.FROZEN if conditions.max() >= Condition.FROZEN else None
+        for condition in map(Condition, np.unique(conditions[changed])):
+            if agents := self._newsworthy(np.flatnonzero(changed & (conditions == condition)).tolist(), condition):
+                self._changes.append(Change(agents, condition, self._signal(agents[0], condition)))
+
+    def _newsworthy(self, agents: list[int], condition: Condition) -> list[int]:
+        """A device that keeps coming and going is told of on its 1st, 2nd, 4th, 8th … time."""
+        if condition in (Condition.STUCK, Condition.OUTSIDE, Condition.FROZEN):
+            self._episodes.update(agents)
+        return [agent for agent in agents if condition is Condition.LOST or self._episodes[agent].bit_count() == 1]
+
+    def _signal(self, agent: int, condition: Condition) -> int:
+        if condition is Condition.FROZEN:
+            return int(self._frozen[agent].argmax())
+        return int(self._stuck[agent].argmax() if condition is Condition.STUCK else self._broken_limit[agent])

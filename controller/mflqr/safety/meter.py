@@ -1,0 +1,89 @@
+"""The measured cost of each tick, for the fleet and for each agent. It needs no model."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, column_mean
+
+SMOOTHING = 10  # ticks; a level is the cost, averaged exponentially over about so many
+REMEMBERED = 60  # spans of SMOOTHING ticks over which the worst level is kept: three episodes of the default length
+
+
+class Reading(NamedTuple):
+    """One tick. The fleet's figures are means over the agents that are `counted`."""
+
+    cost: float
+    level: float
+    costs: Array  # (N,)
+    levels: Array  # (N,)
+    counted: Mask | None  # None is every agent
+
+    @property
+    def highest_level(self) -> float:
+        return float((self.levels if self.counted is None else self.levels[self.counted]).max())
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The highest level of the fleet, and that of any one agent."""
+
+    fleet: float
+    agent: float
+
+
+class CostMeter:
+    def __init__(self, known: Known) -> None:
+        self._own, self._bar = known.weights[DEVIATION], known.weights[MEAN] - known.weights[DEVIATION]
+        self._has_bar, self._ones = bool(self._bar.any()), np.ones(len(self._own))
+        self._levels: Array | None = None
+
+    def measure(self, x: Array, u: Array, counted: Mask | None) -> Reading:
+        """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = diag(Q, R)."""
+        v = np.concatenate([x, u], axis=1)
+        costs = (v.dot(self._own) * v).dot(self._ones)
+        if self._has_bar:
+            mean = column_mean(v if counted is None else v[counted])
+            costs += mean.dot(self._bar).dot(mean)
+        levels = self._levels = costs if self._levels is None else self._levels + (costs - self._levels) / SMOOTHING
+        if counted is None:
+            return Reading(float(column_mean(costs)), float(column_mean(levels)), costs, levels, None)
+        return Reading(float(costs[counted].mean()), float(levels[counted].mean()), costs, levels, counted)
+
+
+class Envelope:
+    """The worst levels that were seen lately under a gain that is trusted.
+
+    A cost that is still falling from a cold start, or from what another gain left, says nothing of this gain.
+    So it counts only until the next span replaces it.
+    """
+
+    def __init__(self, known: Worst | None = None) -> None:
+        self._spans: deque[Worst] = deque([known] if known else [], maxlen=REMEMBERED)
+        self._worst = known
+        self.wait_for_calm()
+
+    def wait_for_calm(self) -> None:
+        self.calm = False
+        self._falling: Worst | None = None
+        self._ticks, self._fleet, self._agent = 0, 0.0, 0.0
+
+    @property
+    def worst(self) -> Worst | None:
+        return self._worst or self._falling
+
+    def add(self, reading: Reading) -> None:
+        self._ticks += 1
+        self._fleet, self._agent = max(self._fleet, reading.level), max(self._agent, reading.highest_level)
+        if self._ticks < SMOOTHING:
+            return
+        span = Worst(self._fleet, self._agent)
+        self._ticks, self._fleet, self._agent = 0, 0.0, 0.0
+        self.calm = self.calm or (self._falling is not None and span.fleet >= self._falling.fleet)
+        if not self.calm:
+            self._falling = span
+            return
+        self._spans.append(span)
+        self._worst = Worst(max(each.fleet for each in self._spans), max(each.agent for each in self._spans))

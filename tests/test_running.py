@@ -1,0 +1,149 @@
+"""Rigs with a faulty device, or in rough weather, on default settings. Each is judged against its start."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import fleets, oracle, outside, plants, rigs
+from benchmarks.parts import Design, Failure, Fleet
+from benchmarks.rig import Rig
+
+CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
+ROOM = Design(np.array([[0.9, 0.08], [0, 0.7]]), np.array([[0], [1.0]]), np.array([0.05, 0.05]), 4)
+
+
+def carts(**changes):
+    Q, R, start = np.diag([10, 0.3]), np.array([[0.02]]), np.array([[-0.4, -0.5]])
+    return fleets.Composed("cart", (), replace(CART, **changes), Q, R, start, np.array([10.0]))
+
+
+BEST_FOR_CARTS = fleets.lqr(CART.A, CART.B, carts().Q, carts().R)
+
+
+def rooms(**changes):
+    return fleets.Composed(
+        "room", (), replace(ROOM, **changes), np.diag([10, 0.1]), np.eye(1), np.array([[-0.1, 0]]), np.inf
+    )
+
+
+def one_of(agents, agent, strength):
+    return {"agents": agents, "strengths": np.where(np.arange(agents) == agent, strength, 1.0)[:, None]}
+
+
+def against_the_start(composed, ticks):
+    """The rig, and the costs of its last quarter and of its worst 20 ticks, as shares of the start's."""
+    rig, costs = rigs.driven(composed, ticks)
+    start = composed.costs([[composed.start] * 2], ticks)[0, :, 0]
+    return rig, costs[-ticks // 4 :].sum() / start[-ticks // 4 :].sum(), rigs.worst(costs) / rigs.worst(start)
+
+
+def said(rig, verdict):
+    return [line["reason"] for line in rig.journal if line["verdict"] == verdict]
+
+
+def modes(rig):
+    return [change.mode for change in rig.modes]
+
+
+def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
+    rig, end, peak = against_the_start(carts(), 1200)
+    line = [line for line in rig.journal if line.get("trial") == "passed"][-1]
+    np.testing.assert_allclose(line["F"], BEST_FOR_CARTS, rtol=0.05)
+    assert line["measured_saving"] == pytest.approx(0.92, abs=line["measured_saving_error"])
+    assert line["measured_saving_error"] < 0.05
+    assert end < 0.12
+    assert peak < 2
+
+
+@pytest.mark.parametrize(
+    ("agents", "strength", "words"),
+    [(30, 4, "times as strongly"), (1000, 4, "times as strongly"), (1000, -0.2, "answers its input"), (4, 0, "hardly")],
+)
+def test_one_odd_cart_is_named_before_a_gain_goes_out_and_the_rest_get_theirs(agents, strength, words):
+    rig, _, peak = against_the_start(carts(**one_of(agents, agents - 3, strength)), 700)
+    (named,) = (line for line in rig.journal if line["verdict"] == "set aside")
+    assert f"agent {agents - 3} " in named["reason"]
+    assert words in named["reason"]
+    assert not any(line["applied"] for line in rig.journal[1 : named["policy"]])
+    np.testing.assert_allclose(rig.gain[0], BEST_FOR_CARTS, rtol=0.1)
+    assert peak < 3
+
+
+def test_a_heater_that_is_wired_backwards_is_named_and_kept_on_the_start():
+    rig, end, peak = against_the_start(rooms(**one_of(8, 5, -1)), 1600)
+    assert said(rig, "set aside") == ["agent 5 answers its input the wrong way round; kept on the starting gain"]
+    assert modes(rig) == ["learning"]
+    assert end < 0.85
+    assert peak < 3
+
+
+@pytest.mark.parametrize("recovers", [False, True])
+def test_a_frozen_reading_is_named_and_its_heater_is_not_driven_to_its_limit(recovers):
+    fleet = Fleet(replace(ROOM, failure=Failure("frozen", 2, 1200, 1700 if recovers else np.inf, -0.2)))
+    tables = plants.merged(rooms().tables, fleet={"hold": "x1"}, safety={"input_min": -2, "input_max": 4})
+    rig = Rig(tables, fleet).run(1200)
+    assert rig.gain[0, 0, 2] < 0  # it has integral action
+    warmest = max(rig.run(1).plant.truth[2, 0] for _ in range(800))
+    assert said(rig, "set aside") == ["agent 2: the reading of x1 is frozen; let go until it moves"]
+    assert said(rig, "taken back") == ["agent 2: sound again, and taken back"] * recovers
+    assert warmest < 1
+    assert modes(rig) == ["learning"]
+
+
+@pytest.mark.parametrize(
+    "composed",
+    [
+        rooms(kicks=(300, np.array([-1.0, 0]))),
+        rooms(load_steps=(300, 4.0, True)),
+        rooms(load_steps=(300, 4.0, False)),
+        carts(agents=20, busy=(450, 5.0)),
+    ],
+    ids=["kicks", "a common load", "loads of their own", "busy hours"],
+)
+def test_it_rides_through_disturbances(composed):
+    rig, end, _ = against_the_start(composed, 2000)
+    assert (modes(rig), said(rig, "set aside"), said(rig, "noise contradicted")) == (["learning"], [], [])
+    assert end < 0.85
+
+
+def test_kicks_do_not_bias_the_gain():
+    rig, _, _ = against_the_start(rooms(kicks=(300, np.array([-1.0, 0]))), 2000)
+    np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)
+
+
+@pytest.mark.parametrize("learning", [{}, {"probe": 1}], ids=["default", "probe = 1"])
+def test_no_cart_pole_falls(learning):
+    run = outside.run(outside.CartPoles, 8, 0, 1600, **learning)
+    assert (run["falls"], run["latched"]) == (0, False)
+
+
+def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
+    tables = {
+        "fleet": {"agents": 1},
+        "cost": {"Q": 1, "R": 0.1},
+        "start": {"F": -0.2},
+        "learning": {"episodes": 3},
+        "drift": {"A1": 0.9, "B1": 0.5},
+        "sim": {"noise": 0.1, "noise_memory": 0.8},
+    }
+    line = [line for line in Rig(tables).learn().journal if line["applied"]][-1]
+    (F,), (F_bar,) = line["F"][0], line["F_bar"][0]
+    step = np.array([[0.9 + 0.5 * F, 1], [0, 0.8]])  # the state and its load
+    _, cost = oracle.steady_cost(step, [], np.diag([0, 0.01 * 0.36]), np.zeros((0, 0)), np.diag([1 + 0.1 * F**2, 0]))
+    assert (line["verdict"], F_bar) == ("certified", 0)
+    assert line["cost"] == pytest.approx(cost, abs=line["cost_error"])
+
+
+def test_one_tclab_board_ends_no_worse_than_its_start():
+    run = outside.run(outside.Boards, 1, 0, 3000)
+    assert run["end"] <= 1.05
+    assert not run["latched"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+def test_a_cut_of_the_campaign(seed):
+    run = rigs.run(seed)
+    assert (run["end"] <= 1.05, run["whole"] <= 2, run["peak"] <= 10, run["latched"]) == (True, True, True, False)
+    assert not rigs.worth_learning(run) or 1 - run["end"] >= (1 - run["possible"]) / 2
