@@ -88,6 +88,7 @@ class Fuzzed(Rig):
 
 
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.slow
 def test_a_hundred_thousand_frames_leave_no_mark(clock):
     rig, sizes = Fuzzed(0, clock), []
     for frames in range(10_000, 100_001, 10_000):

@@ -46,14 +46,15 @@ def test_units_a_million_apart_learn_as_well(probe):
     tables = plants.paper(learning={"episodes": 2, "probe": probe})
     x, u = np.array([1e-3, 1, 1e3]), np.array([1e4, 1e-2])
     plain, scaled = Rig(tables).learn(), Rig(plants.rescaled(tables, x, u)).learn()
-    np.testing.assert_allclose(scaled.gain / np.outer(u, 1 / x), plain.gain, atol=plain.gain_error() / 3)
-    assert plain.gain_error() < (0.01 if probe else 0.1)
+    # A trial's steps depend on the working units, which are rounded, so the two runs do not see the same data.
+    error = np.linalg.norm((scaled.gain / np.outer(u, 1 / x) - oracle.optimum(plain.plant.model))[1], 2)
+    assert max(error, plain.gain_error()) < (0.01 if probe else 0.1)
 
 
 def test_memory_does_not_grow_with_time():
-    rig, sizes = Rig(plants.paper(learning={"episodes": None})), []
+    rig, sizes = Rig(plants.paper(learning={"episodes": None})).run(401), []
     for _ in range(2):
-        sizes.append(len(pickle.dumps(rig.run(601).loop.supervisor.memory.knowledge)))
+        sizes.append(len(pickle.dumps(rig.run(600).loop.supervisor.memory.knowledge)))
     assert sizes[1] == pytest.approx(sizes[0], abs=16)
 
 

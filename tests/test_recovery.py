@@ -196,5 +196,7 @@ def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     assert memory.knowledge.estimate.ticks == lines[-1]["ticks"]
     assert len(processes.complete("export", "run").stdout.splitlines()) == 1 + 2 * 121
     assert processes.complete("report", "run").returncode == 0
+    assert "an earlier release made this recording" in processes.complete("replay", "run").stderr
+    assert (memory.plan, memory.measured) == (None, None)
     rig = Rig(plants.merged(plants.read(FORMAT_1.with_name("plant.toml")), learning={"episodes": 2}), memory=memory)
     assert rig.learn().judged[-1]["ticks"] == 2 * lines[-1]["ticks"]

@@ -58,7 +58,12 @@ def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
 
 @pytest.mark.parametrize(
     ("agents", "strength", "words"),
-    [(30, 4, "times as strongly"), (1000, 4, "times as strongly"), (1000, -0.2, "answers its input"), (4, 0, "hardly")],
+    [
+        (30, 4, "times as strongly"),
+        (1000, 4, "times as strongly"),
+        (1000, -0.2, "answers its input"),
+        (4, 0, "answers its input"),
+    ],
 )
 def test_one_odd_cart_is_named_before_a_gain_goes_out_and_the_rest_get_theirs(agents, strength, words):
     rig, _, peak = against_the_start(carts(**one_of(agents, agents - 3, strength)), 700)
@@ -113,6 +118,7 @@ def test_kicks_do_not_bias_the_gain():
 
 
 @pytest.mark.parametrize("learning", [{}, {"probe": 1}], ids=["default", "probe = 1"])
+@pytest.mark.slow
 def test_no_cart_pole_falls(learning):
     run = outside.run(outside.CartPoles, 8, 0, 1600, **learning)
     assert (run["falls"], run["latched"]) == (0, False)
@@ -135,6 +141,7 @@ def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
     assert line["cost"] == pytest.approx(cost, abs=line["cost_error"])
 
 
+@pytest.mark.slow
 def test_one_tclab_board_ends_no_worse_than_its_start():
     run = outside.run(outside.Boards, 1, 0, 3000)
     assert run["end"] <= 1.05

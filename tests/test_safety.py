@@ -25,8 +25,8 @@ SCALAR = {
 
 
 def changed(**fault):
-    """The scalar fleet, which changes at tick 900, when its first gain has long been proven."""
-    return plants.merged(SCALAR, sim={"fault": [{"tick": 900, **fault}]})
+    """The scalar fleet, which changes at tick 950, when its first gain has long been proven."""
+    return plants.merged(SCALAR, sim={"fault": [{"tick": 950, **fault}]})
 
 
 def modes(rig):
@@ -106,7 +106,7 @@ def test_one_wild_tick_raises_no_alarm():
 
 
 def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
-    rig = Rig(changed(actuator=-1.0, tick=950)).run(1000, until=("fallback",))
+    rig = Rig(changed(actuator=-1.0)).run(1000, until=("fallback",))
     assert rig.journal[-1]["verdict"] == "fallback"
     np.testing.assert_array_equal(rig.gain, rig.loop.setup.start)
     assert rig.loop.supervisor.memory.knowledge.pool is None
@@ -149,7 +149,7 @@ def test_when_nothing_helps_it_latches_until_it_is_cleared():
 
 
 def test_saturation_that_lets_the_state_grow_raises_an_alarm():
-    rig = Rig(plants.merged(changed(saturation=0.01), drift={"A1": 1.2}, start={"F": -1})).run(750)
+    rig = Rig(plants.merged(changed(saturation=0.01), drift={"A1": 1.2}, start={"F": -1})).run(800)
     usual = np.sqrt(np.mean([rig.run(1).devices.x ** 2 for _ in range(150)]))
     rig.run(200, until=("fallback", "relearning"))
     assert "saturated" in rig.alarms[0].reason
@@ -175,7 +175,7 @@ def test_noise_that_grows_voids_the_certificate():
 
 def test_a_gain_that_an_alarm_overtakes_is_withdrawn():
     realtime = {"clock": "realtime", "period": 0.1}
-    rig = Rig(plants.merged(changed(actuator=-1.0), link=realtime)).run(900)
+    rig = Rig(plants.merged(changed(actuator=-1.0, tick=900), link=realtime)).run(900)
     written = len(rig.journal)
     rig.on_entry = lambda entry: rig.journal.append(entry.line) or []  # a slow disk
     rig.run(10, until=("fallback",))

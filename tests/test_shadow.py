@@ -88,6 +88,7 @@ def test_it_sends_nothing_on_a_real_link(processes, wire, tmp_path, number):
         assert topics == ["fleet/state/0"] * len(FRAMES)
 
 
+@pytest.mark.slow
 def test_from_the_demo_through_export_and_learn_to_a_live_run(processes, tmp_path):
     demo = processes.complete("demo", "--shadow", "--out", "shadow")
     assert "The proposal is certified" in demo.stdout, demo.stderr

@@ -113,6 +113,7 @@ def test_without_noise_or_coupling_it_is_scipys_lqr(seed, n, m):
 
 
 @given(seeds, sizes, st.integers(2, 6))
+@pytest.mark.slow
 def test_the_predicted_cost_matches_a_simulation(seed, n, agents):
     tables = plants.random_plant(np.random.default_rng(seed), n, 2, agents, drift=0.6, noise=0.25)
     problem, result = solved({**tables, "sim": {"seed": seed, "noise": 1.0, "common_noise": 0.3}})

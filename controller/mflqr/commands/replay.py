@@ -61,6 +61,7 @@ class _Player:
     def __init__(self, start: dict[str, Any]) -> None:
         if not start["replayable"]:
             raise RunError("the fleet is larger than recording.agents, so too little was recorded for a replay")
+        self._is_older = msgpack.unpackb(b64decode(start["memory"]))["v"] < checkpoint.FORMAT
         setup = for_fleet(build_problem(tomllib.loads(start["problem"])), start["shadow"]).setup
         self._loop = Loop(setup, checkpoint.unpacked(b64decode(start["memory"])))
         self.events: deque[list[Any]] = deque()
@@ -72,7 +73,7 @@ class _Player:
         while not made and self.events and self._play(*self.events.popleft()):
             pass
         if not made:
-            raise RunError(f"tick {recorded['tick']} differs: the replay does not have its {what}")
+            raise self._mismatch(f"tick {recorded['tick']} differs: the replay does not have its {what}")
         replayed = made.popleft()
         for key in keys:
             if not _same(recorded[key], replayed[key]):
@@ -81,7 +82,12 @@ class _Player:
                     if np.ndim(recorded[key]) == np.ndim(replayed[key]) == 0
                     else ""
                 )
-                raise RunError(f"tick {recorded['tick']} differs, in the field {key} of its {what}{shown}")
+                raise self._mismatch(f"tick {recorded['tick']} differs, in the field {key} of its {what}{shown}")
+
+    def _mismatch(self, text: str) -> RunError:
+        return RunError(
+            text + "; an earlier release made this recording, and only that one decides alike" * self._is_older
+        )
 
     def _play(self, now: float, kind: str, *fields: Any) -> bool:
         """Returns False for the outcome of a job that the replay never asked for."""

@@ -16,6 +16,7 @@ NEAR = 0.25  # the share of its size within which a candidate only refines a gai
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
 LIKELY = 0.9  # the share of plausible plants on which a candidate with a smaller saving must be cheaper
 WORTH_A_TRY = 0.15  # a predicted saving that is tried however wide its error bar is
+BURSTY = 0.25  # the share of the radius from noise that grows with the state, at which the cost has heavy tails
 SETTLED = 0.92  # of a disturbance's cost: two and a half time constants
 LEAST_SETTLING, MOST_SETTLING = 10, 60  # ticks
 
@@ -63,7 +64,14 @@ def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Ev
     growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
     first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
     steps = [share for share in SHARES if share >= first and _is_stable(belief, current + share * (K - current))]
-    return Plan((*steps, 1.0), max(_settling(belief, current), _settling(belief, K)), moved)
+    settling = max(_settling(belief, current), _settling(belief, K))
+    return Plan((*steps, 1.0), settling, moved, bursty=not evidence.misfit and _is_bursty(belief, current))
+
+
+def _is_bursty(belief: Belief, K: Array) -> bool:
+    loop = ClosedLoop.of(belief.under(K).model, K)
+    without_noise = np.abs(np.linalg.eigvals(loop.a)).max() ** 2
+    return bool(without_noise < (1 - BURSTY) * loop.radius())
 
 
 def _settling(belief: Belief, K: Array) -> int:

@@ -205,7 +205,8 @@ class Gains:
         """The data are kept. The next candidate may go half as far, and waits longer after each failure."""
         memory, (plan, proven) = self._memory, self._end_trial()
         memory.failures += 1
-        memory.next_trial = memory.episodes + min(memory.failures**3, LONGEST_WAIT)
+        if self._setup.learning.episodes is None:  # a user who sets their number has decided how long to try
+            memory.next_trial = memory.episodes + min(memory.failures**3, LONGEST_WAIT)
         self._envelope.wait_for_calm()
         if result.sure or memory.failures > 1:
             memory.reach = (plan.distance or DISTANCE) * result.share / 2

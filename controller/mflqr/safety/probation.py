@@ -41,6 +41,7 @@ class Plan:
     settling: int = 0  # ticks that a change of gain needs to die away; 0 for a trial with no comparison
     distance: float = 0.0  # from the proven gain, in the learner's working units
     rescue: bool = False  # the gain that it replaces is unstable, and so is nothing to compare with or go back to
+    bursty: bool = False  # the declared noise makes the cost come in rare bursts, so only a sure excess counts
 
 
 class Stage(NamedTuple):
@@ -192,7 +193,8 @@ class Trial:
 
     def _verdict(self, reading: Reading) -> Result | None:
         pairs, settling = self._comparison.pairs, self.plan.settling
-        if pairs >= 2 and (least := self._comparison.least_ratio) > PLAINLY_WORSE ** (1 / pairs):
+        least, bursty = self._comparison.least_ratio, self.plan.bursty
+        if pairs >= 2 and least > PLAINLY_WORSE ** (1 / pairs) and not bursty:
             return Failed(f"it measured at least {least - 1:.0%} dearer than the gain before", 1.0)
         if pairs < LEAST_PAIRS:
             return None
@@ -205,9 +207,9 @@ class Trial:
         if not (surely_worse or clearly_better or out_of_time):
             return None
         value = ratio.value if surely_worse or clearly_better else self._comparison.trimmed_ratio
-        if self._strict and value <= TOLERANCE and ratio.logarithm + ratio.margin / 2 > tolerated:
+        if self._strict and not bursty and value <= TOLERANCE and ratio.logarithm + ratio.margin / 2 > tolerated:
             return Failed("it did not measure clearly cheaper than the gain before", 1.0, False)
-        if value > TOLERANCE:
+        if surely_worse or (value > TOLERANCE and not bursty):
             return Failed(f"it measured {value - 1:.0%} dearer than the gain before", 1.0, surely_worse)
         counted = np.ones(len(reading.costs), dtype=bool) if reading.counted is None else reading.counted
         return Passed(ratio, self._comparison.losers(counted))

@@ -120,7 +120,7 @@ RUN = Record(
     ),
     {
         "learned": LEARNED,
-        "plan": Record(Plan, ("steps", "settling", "distance", "rescue")),
+        "plan": Record(Plan, ("steps", "settling", "distance", "rescue", "bursty")),
         "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
         "measured": RATIO,
         "worst": WORST,

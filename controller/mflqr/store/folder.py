@@ -78,8 +78,10 @@ class StoredRun:
                 raise RunError(f"{self.path}: {error}") from None
         memory.K, memory.policy, memory.entries = journal.gain(line), line["policy"], len(lines)
         memory.figures, memory.plan, memory.proven = journal.certificate(line), journal.plan_of(line), None
+        proven = line if memory.plan is None else lines[line["against"] if line["against"] < len(lines) else 0]
+        if "radius" in proven and memory.measured is not None and not memory.measured.variance:
+            memory.measured = memory.unlearned = None  # a learned gain, of whose cost the checkpoint has no measure
         if memory.plan is not None:
-            proven = lines[line["against"]] if line["against"] < len(lines) else lines[0]
             memory.proven = Proven(journal.gain(proven), proven["policy"], journal.certificate(proven), memory.measured)
         memory.latched = self.latch()
         return memory
