@@ -5,6 +5,7 @@ A gain comes into use by
 - `_begin_the_journal`: it is the start, or is inherited from another run. One that was never proven goes on trial.
 - `fail`: it is the proven gain, and the trial of another has failed.
 - `retreat`: it is the declared fallback, the start or an earlier proven gain, and the one in use is believed unstable.
+- `stay`: an alarm has ended a trial, and no other gain is expected to do better than the one that drove just then.
 
 A gain leaves when one of those replaces it. A proven one goes on trial again by `_try_against_the_start`, and one
 whose line an alarm overtakes is never used: see `withdraw`.
@@ -282,10 +283,8 @@ class Gains:
 def _confirmation(ratio: Ratio | None, plan: Plan) -> str:
     if ratio is not None:
         return f"it measured {ratio.value:.2g} times the cost of the gain before"
-    return (
-        "it holds the plant"
-        if plan.rescue
-        else "a disturbance was the cause"
-        if plan.settling
-        else "it is close to the gain before, and the cost stayed as it was"
-    )
+    if plan.rescue:
+        return "it holds the plant"
+    if plan.settling:
+        return "a disturbance was the cause"
+    return "it is close to the gain before, and the cost stayed as it was"

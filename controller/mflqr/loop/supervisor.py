@@ -276,7 +276,7 @@ class Supervisor:
         elif ruling is not None:
             self._record(ruling, outcome)
         if outcome.plan is None:
-            self._without_a_candidate(outcome, unstable)
+            self._without_a_candidate(outcome)
         if episode:
             self._review_probes(evidence, outcome.plan is not None)
         self._hold_if_spent()
@@ -310,7 +310,7 @@ class Supervisor:
         elif episode or (changed and outcome.evidence is not None):
             self._gains.record(ruling, episode=number, **figures)
 
-    def _without_a_candidate(self, outcome: Outcome, unstable: bool) -> None:
+    def _without_a_candidate(self, outcome: Outcome) -> None:
         ruling = outcome.ruling
         if outcome.baseline is not None:
             self.memory.baseline = outcome.baseline
