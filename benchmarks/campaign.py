@@ -18,10 +18,16 @@ def each(function, *arguments):
         return list(pool.map(function, *arguments))
 
 
-def runs(summary, default):
+def options(summary, default, *flags):
     parser = argparse.ArgumentParser(description=summary)
     parser.add_argument("--runs", type=int, default=default)
-    return parser.parse_args().runs
+    for flag in flags:
+        parser.add_argument(f"--{flag}", action="store_true")
+    return parser.parse_args()
+
+
+def runs(summary, default):
+    return options(summary, default).runs
 
 
 @contextmanager
@@ -29,7 +35,7 @@ def gate_off():
     """Every candidate is applied as it comes. The product has no such setting."""
 
     def apply(belief, current, candidate, risk, reach):
-        stable = gate.ClosedLoop.of(belief.model, candidate).is_stable()  # or there is nothing to watch it by
+        stable = belief.loop(candidate).is_stable()  # or there is nothing to watch it by
         return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate, 1.0)
 
     with mock.patch.object(gate, "rule", apply):

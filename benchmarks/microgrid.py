@@ -49,7 +49,7 @@ def references():
         return np.trace((Q + F.T @ R @ F) @ solve_discrete_lyapunov(A + B @ F, noise))
 
     def search(free):
-        start, options = setup.start[1, 0], {"xatol": 1e-5, "fatol": 1e-9, "maxfev": 5000}
+        start, options = setup.start[1, 0, :3], {"xatol": 1e-5, "fatol": 1e-9, "maxfev": 5000}
         return free * minimize(lambda F: cost(F * free), start - [0, 0.1, 0], method="Nelder-Mead", options=options).x
 
     own = A[1:3, 1:3], B[1:3]  # a deviation meets nothing that is hidden
@@ -57,7 +57,7 @@ def references():
     deviation = np.pad(-np.linalg.solve(R + own[1].T @ P @ own[1], own[1].T @ P @ own[0])[0], (1, 0))
     droop = search(np.array([1, 0, 1]))
     return {
-        "start": setup.start,
+        "start": setup.start[..., :3],
         "best droop": np.array([[droop]] * 2),
         "optimum": np.array([[deviation], [search(np.ones(3))]]),
     }

@@ -66,6 +66,44 @@ def gain_of(line):
     return np.array([line["F"], np.add(line["F"], line["F_bar"])])
 
 
+class WrittenLaw:
+    """The law on a line of the journal, as docs/law.md writes it, for one class with no integrator or delay."""
+
+    def __init__(self, line):
+        self._line, self._past, self._averages = line, None, None
+
+    def input(self, x, r=0.0, d=None):
+        """All signals are measured from the problem file's setpoints."""
+        self._x, self._d = x, np.zeros((len(x), 0)) if d is None else d
+        if self._past is None:
+            first = np.hstack([x, np.zeros((len(x), len(self._line["F"]))), self._d])
+            self._past, self._averages = [first] * 32, [first] * 2
+        past = np.hstack(self._averages + self._past)
+        signals = {"F": x - r, "F_r": r + 0 * x, "F_d": self._d, "offset": np.ones((len(x), 1)), "H": past}
+        u = 0.0
+        for name, signal in signals.items():
+            if name in self._line:
+                own, bar = np.array(self._line[name]), np.array(self._line[f"{name}_bar"])
+                u = u + signal[:, : own.shape[1]] @ own.T + bar @ signal[:, : own.shape[1]].mean(axis=0)
+        return u
+
+    def applied(self, u):
+        v = np.hstack([self._x, u, self._d])
+        self._past = [v, *self._past[:-1]]
+        self._averages = [pole * a + (1 - pole) * v for pole, a in zip((0.75, 0.95), self._averages, strict=True)]
+
+
+def costs_under(line, fleet, Q, R, ticks, limit=np.inf):
+    """Each tick's cost on the readings, under the law on a line of the journal."""
+    law, costs = WrittenLaw(line), []
+    for _ in range(ticks):
+        x = fleet.states()
+        u = np.clip(law.input(x), -limit, limit)
+        costs.append(((x @ Q * x).sum() + (u @ R * u).sum()) / len(x))
+        law.applied(fleet.step(u))
+    return np.array(costs)
+
+
 def steady_cost(step, channels, fresh, sensor, weights):
     """The radius and the steady cost of s⁺ = (step + Σ channel · w) [s; e] + d, where e and d are white.
 

@@ -65,7 +65,16 @@ class Harness:
 
     @property
     def gain(self):
-        return self.loop.supervisor.memory.K
+        """The pair [F G] of the gain in use, for the first class."""
+        return self._feedback(self.loop.supervisor.memory.K)
+
+    @property
+    def start(self):
+        return self._feedback(self.loop.setup.start)
+
+    def _feedback(self, K):
+        registers = self.loop.setup.registers
+        return K[:, : registers.m, : registers.columns["G"].stop]
 
     @property
     def judged(self):
@@ -94,7 +103,7 @@ class Rig(Harness):
 
     def on_entry(self, entry):
         chosen = entry.line["verdict"] == "certified" and "episode" in entry.line and entry.line["applied"]
-        if chosen and isinstance(self.plant, LinearFleet) and "G" not in entry.line:
+        if chosen and isinstance(self.plant, LinearFleet) and not {"G", "H", "classes"} & entry.line.keys():
             self.applied_radii.append(oracle.radius(self.plant.model, oracle.gain_of(entry.line)))
         return super().on_entry(entry)
 

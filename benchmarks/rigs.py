@@ -1,8 +1,11 @@
-"""Is it ever much worse than the gain that it was given? Rigs with real parts, on default settings."""
+"""Is it ever much worse than the gain that it was given? Rigs with real parts, on default settings.
+
+With --history, `learning.history` is "auto".
+"""
 
 import numpy as np
 
-from benchmarks import campaign, fleets, oracle
+from benchmarks import campaign, fleets, lqg, oracle
 from benchmarks.parts import Fleet, stage_cost
 from benchmarks.rig import Rig
 
@@ -30,16 +33,20 @@ def worst(costs):
     return np.convolve(costs, np.ones(PEAK), "valid").max()
 
 
-def run(seed):
+def run(seed, history=0):
     """Costs are shares of the start's, on the same disturbance."""
     composed = fleets.composed(seed)
-    rig, costs = driven(composed)
+    rig, costs = driven(composed, tables=composed.tables | {"learning": {"history": history}})
     alike = not fleets.UNLIKE_PARTS & set(composed.parts)
     best = fleets.best_static_gain(composed) if alike else composed.start
     decided = [line for line in rig.journal if line["applied"] or line["verdict"] == "proven"]
     last = [line for line in decided if line.get("trial") != "begun"][-1]  # the last gain that was not on trial
-    true, read = composed.costs([[composed.start] * 2, [best] * 2, oracle.gain_of(last)], TICKS)
-    start = true[:, 0]
+    true, read = composed.costs([[composed.start] * 2, [best] * 2], TICKS)
+    start, linear = true[:, 0], not lqg.NOT_LINEAR & set(composed.parts)
+    learned = (
+        oracle.costs_under(last, Fleet(composed.design), composed.Q, composed.R, TICKS, composed.limit) if alike else 0
+    )
+    lowest = lqg.costs(composed.design, composed.Q, composed.R, TICKS)[-END:].sum() if linear else None
     return {
         "seed": seed,
         "what": f"{composed.design.agents} × {composed.kind}: {', '.join(composed.parts) or 'plain'}",
@@ -51,15 +58,20 @@ def run(seed):
         "latched": rig.loop.mode == "stopped",
         "alarms": len(rig.alarms),
         "alike": alike,
-        "named": any(line.get("on_start") for line in rig.journal),
+        "named": any(line.get("on_start") or line.get("classes") for line in rig.journal),
         "saving": last.get("measured_saving"),
         "bar": last.get("measured_saving_error"),
-        "true saving": 1 - read[:, 2].sum() / read[:, 0].sum(),
+        "true saving": 1 - np.sum(learned) / read[:, 0].sum(),
+        "over the best": lowest and costs[-END:].sum() / lowest,
     }
 
 
 def worth_learning(run):
     return run["alike"] and run["possible"] <= 0.7
+
+
+def is_linear(run):
+    return run["over the best"] is not None
 
 
 def is_covered(run):
@@ -81,6 +93,8 @@ FIGURES = {
     "the measured saving's bar covers the truth": (lambda run: run["alike"] and run["bar"] is not None, is_covered),
     "like agents: raises no alarm": (lambda run: run["alike"], lambda run: not run["alarms"]),
     "like agents: never sets one aside": (lambda run: run["alike"], lambda run: not run["named"]),
+    "linear: ends within 15% of the best law": (is_linear, lambda run: run["over the best"] <= 1.15),
+    "linear: ends within 50% of the best law": (is_linear, lambda run: run["over the best"] <= 1.5),
 }
 
 
@@ -93,14 +107,15 @@ def show(runs):
         rows.append([name, f"{len(group) - len(missed)} of {len(group)}", share])
         misses.append(f"Misses, {name}: {missed[:30]}")
     campaign.print_table(["a rig", "rigs", "share"], rows)
-    for key in ("end", "whole", "peak"):
-        values = [run[key] for run in runs]
+    for key in ("end", "whole", "peak", "over the best"):
+        values = [run[key] for run in runs if run[key] is not None]
         print(f"{key}: median {np.median(values):.2f}, worst {max(values):.3g}")
     print(*misses, sep="\n")
 
 
 def main():
-    show(campaign.each(run, range(campaign.runs(__doc__, 1000))))
+    given = campaign.options(__doc__, 1000, "history")
+    show(campaign.each(run, range(given.runs), ["auto" if given.history else 0] * given.runs))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ def shadow_run(seed, dither, ticks=1000, **changes):
 def judged(seed, dither):
     """Whether it proposed a gain, that gain's error, and whether each error bar holds the truth."""
     rig = shadow_run(seed, dither)
-    line, truth, other = rig.journal[-1], rig.plant.model, rig.loop.setup.start
+    line, truth, other = rig.journal[-1], rig.plant.model, rig.start
     radius = abs(line["radius_before"] - oracle.radius(truth, other)) <= (line["radius_before_error"] or np.inf)
     if line["verdict"] != "certified":
         return any(each["verdict"] == "certified" for each in rig.journal), np.nan, False, radius

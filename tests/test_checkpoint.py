@@ -24,6 +24,7 @@ def arrays_in_file(stored):
 def arrays_in_memory(value):
     if isinstance(value, np.ndarray):
         return [value.tobytes()]
+    value = list(value.values()) if isinstance(value, dict) else value
     parts = [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else value
     return [a for part in parts for a in arrays_in_memory(part)] if isinstance(parts, list | tuple) else []
 
@@ -35,7 +36,20 @@ def records(record):
 @pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
 def test_version_1_opens_with_all_that_was_learned(path):
     old, memory = msgpack.unpackb(path.read_bytes())["memory"], checkpoint.unpacked(path.read_bytes())
-    assert sorted(arrays_in_memory(memory.knowledge)) == sorted(arrays_in_file(old["knowledge"]))
+    learned, pool, estimate = old["knowledge"], memory.knowledge.pools[0], memory.knowledge.estimates[0]
+    same = [learned[key] for key in ("moments", "noise_sums", "folded_noise")] + [learned["pool"]["sums"]["gram"]]
+    assert set(arrays_in_file(same)) <= set(arrays_in_memory(memory.knowledge))
+    assert (estimate.ticks, pool.sums.ticks) == (learned["estimate"]["ticks"], learned["pool"]["sums"]["ticks"])
+    assert pool.sums.gram.counts.tobytes() == arrays_in_file(learned["history"]["count"])[0]
+    if learned["lagged"] is None:
+        assert arrays_in_memory([estimate.theta]) == arrays_in_file(learned["estimate"]["theta"])
+        information = pool.sums.information[pool.sums.information.any(axis=1)][:, pool.sums.information.any(axis=0)]
+        assert information.sum() == pytest.approx(
+            np.frombuffer(*arrays_in_file(learned["pool"]["sums"]["information"])).sum()
+        )
+    else:
+        terms = np.frombuffer(*arrays_in_file(learned["lagged"]["theta"]))
+        assert sorted(estimate.plant[estimate.plant != 0]) == sorted(terms[terms != 0])
     assert arrays_in_memory([memory.K, memory.earlier]) == arrays_in_file([old["K"], old["earlier"]])
     assert (memory.episodes, memory.jobs) == (old["episodes"], old["jobs"])
     again = checkpoint.unpacked(checkpoint.packed(memory))

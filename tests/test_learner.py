@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import accuracy, oracle, plants
 from benchmarks.rig import Rig
-from mflqr.learning import pooled
+from mflqr.learning import pool
 
 SHORT = {"episodes": 2}
 
@@ -31,7 +31,7 @@ def test_a_cut_of_the_coverage_campaign():
 
 def test_the_additive_noise_is_estimated():
     rig = Rig(plants.paper(learning=SHORT, sim={"noise": [0.01, 0.03, 0.1], "common_noise": 0.05})).learn()
-    estimate = rig.loop.supervisor.memory.knowledge.estimate
+    estimate = rig.loop.supervisor.memory.knowledge.estimates[0]
     own, common = (np.diag(estimate.units.inverse.moment(part.covariance)) for part in (estimate.own, estimate.common))
     assert np.sqrt(own) == pytest.approx([0.01, 0.03, 0.1], rel=0.1)
     assert np.sqrt(common) == pytest.approx(0.05, rel=0.15)
@@ -113,7 +113,7 @@ def test_one_agent_is_a_fleet_too():
 
 def test_a_large_plant_is_weighed_by_size():
     n, m = 14, 4
-    assert n * (2 * (n + m) + 1) > pooled.MAX_UNKNOWNS
+    assert n * (2 * (n + m) + 1) > pool.MOST_UNKNOWNS
     tables = plants.random_plant(np.random.default_rng(2), n, m, 40, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.2}}).learn()
     assert rig.gain_error() < 0.1

@@ -118,4 +118,4 @@ def test_a_long_episode_is_handed_over_in_bounded_pieces():
     rig.run(601)
     assert sizes == [250, 250, 100]
     assert rig.journal[-1]["ticks"] == 600
-    assert rig.loop.supervisor.memory.knowledge.pool.loose is None
+    assert rig.loop.supervisor.memory.knowledge.pools[0].loose is None

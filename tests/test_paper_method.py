@@ -29,7 +29,7 @@ def exact_moments(model, K, ticks=10):
 @pytest.mark.parametrize("agents", [None, 30])
 def test_on_exact_moments_it_is_algorithm_2(agents):
     problem = mflqr.define(**plants.paper(agents))
-    K = problem.setup.start
+    K = problem.setup.start[..., :3]
     for iterate in islice(primal_dual(problem.model, K), 8):
         assert_allclose(K, iterate.K, atol=1e-9)
         X, K = algorithm_3_step(problem.setup.known, K, exact_moments(problem.model, K))
@@ -39,7 +39,7 @@ def test_on_exact_moments_it_is_algorithm_2(agents):
 def test_its_dual_solves_the_papers_data_equation_and_only_a_windows_first_input_is_free():
     rig, jobs = Rig(plants.paper(learning={"method": "paper", "episodes": 1})), []
     rig.on_job = lambda job: jobs.append(job) or [work(job)]
-    known, K = rig.learn().loop.setup.known, rig.loop.setup.start
+    known, K = rig.learn().loop.setup.known, rig.loop.setup.start[..., :3]
     transitions = [transition for job in jobs for transition in job.transitions]
     free = [not np.allclose(t.u, (t.x - t.x_mean) @ K[0].T + K[1] @ t.x_mean) for t in transitions]
     assert free == ([True] + [False] * 9) * 20

@@ -49,7 +49,7 @@ def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     worst = max(np.abs(rig.run(1).plant.truth[:, 0]).max() for _ in range(450))
     assert said(rig, "reverted")[0].startswith("back to gain 0, since gain 1 failed its trial")
     assert (rig.alarms, worst < 1) == ([], True)
-    assert rig.loop.supervisor.memory.knowledge.estimate is not None
+    assert rig.loop.supervisor.memory.knowledge.estimates
     first, second = rig.run(200).judged[:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2
 

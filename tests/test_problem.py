@@ -58,7 +58,7 @@ def test_what_is_left_out_is_zero():
     problem = mflqr.define(cost={"Q": np.eye(2), "R": 1}, drift={"A1": np.eye(2), "B1": [1, 2]}, noise={"B2": [3, 4]})
     np.testing.assert_array_equal(problem.model.drift, [[[1, 0, 1], [0, 1, 2]]] * 2)
     np.testing.assert_array_equal(problem.model.noise, [[[[0, 0, 3], [0, 0, 4]]] * 2])
-    np.testing.assert_array_equal(problem.setup.start, np.zeros((2, 1, 2)))
+    np.testing.assert_array_equal(problem.setup.start, 0)
 
 
 @pytest.mark.parametrize(

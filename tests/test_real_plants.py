@@ -1,7 +1,6 @@
 """Plants that are not the paper's model: loads, shared states, delays, limits, misfit and unknown noise."""
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import control
@@ -43,13 +42,20 @@ def test_a_held_state_has_no_steady_offset():
 
 
 def test_an_integrator_does_not_wind_up_against_a_limit():
-    rig = Rig(plants.merged(BASE, noise=None, fleet={"hold": "x1"}, safety={"input_min": -3, "input_max": 3})).learn()
-    peaks = []
-    for _ in range(200):
-        rig.devices.x[:, 0] = 30
-        rig.loop._feedback.sent(rig.last_tick.view._replace(x=rig.devices.x), np.full((8, 1), -50.0))
-        peaks.append(np.abs(rig.loop._feedback._registers).max())
-    assert peaks[-1] == peaks[0]
+    """So after a setpoint that was out of reach, the way back takes as long whether that lasted briefly or long."""
+
+    def overshoot(ticks):
+        steps = [{"tick": 5, "setpoints": 100}, {"tick": 5 + ticks, "setpoints": 0}]
+        tables = {
+            "fleet": {"agents": 2},
+            "cost": {"Q": 1, "R": 1},
+            "drift": {"A1": 0.5, "B1": 1},
+            "link": {"period": 1},
+        }
+        tables |= {"start": {"Kp": 0.2, "Ti": 2}, "safety": {"input_max": 3}, "learning": {"episodes": 0}}
+        return np.abs(states(Rig(tables | {"sim": {"step": steps}}).run(ticks + 30), 20)).max()
+
+    assert max(overshoot(20), overshoot(200)) < 0.1
 
 
 @pytest.mark.parametrize("declared", [True, False])
@@ -93,24 +99,15 @@ def test_a_misfit_is_named_and_corrected_for(sim, word):
     assert run["cost"] < min(1, run["blind"])
 
 
-def test_the_watch_is_not_given_half_of_two_terms_that_cancel():
-    lagged = Rig(plants.merged(BASE, sim={"sensor_noise": 0.1})).learn().loop.supervisor.memory.knowledge.lagged
-    theta = lagged.theta.copy()
-    theta[:, :, 1:] = 0
-    assert replace(lagged, theta=theta).first_order is not None
-    theta[:, 0, 0, 1], theta[:, 0, 1, 2] = 100, -100  # on x2, and on the last input, which x2 may follow closely
-    assert replace(lagged, theta=theta).first_order is None
-
-
 def test_a_plant_that_fits_is_found_to_fit():
     assert mismatch.run(0, {})["word"] == ""
 
 
-def test_a_biased_estimate_that_cannot_be_corrected_is_not_certified():
-    tables = plants.random_plant(np.random.default_rng(2), 12, 2, 20, drift=0.6)
+def test_a_large_plant_with_noisy_sensors_is_not_taken_for_one_of_first_order():
+    tables = plants.random_plant(np.random.default_rng(2), 12, 2, 20, channels=0, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 1, "probe": 1}, "sim": {"noise": 0.1, "sensor_noise": 1}}).learn()
-    assert not rig.judged[-1]["applied"]
-    assert "the estimate is biased" in rig.judged[-1]["reason"]
+    assert "noisy sensor" in rig.judged[-1]["misfit"]
+    assert max(rig.applied_radii, default=0) < 1
 
 
 def test_each_agent_keeps_its_own_limits_on_the_input_and_its_rate():

@@ -12,6 +12,7 @@ from mflqr.loop.events import Clear, Frames, Journalled
 from mflqr.safety import gate
 from mflqr.safety.gate import Verdict
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
 from tests.processes import CERTIFIED, free_port, write_problem
 
@@ -35,11 +36,15 @@ def modes(rig):
 
 @pytest.fixture(scope="module")
 def estimate():
-    return Rig(SCALAR).run(101).loop.supervisor.memory.knowledge.estimate
+    return Rig(SCALAR).run(101).loop.supervisor.memory.knowledge.estimates[0]
 
 
 def scalar_gain(estimate, F):
-    return estimate.units.gain(np.full((2, 1, 1), F))
+    return believed(estimate).working(np.tile([F, 0, 0], (2, 1, 1)))
+
+
+def believed(estimate):
+    return Belief({0: estimate}, (estimate.known.agents,), estimate.known, Registers(1, 1))
 
 
 @pytest.mark.slow
@@ -58,15 +63,15 @@ def test_a_cut_of_the_hard_runs():
     ],
 )
 def test_the_gate_shortens_a_step_or_refuses_it(estimate, current, candidate, verdict, step):
-    ruling = gate.rule(Belief(estimate), scalar_gain(estimate, current), scalar_gain(estimate, candidate), 1e-4)
+    ruling = gate.rule(believed(estimate), scalar_gain(estimate, current), scalar_gain(estimate, candidate), 1e-4)
     assert (ruling.verdict, ruling.step) == (verdict, step)
 
 
 def test_a_lower_risk_or_less_data_asks_for_more_margin(estimate):
     def reach(estimate, risk):
-        return sum(gate.holds(Belief(estimate), scalar_gain(estimate, F), risk) for F in np.linspace(0, 0.2, 41))
+        return sum(gate.holds(believed(estimate), scalar_gain(estimate, F), risk) for F in np.linspace(0, 0.2, 41))
 
-    vague = replace(estimate, errors=3 * estimate.errors)
+    vague = replace(estimate, plant_errors=3 * estimate.errors)
     assert reach(vague, 1e-2) > reach(vague, 1e-9) > reach(replace(vague, freedom=8), 1e-9)
 
 
@@ -108,8 +113,8 @@ def test_one_wild_tick_raises_no_alarm():
 def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     rig = Rig(changed(actuator=-1.0)).run(1000, until=("fallback",))
     assert rig.journal[-1]["verdict"] == "fallback"
-    np.testing.assert_array_equal(rig.gain, rig.loop.setup.start)
-    assert rig.loop.supervisor.memory.knowledge.pool is None
+    np.testing.assert_array_equal(rig.gain, rig.start)
+    assert rig.loop.supervisor.memory.knowledge.pools == {}
     assert not rig.run(1).last_tick.u.any()
     assert modes(rig.run(1000)) == ["learning", "fallback", "relearning", "learning"]
     assert max(rig.applied_radii) < 1

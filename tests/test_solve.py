@@ -63,7 +63,7 @@ def test_algorithms_1_and_2_agree_descend_and_converge():
     problem = mflqr.load(CASES / "paper.toml")
     first, second = mflqr.policy_iteration(problem), mflqr.primal_dual(problem)
     best = oracle.optimum(problem.model, dtype=np.longdouble)
-    assert_allclose(first[0].F, problem.setup.start[0])
+    assert_allclose(first[0].F, problem.setup.start[0, :, : first[0].F.shape[1]])
     for one, two in zip(first, second, strict=True):
         for name in ("F", "F_bar", "P", "P_hat"):
             assert_allclose(getattr(one, name), getattr(two, name), rtol=1e-11, atol=1e-11)

@@ -12,27 +12,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mflqr.errors import AssumptionError, ProblemError
-from mflqr.problem.problem import Problem, build_problem, read_gain, read_problem
+from mflqr.problem.gains import read_gain
+from mflqr.problem.problem import Problem, build_problem, read_problem
 from mflqr.problem.schema import GainTable
+from mflqr.problem.truth import Truth
 from mflqr.theory import iteration
 from mflqr.theory.duality import Duality, duality
+from mflqr.theory.feedforward import best_feedforward
 from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import DEVIATION, MEAN, Array, Gain, Model, energy, inner
+from mflqr.theory.named_gain import named_parts
 from mflqr.theory.riccati import optimum, stabilising
 from mflqr.theory.units import Units
 
 
 @dataclass(frozen=True, eq=False)
 class Result(Gain):
-    """A gain, u = F x + F̄ x̄, and its value on a problem's plant. P and P̂ are infinite if it is unstable."""
+    """A gain, u = F x + F̄ x̄, and its value on a problem's plant. P and P̂ are infinite if it is unstable.
+
+    In a fleet with classes, these are the largest class's, for a fleet whose class means are all the same.
+    """
 
     P: Array  # (x − x̄)'P (x − x̄) is the cost of an agent's deviation, from now on
     P_hat: Array  # x̄'P̂ x̄ is that of the mean
     G: Array  # the gain on the registers of fleet.hold and fleet.delay; without those it has no columns
     G_bar: Array
-    _problem: Problem = field(repr=False)
-    _K: Array = field(repr=False)
-    _value: Array = field(repr=False)  # with the registers
+    F_r: Array  # the feedforward of setpoints that have moved
+    F_r_bar: Array
+    F_d: Array  # and that of the measured disturbances
+    F_d_bar: Array
+    classes: dict[str, dict[str, Array]]  # by name: F on the deviation, and F_means with a matrix for each class's mean
+    _truth: Truth = field(repr=False)
+    _K: Array = field(repr=False)  # on the whole state of the truth's model
+    _value: Array = field(repr=False)
 
     @property
     def stable(self) -> bool:
@@ -42,31 +54,38 @@ class Result(Gain):
     @cached_property
     def radius(self) -> float:
         """The mean-square radius: the factor by which the state's mean square grows in a tick, in the long run."""
-        model = self._problem.controlled(self._K)
+        model = self._truth.under(self._K, disturbed=False)
         units = Units.balancing(model)
         return float(ClosedLoop.of(units.model(model), units.gain(self._K)).radius())
 
     def cost_from(self, x: ArrayLike) -> float:
         """The expected total cost from these states, one row for each agent, without additive noise."""
-        rows = self._problem.reader.numbers("x", x)
-        if rows.ndim != 2 or rows.shape[1] != len(self.P):
+        setup, space, rows = self._truth.setup, self._truth.space, self._truth.read.numbers("x", x)
+        is_by_agent = setup.classes.labels is not None or setup.states.ratings is not None
+        if rows.ndim != 2 or rows.shape[1] != len(self.P) or (is_by_agent and len(rows) != setup.agents):
             raise ProblemError(f"x must have one row of {len(self.P)} states for each agent")
-        rows = self._problem.setup.states.from_plant(rows)
-        mean = rows.mean(axis=0)
-        return float(energy(rows - mean, self.P).mean() + energy(mean, self.P_hat)) if self.stable else np.inf
+        if not self.stable:
+            return np.inf
+        rows, labels = setup.states.from_plant(rows), setup.classes.of_agents(len(rows))
+        cost, means = 0.0, np.zeros(space.size)
+        for group in space.groups:
+            states = rows[labels == group] @ space.entry(group, setup.registers.parts["F"]).T
+            cost += energy(states - states.mean(axis=0), self._value[DEVIATION]).mean()
+            means += states.mean(axis=0)
+        return float(cost + energy(means, self._value[MEAN]))
 
     def cost_per_tick(self, noise: ArrayLike, common: ArrayLike = 0.0) -> float:
         """The steady cost under additive noise of these standard deviations: each agent's own, and a common one."""
-        read, n = self._problem.reader, len(self.P)
-        own, shared = np.diag(read.each("noise", noise, n) ** 2), np.diag(read.each("common", common, n) ** 2)
-        disturbance = self._problem.setup.known.disturbance(own, shared)
-        return float(inner(np.stack([self.P, self.P_hat]), disturbance)) if self.stable else np.inf
+        read, space, n = self._truth.read, self._truth.space, len(self.P)
+        covariances = np.diag(read.each("noise", noise, n) ** 2), np.diag(read.each("common", common, n) ** 2)
+        disturbance = space.disturbance(space.registers.parts["F"], dict.fromkeys(space.groups, covariances))
+        return float(inner(self._value, disturbance)) if self.stable else np.inf
 
     def duality(self) -> Duality:
         """The primal matrix S, the dual X, the duality gap and the KKT residuals at this gain."""
         if not self.stable:
             raise AssumptionError("the gain is not mean-square stable, so S and X do not exist")
-        return duality(self._problem.controlled(self._K), self._K, self._value)
+        return duality(self._truth.under(self._K), self._K, self._value)
 
 
 def load(path: str | PathLike[str]) -> Problem:
@@ -81,9 +100,10 @@ def define(**tables: Any) -> Problem:
 
 def solve(problem: Problem) -> Result:
     """The optimal gain, with its closed loop proved stable. AssumptionError names what rules one out."""
-    return _result(
-        problem, *optimum(problem.controlled(), None if problem.tables.start is None else problem.setup.start)
-    )
+    truth = Truth(problem)
+    model = truth.model
+    K, P = optimum(model, None if problem.tables.start is None else truth.gain(problem.setup.start))
+    return _result(truth, K, P, best_feedforward(model, K, P))
 
 
 def evaluate(
@@ -95,13 +115,19 @@ def evaluate(
 ) -> Result:
     """The value and the mean-square radius of any gain."""
     given = GainTable(F=F, F_bar=F_bar, G=G if np.size(G) else None, G_bar=G_bar if np.size(G_bar) else None)  # type: ignore[arg-type]
-    K = read_gain(problem.reader, "gain", given, problem.setup.known, problem.setup.registers)
-    model = problem.controlled(K)
+    return evaluate_law(problem, read_gain(problem.reader, "gain", given, problem.setup.registers))
+
+
+def evaluate_law(problem: Problem, law: Array) -> Result:
+    """Not public: the same for a gain with the columns of the problem's registers."""
+    truth = Truth(problem)
+    K, H = np.split(truth.gain(law), [truth.space.size], axis=-1)
+    model = truth.under(K)
     units = Units.balancing(model)
     balanced = units.model(model)
     if not ClosedLoop.of(balanced, units.gain(K)).is_stable():
-        return _result(problem, K, np.full((2, model.n, model.n), np.inf))
-    return _result(problem, K, units.inverse.form(iteration.value(balanced, units.gain(K))))
+        return _result(truth, K, np.full((2, model.n, model.n), np.inf), H)
+    return _result(truth, K, units.inverse.form(iteration.value(balanced, units.gain(K))), H)
 
 
 def policy_iteration(problem: Problem, steps: int = 10) -> list[Result]:
@@ -118,13 +144,31 @@ def _iterates(
     problem: Problem, algorithm: Callable[[Model, Array], Iterator[iteration.Iterate]], steps: int
 ) -> list[Result]:
     solve(problem)  # checks the assumptions, on which convergence rests
-    units = Units.balancing(problem.controlled())
-    model = units.model(problem.controlled())
-    iterates = islice(algorithm(model, stabilising(model, [units.gain(problem.setup.start)])), steps + 1)
-    return [_result(problem, units.inverse.gain(each.K), units.inverse.form(each.P)) for each in iterates]
+    truth = Truth(problem)
+    units = Units.balancing(truth.model)
+    model, start = units.model(truth.model), truth.gain(problem.setup.start)[..., : truth.space.size]
+    plain, shift = model.without_cross_weight()
+    iterates = islice(algorithm(model, stabilising(plain, [units.gain(start) - shift]) + shift), steps + 1)
+    found = ((units.inverse.gain(each.K), units.inverse.form(each.P)) for each in iterates)
+    return [_result(truth, K, P, best_feedforward(truth.model, K, P)) for K, P in found]
 
 
-def _result(problem: Problem, K: Array, P: Array) -> Result:
-    gain, n = Gain.from_pair(K), problem.setup.known.n
-    (F, G), (F_bar, G_bar) = np.hsplit(gain.F, [n]), np.hsplit(gain.F_bar, [n])
-    return Result(F, F_bar, P[DEVIATION, :n, :n], P[MEAN, :n, :n], G, G_bar, problem, K, P)
+def _result(truth: Truth, K: Array, P: Array, H: Array) -> Result:
+    space, registers = truth.space, truth.space.registers
+    named = named_parts(truth.law(np.concatenate([K, H], axis=-1)), registers, truth.setup.classes)
+    parts = {
+        key: np.array(named.get(key, np.zeros((registers.m, len(registers.parts[name])))))
+        for name in ("F", "G", "F_r", "F_d")
+        for key in (name, f"{name}_bar")
+    }
+    classes = {
+        each["name"]: {key: np.array(part) for key, part in each.items() if key not in ("name", "agents")}
+        for each in named.get("classes", [])
+    }
+    values = [np.full((registers.n, registers.n), np.inf)] * 2
+    if np.isfinite(P).all():
+        largest = space.groups[0]
+        own = space.picker(largest, registers.parts["F"])[:, : space.size].T
+        together = np.sum([space.entry(group, registers.parts["F"]) for group in space.groups], axis=0)
+        values = [own.T @ P[DEVIATION] @ own / space.shares[largest], together.T @ P[MEAN] @ together]
+    return Result(P=values[0], P_hat=values[1], **parts, classes=classes, _truth=truth, _K=K, _value=P)

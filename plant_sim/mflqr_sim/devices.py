@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.errors import RunError
+from mflqr.errors import ProblemError, RunError
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_protocol import Error, Form, Frame, FrameError, Hello, Input, State, Stop, Tick, Via
 from mflqr_protocol.messages import block_address
 from mflqr_sim.local import LocalControl
 from mflqr_sim.plant import Plant
-from mflqr_sim.settings import SimTable
+from mflqr_sim.settings import SimTable, StepTable
 
 
 @dataclass
@@ -31,7 +31,10 @@ class Devices:
         self.tick = 0
         self._sensor = problem.reader.each("sim.sensor_noise", settings.sensor_noise, setup.known.n)
         self._rng = np.random.default_rng([settings.seed, 4])
-        self.x = self._measured()
+        steps = [(step, _setpoints_of(step, i, problem)) for i, step in enumerate(settings.step, 1)]
+        self._steps = deque(sorted(steps, key=lambda each: each[0].tick))
+        self.r: Array | None = None
+        self._read()
         self._applied: Array | None = None
         self._held = setup.inputs.to_plant(np.zeros((agents, setup.known.m)))
         self._on_their_way = deque(
@@ -57,8 +60,9 @@ class Devices:
         return [self.frame(address) for address, sender in self._senders.items() if sender.answered != self.tick]
 
     def frame(self, address: bytes) -> Frame:
-        rows, u = self._senders[address].rows, self._applied
-        state = State(self._run, self.tick, rows.start, self.x[rows], None if u is None else u[rows], self._form)
+        rows = self._senders[address].rows
+        u, r, d = (None if part is None else part[rows] for part in (self._applied, self.r, self.d))
+        state = State(self._run, self.tick, rows.start, self.x[rows], u, self._form).with_references(r, d)
         return Frame(address, self._setup.codec.encode(state))
 
     def hellos(self) -> list[Frame]:
@@ -89,6 +93,14 @@ class Devices:
             sender.answered, self._held[sender.rows] = message.tick, message.u
         return message if isinstance(message, Stop | Error | Tick) else None
 
+    def drive(self, u: Array) -> Array | None:
+        """Run one period on these inputs, with no frames. Returns those that the devices report."""
+        self._held[:] = u
+        for sender in self._senders.values():
+            sender.answered = self.tick
+        self.advance()
+        return self._applied
+
     def advance(self) -> None:
         """Run the plant for one period, on the inputs that are held or on the fallback."""
         u, fallback = self._held.copy(), None
@@ -96,14 +108,29 @@ class Devices:
             if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
                 sender.answered = None
             if sender.answered is None:
-                fallback = self._local.input(self.x) if fallback is None else fallback
+                fallback = self._local.input(self.x, self.r, self.d) if fallback is None else fallback
                 u[sender.rows] = fallback[sender.rows]
         self._on_their_way.append(u)
         applied = self.plant.step(self._on_their_way.popleft())
         if applied is not None:
             applied = u if self._settings.reports == "commanded" else self._rows("step", applied, self._setup.known.m)
-        self._applied, self.x = applied, self._measured()
+        self._applied = applied
         self.tick += 1
+        self._read()
+
+    def _read(self) -> None:
+        setup, plant = self._setup, self.plant
+        self.x, self.d = self._measured(), None
+        if count := setup.registers.disturbances:
+            if not hasattr(plant, "disturbances"):
+                raise RunError("the problem has fleet.disturbances, and the plant has no method disturbances()")
+            self.d = self._rows("disturbances", plant.disturbances(), count)
+        if hasattr(plant, "setpoints") and (r := plant.setpoints()) is not None:
+            self.r = self._rows("setpoints", r, setup.known.n)
+        while self._steps and self._steps[0][0].tick <= self.tick:
+            step, setpoints = self._steps.popleft()
+            self.r = np.tile(setup.states.setpoints, (setup.agents, 1)) if self.r is None else self.r.copy()
+            self.r[step.first : step.first + len(setpoints)] = setpoints
 
     def _measured(self) -> Array:
         x = self._rows("states", self.plant.states(), self._setup.known.n)
@@ -126,3 +153,12 @@ class Devices:
             and (message.first, message.first + len(message.u)) == (sender.rows.start, sender.rows.stop)
             and bool(np.isfinite(message.u).all())
         )
+
+
+def _setpoints_of(step: StepTable, number: int, problem: Problem) -> Array:
+    setup = problem.fleet_setup
+    agents = setup.agents - step.first if step.agents is None else step.agents
+    if agents < 1 or step.first + agents > setup.agents:
+        raise ProblemError(f"the agents of sim.step[{number}] do not fit a fleet of {setup.agents}")
+    setpoints = problem.reader.each(f"sim.step[{number}].setpoints", step.setpoints, setup.known.n, agents)
+    return np.broadcast_to(setpoints, (agents, setup.known.n))

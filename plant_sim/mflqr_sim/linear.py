@@ -1,4 +1,4 @@
-"""The paper's plant as a finite fleet, with additive noise, resets and scripted faults."""
+"""The paper's plant as a finite fleet, with classes, additive noise, measured disturbances, resets and scripted faults."""
 
 from dataclasses import replace
 
@@ -39,6 +39,16 @@ class LinearFleet:
         self.tick = self._resets = 0
         self.x = self._shared(self._initial())
 
+        self._drift, count = problem.true_drift, self._setup.registers.disturbances
+        if settings.fault and self._setup.classes.labels is not None:
+            raise ProblemError("sim.fault needs a fleet of one class")
+        self._d_mean, self._d_common, self._d_own = (
+            read.each(f"sim.{key}", getattr(settings, key), count or 1)
+            for key in ("d_mean", "d_spread", "d_own_spread")
+        )
+        self._d_rng = np.random.default_rng([settings.seed, 5])
+        self._d_parts = self._d_rng.standard_normal((agents + 1, count))  # the common one first
+
     @property
     def model(self) -> Model:
         """The true plant now, faults included."""
@@ -55,6 +65,13 @@ class LinearFleet:
     def states(self) -> Array:
         return self._setup.states.to_plant(self.x)
 
+    def disturbances(self) -> Array:
+        return self._setup.disturbances.to_plant(self._d)
+
+    @property
+    def _d(self) -> Array:
+        return np.asarray(self._d_mean + self._d_common * self._d_parts[0] + self._d_own * self._d_parts[1:])
+
     def step(self, u: Array) -> Array | None:
         model, u = self.model, self._setup.inputs.from_plant(u)
         for fault in self._settings.fault:
@@ -68,9 +85,13 @@ class LinearFleet:
         v = np.concatenate([self.x, u], axis=1)
         mean = v.mean(axis=0)
         v -= mean
-        x = (v @ model.drift[0].T + model.drift[1] @ mean) * self.factors + self._load
-        for own, hat in model.noise:
-            x += (v @ own.T + hat @ mean) * self._draw(self._rng, (len(v), 1))
+        x = v @ model.drift[0].T + model.drift[1] @ mean
+        if not self._drift.regressors.is_the_papers:  # that was the first class's; keep only what a fault adds to it
+            x += self._by_class(u) - v @ self._healthy.drift[0].T - self._healthy.drift[1] @ mean
+        x, labels = x * self.factors + self._load, self._setup.classes.of_agents(len(x))
+        for (own, hat), owners in zip(model.noise, self._setup.known.owners or [None] * len(model.noise), strict=True):
+            noise = (v @ own.T + hat @ mean) * self._draw(self._rng, (len(v), 1))
+            x += noise if owners is None else noise * np.isin(labels, owners)[:, None]
         additive = self._draw(self._rng, (len(x) + 1, model.n))
         if self._coloured is not None and (memory := self._settings.noise_memory):
             additive = memory * self._coloured + np.sqrt(1 - memory**2) * additive
@@ -78,6 +99,17 @@ class LinearFleet:
         if not np.abs(self.x).max() < OVERFLOW:
             raise RunError(f"the simulated fleet has diverged by tick {self.tick}")
         return self._setup.inputs.to_plant(u)
+
+    def _by_class(self, u: Array) -> Array:
+        """Each class's own drift. The measured disturbances then move on."""
+        classes, theta, block = self._setup.classes, self._drift.theta, self._drift.regressors.block
+        v, labels = np.hstack([self.x, u, self._d]), classes.of_agents(len(u))
+        means, memory = classes.means(v, None), self._drift.d_memory
+        self._d_parts = memory * self._d_parts + np.sqrt(1 - memory**2) * self._d_rng.standard_normal(
+            self._d_parts.shape
+        )
+        own = np.einsum("aij,aj->ai", theta[labels, :, :block], v - means[labels])
+        return np.asarray(own + (theta[..., block:-1] @ means.ravel())[labels])
 
     def _shared(self, x: Array) -> Array:
         if shared := list(self._setup.shared):

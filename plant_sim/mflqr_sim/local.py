@@ -4,6 +4,7 @@ import numpy as np
 
 from mflqr.errors import ProblemError
 from mflqr.learning.probing import probes
+from mflqr.problem.gains import read_gain
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
@@ -15,23 +16,30 @@ def linear_law(K: Array, x: Array) -> Array:
 
 
 class LocalControl:
+    """It keeps no registers: it acts on x − r, r and d."""
+
     def __init__(self, problem: Problem, settings: SimTable) -> None:
         self._setup = setup = problem.fleet_setup
-        n, m, own = setup.known.n, setup.known.m, settings.incumbent
-        self._K, self._dither = setup.start[..., :n] * (settings.fallback == "start"), None
+        registers, own = setup.registers, settings.incumbent
+        K, self._dither = setup.start * (settings.fallback == "start"), None
         self._rng = np.random.default_rng([settings.seed, 2])
         if own is not None:
-            given = own.F is not None or own.F_bar is not None
-            self._K = problem.reader.pair("sim.incumbent", own, "F", m, n) if given else setup.start[..., :n]
-            self._dither = setup.learning.probe
+            given = read_gain(problem.reader, "sim.incumbent", own, registers, setup.timing.period or None)
+            has_feedback = own.model_fields_set & {"F", "F_bar", "Kp"}
+            K, self._dither = given if has_feedback else setup.start + given, setup.learning.probe
             if own.dither is not None:
-                self._dither = problem.reader.each("sim.incumbent.dither", own.dither, m)
+                self._dither = problem.reader.each("sim.incumbent.dither", own.dither, registers.m)
                 if (self._dither < 0).any():
                     raise ProblemError("sim.incumbent.dither is a standard deviation, and cannot be negative")
+        self._F, self._F_r, self._F_d = (K[..., registers.columns[name]] for name in ("F", "F_r", "F_d"))
 
-    def input(self, states: Array) -> Array:
-        x, limits = self._setup.states.from_plant(states), self._setup.safety.inputs
-        u = linear_law(self._K, x)
+    def input(self, states: Array, r: Array | None = None, d: Array | None = None) -> Array:
+        setup, limits = self._setup, self._setup.safety.inputs
+        u = linear_law(self._F, setup.states.from_plant(states))
+        if r is not None:
+            u += linear_law(self._F_r - self._F, setup.states.from_plant(r))
+        if d is not None:
+            u += linear_law(self._F_d, setup.disturbances.from_plant(d))
         if self._dither is not None:
             u += probes(self._rng, self._dither, len(u), 1)[0]
-        return self._setup.inputs.to_plant(u if limits is None else limits.clip(u))
+        return setup.inputs.to_plant(u if limits is None else limits.clip(u))

@@ -1,7 +1,8 @@
 """An islanded microgrid: a diesel generator, load, PV and a fleet of batteries. docs/microgrid.md has its equations.
 
 An agent's states are the bus frequency (Hz), its power (kW, positive when it discharges) and its
-charge (%). Its input is its power setpoint (kW). The governor, the load and the PV are hidden.
+charge (%). Its input is its power setpoint (kW). The governor is hidden, and so are the load
+and the PV unless they are named as measured disturbances.
 """
 
 from math import ceil, exp, sqrt
@@ -9,10 +10,11 @@ from math import ceil, exp, sqrt
 import numpy as np
 
 from mflqr.errors import ProblemError, RunError
+from mflqr.problem.drift import class_number
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.profile import Profile, read_profile
-from mflqr_sim.settings import SimTable
+from mflqr_sim.settings import MakeTable, SimTable
 
 STEP = 0.025  # seconds; the longest step of the integration
 EMPTY, FULL, TAPER = 10.0, 90.0, 2.0  # % of charge; the power tapers to zero over the last of it
@@ -28,15 +30,24 @@ class Microgrid:
         self._profile = read_profile(problem.reader.path(grid.profile)) if grid.profile else Profile({})
         self._rng, agents = np.random.default_rng(settings.seed), setup.agents
         factors = 1 + grid.unlike * self._rng.uniform(-1, 1, (3, agents))
-        self.rating, self._capacity, self._lag = factors * np.array(
-            [[grid.power], [grid.capacity], [grid.inverter_lag]]
-        )
+        nominal = {key: np.full(agents, getattr(grid, key)) for key in MakeTable.model_fields}
+        for name, make in grid.makes.items():
+            members = setup.classes.of_agents(agents) == class_number(f"sim.microgrid.makes.{name}", name, setup)
+            for key, value in make.model_dump(exclude_none=True).items():
+                nominal[key][members] = value
+        self.rating, self._capacity, self._lag = factors * list(nominal.values())
+        self._measured = [name.casefold() for name in setup.disturbances.names]
+        if not set(self._measured) <= {"load", "pv"}:
+            raise ProblemError('the disturbances that the microgrid measures are "load" and "pv", both in kW')
         self.frequency, self.governor, self.time = grid.frequency, 0.0, 0.0  # the governor's power beyond its schedule
         self.power, self.charge = np.zeros(agents), 50 + grid.charge_spread * self._rng.uniform(-1, 1, agents)
         self.swings = {"load": 0.0, "pv": 0.0}  # about their usual values
 
     def states(self) -> Array:
         return np.column_stack([np.full(len(self.power), self.frequency), self.power, self.charge])
+
+    def disturbances(self) -> Array:
+        return np.tile([getattr(self.grid, name) + self.swings[name] for name in self._measured], (len(self.power), 1))
 
     def step(self, u: Array) -> Array:
         return self.run(u[:, 0], self.period)[:, None]

@@ -10,7 +10,10 @@ from mflqr_sim.settings import SimTable
 
 
 class Plant(Protocol):
-    """Any object with these two methods can be given to `serve`."""
+    """Any object with these two methods can be given to `serve`.
+
+    It may also have `disturbances()` and `setpoints()`, which give a row for each agent as `states` does.
+    """
 
     def states(self) -> Array:
         """One row of n states for each agent, in physical units."""
@@ -28,4 +31,8 @@ def built_in(problem: Problem, settings: SimTable) -> Plant:
         from mflqr_sim.ieee14 import Ieee14
 
         return Ieee14(problem, settings)
+    if settings.plant == "feeder":
+        from mflqr_sim.feeder import Feeder
+
+        return Feeder(problem, settings)
     return Microgrid(problem, settings) if settings.plant == "microgrid" else LinearFleet(problem, settings)

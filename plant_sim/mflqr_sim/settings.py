@@ -46,10 +46,27 @@ class FaultTable(Table):
     saturation: Positive | None = None  # a bound on the input, which the devices report
 
 
+class StepTable(Table):
+    """From `tick` on, these agents have these setpoints."""
+
+    tick: Natural
+    setpoints: Matrix
+    first: Natural = 0
+    agents: Count | None = None  # left out, all from `first` on
+
+
 class IncumbentTable(GainTable):
     """A controller of the plant's own. Left out, its gain is [start], and its dither is learning.probe."""
 
     dither: Matrix = None  # standard deviations; half of the variance is common to all agents
+
+
+class MakeTable(Table):
+    """The batteries of one class, where they differ from the microgrid's defaults."""
+
+    power: Positive | None = None
+    capacity: Positive | None = None
+    inverter_lag: Positive | None = None
 
 
 class MicrogridTable(Table):
@@ -71,6 +88,7 @@ class MicrogridTable(Table):
     power: Positive = 25.0
     capacity: Positive = 2.5
     inverter_lag: Positive = 0.15
+    makes: dict[str, MakeTable] = {}  # by class
     efficiency: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.95  # each way
     ripple: NotNegative = 0.1  # the standard deviation of an inverter's power about its setpoint
     unlike: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.1  # on power, capacity and lag
@@ -79,13 +97,18 @@ class MicrogridTable(Table):
 
 
 class SimTable(Table):
-    plant: Literal["linear", "microgrid", "andes"] = "linear"
+    plant: Literal["linear", "microgrid", "andes", "feeder"] = "linear"
     microgrid: MicrogridTable = MicrogridTable()
+    droop: str | None = None  # the state whose best droop `--measure` compares with
     seed: Natural = 0
     noise: Matrix = 0.01  # standard deviations of each agent's additive noise
     common_noise: Matrix = 0.0
     noise_memory: Annotated[float, Field(gt=-1, lt=1, strict=True)] = 0.0  # their correlation from tick to tick
     load: Matrix = 0.0  # a constant that is added to x⁺, for the fleet or for each agent
+    d_mean: Matrix = 0.0  # of the measured disturbances
+    d_spread: Matrix = 1.0  # the standard deviations of their part that all agents share
+    d_own_spread: Matrix = 0.0  # and of each agent's own part
+    step: tuple[StepTable, ...] = ()
     sensor_noise: Matrix = 0.0
     unlike: NotNegative = 0.0  # each agent's drift is off by a factor within 1 ± this
     delay: Natural | None = None  # left out, it is fleet.delay

@@ -50,11 +50,12 @@ class Codec:
     n: int
     m: int
     agents: int
+    disturbances: int = 0
 
     @cached_property
     def max_frame(self) -> int:
         """The size of the largest frame that is accepted, in bytes."""
-        return HEADER_BYTES + BYTES_PER_NUMBER * self.agents * (self.n + self.m)
+        return HEADER_BYTES + BYTES_PER_NUMBER * self.agents * (2 * self.n + self.m + self.disturbances)
 
     def encode(self, message: Message) -> bytes:
         if isinstance(message, Input):
@@ -64,8 +65,9 @@ class Codec:
             fields.update(
                 run=message.run, tick=message.tick, first=message.first, x=_write_rows(message.x, message.form)
             )
-            if message.u is not None:
-                fields["u"] = _write_rows(message.u, message.form)
+            for key, rows in (("u", message.u), ("r", message.r), ("d", message.d)):
+                if rows is not None:
+                    fields[key] = _write_rows(rows, message.form)
         elif isinstance(message, Hello):
             fields["first"] = message.first
         elif isinstance(message, Tick):
@@ -126,17 +128,27 @@ class Codec:
         if type(fields) is not dict:
             raise FrameError(f"the frame must hold a map, not {_shown(fields)}")
         if not fields.keys() <= _KNOWN_KEYS:
-            _check_depth([value for key, value in fields.items() if key not in _KNOWN_KEYS])
+            rows = ("r", "d") if self.disturbances else ("r",)  # those are checked as they are read
+            _check_depth([value for key, value in fields.items() if key not in _KNOWN_KEYS and key not in rows])
         return fields
 
     def _state(self, fields: dict[str, Any], written: Form) -> State:
         x, form = self._rows(fields, "x", self.n, written)
-        u = None
-        if fields.get("u") is not None:
-            u, _ = self._rows(fields, "u", self.m, written)
-            if len(u) != len(x):
-                raise FrameError(f"'x' has {len(x)} rows but 'u' has {len(u)}")
-        return State(*self._header(fields, len(x)), x, u, form)
+        u = self._optional_rows(fields, "u", self.m, len(x), written)
+        state = State(*self._header(fields, len(x)), x, u, form)
+        if "r" not in fields and not self.disturbances:
+            return state
+        r = self._optional_rows(fields, "r", self.n, len(x), written)
+        d = self._optional_rows(fields, "d", self.disturbances, len(x), written) if self.disturbances else None
+        return state.with_references(r, d)
+
+    def _optional_rows(self, fields: dict[str, Any], key: str, width: int, count: int, form: Form) -> Rows | None:
+        if fields.get(key) is None:
+            return None
+        rows, _ = self._rows(fields, key, width, form)
+        if len(rows) != count:
+            raise FrameError(f"'x' has {count} rows but '{key}' has {len(rows)}")
+        return rows
 
     def _header(self, fields: dict[str, Any], rows: int) -> tuple[str, int, int]:
         run, tick, first = fields.get("run"), fields.get("tick"), fields.get("first")

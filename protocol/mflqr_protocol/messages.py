@@ -46,6 +46,28 @@ class State(NamedTuple):
     u: Rows | None = None
     form: Form = Form.PACKED
 
+    # A plain state has neither. They are no fields, so that it always unpacks into the six above.
+    @property
+    def r(self) -> Rows | None:
+        """Each agent's setpoints from this tick on."""
+        return getattr(self, "_r", None)
+
+    @property
+    def d(self) -> Rows | None:
+        """Each agent's measured disturbances at this tick."""
+        return getattr(self, "_d", None)
+
+    def with_references(self, r: Rows | None, d: Rows | None) -> "State":
+        if r is None and d is None:
+            return self
+        state = _StateWithReferences(*self)
+        vars(state).update(_r=r, _d=d)
+        return state
+
+
+class _StateWithReferences(State):
+    pass
+
 
 class Input(NamedTuple):
     """The answer to a state. `policy` is the number of the gain in the journal."""

@@ -19,7 +19,7 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 @app.command()
 def demo(
-    example: Annotated[str, Argument(help="paper, microgrid or andes.")] = "paper",
+    example: Annotated[str, Argument(help="paper, microgrid, makes, feeder or andes.")] = "paper",
     seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
     out: Out = None,
     link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",
@@ -125,7 +125,7 @@ def report(
 @app.command()
 def init(
     file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
-    example: Annotated[str, Option(help="starter, or a demo's: paper, microgrid or andes.")] = "starter",
+    example: Annotated[str, Option(help="starter, or a demo's: paper, microgrid, makes, feeder or andes.")] = "starter",
 ) -> None:
     """Write a commented problem file to start from."""
     from mflqr.examples import copy_example

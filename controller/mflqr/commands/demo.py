@@ -12,7 +12,7 @@ import numpy as np
 from rich.console import Console
 
 from mflqr import api
-from mflqr.commands.display import show_proposal
+from mflqr.commands.display import show_law, show_proposal
 from mflqr.commands.run import Options, opened
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
@@ -22,7 +22,7 @@ from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
 from mflqr.store.folder import StoredRun
-from mflqr.theory.model import Gain
+from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
 FRESH = 1000  # added to the seed, for a disturbance that the learner has not met
@@ -54,10 +54,11 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> Non
     if shadow:
         show_proposal(console, line, setup)
     if (truth := api.load(file)).drift is not None:
-        _compare(console, truth, Gain.from_pair(journal.gain(line)))
+        _compare(console, truth, journal.gain(line))
     else:
-        console.print(side_by_side({"learned F": np.array(line["F"]), "learned F̂ = F + F̄": journal.gain(line)[1]}))
-        console.print("\nMeasured on the true plant, with the same fresh disturbance for both", style="bold")
+        console.print("\nThe learned law", style="bold")
+        show_law(console, line)
+        console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")
         command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)
         if subprocess.run(command, check=False).returncode:
             raise RunError("the gains could not be measured")
@@ -100,9 +101,8 @@ async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
         await exited
 
 
-def _compare(console: Console, truth: Problem, gain: Gain) -> None:
-    start = Gain.from_pair(truth.setup.start)
-    before, after = api.evaluate(truth, start.F, start.F_bar), api.evaluate(truth, gain.F, gain.F_bar)
+def _compare(console: Console, truth: Problem, law: Array) -> None:
+    before, after = api.evaluate_law(truth, truth.setup.start), api.evaluate_law(truth, law)
     best = api.solve(truth)
     console.print("\nJudged on the true plant", style="bold")
     console.print(side_by_side({"learned F": after.F, "optimal F": best.F}))

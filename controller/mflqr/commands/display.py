@@ -56,7 +56,7 @@ class Display:
         if "episode" in line:
             self._judgement(line)
         elif verdict != "start":
-            calm = verdict in ("proven", "taken back")
+            calm = verdict in ("proven", "taken back", "regrouped")
             prefix = "fallback: " * (verdict == "fallback")
             self._console.print(f"tick {line['tick']}: {prefix}{line['reason']}", style="dim" if calm else "yellow")
             if line.get("trial") == "passed" and self._savings != (savings := line.get("measured_saving")):
@@ -98,7 +98,22 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
         return
     saving = f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}"
     console.print(f"\nThe proposal is certified. {saving}", style="bold")
-    console.print(side_by_side({name: np.array(line[name]) for name in ("F", "F_bar", "G", "G_bar") if name in line}))
+    show_law(console, line)
+
+
+def show_law(console: Console, line: Line) -> None:
+    """Its gains on the present sample. The journal has the rest."""
+    for each in line.get("classes", []):
+        console.print(f"  The class {each['name']}, with {each['agents']} agents")
+        on_means = {
+            f"on the mean of {other['name']}": M for other, M in zip(line["classes"], each["F_means"], strict=True)
+        }
+        console.print(side_by_side({name: np.array(M) for name, M in ({"F": each["F"]} | on_means).items()}))
+    if "classes" not in line:
+        names = [name for part in ("F", "G", "F_d") for name in (part, f"{part}_bar") if name in line]
+        console.print(side_by_side({name: np.array(line[name]) for name in names}))
+    if "H" in line:
+        console.print("  It also acts on past samples, so these matrices alone are not the law: see H in the journal.")
 
 
 def show_result(console: Console, memory: Memory, line: Line) -> None:

@@ -31,6 +31,11 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
     made, was_a_run = [folder for folder in (path, *path.parents) if not folder.exists()], (path / ABOUT).exists()
     folder = RunFolder(path, stored_text(problem), problem.setup.shadow, lambda path: _check(path, problem))
     try:
+        earlier = read_fleet(path / PROBLEM).setup
+        if folder.memory is not None and folder.memory.nominal is None:
+            folder.memory.nominal = earlier.nominal
+        if was_a_run and (earlier.agents != problem.setup.agents or (earlier.nominal != problem.setup.nominal).any()):
+            folder.keep_problem(stored_text(problem))
         yield folder
     finally:
         with suppress(OSError):
@@ -53,6 +58,8 @@ def inheritance(path: Path, problem: Problem) -> Memory:
         raise RunError(f"{path} has no certified gain to start from; `mflqr report {path}` says why")
     origin = f"gain {memory.policy} of the {'shadow ' * run.shadow}run {path.resolve().name}, where it was certified"
     inherited = Memory(memory.K, figures=memory.figures, knowledge=memory.knowledge, origin=origin, odd=memory.odd)
+    inherited.classes = memory.classes
+    inherited.nominal = problem_of(run).setup.nominal if memory.nominal is None else memory.nominal
     if run.shadow or memory.plan is not None:  # no measured cost has confirmed it
         return replace(inherited, plan=FULL_TRIAL)
     return replace(inherited, compared=memory.K, measured=None, start_holds=memory.start_holds)

@@ -64,8 +64,9 @@ def export(path: Path, out: Path | None) -> None:
     if not series:
         raise RunError(f"{path} has no recording")
     ticks = ((message.fields for message in recording.messages(parts, ["/agents"])) for parts in series)
+    moved = any("setpoint" in each.fields for parts in series for each in recording.messages(parts, ["/fleet"]))
     if out is None:
-        write_log(sys.stdout, setup, ticks)
+        write_log(sys.stdout, setup, ticks, moved)
         return
     with out.open("x", encoding="utf-8", newline="") as file:
-        print(f"Wrote {write_log(file, setup, ticks)} ticks to {out}")
+        print(f"Wrote {write_log(file, setup, ticks, moved)} ticks to {out}")

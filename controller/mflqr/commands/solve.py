@@ -10,6 +10,7 @@ from mflqr import api
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.problem.problem import Problem, naming
 from mflqr.theory.duality import Duality
+from mflqr.theory.model import Array
 
 
 def solve(file: Path, as_json: bool, steps: int) -> None:
@@ -20,7 +21,7 @@ def solve(file: Path, as_json: bool, steps: int) -> None:
         iterates = {run.__name__: run(problem, steps) for run in (api.policy_iteration, api.primal_dual) if steps}
     if as_json:
         fields = {name: getattr(result, name) for name in ("F", "F_bar", "P", "P_hat", "radius")}
-        fields |= {"G": result.G, "G_bar": result.G_bar} if result.G.size else {}
+        fields |= _optional_parts(result) | ({"classes": result.classes} if result.classes else {})
         fields |= {**vars(duality), "gap": duality.gap}
         fields |= {name: [{"F": step.F, "F_bar": step.F_bar} for step in run] for name, run in iterates.items()}
         print(json.dumps(fields, default=np.ndarray.tolist))
@@ -35,13 +36,23 @@ def solve(file: Path, as_json: bool, steps: int) -> None:
             console.print(f"  {step:4}  {far[0]:11.2e}  {far[1]:11.2e}  {both[0].radius:.4f}")
 
 
+def _optional_parts(result: api.Result) -> dict[str, Array]:
+    names = "G", "G_bar", "F_r", "F_r_bar", "F_d", "F_d_bar"
+    return {name: M for name in names if (M := getattr(result, name)).size}
+
+
 def _show(console: Console, problem: Problem, result: api.Result, duality: Duality) -> None:
     agents = problem.setup.known.agents
     console.print(f"The optimal law u = F x + F_bar x̄ for {agents or 'infinitely many'} agents", style="bold")
-    console.print(side_by_side({name: M for name in ("F", "F_bar", "G", "G_bar") if (M := getattr(result, name)).size}))
+    console.print(side_by_side({"F": result.F, "F_bar": result.F_bar} | _optional_parts(result)))
+    for name, law in result.classes.items():
+        console.print(f"\nThe class {name}: F on its deviations, and a gain on the mean of each class", style="bold")
+        console.print(
+            side_by_side({"F": law["F"], **dict(zip(map("on {}".format, result.classes), law["F_means"], strict=True))})
+        )
     console.print(f"  mean-square radius {result.radius:.6f}; the closed loop is proved stable")
     if problem.tables.start is not None:
-        start = api.evaluate(problem, **dict(problem.tables.start))
+        start = api.evaluate_law(problem, problem.setup.start)
         console.print(f"  the starting gain has radius {start.radius:.6f}" + ("" if start.stable else ": unstable"))
     for title, matrices in (
         ("Value of a deviation and of the mean", {"P": result.P, "P_hat": result.P_hat}),

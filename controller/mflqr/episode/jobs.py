@@ -4,22 +4,22 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from math import inf
 
-from mflqr.learning import pooled
-from mflqr.learning.audit import History
-from mflqr.learning.batch import Transition
 from mflqr.learning.estimate import Estimate
+from mflqr.learning.grouping import Finding
 from mflqr.learning.incumbent import Incumbent
-from mflqr.learning.lagged import Lagged
-from mflqr.learning.likeness import Finding, Responses
+from mflqr.learning.likeness import Responses
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
+from mflqr.learning.pool import Pool
 from mflqr.learning.probe_effect import ProbeEffect
-from mflqr.safety.baseline import Baseline
+from mflqr.learning.transition import Transition
+from mflqr.safety.baseline import Certificate
 from mflqr.safety.evidence import Accuracy, Figure
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.safety.probation import Plan
 from mflqr.setup import Setup
+from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 
 
@@ -33,19 +33,26 @@ class Task(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    pool: pooled.Pool | None = None
-    estimate: Estimate | None = None
+    pools: dict[int, Pool] = field(default_factory=dict)  # by class
+    estimates: dict[int, Estimate] = field(default_factory=dict)
     moments: Moments | None = None  # this episode's S and W, for the paper's method
     noise: NoiseFinding | None = None
     incumbent: Incumbent | None = None  # in shadow mode
-    history: History | None = None
-    lagged: Lagged | None = None  # the model of a plant that failed the audit
-    uncorrected: bool = False  # it failed, and has no such model
     noise_sums: NoiseSums | None = None  # with the samples that are still loose
     folded_noise: NoiseSums | None = None  # and without them
     late: int = 0  # ticks by which late inputs were late, most often
     late_share: float = 0.0
     responses: Responses | None = None  # of each agent to its probes
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the model needs past samples."""
+        return any(estimate.regressors.has_memory for estimate in self.estimates.values())
+
+    @property
+    def delay(self) -> int:
+        """The ticks by which most inputs act later than is declared, as the devices report it."""
+        return self.late * (self.late_share > 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,8 @@ class Job:
     number: int
     task: Task
     setup: Setup
-    agents: int  # in the mean now
+    classes: Classes
+    sizes: tuple[int, ...]  # how many agents of each class are in the means now
     knowledge: Knowledge
     transitions: list[Transition]
     K: Array  # the gain in use
@@ -62,6 +70,19 @@ class Job:
     compared: Array | None = None  # the last gain that was compared with another; None is the start
     reach: float = inf  # how far a candidate may be from the gain in use
     growing: bool = False  # the plant has shown that the gain in use may not hold it
+    setpoints: Array | None = None  # each agent's, if any has moved
+
+    @property
+    def agents(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def largest_class(self) -> int:
+        return self.sizes.index(max(self.sizes))
+
+    @property
+    def start(self) -> Array:
+        return self.classes.spread(self.setup.start, self.setup.start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +108,7 @@ class Evidence:
     cost: Figure | None = None
     saving: Figure | None = None
     saving_on_start: Figure | None = None
+    saving_with_history: float | None = None  # what learning.history = "auto" would save on the best gain without
     accuracy: Accuracy | None = None
     uncertainty: float | None = None  # which probes of a given size follow
     prospect: float = inf  # the most that the best gain may yet save, as a share of the cost
@@ -104,10 +126,11 @@ class Outcome:
     knowledge: Knowledge
     ruling: Ruling | None = None  # its gain is in the plant's units
     evidence: Evidence | None = None
-    baseline: Baseline | None = None  # for the gain to use from now on, if that is certified
+    baseline: Certificate | None = None  # for the gain to use from now on, if that is certified
     notes: tuple[str, ...] = field(default=())
     abandoned: str | None = None  # why the job could not be done
     plan: Plan | None = None  # for the trial of a candidate that has passed
     refuge: Ruling | None = None  # from a gain in use that is unstable
     likeness: Finding | None = None
     effect: ProbeEffect | None = None
+    classes: Classes | None = None  # if there are more than the job had. Its gains are then for these

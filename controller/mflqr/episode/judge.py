@@ -1,58 +1,86 @@
 """From what is known to a ruling on a candidate, with its evidence."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from mflqr.episode import planning, reasons
-from mflqr.episode.jobs import Evidence, Job, Knowledge, OtherController, Outcome, Task
+from mflqr.episode.jobs import Evidence, Job, Knowledge, Outcome, Task
 from mflqr.episode.refuge import refuge
+from mflqr.episode.rival import Rival
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
 from mflqr.learning.belief import Belief
-from mflqr.learning.incumbent import Law
 from mflqr.learning.noise import LearnedNoise
 from mflqr.learning.paper import Moments, algorithm_3_step
 from mflqr.safety import gate
-from mflqr.safety.baseline import Baseline
+from mflqr.safety.baseline import certificate
 from mflqr.safety.evidence import Assessor
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.noise_check import check_noise
-from mflqr.theory.model import DEVIATION, MEAN, Array, padded
+from mflqr.theory.classes import FROM_ASIDE, blocks_of
+from mflqr.theory.model import Array
 
-STILL = 1e-6  # an input's RMS in working units
 OFTEN_LATE, ALWAYS_LATE = 0.2, 0.95  # shares of inputs, between which a gain must hold both late and on time
+WORTH_SAYING = 0.1  # the share of the cost that a history would save
 
 
 def believed(job: Job, knowledge: Knowledge) -> Belief:
-    assert knowledge.estimate is not None
-    estimate, known = knowledge.estimate, job.setup.known
-    noise = LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None
-    estimate = replace(estimate, known=replace(estimate.known, agents=job.agents))
-    late = knowledge.late * (knowledge.late_share > 0.5)
-    return Belief(estimate, job.setup.registers, knowledge.lagged, noise, late, bool(job.setup.stores))
+    """Of all classes that have an estimate. One of odd devices takes part once its own data can certify a gain."""
+    setup, known, classes = job.setup, job.setup.known, job.classes
+    estimates = {group: each for group, each in knowledge.estimates.items() if job.sizes[group]}
+    laws = (job.K, job.start, *(each.K for each in job.refuges), *([] if job.compared is None else [job.compared]))
+    setpoints, labels = job.setpoints, classes.of_agents(setup.agents)
+    belief = Belief(
+        estimates,
+        job.sizes,
+        estimates[job.largest_class].units.known(known),
+        setup.registers,
+        setup.shared,
+        laws,
+        LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None,
+        knowledge.delay,
+        bool(setup.stores),
+        None if setpoints is None else {group: setpoints[labels == group] for group in estimates},
+    )
+    return replace(belief, estimates={k: each for k, each in estimates.items() if _takes_part(job, belief, k)})
+
+
+def _takes_part(job: Job, belief: Belief, group: int) -> bool:
+    in_use, start = (blocks_of(K, job.setup.known.m)[:, group] for K in (job.K, job.start))
+    if job.classes.parents[group] != FROM_ASIDE or group == job.largest_class or not np.allclose(in_use, start):
+        return True
+    alone = replace(belief, estimates={group: belief.estimates[group]})
+    if alone.main.unexcited is not None:
+        return False
+    current = alone.working(job.K)
+    try:
+        return gate.holds(alone, (current + alone.optimum(current)) / 2, job.setup.safety.risk)
+    except AssumptionError:
+        return False
 
 
 def judge(
     job: Job, outcome: Outcome, moments: Moments | None, recent: Batch | None, rng: np.random.Generator
 ) -> Outcome:
-    """`recent` holds the latest samples in the plant's units, with any colour taken out of their residuals."""
+    """`recent` holds the largest class's latest samples, in the plant's units."""
     setup, knowledge, belief = job.setup, outcome.knowledge, believed(job, outcome.knowledge)
-    assessor, current = Assessor(belief, rng), belief.working(job.K)
-    law = knowledge.incumbent.fit(setup.known.n, rng) if knowledge.incumbent and setup.shadow else None
-    identified = law is not None and law.is_fixed_gain(job.agents)
-    if law is not None and identified:
-        current = padded(law.K, current.shape[-1])
-        assessor.doubt(current, law.draws)
+    assessor, current, start = Assessor(belief, rng), belief.working(job.K), belief.working(job.start)
+    rival = Rival(job, belief, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
+    other = rival.identified() if rival else None
+    if rival and other:
+        current = rival.gain
+        assessor.doubt(current, rival.draws)
     elif setup.shadow:
-        current = belief.working(setup.start)
-    misfit, other = reasons.misfit(setup, knowledge, OFTEN_LATE), _other(belief, law) if law and identified else None
-    evidence = Evidence(belief.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other)
+        current = start
+    misfit = reasons.misfit(setup, knowledge, belief, OFTEN_LATE)
+    evidence = Evidence(belief.main.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other)
     outcome = replace(outcome, evidence=evidence, notes=(*outcome.notes, *filter(None, [misfit])))
     if evidence.radius_before.value >= 1 and not setup.shadow:
         outcome = replace(outcome, refuge=refuge(belief, job.K, job.refuges, setup.safety.risk))
-    if (refusal := _refusal(job, knowledge, belief, law)) is not None:
-        return replace(outcome, ruling=Ruling(*refusal, job.K))
+    if (refusal := (rival and rival.lack_of_dither()) or _lack_of_data(job, belief)) is not None:
+        return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, refusal, job.K))
 
     # The primal and dual updates run to their fixed point on the estimate, since they cost no data.
     try:
@@ -62,19 +90,24 @@ def judge(
 
     finding = standing = knowledge.noise
     if recent is not None and belief.noise is None:
-        finding = check_noise(Baseline.of(belief, best), recent, standing)
+        finding = check_noise(certificate(belief, best)[0], recent, standing)
     outcome = replace(outcome, knowledge=replace(knowledge, noise=finding))
-    current_holds = gate.holds(belief, current, setup.safety.risk, belief.working(setup.start))
+    is_void = finding is not None and finding.understated
+
+    @cache
+    def current_holds() -> bool:
+        return not is_void and gate.holds(belief, current, setup.safety.risk, start)
+
     if finding and finding.understated:
         verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
-        ruling, current_holds = Ruling(verdict, finding.text, best), False
-    elif job.task is Task.CHECK and current_holds:
-        return replace(outcome, baseline=Baseline.of(belief, current))
+        ruling = Ruling(verdict, finding.text, best)
+    elif job.task is Task.CHECK and current_holds():
+        return replace(outcome, baseline=certificate(belief, current))
     else:
         ruling = _rule(job, knowledge, belief, current, _candidate(belief, current, best, moments), evidence)
         outcome = replace(outcome, notes=(*outcome.notes, finding.text)) if finding and not standing else outcome
-        if ruling.verdict is Verdict.UNCERTAIN and law is not None:
-            ruling = replace(ruling, reason=f"{ruling.reason}; {reasons.dither(setup, belief, law)}")
+        if ruling.verdict is Verdict.UNCERTAIN and rival is not None:
+            ruling = replace(ruling, reason=f"{ruling.reason}; {rival.advice()}")
 
     K, passed, prospect = ruling.K, ruling.verdict is Verdict.CERTIFIED, assessor.saving(current, best)
     evidence = replace(
@@ -82,76 +115,75 @@ def judge(
         radius=assessor.radius(K),
         cost=assessor.cost(K),
         saving=assessor.saving(current, K),
-        saving_on_start=None if identified else assessor.saving(belief.working(setup.start), K),
+        saving_on_start=None if other else assessor.saving(start, K),
+        saving_with_history=_saving_with_history(job, belief, best) if passed else None,
         accuracy=assessor.accuracy(K, best),
         uncertainty=assessor.uncertainty,
         prospect=prospect.value + prospect.error,
         doubts=assessor.doubts(best),
     )
-    compared = belief.working(setup.start if job.compared is None else job.compared)
-    plan = (
-        planning.plan(belief, current, K, compared, evidence, planning.is_rescue(setup, evidence, job.growing))
-        if passed
-        else None
-    )
+    if evidence.saving_with_history is not None:
+        outcome = replace(outcome, notes=(*outcome.notes, reasons.history(evidence.saving_with_history)))
+    compared = start if job.compared is None else belief.working(job.compared)
+    rescue = planning.is_rescue(setup, evidence, job.growing)
+    plan = planning.plan(belief, current, K, compared, evidence, rescue) if passed else None
     chance = assessor.chance_of_saving(current, K)
     saving = evidence.saving.value if evidence.saving else 0.0
     if plan and not setup.shadow and not planning.is_worth_a_trial(plan, saving, chance, bool(misfit)):
-        plan, ruling = (
-            None,
-            Ruling(Verdict.UNCERTAIN, "the saving that can be certified so far is too slight or unsure to try", K),
-        )
-    in_use = K if plan else current if current_holds else None
-    baseline = None if in_use is None else Baseline.of(belief, in_use)
-    return replace(
-        outcome, ruling=replace(ruling, K=belief.for_the_plant(K)), baseline=baseline, evidence=evidence, plan=plan
-    )
+        reason = "the saving that can be certified so far is too slight or unsure to try"
+        plan, ruling = None, Ruling(Verdict.UNCERTAIN, reason, K)
+    in_use = K if plan else current if current_holds() else None
+    baseline = None if in_use is None else certificate(belief, in_use)
+    ruling = replace(ruling, K=belief.for_the_plant(K, job.K))
+    return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
 
 
-def _refusal(job: Job, knowledge: Knowledge, belief: Belief, law: Law | None) -> tuple[Verdict, str] | None:
+def _lack_of_data(job: Job, belief: Belief) -> str | None:
     """Why these data can support no candidate at all."""
-    setup, estimate = job.setup, belief.estimate
-    if law is not None and (still := law.undithered(job.agents)) is not None:
-        how = "follows from the state alone" if law.rms[:, setup.known.n + still].max() > STILL else "never moves"
-        cause = f"{setup.inputs.names[still]} {how}, so the data cannot reveal a better gain"
-        return Verdict.TOO_LITTLE_EXCITATION, f"{cause}; {reasons.dither(setup, belief, law)}"
-    if estimate.unexcited is not None:
-        return Verdict.TOO_LITTLE_EXCITATION, reasons.unexcited(setup, estimate.unexcited)
-    if setup.learning.learn_noise and belief.noise is None:
-        return Verdict.TOO_LITTLE_EXCITATION, "too few ticks so far to learn the noise"
-    if knowledge.uncorrected:
-        return (
-            Verdict.UNCERTAIN,
-            "past samples explain the residuals, so the estimate is biased, and the plant is too large to correct",
-        )
+    for group, size in enumerate(job.sizes):
+        if size and group not in belief.estimates and job.classes.parents[group] != FROM_ASIDE:
+            return f"too few ticks so far of the class {job.classes.names[group]}"
+    for estimate in belief.estimates.values():
+        if estimate.unexcited is not None:
+            return reasons.unexcited(job.setup, estimate.unexcited)
+    if job.setup.learning.learn_noise and belief.noise is None:
+        return "too few ticks so far to learn the noise"
     return None
 
 
 def _rule(
     job: Job, knowledge: Knowledge, belief: Belief, current: Array, candidate: Array, evidence: Evidence
 ) -> Ruling:
-    reach = (
-        1.0
-        if planning.is_rescue(job.setup, evidence, job.growing)
-        else planning.within_reach(current, candidate, job.reach)
-    )
-    ruling = gate.rule(belief, current, candidate, job.setup.safety.risk, reach)
+    rescue, risk = planning.is_rescue(job.setup, evidence, job.growing), job.setup.safety.risk
+    reach = 1.0 if rescue else planning.within_reach(belief, current, candidate, job.reach)
+    ruling = gate.rule(belief, current, candidate, risk, reach)
     if ruling.verdict is Verdict.CERTIFIED and OFTEN_LATE < knowledge.late_share < ALWAYS_LATE:
-        other = replace(belief, late=knowledge.late - belief.late)
-        if not gate.holds(other, ruling.K, job.setup.safety.risk):
+        law = belief.for_the_plant(ruling.K, job.K)
+        other = replace(belief, late=knowledge.late - belief.late, laws=(law,))
+        if not gate.holds(other, other.working(law), risk):
             return Ruling(Verdict.UNCERTAIN, "the candidate does not hold for both late and timely inputs", ruling.K)
     return ruling
 
 
-def _other(belief: Belief, law: Law) -> OtherController:
-    units = belief.estimate.units
-    errors = gate.quantile(0.025, belief.freedom) * np.sqrt((law.errors**2).mean(axis=0))
-    K, dither = padded(units.inverse.gain(law.K), belief.units.n), np.hypot(*law.dither) * units.sizes[units.n :]
-    halves = [MEAN, MEAN] if belief.estimate.known.agents == 1 else [DEVIATION, MEAN]
-    return OtherController(K[halves], units.inverse.gain(errors)[halves], dither)
-
-
 def _candidate(belief: Belief, current: Array, best: Array, moments: Moments | None) -> Array:
     """Algorithm 3 cannot start from an unstable gain, or allow for a misfit. The optimum then stands in for it."""
-    step = None if moments is None or belief.hides else algorithm_3_step(belief.model, current, moments)
-    return best if step is None else step[1]
+    if moments is None or not belief.is_the_papers:
+        return best
+    step = algorithm_3_step(belief.plant, belief.feedback(current), moments)
+    return best if step is None else belief.with_feedforward(step[1])
+
+
+def _saving_with_history(job: Job, belief: Belief, best: Array) -> float | None:
+    """What a law that sees the whole model would save on the best that is allowed, if that is worth saying."""
+    if not belief.hides or job.setup.learning.history == "auto":
+        return None
+    registers = belief.registers.with_history("auto")
+    allowed = registers.refitted(belief.for_the_plant(best, job.K))
+    free = replace(belief, registers=registers, laws=(allowed,))
+    before, plants = free.working(allowed), free.predictors(gate.COST_DRAWS)
+    try:
+        savings = 1 - free.costs(plants, free.optimum(before)) / free.costs(free.under(plants, before), before)
+    except AssumptionError:
+        return None
+    low, usual = np.quantile(np.nan_to_num(savings, nan=0.0, neginf=0.0), [0.25, 0.5])
+    return float(usual) if low > WORTH_SAYING else None

@@ -1,4 +1,4 @@
-"""The learner's work as one pure function: likeness, estimate, audit, dual, primal, gate.
+"""The learner's work as one pure function: likeness, estimate, dual, primal, gate.
 
 A job carries all that has been learned, and its outcome carries it back. So the process that runs
 it holds nothing, and can die at any moment at the price of doing one job again.
@@ -11,15 +11,20 @@ import numpy as np
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
 from mflqr.episode.judge import believed, judge
 from mflqr.episode.refuge import refuge
-from mflqr.learning import gaps, lagged, likeness, pooled
-from mflqr.learning.audit import History, Windows
-from mflqr.learning.batch import Batch, Transition
+from mflqr.episode.sorting import sorted_into_classes
+from mflqr.learning import estimator, gaps
+from mflqr.learning.batch import Batch
+from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.noise import LearnedNoise, NoiseSums
 from mflqr.learning.paper import Moments
+from mflqr.learning.pool import Pool
 from mflqr.learning.probe_effect import probe_effect
+from mflqr.learning.transition import Transition
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling, Verdict
+from mflqr.theory.arx import Regressors
+from mflqr.theory.model import Known
 
 LATENESS_MEMORY = 100  # ticks
 
@@ -45,104 +50,119 @@ def given_up(job: Job, reason: str) -> Outcome:
     return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason, refuge=refuge)
 
 
-def _learn(job: Job, rng: np.random.Generator) -> Outcome:
-    job, found = _among_like_agents(job)
-    knowledge, recent, notes = job.knowledge, None, []
+def _learn(given: Job, rng: np.random.Generator) -> Outcome:
+    job, found = sorted_into_classes(given)
+    knowledge, updates, notes = job.knowledge, dict[int, estimator.Update](), []
     if job.transitions:
-        knowledge, update = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
-        knowledge, recent = _audited(knowledge, job.setup.stores, update, rng)
-        recent = recent and recent.in_units(update.pool.units.inverse)
-        if update.kept < 1 and knowledge.lagged is None:
-            notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
+        knowledge, updates = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
+    if not knowledge.has_memory and any(update.kept < 1 for update in updates.values()):
+        notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
     kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
-    outcome = Outcome(job.number, job.task, kept, notes=tuple(notes), likeness=found)
+    classes = None if job.classes is given.classes else job.classes
+    outcome = Outcome(job.number, job.task, kept, notes=tuple(notes), likeness=found, classes=classes)
     if job.task is Task.FOLD:
         return outcome
-    if knowledge.estimate is None:
-        return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, "too few ticks so far", job.K))
-    return judge(job, outcome, knowledge.moments, recent, rng)
+    if job.largest_class not in knowledge.estimates:
+        reason = "too few ticks so far" if classes is None else "each class is now learned afresh"
+        return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, reason, job.K))
+    latest = updates.get(job.largest_class)
+    return judge(job, outcome, knowledge.moments, latest and latest.recent.scaled(latest.pool.units.sizes), rng)
 
 
-def _among_like_agents(job: Job) -> tuple[Job, likeness.Finding | None]:
-    """The job without the odd agents' data. Sums that hold the data of a newly found one are dropped."""
-    agents, knowledge, found = job.setup.agents, job.knowledge, None
-    odd = known = np.isin(np.arange(agents), job.odd)
-    responses = likeness.updated(knowledge.responses, job.transitions, agents, known)
-    if responses is not None and responses is not knowledge.responses:
-        found = likeness.finding(responses, ~known)
-        odd = known | found.odd
-    if (new := int((odd & ~known).sum())) > 0:
-        job, knowledge = replace(job, agents=max(job.agents - new, 1)), Knowledge()
-    transitions = likeness.without(job.transitions, odd) if odd.any() else job.transitions
-    return replace(job, knowledge=replace(knowledge, responses=responses), transitions=transitions), found
+def _estimated(
+    job: Job, knowledge: Knowledge, rng: np.random.Generator
+) -> tuple[Knowledge, dict[int, estimator.Update]]:
+    """Each class that has samples is estimated, the largest first. They share the working units of the first."""
+    setup, transitions, updates = job.setup, job.transitions, dict[int, estimator.Update]()
+    pools, estimates = dict(knowledge.pools), dict(knowledge.estimates)
+    for group in sorted(range(job.classes.count), key=lambda group: -job.sizes[group]):
+        present = Batch.of(transitions, _present_regressors(job), group).heard()
+        if not (present.ticks and job.sizes[group]):
+            continue
+        known = _known(job, group, estimates.get(job.largest_class))
+        if group not in pools:
+            units = next(iter(pools.values())).units if pools else estimator.typical_units(present)
+            has_direction = bool(known.noise.any()) and not setup.learning.learn_noise
+            pools[group] = Pool.empty(units, _least_regressors(job), has_direction)
+        pool = pools[group].widened(_least_regressors(job))
+        batch = Batch.of(_sharpened(job, pool, known, rng), pool.regressors, group, pool.last)
+        update = estimator.update(pool, batch, known, rng, setup.stores)
+
+        if setup.learning.learn_noise and group == job.largest_class and update.estimate is not None:
+            sums = NoiseSums.of(update.recent, update.estimate, knowledge.folded_noise, rng)
+            folded = sums if update.folded else knowledge.folded_noise
+            knowledge = replace(knowledge, noise_sums=sums, folded_noise=folded)
+            if (noise := LearnedNoise.of(sums, known.n, known.n + known.m)) is not None:  # weigh the samples by it
+                known = replace(known, noise=pool.units.inverse.dynamics(noise.channels()))
+                update = estimator.update(pool, batch, known, rng, setup.stores)
+        updates[group], pools[group] = update, update.pool
+        if update.estimate is not None:
+            estimates[group] = update.estimate
+    knowledge = replace(knowledge, pools=pools, estimates=estimates)
+    return (_with_other_sums(job, knowledge) if pools else knowledge), updates
 
 
-def _estimated(job: Job, knowledge: Knowledge, rng: np.random.Generator) -> tuple[Knowledge, pooled.Update]:
-    setup, transitions = job.setup, job.transitions
-    known, declared = replace(setup.known, agents=job.agents), not setup.learning.learn_noise
-    if not declared:
-        last = knowledge.estimate
-        known = replace(known, noise=last.units.inverse.dynamics(last.known.noise) if last else known.noise[:0])
-    if gaps.has_gaps(transitions):
-        rough = (
-            knowledge.estimate
-            or pooled.update(knowledge.pool, Batch.of(transitions), known, rng, declared, setup.stores).estimate
-        )
-        transitions = gaps.sharpened(transitions, rough) if rough and rough.unexcited is None else transitions
-    batch = Batch.of(transitions)
-    update = pooled.update(knowledge.pool, batch, known, rng, declared, setup.stores)
-    units = update.pool.units
+def _present_regressors(job: Job) -> Regressors:
+    registers = job.setup.registers
+    return Regressors(registers.n, registers.m, registers.disturbances, job.classes.count)
 
-    if not declared and update.estimate is not None:
-        sums = NoiseSums.of(update.recent, update.estimate, knowledge.folded_noise, rng)
-        knowledge = replace(knowledge, noise_sums=sums, folded_noise=sums if update.folded else knowledge.folded_noise)
-        if (noise := LearnedNoise.of(sums, known.n, known.n + known.m)) is not None:  # weigh the samples by it
-            known = replace(known, noise=units.inverse.dynamics(noise.channels()))
-            update = pooled.update(knowledge.pool, batch, known, rng, declared, setup.stores)
-    if setup.learning.method == "paper":
-        added = Moments.of(batch.in_units(units), units.gain(job.K))
+
+def _least_regressors(job: Job) -> Regressors:
+    """A model looks at least as far back as the law is told to."""
+    history = job.setup.learning.history
+    return replace(_present_regressors(job), lags=0 if history == "auto" else history)
+
+
+def _known(job: Job, group: int, last: Estimate | None) -> Known:
+    """With the noise that the samples of this class are weighed by."""
+    known = replace(job.setup.known.of_class(group), agents=job.sizes[group])
+    if not job.setup.learning.learn_noise:
+        return known
+    return replace(known, noise=last.units.inverse.dynamics(last.known.noise) if last else known.noise[:0])
+
+
+def _sharpened(job: Job, pool: Pool, known: Known, rng: np.random.Generator) -> list[Transition]:
+    """Gaps are bridged by the paper's model, where that holds."""
+    transitions = job.transitions
+    if not (gaps.has_gaps(transitions) and _present_regressors(job).is_the_papers):
+        return transitions
+    rough = job.knowledge.estimates.get(0)
+    if rough is None:
+        first_order = replace(pool, regressors=_present_regressors(job), sums=None, loose=None)
+        rough = estimator.update(first_order, Batch.of(transitions), known, rng, job.setup.stores).estimate
+    usable = rough is not None and rough.regressors.is_the_papers and rough.unexcited is None
+    return gaps.sharpened(transitions, rough) if rough and usable else transitions
+
+
+def _with_other_sums(job: Job, knowledge: Knowledge) -> Knowledge:
+    """Those of the paper's method, and those of the controller that a shadow run watches."""
+    setup, units = job.setup, next(iter(knowledge.pools.values())).units
+    if setup.learning.method == "paper" and _present_regressors(job).is_the_papers:
+        batch = Batch.of(job.transitions).heard().scaled(1 / units.sizes)
+        added = Moments.of(batch, units.gain(job.K[..., : setup.known.n]))
         knowledge = replace(knowledge, moments=added if knowledge.moments is None else knowledge.moments + added)
     if setup.shadow:
-        seen = Incumbent.of(job.transitions, units, setup.registers.delay)
+        seen = Incumbent.of(job.transitions, units, setup.registers)
         knowledge = replace(knowledge, incumbent=seen if knowledge.incumbent is None else knowledge.incumbent + seen)
-    return replace(knowledge, pool=update.pool, estimate=update.estimate), update
-
-
-def _audited(
-    knowledge: Knowledge, stores: tuple[int, ...], update: pooled.Update, rng: np.random.Generator
-) -> tuple[Knowledge, Batch | None]:
-    """Also returns the latest samples, with any colour taken out of their residuals."""
-    old, estimate, batch = knowledge.history, update.estimate, update.recent
-    if (
-        estimate is None
-        or estimate.unexcited is not None
-        or not (windows := Windows.of(batch, estimate, old.lags if old else None))
-    ):
-        return knowledge, None if knowledge.lagged else batch
-    new, before = History.of(windows), knowledge.lagged
-    history = new.after(old, lagged.share_to_keep(new, stores, before) if old and before else update.kept)
-    knowledge = replace(knowledge, history=history) if update.folded else knowledge
-    biased, small = bool(history.misfit.any()), batch.mean.shape[-1] * estimate.known.n <= lagged.MOST_UNKNOWNS
-    fit = lagged.fitted(history, stores, before, rng) if biased and small else None
-    knowledge = replace(knowledge, lagged=fit and fit.widened(windows), uncorrected=biased and not small)
-    return knowledge, batch if fit is None else fit.whitened(batch, windows, estimate.theta)
+    return knowledge
 
 
 def _with_lateness(knowledge: Knowledge, transitions: list[Transition]) -> Knowledge:
     """How often the input that acted was an earlier one than was meant to, and by how many ticks."""
     shares, ages = np.transpose([(each.late, each.age) for each in transitions])
-    weight = 1.0 if knowledge.pool is None else min(1.0, len(shares) / LATENESS_MEMORY)
+    weight = min(1.0, len(shares) / LATENESS_MEMORY) if knowledge.pools else 1.0
     late = int(np.bincount(ages.astype(int), shares).argmax()) or knowledge.late
     return replace(knowledge, late=late, late_share=float(weight * shares.mean() + (1 - weight) * knowledge.late_share))
 
 
 def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
     """The outcome knows nothing: the old data are stale."""
-    outcome, estimate = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimate
+    outcome, estimate = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimates.get(job.largest_class)
     if estimate is None or estimate.unexcited is not None:
         return replace(outcome, refuge=next(iter(job.refuges), None))
     belief = believed(job, job.knowledge)
-    if job.transitions and belief.lagged is None:
-        recent = Batch.of(job.transitions).in_units(estimate.units)
-        belief = replace(belief, estimate=fallback.changed_estimate(belief.estimate, recent, rng))
+    if job.transitions and belief.is_the_papers:
+        recent = Batch.of(job.transitions).heard().scaled(1 / estimate.units.sizes)
+        changed = fallback.changed_estimate(estimate, recent, rng)
+        belief = replace(belief, estimates={0: changed}, known=changed.known)
     return replace(outcome, refuge=refuge(belief, job.K, job.refuges, job.setup.safety.risk))

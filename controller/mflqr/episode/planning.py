@@ -7,7 +7,7 @@ from mflqr.learning.belief import Belief
 from mflqr.safety.probation import Plan
 from mflqr.setup import Setup
 from mflqr.theory.iteration import stage_cost
-from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
+from mflqr.theory.lyapunov import MomentLoop
 from mflqr.theory.model import Array, inner
 
 SHARES = (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4)  # of the way; none more than doubles the gain before it
@@ -39,9 +39,9 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> 
     return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
 
 
-def within_reach(current: Array, candidate: Array, reach: float) -> float:
+def within_reach(belief: Belief, current: Array, candidate: Array, reach: float) -> float:
     """The share of the way to the candidate that may be taken."""
-    return min(1.0, reach / max(distance(current, candidate), 1e-300))
+    return min(1.0, reach / max(distance(belief.feedback(current), belief.feedback(candidate)), 1e-300))
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
@@ -55,6 +55,7 @@ def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
 
 def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
     """`compared` is the last gain that was compared with another by its measured cost."""
+    current, K, compared = map(belief.feedback, (current, K, compared))
     moved = distance(current, K)
     if rescue:
         return Plan(distance=moved, rescue=True)
@@ -63,27 +64,22 @@ def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Ev
 
     growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
     first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
-    steps = [share for share in SHARES if share >= first and _is_stable(belief, current + share * (K - current))]
+    steps = [share for share in SHARES if share >= first and belief.loop(current + share * (K - current)).is_stable()]
     settling = max(_settling(belief, current), _settling(belief, K))
     return Plan((*steps, 1.0), settling, moved, bursty=not evidence.misfit and _is_bursty(belief, current))
 
 
 def _is_bursty(belief: Belief, K: Array) -> bool:
-    loop = ClosedLoop.of(belief.under(K).model, K)
+    loop = belief.loop(K)
     without_noise = np.abs(np.linalg.eigvals(loop.a)).max() ** 2
     return bool(without_noise < (1 - BURSTY) * loop.radius())
 
 
 def _settling(belief: Belief, K: Array) -> int:
     """The ticks in which a disturbance runs up most of its cost. A slow mode that costs little does not count."""
-    model = belief.under(K).model
-    forward, stage = MomentLoop.adjoint_to(ClosedLoop.of(model, K)), stage_cost(model, K)
-    moments, costs = belief.disturbance[:, : model.n, : model.n], []
+    forward, stage = MomentLoop.adjoint_to(belief.loop(K)), stage_cost(belief.plant, K)
+    moments, costs = belief.disturbance, []
     for _ in range(2 * MOST_SETTLING):
         costs.append(float(inner(stage, moments)))
         moments = forward(moments)
     return int(np.clip(np.searchsorted(np.cumsum(costs), SETTLED * sum(costs)), LEAST_SETTLING, MOST_SETTLING))
-
-
-def _is_stable(belief: Belief, K: Array) -> bool:
-    return bool(ClosedLoop.of(belief.under(K).model, K).is_stable())

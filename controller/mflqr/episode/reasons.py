@@ -7,12 +7,14 @@ import numpy as np
 from mflqr.episode.jobs import Evidence, Knowledge
 from mflqr.learning import probing
 from mflqr.learning.belief import Belief
+from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
-from mflqr.learning.lagged import Lagged
 from mflqr.setup import Setup
+from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, diagonal
 
 LONGER_LOG = 4  # times the ticks so far, which halves the error bars
+CLEAR = 3.0  # standard errors
 MOST_NAMED = 8  # agents in one message
 
 
@@ -67,16 +69,32 @@ def short_budget(setup: Setup, at_ceiling: bool) -> str:
     return f"{found}, and now wind down; {remedy} learning.episodes to go on for longer"
 
 
+def history(saving: float) -> str:
+    return f'a law with history would cost about {saving:.0%} less than the best without: set learning.history = "auto"'
+
+
+def regrouped(classes: Classes) -> str:
+    if classes.parents[-1] == FROM_ASIDE:
+        newcomers = named(classes.members[-1].tolist())
+        return f"{newcomers}: now {classes.names[-1]}, which gets a gain of its own once its data can certify one"
+    groups = zip(classes.names, classes.members, strict=True)
+    members = "; ".join(f"{name} has {named(agents.tolist())}" for name, agents in groups if len(agents))
+    return f"the agents answer their inputs in {classes.count} ways, and each class gets a gain of its own: {members}"
+
+
 def unexcited(setup: Setup, index: int) -> str:
     names = (*setup.states.names, *setup.inputs.names)
     whose = "the agents' differences in" if index < len(names) else "the fleet's mean of"
     return f"{whose} {names[index % len(names)]} never moved on its own; it needs a probe"
 
 
-def dither(setup: Setup, belief: Belief, law: Law) -> str:
+def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
     """A dither that costs about as much as a tick does, or twice the present one, within the input's limits."""
-    estimate, n, inputs = belief.estimate, setup.known.n, setup.inputs
-    cost, units = float((diagonal(estimate.known.weights) * law.rms**2).sum()), estimate.units.sizes[n:]
+    n, inputs = setup.known.n, setup.inputs
+    cost, units = (
+        float((diagonal(estimate.known.weights) * law.rms**2).sum()),
+        estimate.units.sizes[n:][: setup.known.m],
+    )
     present = np.hypot(*law.dither) * units
     size = np.maximum(probing.default_size(estimate.known, cost, np.hypot(*law.rms[:, n:])) * units, 2 * present)
     if (limits := setup.safety.inputs) is not None:
@@ -90,12 +108,12 @@ def dither(setup: Setup, belief: Belief, law: Law) -> str:
     advice = f"add random dither with a standard deviation of about {sizes}{common}"
     if (size >= 1.9 * present).all():
         return advice
-    return f"log at least {LONGER_LOG * belief.ticks:,} ticks, and {advice}, with a new value every few ticks"
+    return f"log at least {LONGER_LOG * estimate.ticks:,} ticks, and {advice}, with a new value every few ticks"
 
 
-def misfit(setup: Setup, knowledge: Knowledge, often: float) -> str:
+def misfit(setup: Setup, knowledge: Knowledge, belief: Belief, often: float) -> str:
     """How the plant differs from the assumed model; empty if it does not."""
-    found = [] if knowledge.lagged is None else _terms(setup, knowledge.lagged)
+    found = _terms(setup, belief.main)
     if knowledge.late_share > often:
         found.insert(0, _delay(setup, knowledge.late, "inputs" if knowledge.late_share > 0.5 else "some inputs"))
     return "; ".join(found)
@@ -106,19 +124,18 @@ def _delay(setup: Setup, ticks: int, subject: str) -> str:
     return f"{subject} act with a delay of {total} tick{'s' * (total > 1)}, and fleet.delay is {setup.registers.delay}"
 
 
-def _terms(setup: Setup, lagged: Lagged) -> list[str]:
-    names, found, width = np.array(setup.states.names), [], setup.known.n + setup.known.m
-    effects = (lagged.theta[..., len(names) : width] ** 2).sum(axis=(0, 1, 3))
-    at_once, errors = (
-        lagged.theta[..., 0, len(names) : width],
-        lagged.theta_errors[..., 0, len(names) : width].std(axis=0),
-    )
-    if effects[0] < 0.1 * effects.max() and (np.abs(at_once) <= 10 * errors).all():
+def _terms(setup: Setup, estimate: Estimate) -> list[str]:
+    """Only terms that stand well out of their errors are named."""
+    names, regressors, found = np.array(setup.states.names), estimate.regressors, []
+    terms, errors = regressors.blocks(estimate.plant), regressors.blocks(estimate.plant_errors).std(axis=0)
+    inputs, clear = slice(regressors.n, regressors.n + regressors.m), np.abs(terms) > CLEAR * errors
+    effects = (terms[..., inputs] ** 2).sum(axis=(0, 1, 3))
+    if effects[0] < 0.1 * effects.max() and (np.abs(terms) <= 10 * errors)[..., 0, inputs].all():
         found.append(_delay(setup, int((effects > 0.1 * effects.max()).argmax()), "inputs seem to"))
-    elif (rows := lagged.theta[:, :, 1:].any(axis=(0, 2, 3)) | lagged.theta[..., width:].any(axis=(0, 2, 3))).any():
-        found.append(f"past samples act on {', '.join(names[rows])}, as a hidden state would")
-    if (rows := lagged.colour.any(axis=(0, 2, 3))).any():
-        found.append(f"the noise on {', '.join(names[rows])} is coloured, as by a slow load or a noisy sensor")
-    if lagged.widening > 1:
-        found.append("some of that could not be corrected for, so the uncertainty is widened")
+    elif (rows := clear[:, :, 1:].any(axis=(1, 2, 3))).any():
+        found.append(f"past samples act on {', '.join(names[rows])}, as a hidden state or a noisy sensor would")
+    if estimate.coloured.any():
+        found.append(f"the noise on {', '.join(names[estimate.coloured])} is coloured, as by a slow load")
+    if regressors.has_memory and not found:
+        found.append("past samples explain a little of the residuals")
     return found

@@ -8,7 +8,6 @@ import numpy as np
 from mflqr.learning.belief import Belief
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling
-from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array
 
 
@@ -19,7 +18,7 @@ def refuge(belief: Belief, in_use: Array, refuges: Sequence[Ruling], risk: float
     """
     if not refuges:
         return None
-    if belief.lagged is not None:  # a few ticks cannot show how such a plant has changed, and the model may be at fault
+    if not belief.is_the_papers:  # a few ticks cannot show how such a plant has changed, and the model may be at fault
         return _because(refuges[0], "the learned model has failed")
     gains = [belief.working(each.K) for each in refuges]
     if (sure := fallback.best_that_holds(belief, gains, risk)) is not None:
@@ -33,7 +32,7 @@ def refuge(belief: Belief, in_use: Array, refuges: Sequence[Ruling], risk: float
 
 
 def _radius(belief: Belief, K: Array) -> float:
-    return float(ClosedLoop.of(belief.under(K).model, K).radius())
+    return float(belief.loop(K).radius())
 
 
 def _because(ruling: Ruling, reason: str) -> Ruling:

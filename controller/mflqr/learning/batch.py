@@ -1,74 +1,74 @@
-"""Observed transitions of the fleet, one tick at a time and stacked."""
+"""The transitions of one class, stacked as the regressors and targets of its ARX model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mflqr.learning.transition import Transition
+from mflqr.theory.arx import AVERAGE_POLES, Regressors
 from mflqr.theory.model import Array, Known, Mask
-from mflqr.theory.units import Units
 
-
-class Census(NamedTuple):
-    """One step of all agents from `first` on, for the test of likeness. It has those that are set aside too."""
-
-    first: int
-    x: Array
-    u: Array
-    x_next: Array
-    probe: Array  # each agent's own part; NaN when another controller drives
-    usable: Mask
-    counted: Mask  # in the fleet's mean
-
-
-class Transition(NamedTuple):
-    """One step of k sampled agents, with the input that was really applied."""
-
-    x: Array  # (k, n)
-    u: Array  # (k, m)
-    u_asked: Array  # (k, m): what the law and the probe asked for, before any limit
-    x_next: Array  # (k, n)
-    valid: Mask  # (k,): agents for which x, u and x⁺ were all measured
-    x_mean: Array  # (n,), over the whole fleet
-    u_mean: Array  # (m,)
-    blur: Array  # (n+m, n+m): the covariance of the error that unheard agents leave in those means
-    tick: int = 0  # of x⁺
-    first: int = 0  # the first sampled agent
-    agents: int = 0  # how many the means are over
-    guessed: Mask | None = None  # agents whose x is a prediction; None unless all are sampled and some are
-    unsure: Mask | None = None  # and those whose u is
-    late: float = 0.0  # the share of agents on which an earlier command acted
-    age: int = 0  # by how many ticks, most often
-    probe: Array | None = None  # (k, m), within u
-    census: Census | None = None
+FOR_EACH_AGENT = ("deviation", "x_next", "shortfall", "valid", "setpoints")
+FOR_EACH_TICK = (*FOR_EACH_AGENT, "common", "mean", "blur", "stamps", "depth")
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """T transitions. Each agent's x⁺ is regressed on z = [v − v̄; v̄; 1], where v = [x; u]."""
+    """T ticks of k agents. Each x⁺ is regressed on z = [deviation; common], as `theory.arx` lays it out."""
 
-    z: Array  # (T, k, 2(n+m) + 1), zero where not valid
-    x_next: Array  # (T, k, n), zero where not valid
-    shortfall: Array  # (T, k, m): the input asked for less the one applied, zero where not valid
-    valid: Mask  # (T, k); every tick has a valid agent
-    mean: Array  # (T, n+m): v̄
+    regressors: Regressors
+    group: int  # the class
+    deviation: Array  # (T, k, one block)
+    common: Array  # (T, the blocks of the class means, and 1)
+    x_next: Array  # (T, k, n)
+    shortfall: Array  # (T, k, m): the input asked for less the one applied
+    valid: Mask  # (T, k)
+    setpoints: Array  # (T, k, n)
+    mean: Array  # (T, n+m): the whole fleet's mean of [x; u]
     blur: Array  # (T, n+m, n+m)
     stamps: Array  # (T, 2): the tick and the first sampled agent
+    depth: Array  # (T,): how many ticks before it are known. Older taps repeat the oldest of those
 
     @classmethod
-    def of(cls, transitions: Sequence[Transition]) -> "Batch":
+    def of(
+        cls,
+        transitions: Sequence[Transition],
+        regressors: Regressors | None = None,
+        group: int = 0,
+        before: "Batch | None" = None,
+    ) -> "Batch":
+        """The taps go on from the last tick of `before`. Without `regressors`, it has the paper's."""
         columns = map(np.array, islice(zip(*transitions, strict=True), 10))
-        x, u, u_asked, x_next, valid, x_mean, u_mean, blur, *stamps = columns
-        mean = np.concatenate([x_mean, u_mean], axis=-1)
-        z = regressors(np.concatenate([x, u], axis=-1), mean[:, None])
-        shortfall = u_asked - u
-        if not valid.all():
-            z[~valid], x_next[~valid], shortfall[~valid] = 0.0, 0.0, 0.0
-        return cls(z, x_next, shortfall, valid, mean, blur, np.transpose(stamps))
+        x, u, u_asked, x_next, valid, x_mean, u_mean, blur, *stamped = columns
+        regressors = regressors or Regressors(x.shape[-1], u.shape[-1])
+        stamps, mean, shortfall = np.transpose(stamped), np.concatenate([x_mean, u_mean], axis=-1), u_asked - u
+        disturbances = [np.array([each.d for each in transitions])] if regressors.disturbances else []
+        v, setpoints = np.concatenate([x, u, *disturbances], axis=-1), np.zeros(x.shape)
+        if transitions[-1].r is not None:
+            setpoints = np.array([0 * each.x if each.r is None else each.r for each in transitions])
+        means = mean[:, None]
+        if transitions[0].means is not None:
+            means = np.array([each.means for each in transitions])[:, : regressors.classes, : regressors.signals]
+        if means.shape[1] < regressors.classes:  # a class that was added after these ticks
+            means = np.pad(means, [(0, 0), (0, regressors.classes - means.shape[1]), (0, 0)])
+        if (sample := transitions[0].sample) is not None or group:
+            own = np.zeros(valid.shape[1], dtype=bool) if sample is None else sample.labels == group
+            v, x_next, shortfall, valid, setpoints = (part[:, own] for part in (v, x_next, shortfall, valid, setpoints))
+
+        series = np.concatenate([v - means[:, group, None], means], axis=1)
+        depth = np.zeros(len(v))
+        if regressors.has_memory:
+            before = before if before is not None and before.valid.shape[1] == valid.shape[1] else None
+            depth = _depths(stamps, before)
+            series = _tapped(series, depth, regressors, before)
+        agents = valid.shape[1]
+        common = np.concatenate([series[:, agents:].reshape(len(v), -1), np.ones((len(v), 1))], axis=1)
+        deviation = series[:, :agents]
+        return cls(regressors, group, deviation, common, x_next, shortfall, valid, setpoints, mean, blur, stamps, depth)
 
     @property
     def ticks(self) -> int:
@@ -80,57 +80,137 @@ class Batch:
         return np.asarray(self.valid.sum(axis=1), dtype=float)
 
     @property
-    def deviation(self) -> Array:
-        """v − v̄."""
-        return self.z[..., : self.mean.shape[-1]]
+    def class_mean(self) -> Array:
+        """The class's own mean of [x; u]."""
+        first = self.group * self.regressors.block
+        return self.common[:, first : first + self.mean.shape[-1]]
+
+    @cached_property
+    def present(self) -> Array:
+        """[v − v̄; v̄; 1] about the whole fleet's mean, on which the multiplicative noise depends."""
+        v = self.deviation[..., : self.mean.shape[-1]] + self.class_mean[:, None]
+        return self.masked(regressors(v, self.mean[:, None]))
+
+    def masked(self, rows: Array) -> Array:
+        """With zeros for the agents that are not valid."""
+        return rows if self._all_valid else np.where(self.valid[..., None], rows, 0.0)
+
+    @cached_property
+    def _all_valid(self) -> bool:
+        return bool(self.valid.all())
 
     def split(self, rows: Array) -> tuple[Array, Array]:
         """Each valid agent's difference from its tick's mean over valid agents, and that mean."""
-        mean = rows.sum(axis=1) / self.counts[:, None]
-        return (rows - mean[:, None]) * self.valid[..., None], mean
+        mean = self.masked(rows).sum(axis=1) / self.counts[:, None]
+        return self.masked(rows - mean[:, None]), mean
+
+    def at(self, ticks: NDArray[np.intp] | Mask | slice) -> "Batch":
+        return replace(self, **{name: getattr(self, name)[ticks] for name in FOR_EACH_TICK})
+
+    def heard(self) -> "Batch":
+        """The ticks that have a valid agent. All that is worked out of a batch assumes those."""
+        return self if self.counts.all() else self.at(self.counts > 0)
 
     def followed_by(self, later: "Batch") -> "Batch":
-        return Batch(*(np.concatenate([getattr(self, f.name), getattr(later, f.name)]) for f in fields(self)))
+        """The one with fewer agents is filled up with some that are not valid."""
+        agents = max(self.valid.shape[1], later.valid.shape[1])
 
-    def at(self, ticks: NDArray[np.intp]) -> "Batch":
-        return Batch(*(getattr(self, f.name)[ticks] for f in fields(self)))
+        def filled(batch: Batch, name: str) -> Array:
+            part: Array = getattr(batch, name)
+            missing = agents - batch.valid.shape[1] if name in FOR_EACH_AGENT else 0
+            return np.pad(part, [(0, 0), (0, missing), (0, 0)][: part.ndim]) if missing else part
 
-    def in_units(self, units: Units) -> "Batch":
-        sizes = units.sizes
-        return Batch(
-            self.z / regressor_sizes(units),
-            self.x_next / sizes[: units.n],
-            self.shortfall / sizes[units.n :],
-            self.valid,
-            self.mean / sizes,
-            units.moment(self.blur),
-            self.stamps,
+        joined = {name: np.concatenate([filled(self, name), filled(later, name)]) for name in FOR_EACH_TICK}
+        return replace(self, **joined)  # type: ignore[arg-type]
+
+    def with_regressors(self, other: Regressors) -> "Batch":
+        """With fewer regressors, or with zeros for those that it lacks."""
+        if other == self.regressors:
+            return self
+        both = self.regressors.joined(other)
+        sources = np.full(both.size, -1)
+        sources[self.regressors.places_in(both)] = np.arange(self.regressors.size)
+        own, common = np.split(sources[other.places_in(both)], [other.block])
+        return replace(
+            self,
+            regressors=other,
+            deviation=self.deviation[..., own] * (own >= 0),
+            common=self.common[:, np.maximum(common - self.regressors.block, 0)] * (common >= 0),
         )
 
+    def scaled(self, factors: Array) -> "Batch":
+        """With each signal multiplied by its factor: a change of units."""
+        n, block, now = self.regressors.n, self.regressors.block, factors[: self.mean.shape[-1]]
+        for_regressors = self.regressors.sizes(factors)
+        return replace(
+            self,
+            deviation=self.deviation * for_regressors[:block],
+            common=self.common * for_regressors[block:],
+            x_next=self.x_next * now[:n],
+            shortfall=self.shortfall * now[n:],
+            setpoints=self.setpoints * now[:n],
+            mean=self.mean * now,
+            blur=self.blur * now * now[:, None],
+        )
+
+    def predictions(self, theta: Array) -> Array:
+        block = self.regressors.block
+        return self.deviation @ theta[:, :block].T + (self.common @ theta[:, block:].T)[:, None]
+
     def residuals(self, theta: Array) -> Array:
-        return self.x_next - self.z @ theta.T
+        return self.masked(self.x_next - self.predictions(theta))
 
     def noise_gains(self, known: Known) -> Array:
         """g = [A2 B2](v − v̄) + [Â2 B̂2] v̄ for each sample, as (T, k, channels, n)."""
-        return noise_gains(known, self.z)
+        return noise_gains(known, self.present) if len(known.noise) else np.zeros((*self.valid.shape, 0, known.n))
+
+    def drift(self, theta: Array) -> Array:
+        """The pair [A1 B1], [Â1 B̂1] within Θ: its terms on the class's own present sample."""
+        return drift_of(theta[:, self.regressors.present(self.group)])
 
     def blur_effects(self, known: Known, theta: Array) -> tuple[Array, Array]:
         """What an uncertain mean adds to each tick's noise: to each agent's own, and to the common one."""
-        drift = drift_of(theta)
+        if not self.blur.any():
+            return (np.zeros((self.ticks, known.n, known.n)),) * 2
+        drift = self.drift(theta)
         drift_bar, noise_bar = drift[1] - drift[0], known.noise[:, 1] - known.noise[:, 0]
         own = (noise_bar @ self.blur[:, None] @ noise_bar.mT).sum(axis=1)
         return own, drift_bar @ self.blur @ drift_bar.T
 
 
+def _depths(stamps: Array, before: Batch | None) -> Array:
+    earlier = [(-2, -1)] if before is None else before.stamps[-1:]
+    follows = (np.diff(stamps, axis=0, prepend=earlier) == (1, 0)).all(axis=1)
+    ticks = np.arange(len(stamps))
+    last_break = np.where(follows, -1 - (0 if before is None else before.depth[-1]), ticks)
+    return np.asarray(ticks - np.maximum.accumulate(last_break), dtype=float)
+
+
+def _tapped(series: Array, depth: Array, regressors: Regressors, before: Batch | None) -> Array:
+    """From (T, k, signals) to (T, k, one block). After a break, an average starts as the mean of what is known."""
+    lags, poles = regressors.lags, np.array(AVERAGE_POLES[: regressors.taps - 1 - regressors.lags])
+    taps = np.empty((len(series), regressors.taps, *series.shape[1:]))
+    last = taps[0]
+    if before is not None:
+        blocks = np.concatenate([before.deviation[-1], before.common[-1, :-1].reshape(-1, regressors.block)])
+        last = blocks.reshape(len(blocks), regressors.taps, -1).swapaxes(0, 1)
+    rates = np.maximum(1 - poles, 1 / np.maximum(depth, 1)[:, None])[..., None, None]
+    for now, sample, known, rate in zip(taps, series, depth, rates, strict=True):
+        if known:
+            now[0], now[1 : 1 + lags] = sample, last[:lags]
+            now[1 + lags :] = last[1 + lags :] + rate * (last[0] - last[1 + lags :])
+        else:
+            now[:] = sample
+        last = now
+    return taps.swapaxes(1, 2).reshape(*series.shape[:2], -1)
+
+
 def regressors(v: Array, mean: Array) -> Array:
+    """The paper's: [v − v̄; v̄; 1]."""
     width = v.shape[-1]
     z = np.ones((*v.shape[:-1], 2 * width + 1))
     z[..., :width], z[..., width:-1] = v - mean, mean
     return z
-
-
-def regressor_sizes(units: Units) -> Array:
-    return np.concatenate([units.sizes, units.sizes, [1.0]])
 
 
 def noise_gains(known: Known, z: Array) -> Array:
@@ -140,6 +220,6 @@ def noise_gains(known: Known, z: Array) -> Array:
 
 
 def drift_of(theta: Array) -> Array:
-    """The drift pair within Θ = [A1 B1  Â1 B̂1  b], the matrix with x⁺ = Θ z + noise."""
+    """The drift pair within the paper's Θ = [A1 B1  Â1 B̂1  b]."""
     width = theta.shape[-1] // 2
     return np.stack([theta[..., :width], theta[..., width:-1]], axis=-3)

@@ -1,164 +1,243 @@
-"""The plant as the gate judges it: the estimate with any past samples and registers, and plausible others."""
+"""The fleet as the gate judges it: the classes' estimates as one state-space model, and plausible others.
 
-from dataclasses import dataclass, field, replace
+There are two kinds of model. A *plant* is the loop alone, on which stability is judged. A *predictor* also holds the
+load and the measured disturbances, which no input moves. Costs and gains come from it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mflqr.learning.batch import drift_of
 from mflqr.learning.estimate import DRAWS, Estimate
-from mflqr.learning.lagged import Lagged
 from mflqr.learning.noise import LearnedNoise
-from mflqr.theory.model import MEAN, Array, Model, padded
+from mflqr.learning.weighting import Disturbance
+from mflqr.theory.arx import Regressors
+from mflqr.theory.classes import blocks_of
+from mflqr.theory.feedforward import best_feedforward, steady_cost
+from mflqr.theory.iteration import stage_cost, value
+from mflqr.theory.lyapunov import ClosedLoop
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal, inner, padded, symmetric
 from mflqr.theory.partial import partial_optimum
-from mflqr.theory.registers import SLOW_POLES, Layout, Registers
+from mflqr.theory.registers import Kind, Registers
 from mflqr.theory.riccati import optimum
-from mflqr.theory.units import Units
-
-SLOWEST = 0.999  # the pole to which a load that never returns is brought, so that it has a cost
+from mflqr.theory.statespace import ForcedModel, Key, StateSpace, slots_of
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """In working units. A gain for it has a column for each state and register."""
+    """In working units. A gain for it has a column for each of its states, and then those of the feedforward."""
 
-    estimate: Estimate
-    registers: Registers = field(default_factory=Registers)
-    lagged: Lagged | None = None
+    estimates: dict[int, Estimate]  # of the classes that are judged
+    sizes: tuple[int, ...]  # agents in each class
+    known: Known
+    registers: Registers
+    shared: tuple[int, ...] = ()
+    laws: tuple[Array, ...] = ()  # those that will be judged, in the plant's units, since their registers are states
     noise: LearnedNoise | None = None
     late: int = 0  # ticks of delay that were seen and not declared
     stores: bool = False  # some states only accumulate
-    integrating: bool = True
+    setpoints: dict[int, Array] | None = None  # those of each class's agents, in the plant's units
+
+    # What is known
 
     @cached_property
-    def units(self) -> Units:
-        return self.registers.units(self.estimate.units)
+    def main(self) -> Estimate:
+        """The estimate of the largest class."""
+        return self.estimates[max(self.estimates, key=self.sizes.__getitem__)]
 
     @property
     def freedom(self) -> float:
-        return self.estimate.freedom
+        return min(estimate.freedom for estimate in self.estimates.values())
+
+    @cached_property
+    def has_memory(self) -> bool:
+        return any(estimate.regressors.has_memory for estimate in self.estimates.values())
 
     @property
-    def ticks(self) -> int:
-        return max(self.estimate.ticks, self.lagged.ticks if self.lagged else 0)
+    def is_the_papers(self) -> bool:
+        """One class and a first-order model, with no measured disturbance."""
+        return self.main.regressors.is_the_papers and len(self.sizes) == 1 and not self.late
 
     @property
     def hides(self) -> bool:
-        """Whether the plant has states that a gain cannot see."""
-        return self.lagged is not None or self.late > 0
+        """Whether the plant has states that a gain may not see."""
+        return self.space.seen < self.space.size
 
     @cached_property
-    def model(self) -> Model:
-        known = self.estimate.known
-        return self._layout.model(replace(known, noise=self.noise.channels()) if self.noise else known, self._theta[0])
+    def space(self) -> StateSpace:
+        sizes = tuple(size * (group in self.estimates) for group, size in enumerate(self.sizes))
+        space = StateSpace(self.registers, sizes, self.shared, frozenset(self._wanted()), self.late)
+        if space.seen == space.size:
+            return space
+        # Any register may then help to stand in for what is hidden.
+        registers = {(group, slot) for group in self.estimates for slot in self.registers.usable}
+        return replace(space, wanted=space.wanted | registers)
+
+    def _wanted(self) -> Iterable[Key]:
+        regressors, theta, _ = self._predictors
+        slots = slots_of(regressors, self.registers)
+        for group in self.estimates:
+            used = regressors.blocks(theta[group]).any(axis=0).reshape(1 + regressors.classes, -1)
+            yield from ((block - 1 if block else group, slots[column]) for block, column in np.argwhere(used).tolist())
+        for K in self.laws:
+            used = blocks_of(K, self.registers.m).any(axis=(0, 1, 2))
+            yield from ((group, self.registers.slots[column]) for group, column in np.argwhere(used).tolist())
+
+    # Gains
 
     def working(self, K: Array) -> Array:
-        """A gain in the plant's units, for this model."""
-        return self._acting(self.units.gain(K))
+        """A law in the plant's units, as a gain for this model."""
+        return self.space.gain(K * self.gain_scale)
 
-    def for_the_plant(self, K: Array) -> Array:
-        """A lone agent gets F = F̂, so that F alone is its whole law."""
-        return self.units.inverse.gain(K[[MEAN, MEAN]] if self.estimate.known.agents == 1 else K)
+    def for_the_plant(self, gain: Array, in_use: Array) -> Array:
+        """The classes that are not judged keep the law in use."""
+        return self.space.law(gain, in_use * self.gain_scale) / self.gain_scale
 
-    def under(self, K: Array) -> "Belief":
-        resting = self.registers.held and not self.registers.integrates(K, self.estimate.known.n)
-        return replace(self, integrating=False) if resting else self
+    def feedback(self, gain: Array) -> Array:
+        """Without its feedforward."""
+        return gain[..., : self.space.size]
 
-    def draws(self, count: int = DRAWS, widening: float = 1.0) -> Model:
-        known, (theta, errors) = self.estimate.known, self._theta
-        if self.noise is not None:
-            known = replace(known, noise=self.noise.draws(count, widening))
-        return self._layout.model(known, _about(theta, widening * errors, count))
+    @cached_property
+    def gain_scale(self) -> Array:
+        sizes, registers, count = self.main.units.sizes, self.registers, len(self.sizes)
+        columns = [1.0 if slot.kind is Kind.CONSTANT else sizes[slot.signal] for slot in registers.slots]
+        return np.asarray(np.tile(columns, count) / np.tile(sizes[registers.n :][: registers.m], count)[:, None])
 
-    def disturbed(self, plants: Model, doubted: bool = False) -> Model:
-        """These plants with states for a coloured disturbance. They belong to a cost, and not to a radius."""
-        if self.lagged is None or not self._colour_blocks:
-            return plants
-        colour = self.lagged.colour
-        if doubted:
-            colour = _about(colour, self.lagged.colour_errors, len(plants.drift))
-        n, size, loads = self.estimate.known.n, plants.n, _companion(colour, self._colour_blocks, self._slow_colour)
-        places = np.r_[:size, -plants.m : 0]
+    def optimum(self, current: Array, discount: float = 1.0, caution: float = 1.0) -> Array:
+        """With a discount of 1/r, the best gain whose radius is below r. `caution` is a factor on the inputs' weight."""
+        model, size = self.predictor.discounted(discount), self.space.size
+        weights = model.weights.copy()
+        weights[:, size:, size:] *= caution
+        model = replace(model, weights=weights)
+        if self.hides:
+            seen = current[..., : self.space.seen]
+            K = padded(partial_optimum(model, self.disturbance, [seen, seen / 2, 0 * seen]), size)
+        else:
+            K = optimum(model, current)[0]
+        return self.with_feedforward(K)
 
-        def spread(rows: Array) -> Array:
-            wide = np.zeros((*rows.shape[:-2], size + len(loads.T), size + len(loads.T) + plants.m))
-            wide[..., :size, places] = rows
-            return wide
+    def with_feedforward(self, K: Array) -> Array:
+        H = best_feedforward(self.predictor, K, value(self.predictor, K, 1e-6))
+        H[..., -1] *= self.registers.has_offset
+        return np.concatenate([K, H], axis=-1)
 
-        drift, weights = spread(plants.drift), np.zeros((2, *(size + len(loads.T) + plants.m,) * 2))
-        drift[..., size:, size : -plants.m], drift[..., :n, size : -plants.m] = loads, loads[..., :n, :]
-        weights[:, places[:, None], places] = plants.weights
-        return Model(weights, spread(plants.noise), plants.agents, drift)
+    # Models
+
+    @cached_property
+    def predictor(self) -> ForcedModel:
+        regressors, theta, _ = self._predictors
+        return self._disturbed(self.space.model(self._likeliest_noise, regressors, theta))
+
+    def predictors(self, count: int) -> ForcedModel:
+        regressors, theta, errors = self._predictors
+        return self._disturbed(
+            self.space.model(self._drawn_noise(count, 1.0), regressors, _about(theta, errors, count))
+        )
+
+    @cached_property
+    def plant(self) -> ForcedModel:
+        regressors, theta, _ = self._plants
+        return self.space.model(self._likeliest_noise, regressors, theta)
+
+    def plants(self, count: int = DRAWS, widening: float = 1.0) -> ForcedModel:
+        regressors, theta, errors = self._plants
+        return self.space.model(self._drawn_noise(count, widening), regressors, _about(theta, widening * errors, count))
+
+    def under(self, models: ForcedModel, gain: Array) -> ForcedModel:
+        """An integrator or an average that nothing reads is no part of the loop, and rests at zero."""
+        resting = self.space.resting(models, gain.reshape(-1, *gain.shape[-3:])[0])
+        return replace(models, drift=models.drift * ~resting[..., None]) if resting.any() else models
+
+    def loop(self, gain: Array, plants: ForcedModel | None = None) -> ClosedLoop:
+        """On the likeliest plant, or on these."""
+        return ClosedLoop.of(self.under(plants or self.plant, gain), gain)
+
+    def costs(self, predictors: ForcedModel, gain: Array, disturbance: Array | None = None) -> Array:
+        """The cost of a tick on each of these; infinite where the gain is unstable."""
+        loop = ClosedLoop.of(predictors, gain)
+        P = loop.solve(stage_cost(predictors, gain), 1e-9)
+        stable = loop.is_proved_stable_by(P) if loop.c.any() else np.array(False)
+        if not stable.all():
+            stable = loop.is_stable()
+        costs = inner(np.nan_to_num(P), self.disturbance if disturbance is None else disturbance)
+        if self.setpoints is not None and stable.any():
+            only_stable = replace(predictors, drift=predictors.drift * stable[..., None, None, None])
+            costs = costs + steady_cost(only_stable, gain, self._setpoint_moments)
+        return np.where(stable, costs, np.inf)
 
     @cached_property
     def disturbance(self) -> Array:
-        """The pair Σ with ⟨P, Σ⟩ the cost of a tick on a disturbed plant. Never quite zero, so that costs compare."""
-        pair = self._placed(self.estimate.disturbance if self.lagged is None else self.lagged.disturbance)
-        return np.asarray(pair + (1e-9 * np.trace(pair.sum(axis=0)) + 1e-18) * np.eye(len(pair[0])))
+        """The pair Σ with ⟨P, Σ⟩ the cost of a tick on a predictor. Never quite zero, so that costs compare."""
+        return self._disturbance(
+            {k: (each.own.covariance, each.common.covariance) for k, each in self.estimates.items()}
+        )
 
-    def disturbance_draws(self, count: int, rng: np.random.Generator) -> Array:
-        if self.lagged is None:
-            return self.disturbance + self._placed(self.estimate.disturbance_errors(count, rng))
-        return self.disturbance * rng.normal(1.0, np.sqrt(2 / self.ticks), (count, 1, 1, 1))
+    def disturbances(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of it."""
 
-    def optimum(self, current: Array, discount: float = 1.0) -> Array:
-        """With a discount of 1/r, the best gain whose radius is below r."""
-        if not self.hides:
-            return self._acting(optimum(self.model.discounted(discount), current)[0])
-        guesses = [current, current / 2, 0 * current]
-        return self._acting(partial_optimum(self.disturbed(self.model.discounted(discount)), self.disturbance, guesses))
+        def drawn(part: Disturbance) -> Array:
+            root, white = np.linalg.cholesky(part.blend), symmetric(rng.standard_normal((count, *part.blend.shape)))
+            return np.asarray(part.covariance + root @ white @ root.T * (np.sqrt(2 / part.count) if part.count else 0))
 
-    def _acting(self, K: Array) -> Array:
-        """A lone agent has no deviation to act on."""
-        return np.asarray(K * np.reshape([self.estimate.known.agents != 1, 1], (2, 1, 1)))
+        return self._disturbance({k: (drawn(each.own), drawn(each.common)) for k, each in self.estimates.items()})
 
-    @cached_property
-    def _theta(self) -> tuple[Array, Array]:
-        if self.lagged is not None:
-            return self.lagged.theta, self.lagged.widening * self.lagged.theta_errors
-        return drift_of(self.estimate.theta)[..., None, :], drift_of(self.estimate.errors)[..., None, :]
+    def _disturbance(self, covariances: dict[int, tuple[Array, Array]]) -> Array:
+        parts = self.registers.parts
+        pair = self.space.disturbance(parts["F"], covariances)
+        if parts["F_d"]:
+            variances = {k: each.forecast[2] for k, each in self.estimates.items()}
+            measured = {k: (np.diag(own), np.diag(mean)) for k, (own, mean) in variances.items()}
+            pair = pair + self.space.disturbance(parts["F_d"], measured)
+        return np.asarray(pair + (1e-9 * diagonal(pair).max() + 1e-18) * np.eye(self.space.size))
 
-    @cached_property
-    def _layout(self) -> Layout:
-        known, (theta, _) = self.estimate.known, self._theta
-        reach = (theta.any(axis=(0, 1)) * np.arange(theta.shape[-2])[:, None]).max(axis=0)
-        moves = np.asarray(theta[:, :, 0, : known.n].any(axis=1))  # a shared state has no deviation to integrate
-        width = known.n + known.m
-        averages = tuple(entry for entry in range(width, len(reach)) if theta[..., entry].any())
-        integrating = moves & self.integrating
-        return Layout(known.n, known.m, self.registers, integrating, tuple(reach[:width].tolist()), self.late, averages)
+    def _disturbed(self, model: ForcedModel) -> ForcedModel:
+        """With the forecast of the measured disturbances."""
+        for group, estimate in self.estimates.items():
+            self.space.add_forecast(model, group, *estimate.forecast[:2])
+        return model
 
     @cached_property
-    def _slow_colour(self) -> bool:
-        return self.lagged is not None and bool(self.lagged.colour[:, :, -len(SLOW_POLES) :].any())
+    def _setpoint_moments(self) -> Array:
+        """Of [setpoints; 1], without the constant: the offset that a steady load leaves is not priced."""
+        assert self.setpoints is not None
+        space, sizes = self.space, self.main.units.sizes[: self.registers.n]
+        moments, means = np.zeros((2, len(space.forces), len(space.forces))), np.zeros(len(space.forces))
+        for group in self.estimates:
+            places = [space.forces[space.key(group, slot)] - space.size for slot in self.registers.parts["F_r"]]
+            setpoints = self.setpoints[group] / sizes
+            means[places] = setpoints.mean(axis=0)
+            moments[DEVIATION][np.ix_(places, places)] += np.cov(setpoints.T, bias=True)
+        moments[MEAN] = np.outer(means, means)
+        return moments
 
     @cached_property
-    def _colour_blocks(self) -> int:
-        """The disturbance's states come n at a time: its past values, and then its averages."""
-        if self.lagged is None:
-            return 0
-        lags = len(np.trim_zeros(np.abs(self.lagged.colour[:, :, : -len(SLOW_POLES)]).sum(axis=(0, 1, 3)), "b"))
-        return max(lags, 1) + len(SLOW_POLES) if self._slow_colour else lags
+    def _likeliest_noise(self) -> Known:
+        return replace(self.known, noise=self.noise.channels(), owners=None) if self.noise else self.known
 
-    def _placed(self, covariance: Array) -> Array:
-        """A new disturbance enters x, and the first of the colour's states."""
-        n, size = self.estimate.known.n, self._layout.size
-        entry = padded(np.eye(n), size + n * self._colour_blocks)
-        entry[:, size : size + n] = np.eye(n)[:, : n * self._colour_blocks]
-        return np.asarray(entry.T @ covariance @ entry)
+    def _drawn_noise(self, count: int, widening: float) -> Known:
+        return replace(self.known, noise=self.noise.draws(count, widening), owners=None) if self.noise else self.known
+
+    @cached_property
+    def _predictors(self) -> tuple[Regressors, Array, Array]:
+        return self._stacked({group: (each.theta, each.errors) for group, each in self.estimates.items()})
+
+    @cached_property
+    def _plants(self) -> tuple[Regressors, Array, Array]:
+        return self._stacked({group: (each.plant, each.plant_errors) for group, each in self.estimates.items()})
+
+    def _stacked(self, parts: dict[int, tuple[Array, Array]]) -> tuple[Regressors, Array, Array]:
+        """Each class's Θ and its errors on one set of regressors, as (classes, n, …) and (draws, classes, n, …)."""
+        regressors = replace(self.main.regressors, classes=len(self.sizes))
+        for estimate in self.estimates.values():
+            regressors = regressors.joined(estimate.regressors)
+        stacked = np.zeros((1 + DRAWS // 2, len(self.sizes), self.registers.n, regressors.size))
+        for group, (theta, errors) in parts.items():
+            stacked[:, group] = self.estimates[group].regressors.widened(np.vstack([theta[None], errors]), regressors)
+        regressors, stacked = regressors.with_late_inputs(stacked, self.late)
+        return regressors, stacked[0], stacked[1:]
 
 
 def _about(centre: Array, errors: Array, count: int) -> Array:
     return np.asarray(centre + np.concatenate([errors[: count // 2], -errors[: count // 2]]))
-
-
-def _companion(colour: Array, blocks: int, slow: bool) -> Array:
-    n, lags = colour.shape[-1], blocks - slow * len(SLOW_POLES)
-    matrix = np.broadcast_to(np.eye(n * blocks, k=-n), (*colour.shape[:-3], n * blocks, n * blocks)).copy()
-    matrix[..., :n, : n * lags] = colour[..., :lags, :].reshape(*colour.shape[:-2], -1)
-    for block, pole in enumerate(SLOW_POLES * slow, lags):
-        average = (1 - pole) * np.eye(n, n * blocks) + pole * np.eye(n, n * blocks, n * block)
-        matrix[..., n * block : n * block + n, :] = average
-        matrix[..., :n, :] += colour[..., block - blocks, :] @ average
-    shrink = SLOWEST / np.maximum(np.abs(np.linalg.eigvals(matrix)).max(axis=-1), SLOWEST)
-    return np.asarray(matrix * shrink[..., None, None])

@@ -1,11 +1,13 @@
-"""An estimate of the drift and the additive noise, and draws from its uncertainty."""
+"""An estimate of one class's ARX model and its additive noise, and draws from its uncertainty."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import Disturbance
-from mflqr.theory.model import Array, Known, symmetric
+from mflqr.theory.arx import Regressors
+from mflqr.theory.model import Array, Known, Mask
 from mflqr.theory.units import Units
 
 DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
@@ -13,26 +15,26 @@ DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All in working units, `known` too."""
+    """All in working units, `known` too. `learning.structure` says how the predictor and the plant differ."""
 
     units: Units
     known: Known
-    theta: Array  # (n, p): x⁺ = Θ z + noise
-    errors: Array  # (DRAWS / 2, n, p): Gaussian draws of Θ's error
-    freedom: float  # Student's degrees of freedom for those errors, whose scale is estimated too
+    regressors: Regressors  # only those that it needs
+    theta: Array  # (n, regressors): the predictor, x⁺ = Θ z + e
+    errors: Array  # (DRAWS / 2, n, regressors): Gaussian draws of Θ's error
+    plant: Array  # Π, which is Θ without the load
+    plant_errors: Array
+    forecast: Array  # of the measured disturbances; see `Gram.forecast`
+    freedom: float  # Student's degrees of freedom for the errors, whose scale is estimated too
     own: Disturbance
     common: Disturbance
     ticks: int  # how many it rests on
-    unexcited: int | None  # a regressor that the data never moved on its own, if there is one
+    unexcited: int | None  # an entry of [v − v̄; v̄] that the data never moved on its own, if there is one
 
     @property
-    def disturbance(self) -> Array:
-        return self.known.disturbance(self.own.covariance, self.common.covariance)
+    def coloured(self) -> Mask:
+        """For each state, whether it has a load."""
+        return np.asarray((self.theta != self.plant).any(axis=1))
 
-    def disturbance_errors(self, count: int, rng: np.random.Generator) -> Array:
-        def error(part: Disturbance) -> Array:
-            root = np.linalg.cholesky(part.blend)
-            white = symmetric(rng.standard_normal((count, 1, *root.shape)))
-            return np.asarray(root @ white @ root.T * np.sqrt(2 / part.count)) if part.count else 0 * white
-
-        return self.known.disturbance(error(self.own), error(self.common))
+    def residuals(self, batch: Batch) -> Array:
+        return batch.with_regressors(self.regressors).residuals(self.theta)

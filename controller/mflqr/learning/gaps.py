@@ -7,8 +7,9 @@ the mean by far more than the additive noise does, and with it the mean's gain.
 
 import numpy as np
 
-from mflqr.learning.batch import Transition, noise_gains, regressors
+from mflqr.learning.batch import noise_gains, regressors
 from mflqr.learning.estimate import Estimate
+from mflqr.learning.transition import Transition
 from mflqr.learning.weighting import apply
 from mflqr.theory.model import Array
 

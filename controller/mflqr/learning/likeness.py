@@ -12,12 +12,11 @@ standard error comes from the agent's own scatter.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from mflqr.learning.batch import Transition
+from mflqr.learning.transition import Transition
+from mflqr.theory.classes import Classes, Labels
 from mflqr.theory.model import Array, Mask
 
 STATE_LAGS, INPUT_LAGS = 2, 4  # of the ARX model; the inputs' reach covers a delay of three ticks that is not declared
@@ -25,9 +24,6 @@ LEAST_AGENTS = 3  # of two that differ, neither is the odd one
 LEAST_TICKS = 30
 FITTED_AGENTS = 128
 MEMORY = 400  # probed ticks, over which earlier evidence fades to 1/e
-FALSE_NAMING = 1e-4  # the chance that some agent of a like fleet is named in one test
-WEAKEST, STRONGEST = 0.5, 1.6  # an optimal gain has the margins ½ and, when it is nearly deadbeat, 2
-CLEAR = 2.0  # standard errors by which an agent must be within those, to count as alike again
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +34,17 @@ class Responses:
     energy: Array  # Σ h·g
     scatter: Array  # the variance of the first
 
+    @property
+    def strengths(self) -> tuple[Array, Array]:
+        """Against the model, with their standard errors. Those are infinite for an agent that was never tested."""
+        tested = self.energy > 0
+        energy = np.where(tested, self.energy, 1.0)
+        return self.agreement / energy, np.where(tested, np.sqrt(self.scatter) / energy, np.inf)
 
-class Finding(NamedTuple):
-    odd: Mask  # (N,)
-    alike: Mask  # surely so; an agent may be neither
-    strengths: Array  # (N,): against the median agent, for the input on which each differs most
 
-
-def updated(old: Responses | None, transitions: list[Transition], agents: int, left_out: Mask) -> Responses | None:
+def updated(old: Responses | None, transitions: list[Transition], left_out: Mask, classes: Classes) -> Responses | None:
     """The sums with these ticks added. Agents that are `left_out` are tested, and are no part of the model."""
-    rows = [each for each in transitions if each.census is not None]
+    rows, agents = [each for each in transitions if each.census is not None], len(left_out)
     rows = [each for each in rows if each.census and rows[-1].census and each.census.first == rows[-1].census.first]
     if agents < LEAST_AGENTS or len(rows) < LEAST_TICKS:
         return old
@@ -58,7 +55,13 @@ def updated(old: Responses | None, transitions: list[Transition], agents: int, l
     )
     peers = usable & np.array([each.counted for each in census]) & ~left_out[turn]
     usable = usable & (peers.sum(axis=1, keepdims=True) > peers)
-    x, u, x_next = (_from_the_others(signal, usable, peers) for signal in (x, u, x_next))
+    # Measured disturbances and setpoints explain the motion as earlier states do.
+    given = [np.array([each.d for each in census])] if census[0].d is not None else []
+    if census[-1].r is not None:
+        given.append(np.array([0 * each.x if each.r is None else each.r for each in census]))
+    labels, x = classes.of_agents(agents)[turn], np.concatenate([x, *given], axis=-1)
+    x, u, x_next = (_from_the_others(signal, usable, peers, labels) for signal in (x, u, x_next))
+    peers &= labels == np.bincount(labels).argmax()  # the model is that of the largest class
     whole = _with_an_unbroken_past(usable, np.array([each.tick for each in rows]))
     if np.isnan(probes).any():
         probes = _dither(x, u, whole)
@@ -74,50 +77,21 @@ def updated(old: Responses | None, transitions: list[Transition], agents: int, l
     return Responses(*sums)
 
 
-def finding(responses: Responses, peers: Mask) -> Finding:
-    """`peers` are the agents that are taken to be alike so far. They stay a majority."""
-    tested = responses.energy > 0
-    energy = np.where(tested, responses.energy, 1.0)
-    strengths, errors = responses.agreement / energy, np.where(tested, np.sqrt(responses.scatter) / energy, np.inf)
-    known = peers & tested.all(axis=1)
-    nobody = np.zeros(len(peers), dtype=bool)
-    if known.sum() < 2:
-        return Finding(nobody, nobody, np.ones(len(peers)))
-    usual = np.median(strengths[known], axis=0)
-    usual_error = 1.25 * np.median(errors[known], axis=0) / np.sqrt(known.sum())  # of a median
-    answers = usual > CLEAR * usual_error  # an input that moves nobody shows no differences
-    usual = np.where(answers, usual, 1.0)
-    strengths, errors = strengths / usual, np.hypot(errors, usual_error) / usual
+def _from_the_others(signal: Array, usable: Mask, peers: Mask, labels: Labels) -> Array:
+    """Each agent's difference from the mean of its peers, itself left out. That removes what is common to all.
 
-    sure = -ndtri(FALSE_NAMING / 2 / strengths.size)
-    beyond = np.maximum(WEAKEST - strengths, strengths - STRONGEST)
-    odd = (answers & (np.abs(strengths - 1) > sure * errors) & (beyond > errors)).any(axis=1)
-    alike = (~answers | (beyond < -CLEAR * errors)).all(axis=1) & answers.any()
-    if 2 * (odd | ~peers).sum() > len(peers):
-        odd = nobody
-    return Finding(odd, alike, strengths[np.arange(len(peers)), (beyond * answers).argmax(axis=1)])
-
-
-def without(transitions: list[Transition], agents: Mask) -> list[Transition]:
-    """The transitions as they would be if these agents had been set aside before."""
-    kept = []
-    for each in transitions:
-        census, valid = each.census, each.valid & ~agents[each.first : each.first + len(each.valid)]
-        if census is None or not valid.any():
-            continue
-        gone = census.counted & agents[census.first : census.first + len(census.x)]
-        if (left := each.agents - int(gone.sum())) > 0:
-            x_mean = (each.agents * each.x_mean - census.x[gone].sum(axis=0)) / left
-            u_mean = (each.agents * each.u_mean - census.u[gone].sum(axis=0)) / left
-            kept.append(each._replace(valid=valid, x_mean=x_mean, u_mean=u_mean, agents=left))
-    return kept
-
-
-def _from_the_others(signal: Array, usable: Mask, peers: Mask) -> Array:
-    """Each agent's difference from the mean of its peers, itself left out. That removes what is common to all."""
-    own = signal * peers[..., None]
-    others = np.maximum(peers.sum(axis=1, keepdims=True) - peers, 1)[..., None]
-    return _centred(signal - (own.sum(axis=1, keepdims=True) - own) / others, usable)
+    Its peers are those of its class or, if that is too small, of the largest.
+    """
+    sizes, differences = np.bincount(labels), signal.copy()
+    for group in np.flatnonzero(sizes):
+        mates, members = (
+            peers & (labels == (group if sizes[group] >= LEAST_AGENTS else sizes.argmax())),
+            labels == group,
+        )
+        own = signal * mates[..., None]
+        others = np.maximum(mates.sum(axis=1, keepdims=True) - mates, 1)[..., None]
+        differences[:, members] -= ((own.sum(axis=1, keepdims=True) - own) / others)[:, members]
+    return _centred(differences, usable)
 
 
 def _centred(signal: Array, usable: Mask) -> Array:
@@ -159,7 +133,7 @@ def _responses(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, pe
     """The three sums of `Responses` for these ticks, stacked."""
     n, m = x.shape[-1], u.shape[-1]
     # Each agent gets the same say in the model, even one that is running away.
-    motion = ((x_next - x) ** 2 * whole[..., None]).sum(axis=0)
+    motion = ((x_next - x[..., : x_next.shape[-1]]) ** 2 * whole[..., None]).sum(axis=0)
     motion = (motion / (np.median(motion, axis=0) + 1e-300)).sum(axis=1)
     weights = (whole & peers) / np.maximum(motion, max(float(np.median(motion)), 1e-9))
     regressors = np.concatenate([_lagged(x, STATE_LAGS), _lagged(u, INPUT_LAGS)], axis=-1)

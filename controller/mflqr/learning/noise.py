@@ -30,11 +30,14 @@ class NoiseSums:
     @classmethod
     def of(cls, batch: Batch, estimate: Estimate, old: "NoiseSums | None", rng: np.random.Generator) -> "NoiseSums":
         # Samples with little noise say most, so they are weighed by what is known of the noise so far.
-        size, noise = (batch.z[..., :-1] ** 2).sum(axis=-1), (batch.noise_gains(estimate.known) ** 2).sum(axis=(2, 3))
+        size, noise = (
+            (batch.present[..., :-1] ** 2).sum(axis=-1),
+            (batch.noise_gains(estimate.known) ** 2).sum(axis=(2, 3)),
+        )
         if noise.any():
             size = DOUBT * size + noise * (size / (size + 1e-100)).sum() / (noise / (size + 1e-100)).sum()
         root = (batch.valid / (size + np.median(size[batch.valid]) / 4 + 1e-100))[..., None]
-        features, targets = root * _products(batch.z), root * _products(batch.residuals(estimate.theta))
+        features, targets = root * _products(batch.present), root * _products(estimate.residuals(batch))
         flat = features.reshape(-1, features.shape[-1])
         gram, cross = flat.T @ flat, flat.T @ targets.reshape(len(flat), -1)
         if old is not None:

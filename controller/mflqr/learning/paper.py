@@ -23,8 +23,9 @@ class Moments:
     @classmethod
     def of(cls, batch: Batch, K: Array) -> "Moments":
         next_deviation, next_mean = batch.split(batch.x_next)
-        weighted = (batch.deviation / batch.counts[:, None, None]).reshape(-1, batch.mean.shape[-1]).T
-        S = np.stack([weighted @ batch.deviation.reshape(-1, len(weighted)), batch.mean.T @ batch.mean])
+        deviation = batch.present[..., : batch.mean.shape[-1]]
+        weighted = (deviation / batch.counts[:, None, None]).reshape(-1, batch.mean.shape[-1]).T
+        S = np.stack([weighted @ deviation.reshape(-1, len(weighted)), batch.mean.T @ batch.mean])
         W = np.stack([weighted @ next_deviation.reshape(-1, K.shape[-1]), batch.mean.T @ next_mean])
         return cls(S, W @ lift(K).mT)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.learning.batch import Transition
+from mflqr.learning.transition import Transition
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, diagonal, energy
 
 SAMPLES_FOR_A_TERM, MOST_LAGS = 10, 5  # the fit's order grows with its data
@@ -39,13 +39,12 @@ class ProbeEffect:
 
 def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | None:
     """None if there are too few ticks to tell."""
-    rows = [each for each in transitions if each.probe is not None]
+    rows = [each for each in transitions if each.probe is not None and each.version == transitions[-1].version]
     if len(rows) < 2 * SPAN:
         return None
-    some = slice(MOST_AGENTS)
+    some = slice(None, None, -(-len(rows[-1].x) // MOST_AGENTS))
     valid = np.array([each.valid[some] for each in rows])
-    # Each sample is [x; u; x⁺; p].
-    samples = np.array([np.hstack([each.x, each.u, each.x_next, each.probe])[some] for each in rows])  # type: ignore[list-item]
+    samples = np.array([_signals(each)[some] for each in rows])
     counts = np.maximum(valid.sum(axis=1), 1)[:, None, None]
     mean = (samples * valid[..., None]).sum(axis=1, keepdims=True) / counts
     halves = (samples - mean) * valid[..., None], mean
@@ -80,6 +79,12 @@ def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | N
         float(added[later].mean()),
         scatter,
     )
+
+
+def _signals(each: Transition) -> Array:
+    """[x; u; x⁺; p], with the states measured from their setpoints."""
+    assert each.probe is not None
+    return np.hstack([each.errors(each.x), each.u, each.errors(each.x_next), each.probe])
 
 
 def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array, Mask] | None:

@@ -17,6 +17,7 @@ class Learning:
     episodes: int | None = None  # None: no end
     probe: Array | None = None  # (m,) standard deviations; None: sized on their effect
     budget: float = 0.5  # the share by which those may raise the measured cost
+    history: int | Literal["auto"] = 0  # past ticks that the law may use
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
     seed: int = 0
 

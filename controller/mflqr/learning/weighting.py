@@ -43,10 +43,26 @@ class Disturbance:
 class Pass:
     """The normal equations at Θ: `information` · ΔΘ = Σ `scores`."""
 
+    theta: Array
     information: Array  # (p, p) by size, the same for each row of Θ; (n p, n p) by direction
     scores: Array  # (T, n, p), one for each tick
     own: Disturbance
     common: Disturbance
+
+
+@dataclass(frozen=True, eq=False)
+class Weighed:
+    """A batch's samples with one weight each, and each tick's weighted mean with a weight of its own."""
+
+    weight: Array  # (T, k)
+    tick_weight: Array  # (T,)
+    residual: Array  # (T, k, n): less the tick's mean
+    deviation: Array  # the regressors' block, likewise
+    mean_residual: Array
+    mean_deviation: Array
+    g: Array
+    own_extra: Array  # (T, n, n): what an uncertain mean adds to the own covariance
+    common_extra: Array
 
 
 def shrinkage(batch: Batch) -> tuple[float, float]:
@@ -58,8 +74,8 @@ def shrinkage(batch: Batch) -> tuple[float, float]:
 def _known_noise(batch: Batch, known: Known, theta: Array) -> tuple[Array, Array, Array]:
     """g, and for each tick what is added to its own and to its common covariance."""
     own, common = batch.blur_effects(known, theta)
-    level = ((batch.z[..., :-1] ** 2).sum(axis=(1, 2)) + (batch.x_next**2).sum(axis=(1, 2))) / batch.counts
-    floor = FLOOR * (level / batch.z.shape[-1] + FLOOR)
+    squares = (batch.present[..., :-1] ** 2).sum(axis=(1, 2)) + (batch.masked(batch.x_next) ** 2).sum(axis=(1, 2))
+    floor = FLOOR * (squares / batch.counts / batch.present.shape[-1] + FLOOR)
     return batch.noise_gains(known), own + floor[:, None, None] * np.eye(known.n), common
 
 
@@ -81,51 +97,60 @@ def _regular(M: Array) -> Array:
     return symmetric(M) + (1e-12 * float(np.trace(M)) + 1e-300) * np.eye(len(M))
 
 
-def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Pass:
-    n, p = theta.shape
-    g, own_extra, common_extra = _known_noise(batch, known, theta)
-    r, paired = batch.residuals(theta), (batch.counts > 1)[:, None]
-    shrunk_within, shrunk_between = shrinkage(batch)
+def second_moment(weights: Array, rows: Array) -> Array:
+    flat = (rows * np.sqrt(weights)[..., None]).reshape(-1, rows.shape[-1])
+    return np.asarray(flat.T @ flat)
 
+
+def weighed(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Weighed:
+    """Each weight is the inverse of the sample's whole variance, and less for an outlier."""
+    g, own_extra, common_extra = _known_noise(batch, known, theta)
+    r = batch.residuals(theta)
     variance = (g**2).sum(axis=(2, 3)) + diagonal(own + own_extra).sum(axis=1)[:, None]
     weight = batch.valid / variance
     spread = ((r - _mean_by_size(weight, r)[:, None]) ** 2).sum(axis=2) * weight
     weight = weight * tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))
     share = weight / weight.sum(axis=1, keepdims=True)
-    r_mean, z_mean = _mean_by_size(weight, r), _mean_by_size(weight, batch.z)
-    r_within, z_within = r - r_mean[:, None], batch.z - z_mean[:, None]
-
-    def own_noise(weights: Array) -> Array:
-        """Σ weights · (g g' + Σₑ + extra) over the batch."""
-        flat = (g * np.sqrt(weights)[..., None, None]).reshape(-1, n)
-        return np.asarray(flat.T @ flat + np.tensordot(weights.sum(axis=1), own + own_extra, 1))
-
-    def second_moment(weights: Array, rows: Array) -> Array:
-        flat = (rows * np.sqrt(weights)[..., None]).reshape(-1, rows.shape[-1])
-        return np.asarray(flat.T @ flat)
+    r_mean, z_mean = _mean_by_size(weight, r), _mean_by_size(weight, batch.deviation)
 
     mean_variance = (share**2 * variance).sum(axis=1) + diagonal(common + common_extra).sum(axis=1)
     spread = (r_mean**2).sum(axis=1) / mean_variance
     tick_weight = tamed(spread, 4 * COMMON_OUTLIER * max(1.0, float(np.median(spread)))) / mean_variance
+    within = r - r_mean[:, None], batch.deviation - z_mean[:, None]
+    return Weighed(weight, tick_weight, *within, r_mean, z_mean, g, own_extra, common_extra)
+
+
+def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Pass:
+    samples, n, block = weighed(batch, known, theta, own, common), known.n, batch.regressors.block
+    weight, tick_weight = samples.weight, samples.tick_weight
+    share, paired = weight / weight.sum(axis=1, keepdims=True), (batch.counts > 1)[:, None]
+    shrunk_within, shrunk_between = shrinkage(batch)
+
+    def own_noise(weights: Array) -> Array:
+        """Σ weights · (g g' + Σₑ + extra) over the batch."""
+        declared = second_moment(weights[..., None], samples.g)
+        return np.asarray(declared + np.tensordot(weights.sum(axis=1), own + samples.own_extra, 1))
 
     # Moments: weight² on each squared residual is the efficient choice, and favours the quiet samples.
     trust = weight**2 * paired
     new_own = Disturbance(own, np.eye(n), 0.0)
     if trust.any():
         effect = trust * (1 - 2 * share) + trust.sum(axis=1, keepdims=True) * share**2
-        seen = second_moment(trust, r_within) / shrunk_within
+        seen = second_moment(trust, samples.residual) / shrunk_within
         blend = _regular(seen / effect.sum())
         estimate = _semidefinite(own + (seen - own_noise(effect)) / effect.sum(), blend, own / 100)
         new_own = Disturbance(estimate, blend, float((batch.counts - 1).sum()))
     trust = tick_weight**2 / (tick_weight**2).sum()
-    seen = _regular(second_moment(trust, r_mean) / shrunk_between)
-    expected = own_noise(trust[:, None] * share**2) + np.tensordot(trust, common_extra, 1)
+    seen = _regular(second_moment(trust, samples.mean_residual) / shrunk_between)
+    expected = own_noise(trust[:, None] * share**2) + np.tensordot(trust, samples.common_extra, 1)
     new_common = Disturbance(_semidefinite(seen - expected, seen), seen, float(batch.ticks))
 
-    information = second_moment(weight, z_within) + second_moment(tick_weight, z_mean)
-    scores = (weight[..., None] * r_within).mT @ z_within
-    scores += (tick_weight[:, None] * r_mean)[:, :, None] * z_mean[:, None, :]
-    return Pass(information, scores.reshape(-1, n, p), new_own, new_common)
+    z_mean = np.hstack([samples.mean_deviation, batch.common])
+    information = second_moment(tick_weight, z_mean)
+    information[:block, :block] += second_moment(weight, samples.deviation)
+    scores = (tick_weight[:, None] * samples.mean_residual)[:, :, None] * z_mean[:, None, :]
+    scores[..., :block] += (weight[..., None] * samples.residual).mT @ samples.deviation
+    return Pass(theta, information, scores, new_own, new_common)
 
 
 def _mean_by_size(weight: Array, rows: Array) -> Array:
@@ -133,7 +158,7 @@ def _mean_by_size(weight: Array, rows: Array) -> Array:
 
 
 def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Pass:
-    (n, p), ticks, width = theta.shape, batch.ticks, batch.mean.shape[-1]
+    (n, p), ticks, width = theta.shape, batch.ticks, batch.regressors.block
     g, own_extra, common_extra = _known_noise(batch, known, theta)
     r, d = batch.residuals(theta), batch.deviation
     shrunk_within, shrunk_between = shrinkage(batch)
@@ -155,11 +180,11 @@ def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: A
     D = (flat_W.mT @ d).reshape(ticks, n, n * width)
     Z: Array = np.zeros((ticks, n, n, p))
     Z[..., :width] = (mean_covariance @ D).reshape(ticks, n, n, width)
-    Z[:, range(n), range(n), width:-1], Z[:, range(n), range(n), -1] = batch.mean[:, None], 1.0
+    Z[:, range(n), range(n), width:] = batch.common[:, None]
     Z = Z.reshape(ticks, n, n * p)
 
     information = (Z.reshape(-1, n * p).T @ (V @ Z).reshape(-1, n * p)).reshape(n, p, n, p)
-    within = _kronecker_sum(W, d[..., :, None] * d[..., None, :])
+    within = _weighted_products(W.reshape(-1, n, n), d.reshape(-1, width))
     within -= D.reshape(-1, n * width).T @ (mean_covariance @ D).reshape(-1, n * width)
     information[:, :width, :, :width] += within.reshape(n, width, n, width)
     scores = apply(Z.mT, mean_pull).reshape(ticks, n, p)
@@ -173,7 +198,7 @@ def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: A
         count = float((batch.counts - 1).sum())
         new_own = _score_step(own, own / 100, precision, repeats, pull[paired] / np.sqrt(shrunk_within), count)
     new_common = _score_step(common, 0 * common, V, 1.0, mean_pull / np.sqrt(shrunk_between), float(ticks))
-    return Pass(symmetric(information.reshape(n * p, n * p)), scores, new_own, new_common)
+    return Pass(theta, symmetric(information.reshape(n * p, n * p)), scores, new_own, new_common)
 
 
 def weighted_mean(W: Array, rows: Array) -> tuple[Array, Array]:
@@ -197,6 +222,15 @@ def inverse_by_woodbury(base: Array, g: Array) -> Array:
         pull /= np.sqrt(1 + np.abs((pull * g[:, :, channel]).sum(axis=-1, keepdims=True)))
         W = W - pull[..., :, None] * pull[..., None, :]
     return W
+
+
+def _weighted_products(W: Array, z: Array) -> Array:
+    """Σ W ⊗ z z' over all samples."""
+    n, width = W.shape[-1], z.shape[-1]
+    total = np.empty((n, width, n, width))
+    for a, b in zip(*np.triu_indices(n), strict=True):
+        total[a, :, b] = total[b, :, a] = (z * W[:, a, b, None]).T @ z
+    return total.reshape(n * width, n * width)
 
 
 def _kronecker_sum(left: Array, right: Array) -> Array:

@@ -26,7 +26,7 @@ class Header:
         unit = unit.strip("[]() ")
         if column == self.roles.get("time"):
             self.seconds = SECONDS.get(plain(unit), self.seconds)
-        declared = (*setup.states.units, *setup.inputs.units)
+        declared = [unit for signals in (*setup.signals, setup.states) for unit in signals.units]
         for signal in {signal for columns in self.signals.values() for signal, at in columns.items() if at == column}:
             if unit.strip("-") and declared[signal] and plain(unit) != plain(declared[signal]):
                 raise ProblemError(
@@ -34,17 +34,23 @@ class Header:
                 )
 
 
+def signal_names(setup: Setup) -> tuple[str, ...]:
+    """Of the states, the inputs and the disturbances, and then of the states' setpoints, which a log need not have."""
+    names = [name for signals in setup.signals for name in signals.names]
+    return (*names, *(f"{name} setpoint" for name in setup.states.names))
+
+
 def find_header(rows: Iterator[tuple[int, list[str]]], setup: Setup) -> Header:
     """Consumes the rows up to the first that names a state or an input, and more than one column."""
-    names = (*setup.states.names, *setup.inputs.names)
+    names, needed = signal_names(setup), signal_names(setup)[: -setup.known.n]
     for line, cells in islice(rows, TITLE_ROWS):
         header, units = _read(cells, line, [plain(name) for name in names])
         if header.signals and len(header.roles) + sum(map(len, header.signals.values())) > 1:
             for column, unit in units.items():
                 header.take_unit(column, unit, setup, line)
-            _complete(header, names, setup.agents)
+            _complete(header, needed, setup.agents)
             return header
-    raise ProblemError(f"has no header row with the names of the problem's states and inputs: {', '.join(names)}")
+    raise ProblemError(f"has no header row with the names of the problem's states and inputs: {', '.join(needed)}")
 
 
 def _read(cells: list[str], line: int, names: list[str]) -> tuple[Header, dict[int, str]]:

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import groupby
-from math import isfinite
+from math import isfinite, nan
 from operator import itemgetter
 from pathlib import Path
 from statistics import median
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.logs.header import Header, find_header
+from mflqr.logs.header import Header, find_header, signal_names
 from mflqr.loop.assembly import Gathered
 from mflqr.problem.problem import naming
 from mflqr.setup import Setup
@@ -34,13 +34,13 @@ class _Row(NamedTuple):
     moment: float  # a tick, or a time
     agent: str
     line: int
-    values: bytes  # the states and the inputs
+    values: bytes  # the states, the inputs, the disturbances and the setpoints
 
 
 def ticks_of(path: Path, setup: Setup) -> Iterator[Gathered]:
     """A row's input is the one applied from its state on, so it reaches the loop with the next tick."""
     with naming(path), closing(sqlite3.connect("")) as store:
-        rows = cells.rows(path, (*setup.states.names, *setup.inputs.names))
+        rows = cells.rows(path, signal_names(setup))
         header = find_header(rows, setup)
         try:
             store.execute("CREATE TABLE log (run TEXT, moment REAL, agent TEXT, line INTEGER, data BLOB)")
@@ -57,11 +57,11 @@ def ticks_of(path: Path, setup: Setup) -> Iterator[Gathered]:
 
 def _parsed(rows: Iterator[tuple[int, list[str]]], header: Header, setup: Setup) -> Iterator[_Row]:
     numbers, stamps, roles = cells.Numbers(), Stamps(), header.roles
-    columns = {label: [at[signal] for signal in sorted(at)] for label, at in header.signals.items()}
+    columns = {label: list(map(at.get, range(len(signal_names(setup))))) for label, at in header.signals.items()}
     clock, first = roles.get("tick", roles.get("time", 0)), True
 
-    def number(row: list[str], column: int, line: int) -> float:
-        return numbers.under(header.cells[column], row[column], line)
+    def number(row: list[str], column: int | None, line: int) -> float:
+        return nan if column is None else numbers.under(header.cells[column], row[column], line)
 
     for line, row in rows:
         if row == header.cells or cells.is_comment(row):
@@ -98,7 +98,7 @@ def _natural(label: str) -> list[str]:
 
 
 def _numbered(store: sqlite3.Connection, setup: Setup) -> dict[str, int]:
-    store.create_function("whole", 1, lambda data: all(map(isfinite, array("d", data))))
+    store.create_function("whole", 1, lambda data: all(map(isfinite, array("d", data)[: setup.registers.signals])))
     labels = store.execute(
         "SELECT agent, MIN(line), MAX(whole(data)) FROM log GROUP BY agent ORDER BY COUNT(*)"
     ).fetchall()
@@ -143,7 +143,7 @@ def _on_ticks(rows: Iterator[_Row], period: float | None) -> Iterator[tuple[int,
 
 
 def _gathered(rows: Iterator[tuple[int, _Row]], agents: dict[str, int], setup: Setup) -> Iterator[Gathered]:
-    n, width = setup.known.n, setup.known.n + setup.known.m
+    n, m, width = setup.known.n, setup.known.m, len(signal_names(setup))
     last: tuple[int, Array] | None = None
     for tick, group in groupby(rows, itemgetter(0)):
         seen: dict[str, _Row] = {}
@@ -158,9 +158,10 @@ def _gathered(rows: Iterator[tuple[int, _Row]], agents: dict[str, int], setup: S
             b"".join(row.values for row in seen.values())
         ).reshape(-1, width)
         heard, follows = ~np.isnan(values[:, :n]).any(axis=1), last is not None and last[0] == tick - 1
-        applied = last[1] if last and follows else np.full((setup.agents, width - n), np.nan)
+        applied = last[1] if last and follows else np.full((setup.agents, m), np.nan)
         has_u = heard & ~np.isnan(applied).any(axis=1)
-        last = tick, values[:, n:]
+        last = tick, values[:, n : n + m]
         x, u = np.where(heard[:, None], values[:, :n], 0.0), np.where(has_u[:, None], applied, 0.0)
         masks = (None if mask.all() else mask for mask in (heard, has_u))
-        yield Gathered(tick, {}, x, u if has_u.any() else None, next(masks), next(masks), follows)
+        r, d = (None if np.isnan(part).all() else part for part in (values[:, -n:], values[:, n + m : -n]))
+        yield Gathered(tick, {}, x, u if has_u.any() else None, next(masks), next(masks), follows, r=r, d=d)

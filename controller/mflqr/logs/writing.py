@@ -4,15 +4,18 @@ import csv
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
+from mflqr.logs.header import signal_names
 from mflqr.setup import Setup
 from mflqr.tables.columns import ROLES, plain
 
 FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_log(file: TextIO, setup: Setup, series: Iterable[Iterable[dict[str, Any]]]) -> int:
+def write_log(
+    file: TextIO, setup: Setup, series: Iterable[Iterable[dict[str, Any]]], with_setpoints: bool = False
+) -> int:
     """Each series is the /agents messages of one start of the controller. Returns the number of ticks."""
-    signals = (*setup.states.names, *setup.inputs.names)
+    signals = signal_names(setup)[: None if with_setpoints else -setup.known.n]
     taken = set(map(plain, signals))
     keys = [next((word for word in ROLES[role] if word not in taken), role) for role in ("run", "tick", "agent")]
     names = [*keys, *signals, *(f"mflqr's {name}" for name in setup.inputs.names)]
@@ -22,8 +25,10 @@ def write_log(file: TextIO, setup: Setup, series: Iterable[Iterable[dict[str, An
     count = 0
     for run, tick, applied in _with_next(series):
         for agent, x in enumerate(tick["x"]):
-            inputs = (rows[agent] if rows else nothing for rows in (applied, tick["u"]))
-            writer.writerow([run, tick["tick"], agent, *x, *next(inputs), *next(inputs)])
+            u, answer = (rows[agent] if rows else nothing for rows in (applied, tick["u"]))
+            d = tick["d"][agent] if "d" in tick else [None] * setup.registers.disturbances
+            r = tick["r"][agent] if "r" in tick else [None] * len(x)
+            writer.writerow([run, tick["tick"], agent, *x, *u, *d, *r * with_setpoints, *answer])
         count += 1
     return count
 

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr.loop.assembly import Gathered
 from mflqr.loop.prober import Probe
@@ -30,7 +31,7 @@ class Actuation:
         self._setup, self._counts, m = setup, counts, setup.known.m
         self._health, self._nobody = health, np.zeros(setup.agents, dtype=bool)
         self._screen = Screen(
-            setup.agents, m, setup.safety.inputs, np.abs(setup.inputs.setpoints)
+            setup.agents, m, setup.safety.inputs, np.abs(setup.inputs.from_plant(np.zeros((1, m)))).max(axis=0)
         )  # a device may be off
         self._has_reported = self._nobody
         self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
@@ -54,6 +55,9 @@ class Actuation:
     def probe(self) -> Probe | None:
         """The one within the input that acted."""
         return self._commands[self._delay].probe if len(self._commands) > self._delay else None
+
+    def expect_larger(self, factor: float) -> None:
+        self._screen.widen(factor)
 
     def released(self) -> None:
         """Someone else drives."""
@@ -122,7 +126,7 @@ class Actuation:
         settled = self._votes.any() or not self._commands
         return self._reports[wait] if settled and wait < len(self._reports) else (u, self._nobody)
 
-    def explain(self, rows: slice, valid: Mask) -> tuple[Array, float, int]:
+    def explain(self, rows: slice | NDArray[np.intp], valid: Mask) -> tuple[Array, float, int]:
         """For these agents: the input that was asked for, the share that was late, and by how many ticks.
 
         A lost or late input is the network's doing. It is not the shortfall of a saturated actuator.

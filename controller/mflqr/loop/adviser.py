@@ -5,7 +5,8 @@ from collections import Counter, deque
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Outcome, Task
 from mflqr.loop import journal
-from mflqr.loop.events import Checkpoint, Entry, ModeChange, Notice, Output
+from mflqr.loop.entries import Entries
+from mflqr.loop.events import Checkpoint, ModeChange, Notice, Output
 from mflqr.loop.feedback import Law
 from mflqr.loop.findings import Findings
 from mflqr.loop.memory import Memory
@@ -29,7 +30,7 @@ class Adviser:
         self.mode, self.reason = Mode.WAITING, "no fleet has been heard yet"
         self._schedule = Schedule(setup, memory, counts, out)
         self._unwritten: deque[tuple[int, Outcome] | None] = deque()
-        self._tick, self._agents = 0, setup.agents
+        self._tick, self._entries = 0, Entries(setup, memory, out)
         self._outsiders, self._findings = Outsiders(setup, memory, health), Findings(out)
         self.started = memory.entries > 0
         if not self.started:
@@ -41,14 +42,15 @@ class Adviser:
 
     @property
     def law(self) -> Law:
-        return Law(self.memory.K, self.memory.policy, self._setup.start)
+        memory, start = self.memory, self._setup.start
+        return Law(memory.K, memory.policy, memory.classes.spread(start, start), memory.classes)
 
     def observe(self, view: View) -> None:
         self._tick, learning = view.tick, self._setup.learning
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
-        self._agents = view.size
+        self._schedule.counted = view.counted
         self._tell_of_devices()
         if self._fire(Trigger.OVERHEARD, f"{reasons.present(view.agents)}, and another controller drives"):
             return
@@ -56,9 +58,9 @@ class Adviser:
             return
         self._schedule.gather(view.transition)
         if not self.busy and self._schedule.ticks >= learning.episode_ticks:
-            self._schedule.submit(Task.EPISODE, self._agents)
+            self._schedule.submit(Task.EPISODE)
         elif not self.busy and self._schedule.full:
-            self._schedule.submit(Task.FOLD, self._agents)
+            self._schedule.submit(Task.FOLD)
 
     def probe(self, view: View, feedback: Array) -> None:
         """There is none: a probe that is never applied would only blur the comparison of inputs."""
@@ -66,7 +68,7 @@ class Adviser:
     def conclude(self) -> None:
         """Judge an episode that the data ended in the middle of."""
         if self._schedule.ticks and not self.busy:
-            self._schedule.submit(Task.EPISODE, self._agents)
+            self._schedule.submit(Task.EPISODE)
 
     def lose_quorum(self, reason: str) -> None:
         self._fire(Trigger.QUORUM_LOST, reason)
@@ -76,9 +78,12 @@ class Adviser:
             return
         for note in outcome.notes:
             self._findings.say(note)
+        if outcome.classes is not None:
+            self._outsiders.regroup(outcome.classes)
+            self.memory.baseline = None
         if outcome.likeness is not None:
             self._outsiders.take_finding(outcome.likeness)
-            self._tell_of_devices()
+        self._tell_of_devices()
         self.memory.episodes += outcome.task is Task.EPISODE
         self._out.append(Checkpoint.of(self.memory))
         if outcome.ruling is not None:
@@ -99,19 +104,20 @@ class Adviser:
     def _tell_of_devices(self) -> None:
         """Nothing is done to a device, so only the finding is told."""
         self._out.extend(
-            Notice("warning", news.text.rpartition(";")[0] or news.text) for news in self._outsiders.take_news()
+            Notice("warning", text if verdict is Verdict.REGROUPED else text.rpartition(";")[0] or text)
+            for verdict, text in self._outsiders.take_news()
         )
 
     def _record(self, ruling: Ruling, outcome: Outcome | None) -> None:
-        memory = self.memory
-        policy, memory.entries = memory.entries, memory.entries + 1
-        self._unwritten.append((policy, outcome) if outcome and ruling.verdict is Verdict.CERTIFIED else None)
+        memory, setup = self.memory, self._setup
         facts, before = {}, memory.K
         if outcome is not None:
-            facts = {"episode": memory.episodes, "risk": self._setup.safety.risk, **journal.figures(outcome.evidence)}
-            facts |= {"on_start": aside} if (aside := self._outsiders.aside) else {}
-            before = outcome.evidence.other.K if outcome.evidence and outcome.evidence.other else before
-        self._out.append(Entry(journal.line(policy, self._tick, False, ruling, before, self._setup.known.n, **facts)))
+            figures = journal.figures(outcome.evidence, setup.registers)
+            facts = {"episode": memory.episodes, "risk": setup.safety.risk, **figures}
+            if outcome.evidence and (other := outcome.evidence.other):
+                before = memory.classes.spread(other.K, other.K)
+        policy = self._entries.add(self._tick, False, ruling, before, self._outsiders.aside, **facts)
+        self._unwritten.append((policy, outcome) if outcome and ruling.verdict is Verdict.CERTIFIED else None)
 
     def _fire(self, trigger: Trigger, reason: str) -> bool:
         mode = TRANSITIONS[self.mode].get(trigger)

@@ -47,6 +47,8 @@ class Gathered(NamedTuple):
     has_u: Mask | None
     follows: bool  # whether the tick before it was the last to close
     opened_at: float = 0.0  # when its first frame came
+    r: Array | None = None  # setpoints and measured disturbances; NaN for an agent that gave none
+    d: Array | None = None
 
 
 @dataclass(slots=True)
@@ -65,6 +67,8 @@ class Assembler:
         self._slots: dict[int, _Slot] = {}
         self._runs: dict[int, str] = {}
         self._retired: dict[int, deque[str]] = {}
+        self._overtaken: dict[int, State] = {}  # each sender's newest frame with setpoints that no tick has taken
+        self._setpoints_at: dict[int, tuple[str, int]] = {}  # the run and the tick of those that it last took
         self._agents, self._lockstep = setup.agents, setup.timing.lockstep
         self.restart()
 
@@ -83,6 +87,8 @@ class Assembler:
         if not same_run and state.run in self._retired.get(first, ()):
             self._counts["late"] += 1
             return Arrival.DROPPED
+        if state.r is not None and self.newest is not None and tick <= self.newest:
+            self._keep_setpoints(state)
         if self.newest is not None and tick <= self.newest:
             straggler = tick == self.newest and first not in self._newest_blocks
             if same_run or straggler:
@@ -130,13 +136,37 @@ class Assembler:
         slot = self._slots.pop(tick)
         rewound = self.newest is not None and tick <= self.newest
         for other in [other for other in self._slots if other < tick or rewound]:
-            self._counts["skipped"] += len(self._slots.pop(other).blocks)
+            for _, state in self._slots.pop(other).blocks.values():
+                self._counts["skipped"] += 1
+                if state.r is not None and not rewound:
+                    self._keep_setpoints(state)
         follows = tick - 1 == self.newest
         self._counts["incomplete"] += slot.count < self._setup.agents
         self._note_senders(tick, slot, rewound)
         self.newest, self._newest_blocks = tick, dict(slot.blocks)
         self._newest_at = min(now, slot.due - self._timing.deadline)
-        return self._gather(tick, slot, follows)
+        gathered = self._gather(tick, slot, follows)
+        states = [state for _, state in slot.blocks.values() if type(state) is not State]
+        return self._with_references(gathered, states) if states or self._overtaken else gathered
+
+    def _keep_setpoints(self, state: State) -> None:
+        """They hold from their tick on, so those of a frame that came too late still count."""
+        run, tick = self._setpoints_at.get(state.first, ("", -1))
+        if state.tick > tick or state.run != run:
+            self._overtaken[state.first], self._setpoints_at[state.first] = state, (state.run, state.tick)
+
+    def _with_references(self, gathered: Gathered, states: list[State]) -> Gathered:
+        def rows(name: str, states: list[State]) -> Array | None:
+            given = [(state.first, part) for state in states if (part := getattr(state, name)) is not None]
+            whole = np.full((self._agents, given[0][1].shape[1]), np.nan) if given else None
+            for first, part in given:
+                assert whole is not None
+                whole[first : first + len(part)] = part
+            return whole
+
+        late, self._overtaken = list(self._overtaken.values()), {}
+        self._setpoints_at.update((state.first, (state.run, state.tick)) for state in states if state.r is not None)
+        return gathered._replace(r=rows("r", late + states), d=rows("d", states))
 
     def _after_close(self, state: State, straggler: bool, address: bytes) -> Arrival:
         assert self.newest is not None

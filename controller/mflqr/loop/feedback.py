@@ -1,57 +1,83 @@
-"""The law u = F x + F̄ x̄, the registers that it may also act on, and the limits on what is sent."""
+"""The law u = F_k (s − m_k) + Σ F̂_kl m_l on each agent's registers s, and the limits on what is sent.
+
+With one class and no registers, it is u = F x + F̄ x̄.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.loop.bank import RegisterBank
 from mflqr.loop.view import View
 from mflqr.safety.probation import LEADERS
 from mflqr.setup import Setup
-from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, column_mean
+from mflqr.theory.classes import Classes, blocks_of
+from mflqr.theory.model import DEVIATION, MEAN, Array, Mask
 
 
 class Law(NamedTuple):
     K: Array  # for the fleet
     policy: int
     aside: Array  # for the agents that are set aside
+    classes: Classes
     lead: Array | None = None  # in a trial, what the leading agents add to the gain on their deviation
+    late: bool = False  # devices report an older command than the newest, so the history keeps the commands
+
+
+def inputs(K: Array, rows: Array, classes: Classes, counted: Mask | None) -> Array:
+    """Under the gain K, with the means over the agents that are `counted`."""
+    means = classes.means(rows, counted)
+    blocks = blocks_of(K, len(K[0]) // classes.count)[..., : rows.shape[1]]
+    on_means = np.einsum("kilc,lc->ki", blocks[MEAN], means)
+    if classes.labels is None:
+        return np.asarray((rows - means) @ blocks[DEVIATION, 0, :, 0].T + on_means)
+    u = on_means[classes.labels]
+    for group, agents in enumerate(classes.members):
+        u[agents] += (rows[agents] - means[group]) @ blocks[DEVIATION, group, :, group].T
+    return np.asarray(u)
 
 
 class Feedback:
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._held = setup, list(setup.registers.held)
-        self._integrators = slice(setup.known.n, setup.known.n + len(self._held))
+        self._setup, self._registers, self._held = setup, setup.registers, list(setup.registers.held)
+        self._bank = RegisterBank(setup.registers, setup.agents)
         self._leaders = np.arange(setup.agents) % LEADERS == 0
-        self._K: Array | None = None
+        self._law: Law | None = None
         self.restart()
 
     def restart(self) -> None:
+        self._bank.restart()
+        self.release()
+
+    def release(self) -> None:
         """The next input starts from the one that the plant reports, so that the command does not jump."""
         self._sent: Array | None = None
-        self._registers = np.zeros((self._setup.agents, self._setup.registers.size(self._setup.known.m)))
-        self._G: Array | None = None  # the last gain on the integrators that was not zero
+        self._bank.integrators[:] = 0.0
+        self._integrating: Array | None = None  # the last gain that had integral action
         self._like: Mask | None = None
 
     def asked(self, view: View, law: Law, applied: Array, returned: Mask | None) -> Array:
         """Agents that have `returned` are ramped from the input that they report."""
-        if law.K is not self._K:
-            self._take(law.K, view)
         if self._sent is None:
             self._sent = applied
-            self._registers[:, len(self._held) :] = np.tile(applied, self._setup.registers.delay)
         elif returned is not None:
             self._sent = np.where(returned[:, None], applied, self._sent)
-        whole, mean = view.x, view.mean
-        if self._registers.size:
-            whole = np.hstack([view.x, self._registers_for(view, law)])
-            mean = column_mean(whole if view.counted is None else whole[view.counted])
-        asked: Array = whole.dot(self._own)
-        asked += mean.dot(self._bar)
+        is_plain = self._bank.is_plain and view.r is None
+        rows = view.x if is_plain else self._bank.read(view, applied, not law.late)
+        if law is not self._law or (self._held and self._integrating is None):
+            self._take(law, view)
+        if self._held and (view.like is not None or self._like is not None):
+            self._hand_over(view, law)
+
+        if is_plain and law.classes.labels is None:
+            asked: Array = rows.dot(self._own)
+            asked += view.mean.dot(self._bar)
+        else:
+            asked = inputs(law.K, rows, law.classes, view.counted)
         if law.lead is not None:
-            asked += self._lead(whole - mean, law.lead[DEVIATION].copy(), view.counted)
+            asked += self._lead(rows, law, view.counted)
         if view.like is not None:
-            aside = ~view.like
-            asked[aside] = (whole[aside] - mean) @ law.aside[DEVIATION].T + law.aside[MEAN] @ mean
+            asked = np.where(view.like[:, None], asked, inputs(law.aside, rows, law.classes, view.counted))
         return asked
 
     def sent(self, view: View, asked: Array) -> Array:
@@ -61,52 +87,60 @@ class Feedback:
             assert self._sent is not None
             sent = np.clip(sent, self._sent - safety.rate, self._sent + safety.rate)
         self._sent = sent = sent if safety.inputs is None else safety.inputs.clip(sent)
-        if self._registers.size:
-            self._advance(view, asked, sent)
+        if self._held:
+            self._integrate(view, asked - sent)
+        if not self._bank.is_plain:
+            self._bank.commanded(sent)
         return sent
 
-    def _lead(self, deviations: Array, gain: Array, counted: Mask | None) -> Array:
-        """It adds nothing to the mean input, so the fleet's mean moves as if nobody led."""
-        gain[:, self._integrators] = 0.0
-        extra = deviations @ gain.T * self._leaders[:, None]
-        return np.asarray(extra - column_mean(extra if counted is None else extra[counted]))
+    def _lead(self, rows: Array, law: Law, counted: Mask | None) -> Array:
+        """It adds nothing to a class's mean input, so the means move as if nobody led."""
+        assert law.lead is not None
+        lead, classes = law.lead.copy(), law.classes
+        lead[MEAN] = blocks_of(lead, self._registers.m)[..., self._registers.integrators] = 0.0
+        extra = inputs(lead, rows, classes, counted) * self._leaders[:, None]
+        return np.asarray(extra - classes.means(extra, counted)[classes.of_agents(len(rows))])
 
-    def _take(self, K: Array, view: View) -> None:
-        """The integrators are scaled so that the input that they give does not jump."""
-        self._K, self._own, self._bar = K, np.ascontiguousarray(K[DEVIATION].T), (K[MEAN] - K[DEVIATION]).T
-        G = K[..., self._integrators]
-        self._integrating = bool(G.any())
-        if self._integrating and self._G is not None:
-            like = slice(None) if self._like is None else self._like
-            z, carry = self._registers[like, : len(self._held)], np.linalg.pinv(G) @ self._G
-            mean = z.sum(axis=0) / max(len(z), 1)
-            self._registers[like, : len(self._held)] = (z - mean) @ carry[DEVIATION].T + carry[MEAN] @ mean
-        self._G = G if self._integrating else self._G
+    def _on_integrators(self, K: Array) -> Array:
+        return blocks_of(K, self._registers.m)[..., self._registers.integrators].reshape(2, len(K[0]), -1)
 
-    def _registers_for(self, view: View, law: Law) -> Array:
-        if self._held and (view.like is not None or self._like is not None):
-            self._hand_over(view, law.aside[MEAN, :, self._integrators])
-        if view.agents < len(view.x):
-            self._registers[~view.present] = self._registers[view.counted].mean(axis=0)
-        return self._registers
+    def _take(self, law: Law, view: View) -> None:
+        """The integrators are set so that, at the operating point, the new gain gives the input that the old one did."""
+        K, n, slow = law.K, self._registers.n, self._bank.slow
+        self._law, self._own, self._bar = law, K[DEVIATION, :, :n].T.copy(), (K[MEAN] - K[DEVIATION])[:, :n].T
+        if slow is None or not (G := self._on_integrators(K)).any():
+            return
+        if self._integrating is not None and self._integrating is not K:
+            jump = inputs(K - law.classes.spread(self._integrating, self._setup.start), slow, law.classes, view.counted)
+            shift = inputs(np.linalg.pinv(G), jump, law.classes, view.counted)
+            self._bank.integrators[:] -= shift if self._like is None else shift * self._like[:, None]
+        self._integrating = K
 
-    def _hand_over(self, view: View, G_aside: Array) -> None:
+    def _hand_over(self, view: View, law: Law) -> None:
         """An agent that is set aside, or taken back, keeps the input of its integrators as far as its new law can."""
-        everyone, held = np.ones(len(view.x), dtype=bool), len(self._held)
+        everyone, z = np.ones(len(view.x), dtype=bool), self._bank.integrators
         before, now = (everyone if like is None else like for like in (self._like, view.like))
-        G, z = 0 * G_aside if self._G is None else self._G[MEAN], self._registers[:, :held]
-        z[before & ~now] = z[before & ~now] @ (np.linalg.pinv(G_aside) @ G).T
-        z[now & ~before] = z[now & ~before] @ (np.linalg.pinv(G) @ G_aside).T
-        self._like, self._aside_integrates = view.like, bool(G_aside.any())
+        own = 0 * law.K if self._integrating is None else law.classes.spread(self._integrating, self._setup.start)
+        for agent in np.flatnonzero(before != now):
+            group = law.classes.of_agents(len(now))[agent]
+            gains = (own, law.aside) if before[agent] else (law.aside, own)
+            old, new = (
+                blocks_of(K, self._registers.m)[MEAN, group, :, group, self._registers.integrators] for K in gains
+            )
+            z[agent] = np.linalg.pinv(new) @ old @ z[agent]
+        self._like = view.like
 
-    def _advance(self, view: View, asked: Array, sent: Array) -> None:
+    def _integrate(self, view: View, excess: Array) -> None:
         """Under a gain with no integral action, the integrators keep their value."""
-        held, registers = len(self._held), self._setup.registers
-        rise = view.x[:, self._held] / registers.hold_ticks
-        push = rise @ self._own[self._integrators] + column_mean(rise) @ self._bar[self._integrators]
-        runs = ~((asked - sent) * push > 0).any(axis=1)  # or it would wind up against a limit
+        assert self._law is not None
+        law, rise = self._law, view.error[:, self._held] / self._registers.hold_ticks
+        G, runs = self._on_integrators(law.K), np.ones(len(rise), dtype=bool)
+        if excess.any():  # or it would wind up against a limit
+            runs = ~(excess * inputs(G, rise, law.classes, view.counted) > 0).any(axis=1)
+        integrates = G[MEAN].reshape(law.classes.count, -1).any(axis=1)[law.classes.of_agents(len(rise))]
         runs &= (
-            self._integrating if self._like is None else np.where(self._like, self._integrating, self._aside_integrates)
+            integrates
+            if self._like is None
+            else np.where(self._like, integrates, self._on_integrators(law.aside).any())
         )
-        self._registers[:, :held] += rise * runs[:, None]
-        self._registers[:, held:] = np.hstack([sent, self._registers[:, held:]])[:, : registers.delay * len(sent.T)]
+        self._bank.integrators[:] += rise * runs[:, None]

@@ -20,12 +20,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mflqr.loop import journal
-from mflqr.loop.events import Checkpoint, Entry, Notice, Output
+from mflqr.loop.entries import Entries
+from mflqr.loop.events import Checkpoint, Notice, Output
 from mflqr.loop.feedback import Law
 from mflqr.loop.ledger import Ledger
 from mflqr.loop.memory import Memory, Proven
 from mflqr.loop.outsiders import Outsiders
-from mflqr.safety.baseline import Baseline
+from mflqr.safety.baseline import Certificate
 from mflqr.safety.comparison import Ratio
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.meter import Envelope, Reading
@@ -45,7 +46,7 @@ class _Candidate(NamedTuple):
     K: Array
     policy: int
     figures: dict[str, Any]
-    baseline: Baseline | None
+    baseline: Certificate | None
     plan: Plan | None  # None for the first gain of a run
 
 
@@ -53,12 +54,14 @@ class Gains:
     def __init__(self, setup: Setup, memory: Memory, outsiders: Outsiders, out: list[Output]) -> None:
         self._setup, self._memory, self._outsiders, self._out = setup, memory, outsiders, out
         self._unwritten: deque[_Candidate | None] = deque()
+        self._entries = Entries(setup, memory, out)
         self._parole, self.ledger = Parole(setup.agents), Ledger(memory)
         self._start_envelope = Envelope(memory.start_worst)
         self._envelope = self._envelope_of(memory.proven.K if memory.proven else memory.K, Envelope(memory.worst))
-        self._proven_baseline: Baseline | None = None
+        self._proven_baseline: Certificate | None = None
         self._measured_before_doubt: Ratio | None = None
-        self._law_for: tuple[Array, int, Stage | None] | None = None
+        self._law_for: tuple[object, ...] = (None,) * 4
+        self._policy = memory.policy
         self.tick, self.started = 0, memory.entries > 0  # whether the first gain is in the journal
         self.trial = (
             Trial(memory.plan, setup.agents, self._envelope, memory.failures > 0)
@@ -80,21 +83,22 @@ class Gains:
     def law(self) -> Law:
         """What drives on this tick."""
         memory, stage = self._memory, self.trial.stage if self.trial else None
-        key = self._law_for
-        if key is None or key[0] is not memory.K or key[1] != memory.policy or key[2] is not stage:
-            self._law_for, self._law = (memory.K, memory.policy, stage), self._law_at(stage)
+        K, staged, classes, knowledge = self._law_for
+        is_same = K is memory.K and staged is stage and classes is memory.classes and knowledge is memory.knowledge
+        if not (is_same and self._policy == memory.policy):
+            self._law_for, self._policy = (memory.K, stage, memory.classes, memory.knowledge), memory.policy
+            self._law = self._law_at(stage)
         return self._law
+
+    @property
+    def start(self) -> Array:
+        """For the classes as they now are."""
+        return self._memory.classes.spread(self._setup.start, self._setup.start)
 
     def record(self, ruling: Ruling, applied: bool = False, **facts: Any) -> int:
         """Write a line to the journal, and return its number."""
-        memory = self._memory
-        policy, memory.entries = memory.entries, memory.entries + 1
         self._unwritten.append(None)
-        facts |= {"on_start": aside} if (aside := self._outsiders.aside) else {}
-        self._out.append(
-            Entry(journal.line(policy, self.tick, applied, ruling, memory.K, self._setup.known.n, **facts))
-        )
-        return policy
+        return self._entries.add(self.tick, applied, ruling, self._memory.K, self._outsiders.aside, **facts)
 
     def keep(self) -> Checkpoint:
         self._memory.worst, self._memory.start_worst = self._envelope.worst, self._start_envelope.worst
@@ -103,7 +107,7 @@ class Gains:
     # Coming into use
 
     def propose(
-        self, ruling: Ruling, plan: Plan, baseline: Baseline | None, figures: dict[str, Any], **facts: Any
+        self, ruling: Ruling, plan: Plan, baseline: Certificate | None, figures: dict[str, Any], **facts: Any
     ) -> None:
         facts |= journal.trial_fields(plan, self._memory.policy) | self._measurements()
         policy = self.record(ruling, True, **figures, **facts)
@@ -122,6 +126,13 @@ class Gains:
             proven = Proven(memory.K, memory.policy, memory.figures, memory.measured)
             memory.K, memory.policy, memory.figures, memory.baseline, _ = candidate
             self._begin_trial(candidate.plan, proven)
+
+    def note_step(self, reading: Reading) -> None:
+        """The setpoints have stepped on the tick of this reading. Its cost is no gain's fault."""
+        self._envelope.allow(reading)
+        self._start_envelope.allow(reading)
+        if self.trial is not None:
+            self.trial.note_step()
 
     def observe(self, reading: Reading) -> None:
         """Take in the measured cost of a tick."""
@@ -148,7 +159,7 @@ class Gains:
             self._begin_trial(FULL_TRIAL, self._journalled_start())
 
     def _journalled_start(self) -> Proven:
-        start = Ruling(Verdict.START, "the starting gain, for a trial to compare with", self._setup.start)
+        start = Ruling(Verdict.START, "the starting gain, for a trial to compare with", self.start)
         return Proven(start.K, self.record(start), measured=Ratio())
 
     def _begin_trial(self, plan: Plan, proven: Proven) -> None:
@@ -264,20 +275,21 @@ class Gains:
 
     def _law_at(self, stage: Stage | None) -> Law:
         memory, proven = self._memory, self._memory.proven
-        aside = self._setup.start if memory.start_holds else memory.K
+        aside = self.start if memory.start_holds else memory.K
+        law = Law(memory.K, memory.policy, aside, memory.classes, late=memory.knowledge.delay > 0)
         if stage is None or proven is None or stage.share == 1:
-            return Law(memory.K, memory.policy, aside)
+            return law
         if not stage.lead:
-            return Law(proven.K, proven.policy, aside)
+            return law._replace(K=proven.K, policy=proven.policy)
         way = memory.K - proven.K
         lead = (stage.lead - stage.share) * way if stage.lead > stage.share else None
-        return Law(proven.K + stage.share * way, memory.policy, aside, lead)
+        return law._replace(K=proven.K + stage.share * way, lead=lead)
 
     def _envelope_of(self, K: Array, other: Envelope) -> Envelope:
         return self._start_envelope if self._is_start(K) else other
 
     def _is_start(self, K: Array) -> bool:
-        return bool(np.allclose(K, self._setup.start, rtol=1e-12, atol=0))
+        return bool(np.allclose(K, self.start, rtol=1e-12, atol=0))
 
 
 def _confirmation(ratio: Ratio | None, plan: Plan) -> str:

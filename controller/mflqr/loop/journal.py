@@ -10,7 +10,10 @@ from mflqr.safety.comparison import Ratio
 from mflqr.safety.evidence import Figure
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.probation import Plan
-from mflqr.theory.model import Array, Gain, pair
+from mflqr.theory.classes import Classes, blocks_of
+from mflqr.theory.model import Array, Gain
+from mflqr.theory.named_gain import from_named_parts, named_parts
+from mflqr.theory.registers import Registers
 
 FORMAT = 1
 BEGUN, PASSED, FAILED = "begun", "passed", "failed"  # a trial
@@ -19,8 +22,17 @@ PROBATION = ("trial", "against", "plan", "measured", "learning_cost")
 WIDEST_SAVING = 0.5  # an error bar past which a saving is not known
 
 
-def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, n: int, **facts: Any) -> dict[str, Any]:
-    move = Gain.from_pair(ruling.K - in_use)
+def line(
+    policy: int,
+    tick: int,
+    applied: bool,
+    ruling: Ruling,
+    in_use: Array,
+    registers: Registers,
+    classes: Classes,
+    **facts: Any,
+) -> dict[str, Any]:
+    move = Gain.from_pair(blocks_of(ruling.K - in_use, registers.m)[..., : registers.n].reshape(2, len(in_use[0]), -1))
     return {
         "v": FORMAT,
         "policy": policy,
@@ -28,24 +40,30 @@ def line(policy: int, tick: int, applied: bool, ruling: Ruling, in_use: Array, n
         "applied": applied,
         "verdict": ruling.verdict.value,
         "reason": ruling.reason,
-        **gain_fields(ruling.K, n),
+        **named_parts(ruling.K, registers, classes),
         "moved": float(np.linalg.norm(move.F, 2) + np.linalg.norm(move.F_bar, 2)),
         "step": ruling.step,
         **facts,
     }
 
 
-def gain_fields(K: Array, n: int) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for letter, part in zip("FG", np.split(K, [n], axis=-1), strict=True):
-        if part.size:
-            gain = Gain.from_pair(part)
-            fields |= {letter: gain.F.tolist(), f"{letter}_bar": gain.F_bar.tolist()}
-    return fields
+def grouping_fields(classes: Classes) -> dict[str, Any]:
+    """On the first line after the classes have changed."""
+    assert classes.labels is not None
+    fields = {name: list(getattr(classes, name)) for name in ("names", "parents", "sizes")}
+    return {"grouping": fields | {"labels": classes.labels.tolist(), "version": classes.version}}
+
+
+def classes_of(lines: list[dict[str, Any]]) -> Classes:
+    """As the last of these lines has them."""
+    if (found := next((line["grouping"] for line in reversed(lines) if "grouping" in line), None)) is None:
+        return Classes()
+    labels = np.array(found["labels"], dtype=np.uint8)
+    return Classes(tuple(found["names"]), labels, tuple(found["parents"]), tuple(found["sizes"]), found["version"])
 
 
 def gain(line: dict[str, Any]) -> Array:
-    return np.concatenate([pair(np.array(line[key]), np.array(line[f"{key}_bar"])) for key in "FG" if key in line], -1)
+    return from_named_parts(line)
 
 
 def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
@@ -63,7 +81,7 @@ def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
     return line
 
 
-def figures(evidence: Evidence | None) -> dict[str, Any]:
+def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:
     if evidence is None:
         return {}
     facts: dict[str, Any] = {"ticks": evidence.ticks, "agents": evidence.agents}
@@ -72,11 +90,13 @@ def figures(evidence: Evidence | None) -> dict[str, Any]:
     for name, figure in vars(evidence).items():
         if isinstance(figure, Figure):
             facts |= _figure(name, figure)
+    if evidence.saving_with_history is not None:
+        facts["saving_with_history"] = evidence.saving_with_history
     if (accuracy := evidence.accuracy) is not None:
         facts["excess_cost"] = _number(accuracy.excess_cost)
         facts.update({f"{name}_error": getattr(accuracy, name).tolist() for name in ("F", "F_bar", "F_hat")})
     if (other := evidence.other) is not None:
-        facts["incumbent"] = gain_fields(other.K[..., : other.errors.shape[-1]], other.errors.shape[-1]) | {
+        facts["incumbent"] = named_parts(other.K, registers, Classes()) | {
             "F_error": other.errors[0].tolist(),
             "F_hat_error": other.errors[1].tolist(),
             "dither": other.dither.tolist(),

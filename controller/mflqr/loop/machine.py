@@ -18,6 +18,7 @@ from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice
 from mflqr.loop.feedback import Feedback
 from mflqr.loop.memory import Memory
 from mflqr.loop.prober import Probe
+from mflqr.loop.resume import resumed
 from mflqr.loop.roster import Roster
 from mflqr.loop.supervisor import Supervisor
 from mflqr.loop.view import View
@@ -30,6 +31,7 @@ from mflqr_protocol import Form, Frame, FrameError, Hello, State, Via
 from mflqr_protocol.codec import form_of
 
 NOTICE_INTERVAL = 60.0  # seconds between notices of refused frames
+SILENT_TICKS = 20  # after which disturbances that are declared and never sent are warned of
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
 
 # Looking up an enum's member is slow enough to show, with a thousand frames in a tick.
@@ -57,7 +59,7 @@ COUNTED = {
 class Loop:
     def __init__(self, setup: Setup, memory: Memory | None = None) -> None:
         self.setup, self.shadow = setup, setup.shadow
-        memory = memory or Memory(setup.start)
+        memory = resumed(memory, setup)
         self.first_memory = replace(memory)
         self.counts: Counter[str] = Counter()
         self._out: list[Output] = []
@@ -67,7 +69,7 @@ class Loop:
         self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
         self._voice = Silence() if self.shadow else Voice(setup, self._out)
         self._assembler = Assembler(setup, self.counts)
-        self._roster = Roster(setup, self.health, self.counts)
+        self._roster = Roster(setup, memory, self.health, self.counts)
         self._feedback = Feedback(setup)
         self._inbox: deque[Frame] = deque()
         self._backlog_until = -inf  # while frames are waiting behind these, ticks stay open, but not for ever
@@ -163,7 +165,7 @@ class Loop:
             return False
         try:
             state = self.setup.codec.read(frame)
-            if type(state) is not State:
+            if not isinstance(state, State):
                 if isinstance(state, Hello):
                     self._voice.meet(state.first, frame.address, state.form)
                 else:
@@ -189,13 +191,16 @@ class Loop:
 
     def _observe(self, gathered: Gathered, now: float) -> None:
         self.counts["ticks"] += 1
-        view = self._roster.update(gathered, self.supervisor.memory.baseline, self.supervisor.gathers)
+        view = self._roster.update(gathered, self.supervisor.gathers)
         if view.wild is not None:
             for address, state in gathered.blocks.values():
                 wild = view.wild[state.first : state.first + len(state.x)]
                 if wild.any():
                     reason = f"the state of agent {state.first + wild.argmax()} is NaN, infinite or implausibly large"
                     self._complain(address, reason, state.form, now)
+        if self._roster.references.lacks_d and self.counts["ticks"] == SILENT_TICKS:
+            names = ", ".join(self.setup.disturbances.names)
+            self._out.append(Notice("warning", f"no state has `d`, so {names} cannot be fed forward"))
         self.supervisor.observe(view)
         self._unanswered = gathered, view
 
@@ -218,8 +223,10 @@ class Loop:
         else:
             if self.mode is Mode.SHADOWING:
                 u = self.setup.inputs.to_plant(self._law(view)[1])
+                self._feedback.release()
+            else:
+                self._feedback.restart()
             actuation.released()
-            self._feedback.restart()
             self._voice.withhold(self.supervisor.reason)
             self._voice.answer(list(gathered.blocks.values()))
         self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))

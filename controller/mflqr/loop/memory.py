@@ -1,14 +1,16 @@
 """What a run has learned and decided so far."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
 from mflqr.episode.jobs import Knowledge
-from mflqr.safety.baseline import Baseline
+from mflqr.safety.baseline import Certificate
 from mflqr.safety.comparison import Ratio
 from mflqr.safety.meter import Worst
 from mflqr.safety.probation import Plan
+from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 
 EARLIER_GAINS = 6  # kept to fall back on, beside the starting gain
@@ -29,18 +31,20 @@ class Memory:
     K: Array  # the gain in use
     policy: int = 0  # its number in the journal
     figures: dict[str, Any] = field(default_factory=dict)
-    baseline: Baseline | None = None  # None while it has no certificate
+    baseline: Certificate | None = None  # None while it has no certificate
     earlier: tuple[Array, ...] = ()  # proven gains
     origin: str = "from the problem file; not certified"  # of the first gain
     latched: str | None = None  # why the controller has let go
     odd: tuple[int, ...] = ()  # agents that are kept on the start for how they behave
+    classes: Classes = field(default_factory=Classes)
+    setpoints: Array | None = None  # each agent's, if any has moved, measured from the nominal ones
+    nominal: Array | None = None  # the problem file's setpoints for [x; u], about which the sums were taken
 
     knowledge: Knowledge = field(default_factory=Knowledge)
     entries: int = 0  # lines in the journal
     jobs: int = 0
     episodes: int = 0  # since the data were last dropped
     learning_ticks: int = 0  # likewise
-    coloured: bool = False  # the plant has failed the audit at some time, so it may have a slow load
 
     # Probation
     plan: Plan | None = None  # while the gain in use is on trial
@@ -61,6 +65,16 @@ class Memory:
     mean_share: float = 0.5  # of the budget, for the common part
     fade: float = 1.0  # on a size that the user gave, or else on the budget
     first_uncertainty: float = 0.0
+
+    def change_gains(self, change: Callable[[Array], Array]) -> None:
+        self.K, self.earlier = change(self.K), tuple(map(change, self.earlier))
+        self.compared = None if self.compared is None else change(self.compared)
+        self.proven = self.proven and replace(self.proven, K=change(self.proven.K))
+
+    def regroup(self, classes: Classes, start: Array) -> None:
+        """Every gain stays the same law. `start` is for one class."""
+        self.classes = classes
+        self.change_gains(lambda K: classes.spread(K, start))
 
     def remember(self, K: Array) -> None:
         self.earlier = (*self.earlier, K)[-EARLIER_GAINS:]

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.episode import reasons
-from mflqr.learning.likeness import Finding
+from mflqr.learning.grouping import Finding
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Verdict
 from mflqr.safety.health import Condition, Health
 from mflqr.setup import Setup
+from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Mask
 
 SAYINGS = {
@@ -56,10 +57,27 @@ class Outsiders:
         if new := [agent for agent in np.flatnonzero(finding.odd).tolist() if agent not in odd]:
             text = f"{reasons.unlike(new, finding.strengths)}; kept on the starting gain"
             self._change(odd | set(new), News(Verdict.SET_ASIDE, text))
-        self._waits.subtract(agent for agent in odd if finding.alike[agent])
-        if back := sorted(agent for agent in odd if finding.alike[agent] and self._waits[agent] <= 0):
-            text = f"{reasons.named(back)}: answers the probes as the rest do, and is taken back"
-            self._change(set(self._memory.odd) - set(back), News(Verdict.TAKEN_BACK, text))
+        alike = sorted(agent for agent in self._memory.odd if finding.homes[agent] >= 0)
+        self._waits.subtract(alike)
+        for home in np.unique(finding.homes[alike]).tolist():
+            if back := [agent for agent in alike if finding.homes[agent] == home and self._waits[agent] <= 0]:
+                self._take_back(back, home)
+
+    def regroup(self, classes: Classes) -> None:
+        """Odd agents that now have a class of their own are no longer set aside."""
+        newcomers = classes.members[-1].tolist() if classes.parents[-1] == FROM_ASIDE else []
+        self._memory.regroup(classes, self._setup.start)
+        self._change(set(self._memory.odd) - set(newcomers), News(Verdict.REGROUPED, reasons.regrouped(classes)))
+
+    def _take_back(self, agents: list[int], home: int) -> None:
+        memory, classes = self._memory, self._memory.classes
+        if classes.labels is not None and (classes.labels[agents] != home).any():
+            labels = classes.labels.copy()
+            labels[agents] = home
+            memory.classes = classes.with_labels(labels)
+        peers = "the rest do" if classes.labels is None else f"those of {classes.names[home]} do"
+        text = f"{reasons.named(agents)}: answers the probes as {peers}, and is taken back"
+        self._change(set(memory.odd) - set(agents), News(Verdict.TAKEN_BACK, text))
 
     def take_news(self) -> list[News]:
         states, inputs = self._setup.states.names, self._setup.inputs.names

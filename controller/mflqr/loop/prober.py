@@ -15,7 +15,7 @@ from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
 MOST_AHEAD = 4000  # agents times ticks, for which probes are drawn at once
-HOLD, HELD_SHARE = 20, 0.6  # on a plant that failed the audit, that share of the variance is held for so many ticks
+HOLD, HELD_SHARE = 20, 0.6  # under a model with memory, that share of the variance is held for so many ticks
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 QUICK, SLOW = 20, 50  # ticks between measurements of the effect: while the size is growing, and after
 PATIENCE = 8  # episodes on the full budget, after which probes must be paid for by what was saved
@@ -33,10 +33,10 @@ class Prober:
         self._setup, self._memory, self._budget = setup, memory, Budget()
         self._rng = np.random.default_rng([setup.learning.seed, 0, memory.entries])
         self.given = setup.learning.probe is not None
-        self._phase = self._held_for = self._unprobed = self.unmeasured = 0
+        self._phase = self._held_for = self._drawn_for = self._unprobed = self.unmeasured = 0
         self._ahead: list[Array] = []
         self._inputs: list[Array] = []  # squared, on the first ticks
-        self._colour = memory.knowledge.lagged is not None
+        self._colour = memory.knowledge.has_memory
         self._ceiling = _ceiling(setup)
 
     @property
@@ -74,8 +74,12 @@ class Prober:
         self.unmeasured += 1
         if learning.method == "paper" and phase:  # only a window's first input is free
             return Probe(*np.zeros((2, *feedback.shape)))
-        parts = self._drawn(len(feedback), len(sizes.T))
-        own, common = parts[1:] * sizes[DEVIATION], parts[:1] * sizes[MEAN]
+        labels, agents = self._memory.classes.labels, len(feedback)
+        parts = self._drawn(agents + (0 if labels is None else self._memory.classes.count), len(sizes.T))
+        own, common = parts[1 : 1 + agents] * sizes[DEVIATION], parts[:1] * sizes[MEAN]
+        if labels is not None:  # the class means must move apart too, so each class shares half of the own variance
+            own *= np.sqrt(0.5)
+            common = common + parts[1 + agents :][labels] * sizes[DEVIATION] * np.sqrt(0.5)
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
         if view.let_go is not None:
@@ -118,7 +122,7 @@ class Prober:
             memory.fade = min(1.0, 2 * memory.fade)
         if evidence and evidence.doubts is not None:
             memory.mean_share = probing.mean_share(evidence.doubts, memory.mean_share)
-        was_coloured, self._colour = self._colour, memory.knowledge.lagged is not None
+        was_coloured, self._colour = self._colour, memory.knowledge.has_memory
         if self._colour and not was_coloured:
             self.start_again(0.3)
         return self._colour != was_coloured
@@ -151,6 +155,8 @@ class Prober:
 
     def _drawn(self, agents: int, inputs: int) -> Array:
         """One tick's parts. White probes say little of the slow response that a slow load calls for."""
+        if self._drawn_for != agents:
+            self._drawn_for, self._ahead, self._held_for = agents, [], 0
         if not self._ahead:
             ticks = min(HOLD, max(MOST_AHEAD // agents, 1))
             parts = probing.parts(self._rng, agents, inputs, ticks)

@@ -18,15 +18,17 @@ class Refuges:
     def left(self, in_use: Array) -> tuple[Ruling, ...]:
         """Those that have not been tried, the most trusted first."""
         setup, memory, proven = self._setup, self._memory, self._memory.proven
+        spread = memory.classes.spread
         gains = [
             (setup.safety.fallback, "the fallback of the problem file"),
             (setup.start if memory.start_holds else None, "the starting gain"),
             (proven.K if proven and proven.figures else None, "the last proven gain"),
             *((K, "a gain that was proven earlier") for K in reversed(memory.earlier)),
         ]
-        tried = [*self.failed, in_use]
+        tried = [spread(K, setup.start) for K in (*self.failed, in_use)]
         return tuple(
-            Ruling(Verdict.FALLBACK, name, K)
+            Ruling(Verdict.FALLBACK, name, spread(K, setup.start))
             for K, name in gains
-            if K is not None and not any(np.allclose(K, other, rtol=SAME, atol=0) for other in tried)
+            if K is not None
+            and not any(np.allclose(spread(K, setup.start), other, rtol=SAME, atol=0) for other in tried)
         )

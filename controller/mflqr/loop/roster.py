@@ -1,13 +1,16 @@
 """Who is in the fleet, and where: screens each tick, predicts missing agents, and forms transitions."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
-from mflqr.learning.batch import Census, Transition, noise_gains, regressors
+from mflqr.learning.batch import noise_gains, regressors
+from mflqr.learning.transition import Census, Transition
 from mflqr.loop.actuation import Actuation
 from mflqr.loop.assembly import Gathered
+from mflqr.loop.memory import Memory
+from mflqr.loop.references import References
+from mflqr.loop.sampling import CENSUS_TURN, CENSUS_VALUES, SAMPLED_AGENTS, Sampler, copied, turn_of
 from mflqr.loop.view import View
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.health import Health
@@ -15,15 +18,11 @@ from mflqr.safety.screen import Screen
 from mflqr.setup import Setup
 from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
-SAMPLED_AGENTS = 128  # the most that one tick gives to the learner and the watch; they take turns
-TURN = 50  # ticks
-CENSUS_VALUES, CENSUS_TURN = 32_000, 200  # the most states and inputs of a tick that are tested for likeness; ticks
-STRIDE = (5**0.5 - 1) / 2  # of the fleet
-
 
 class Roster:
-    def __init__(self, setup: Setup, health: Health, counts: Counter[str]) -> None:
-        self._setup, self._health, self._counts = setup, health, counts
+    def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str]) -> None:
+        self._setup, self._memory, self._health, self._counts = setup, memory, health, counts
+        self.references, self._sampler = References(setup, memory), Sampler(setup.agents)
         n, m, agents = setup.known.n, setup.known.m, setup.agents
         self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, health, counts)
         self._census_size = max(CENSUS_VALUES // (n + m), SAMPLED_AGENTS)
@@ -39,9 +38,13 @@ class Roster:
         self._doubts: dict[int, Array] = {}  # and that of each missing agent's prediction
         self.actuation.restart()
 
-    def update(self, gathered: Gathered, baseline: Baseline | None, gathers: bool) -> View:
+    def update(self, gathered: Gathered, gathers: bool) -> View:
         """Only a tick that the learner `gathers` has a census."""
         x = self._setup.states.from_plant(gathered.x)
+        moved, r = self.references.read(gathered), self.references.r
+        if moved is not None and r is not None and (factor := self._states.excess(r)) > 1:
+            self._states.widen(factor)  # all signals follow a large step in proportion
+            self.actuation.expect_larger(factor)
         fresh = self._states.usable(x, gathered.heard)
         wild = None
         if fresh is not gathered.heard:
@@ -55,7 +58,7 @@ class Roster:
         reported = self.actuation.read(gathered)
         like = None if health.aside is None else ~health.aside
         if health.let_go is not None:
-            x = np.where(health.frozen_readings, 0.0, x)
+            x = np.where(health.frozen_readings, 0.0 if r is None else r, x)
         if (shared := list(self._setup.shared)) and (fresh is None or fresh.any()):
             readers = _counted(self._everyone if fresh is None else fresh, like)
             x = x.copy()
@@ -67,15 +70,22 @@ class Roster:
             self._missed = self._blur = None
             fresh = present = self._everyone
         else:
-            x, present = self._fill_in(x, fresh, baseline if last else None)
+            x, present = self._fill_in(x, fresh, self._predictor if last else None)
         members = _counted(present, like)
         counted = None if members is self._everyone or not members.any() else members
         agents = len(x) if present is self._everyone else int(present.sum())
         mean, restarted = column_mean(x if counted is None else x[counted]), gathered.u is None
         self._last = View(
-            gathered.tick, x, mean, fresh, present, agents, wild, transition, restarted, like, health.let_go, counted
+            *(gathered.tick, x, mean, fresh, present, agents, wild, transition, restarted),
+            *(like, health.let_go, counted, r, self.references.d, moved, gathered.follows and not restarted),
         )
         return self._last
+
+    @property
+    def _predictor(self) -> Baseline | None:
+        """The paper's model predicts an agent from its last tick alone. Under any other, its deviation is carried over."""
+        certificate = self._memory.baseline
+        return certificate[0] if certificate and certificate[0].regressors.is_the_papers else None
 
     def _transition(
         self, last: View, x: Array, fresh: Mask | None, reported: Mask | None, gathers: bool
@@ -89,7 +99,8 @@ class Roster:
             usable = usable if mask is None else usable & mask
         valid = usable if last.like is None else usable & last.like
         counted, agents = self._everyone if last.counted is None else last.counted, last.size
-        rows, guessed, unsure, blur = self._sample(last.tick, SAMPLED_AGENTS, TURN), None, None, self._sharp
+        classes, guessed, unsure, blur = self._memory.classes, None, None, self._sharp
+        rows, first, sample = self._sampler.on(last.tick, classes)
         if valid is not self._everyone and not valid[rows].any():
             return None
         if self._blur is not None or reported is not None:
@@ -100,10 +111,13 @@ class Roster:
         asked, late, age = self.actuation.explain(rows, valid[rows])
         u_mean, probe, census = column_mean(u if last.counted is None else u[counted]), self.actuation.probe, None
         if gathers:
-            turn = self._sample(last.tick, self._census_size, CENSUS_TURN)
+            turn = turn_of(last.tick, len(x), self._census_size, CENSUS_TURN)
             own = self._no_probe if probe is None else probe.own
-            census = Census(turn.start, *_parts(turn, last.x, u, x, own, usable, counted))
-        x_now, u_now, x_next, valid, added = _parts(rows, last.x, u, x, valid, None if probe is None else probe.whole)
+            census = Census(turn.start, *copied(turn, last.x, u, x, own, usable, counted, last.d, last.r))
+        whole_probe, means = None if probe is None else probe.whole, None
+        x_now, u_now, x_next, valid, added, d, r = copied(rows, last.x, u, x, valid, whole_probe, last.d, last.r)
+        if sample is not None or d is not None:
+            means = classes.means(np.hstack([last.x, u] if last.d is None else [last.x, u, last.d]), last.counted)
         samples = x_now, u_now, asked.copy() if len(x) > SAMPLED_AGENTS else asked, x_next, valid
         return Transition(
             *samples,
@@ -111,7 +125,7 @@ class Roster:
             u_mean,
             blur,
             last.tick + 1,
-            rows.start,
+            first,
             agents,
             guessed,
             unsure,
@@ -119,13 +133,11 @@ class Roster:
             age,
             added,
             census,
+            d,
+            r,
+            means,
+            sample,
         )
-
-    def _sample(self, tick: int, size: int, turn: int) -> slice:
-        """The agents whose turn it is. Turns move on by a large stride, so that a short run sees all of the fleet."""
-        agents = self._setup.agents
-        first = min(int(tick // turn % 2**20 * STRIDE % 1 * -(-agents // size)) * size, max(agents - size, 0))
-        return slice(first, first + size)
 
     def _fill_in(self, x: Array, fresh: Mask, baseline: Baseline | None) -> tuple[Array, Mask]:
         """Predict the agents that are missing but not yet gone, and keep the error that this leaves in the mean."""
@@ -170,8 +182,3 @@ class Roster:
 
 def _counted(present: Mask, like: Mask | None) -> Mask:
     return present if like is None or not (present & like).any() else present & like
-
-
-def _parts(rows: slice, *arrays: Any) -> list[Any]:
-    """These agents' rows. They are copied out of a larger fleet, since a view would keep all of its arrays alive."""
-    return [each if each is None or len(each) <= rows.stop - rows.start else each[rows].copy() for each in arrays]

@@ -3,13 +3,16 @@
 from collections import Counter, deque
 from dataclasses import replace
 
+import numpy as np
+
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
-from mflqr.learning.batch import Transition
+from mflqr.learning.transition import Transition
 from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
-from mflqr.loop.roster import SAMPLED_AGENTS
+from mflqr.loop.sampling import SAMPLED_AGENTS
 from mflqr.safety.gate import Ruling
 from mflqr.setup import Setup
+from mflqr.theory.model import Mask
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
 PROBED_TICKS = 200  # on which the probes' effect is measured
@@ -20,6 +23,7 @@ class Schedule:
         self._setup, self._memory, self._counts, self._out = setup, memory, counts, out
         self._capacity = min(MAX_TICKS, MAX_SAMPLES // min(setup.agents, SAMPLED_AGENTS))
         self._thinning = False
+        self.counted: Mask | None = None  # the agents that are in the means now
         self.restart()
 
     def restart(self) -> None:
@@ -59,7 +63,6 @@ class Schedule:
     def submit(
         self,
         task: Task,
-        agents: int,
         transitions: list[Transition] | None = None,
         refuges: tuple[Ruling, ...] = (),
         growing: bool = False,
@@ -73,13 +76,24 @@ class Schedule:
         memory.jobs += 1
         self._awaited = memory.jobs
         knowledge = Knowledge() if task is Task.PROBES else memory.knowledge
-        job = Job(memory.jobs, task, self._setup, agents, knowledge, transitions, memory.K)
+        counted = np.ones(self._setup.agents, dtype=bool) if self.counted is None else self.counted
+        job = Job(
+            memory.jobs,
+            task,
+            self._setup,
+            memory.classes,
+            memory.classes.tally(counted),
+            knowledge,
+            transitions,
+            memory.K,
+        )
+        job = replace(job, setpoints=memory.setpoints)
         self._out.append(
             replace(job, refuges=refuges, odd=memory.odd, compared=memory.compared, reach=memory.reach, growing=growing)
         )
 
-    def submit_probes(self, agents: int) -> None:
-        self.submit(Task.PROBES, agents, list(self._probed))
+    def submit_probes(self) -> None:
+        self.submit(Task.PROBES, list(self._probed))
 
     def accept(self, outcome: Outcome) -> bool:
         """Keep what the job learned, unless an alarm has overtaken it."""

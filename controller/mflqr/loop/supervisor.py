@@ -1,6 +1,6 @@
 """Decides what each tick and each outcome mean for the mode, and which job is due. `gains` decides on the gain."""
 
-from collections import Counter, deque
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from mflqr.episode import planning, reasons
 from mflqr.episode.jobs import Evidence, Outcome, Task
-from mflqr.learning.batch import Transition
 from mflqr.loop import journal
 from mflqr.loop.events import ModeChange, Output
 from mflqr.loop.feedback import Law
@@ -21,19 +20,17 @@ from mflqr.loop.refuges import Refuges
 from mflqr.loop.schedule import Schedule
 from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.growth import GrowthGuard
 from mflqr.safety.health import Condition, Health
+from mflqr.safety.lookout import Lookout
 from mflqr.safety.meter import CostMeter
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.probation import Failed
-from mflqr.safety.watch import Watch, batch_size
 from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
-RECENT_TICKS = 32  # kept to judge a fallback on
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
-AUDITED_TICKS = 100
+TELLING_TICKS = 100  # with fewer, a slow load cannot be told from an unstable plant
 HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway
 
 
@@ -43,19 +40,17 @@ class Supervisor:
         self.mode = Mode.STOPPED if memory.latched else Mode.WAITING
         self.reason = memory.latched or "no fleet has been heard yet"
         self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
-        self._meter, self._guard = CostMeter(setup.known), GrowthGuard(setup.known)
+        self._lookout = Lookout(setup.known, None if setup.timing.lockstep else setup.timing.period)
+        self._meter, self._guard = CostMeter(setup.known), self._lookout.guard
         self._outsiders = Outsiders(setup, memory, health)
         self._gains = Gains(setup, memory, self._outsiders, out)
-        self._watch: Watch | None = None
-        self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
         self._ticks_in_mode = self._unpriced_ticks = 0
         self._agents = self._checked_agents = setup.agents
-        self._watch_batch = batch_size(None if setup.timing.lockstep else setup.timing.period)
         self._refusal: Ruling | None = None  # the latest since the last certificate
         self._unstable = False  # the gain in use is believed to be
         self._refuges, self._findings = Refuges(setup, memory), Findings(out)
-        self._inherited = memory.knowledge.estimate is not None  # and not yet checked
+        self._inherited = bool(memory.knowledge.estimates)  # and not yet checked
 
     @property
     def started(self) -> bool:
@@ -76,10 +71,10 @@ class Supervisor:
     @property
     def unsettled(self) -> bool:
         """Whether `settle` is due. It can wait until the tick has been answered."""
-        return self._watch is not None and len(self._watch.untested) >= self._watch_batch
+        return self._lookout.due
 
     def settle(self) -> None:
-        if self._watch is None or (alarm := self._watch.test()) is None:
+        if (alarm := self._lookout.test()) is None:
             return
         trial = self._gains.trial
         if alarm.agents is not None:
@@ -91,7 +86,7 @@ class Supervisor:
             self._alarm(alarm.finding, alarm.ticks)
 
     def observe(self, view: View) -> None:
-        self._gains.tick, self._agents = view.tick, view.size
+        self._gains.tick, self._agents, self._schedule.counted = view.tick, view.size, view.counted
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
@@ -117,7 +112,12 @@ class Supervisor:
 
     def answered(self, view: View, u: Array, probed: bool) -> None:
         """Measure the tick's cost, with the inputs that were sent."""
-        reading = self._meter.measure(view.x, u, view.counted)
+        stepped = view.moved is not None and self._meter.is_step(view.moved)
+        reading = self._meter.measure(view.error, u, view.counted)
+        if stepped:
+            self._gains.note_step(reading)
+            self._guard.restart()
+            self._out.append(self._gains.keep())  # a restart is to find the new setpoints
         if not probed and self._prober.note_unprobed(reading.level):
             self._schedule.forget_probes()
         trial, measured = self._gains.trial, self.memory.measured
@@ -149,10 +149,13 @@ class Supervisor:
         first = len(self._out)
         for note in outcome.notes:
             self._findings.say(note)
-        self.memory.coloured |= outcome.knowledge.lagged is not None
+        if outcome.classes is not None:
+            self._outsiders.regroup(outcome.classes)
+            if not outcome.knowledge.estimates:  # a class was split, and no certificate is about its parts
+                self.memory.baseline = None
         if outcome.likeness is not None:
             self._outsiders.take_finding(outcome.likeness)
-            self._tell_of_devices()
+        self._tell_of_devices()
         if outcome.task is Task.FALLBACK:
             self._fall_back(outcome.refuge)
         elif outcome.task is not Task.FOLD:
@@ -198,12 +201,10 @@ class Supervisor:
             if view.restarted:
                 self._guard.restart()
             return
-        self._recent.append(transition)
-        if self._watch is not None:
-            if self._watch.add(transition):
-                self.settle()
+        if self._lookout.add(transition):
+            self.settle()
+        if self._lookout.watching:
             return
-        self._guard.observe(transition.x_next[transition.valid], transition.u[transition.valid])
         if self._guard.runaway and self._retreat(None):
             self._guard.reprieve()
         elif self._guard.runaway:
@@ -213,7 +214,7 @@ class Supervisor:
         """Start the job that is due, or leave a mode whose time is up."""
         learning, schedule, ticks = self._setup.learning, self._schedule, self._ticks_in_mode
         overdue = schedule.ticks - learning.episode_ticks
-        calm = self._watch is None or not self._watch.uneasy or overdue >= learning.window
+        calm = not self._lookout.uneasy or overdue >= learning.window
         fleet_changed = abs(self._agents - self._checked_agents) > FLEET_CHANGE * self._checked_agents
         if self.mode is Mode.FALLBACK:
             if ticks >= learning.window:
@@ -222,29 +223,29 @@ class Supervisor:
             self._fire(Trigger.HELD, "no gain could be certified yet, and the gain in use holds the plant")
         elif self._episode_is_over and calm:
             self._submit(Task.EPISODE)
-        elif self._inherited or (self._watch is not None and fleet_changed):
+        elif self._inherited or (self._lookout.watching and fleet_changed):
             self._submit(Task.CHECK)
-        elif self.mode.learns and self._watch is None and self._guard.suspicious:
+        elif self.mode.learns and not self._lookout.watching and self._guard.suspicious:
             self._guard.looked()
             self._submit(Task.CHECK)
         elif self.mode is Mode.RELEARNING and schedule.ticks >= max(learning.window, ticks // 4):
             schedule.ticks = 0
             self._submit(Task.CHECK)
         elif schedule.full:
-            schedule.submit(Task.FOLD, self._agents)
+            schedule.submit(Task.FOLD)
         elif self._prober.wants_measuring:
             self._measure_probes()
 
     def _submit(self, task: Task) -> None:
         self._checked_agents = self._agents
-        self._schedule.submit(task, self._agents, refuges=self._refuges.left(self.law.K), growing=self._is_growing)
+        self._schedule.submit(task, refuges=self._refuges.left(self.law.K), growing=self._is_growing)
 
     def _measure_probes(self) -> None:
         self._unpriced_ticks, self._prober.unmeasured = self._prober.unmeasured, 0
         if self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise):
             self._gains.ledger.charge_probes(None)  # most of their effect may be noise, which no fit shows
         else:
-            self._schedule.submit_probes(self._agents)
+            self._schedule.submit_probes()
 
     def _after_trial(self, ratio: float | None) -> None:
         """`ratio` is the cost of the gain now in use over that of the one before, if the two were far apart."""
@@ -260,7 +261,7 @@ class Supervisor:
         unstable = self._take_radius(outcome)
         # An early look at a gain that never had a certificate changes nothing unless it is unstable.
         inherited, self._inherited = self._inherited, False
-        if not (episode or unstable or inherited or self._watch is not None or self.mode is Mode.RELEARNING):
+        if not (episode or unstable or inherited or self._lookout.watching or self.mode is Mode.RELEARNING):
             return
         self.memory.episodes += episode
         self._checked_agents = evidence.agents if evidence else self._checked_agents
@@ -290,12 +291,11 @@ class Supervisor:
         if radius < HARMLESS_RADIUS and not (finding and finding.understated):
             self._guard.excuse()
         unstable = radius >= 1
-        if self._watch is None and outcome.task is not Task.EPISODE and evidence.ticks < AUDITED_TICKS:
-            # Too few ticks to tell a slow load from an unstable plant, unless the case is plain.
+        if not self._lookout.watching and outcome.task is not Task.EPISODE and evidence.ticks < TELLING_TICKS:
             unstable &= self._is_growing or radius - 3 * error > 1
         self._unstable = unstable and planning.is_rescue(self._setup, evidence, self._is_growing)
         if self._unstable or (unstable and outcome.plan is not None and not evidence.misfit):
-            is_start = np.array_equal(self.memory.K, self._setup.start)
+            is_start = np.array_equal(self.memory.K, self._gains.start)
             self._findings.say(reasons.unstable(None if is_start else self.memory.policy, evidence))
         return unstable
 
@@ -303,7 +303,10 @@ class Supervisor:
         episode = outcome.task is Task.EPISODE
         changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
         self._refusal = ruling if outcome.plan is None else None
-        figures: dict[str, Any] = {"risk": self._setup.safety.risk, **journal.figures(outcome.evidence)}
+        figures: dict[str, Any] = {
+            "risk": self._setup.safety.risk,
+            **journal.figures(outcome.evidence, self._setup.registers),
+        }
         number = self.memory.episodes if episode else None
         if outcome.plan is not None:
             self._gains.propose(ruling, outcome.plan, outcome.baseline, figures, episode=number)
@@ -322,7 +325,7 @@ class Supervisor:
             self._alarm(f"the certificate is void: the gain's radius for {self._agents} agents is {radius:.3f}", 0)
         elif self._unstable and outcome.refuge is not None:
             self._retreat(outcome.refuge)
-        if self.memory.baseline is None and self._watch is not None:  # the watch of a failed trial has had its time
+        if self.memory.baseline is None and self._lookout.watching:  # the watch of a failed trial has had its time
             self._follow_certificate()
 
     def _review_probes(self, evidence: Evidence | None, passed: bool) -> None:
@@ -333,18 +336,14 @@ class Supervisor:
 
     def _follow_certificate(self) -> None:
         """The watch runs whenever the gain in use has one."""
-        baseline = self.memory.baseline
-        if baseline is None:
-            self._watch = None
-            self._guard.restart()
-            return
-        self._unstable, self._watch = False, self._watch or Watch(baseline)
-        self._watch.renew(baseline, self.memory.coloured, self._recent)
-        self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
+        self._lookout.follow(self.memory.baseline)
+        if self._lookout.watching:
+            self._unstable = False
+            self._fire(Trigger.CERTIFIED, "a gain is certified on the new data")
 
     @property
     def _is_growing(self) -> bool:
-        return self.mode is Mode.RELEARNING or (self._watch is None and self._guard.plain)
+        return self.mode is Mode.RELEARNING or (not self._lookout.watching and self._guard.plain)
 
     @property
     def _episodes_spent(self) -> bool:
@@ -363,8 +362,7 @@ class Supervisor:
         self._counts["alarms"] += 1
         self._refuges.failed = [] if was_calm else self._refuges.failed
         self._void_certificate()
-        recent = list(self._recent)[-ticks:] if ticks else []
-        self._schedule.submit(Task.FALLBACK, self._agents, recent, self._refuges.left(self.law.K))
+        self._schedule.submit(Task.FALLBACK, self._lookout.latest(ticks), self._refuges.left(self.law.K))
 
     def _fall_back(self, refuge: Ruling | None) -> None:
         self.memory.forget_the_plant()
@@ -392,7 +390,8 @@ class Supervisor:
         self._out.append(self._gains.keep())
 
     def _void_certificate(self) -> None:
-        self._watch = self.memory.baseline = None
+        self.memory.baseline = None
+        self._lookout.follow(None)
         self._inherited = False
         self._schedule.restart()
         self._gains.withdraw()

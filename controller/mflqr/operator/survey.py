@@ -65,7 +65,7 @@ class Survey:
     def _hear_state(self, state: State, now: float) -> None:
         sender = self.senders.setdefault(state.first, Sender(state, now))
         step, limits = state.tick - sender.newest.tick, self._setup.safety.states
-        x = self._setup.states.from_plant(state.x)
+        x = self._setup.states.from_plant(state.x, slice(state.first, state.first + len(state.x)))
         sender.frames += 1
         sender.with_input += state.u is not None
         waits = self._setup.timing.lockstep  # then it repeats its state, since no one answers
@@ -73,6 +73,8 @@ class Survey:
             "`run` changed, which must happen only when the device restarts": state.run != sender.newest.run,
             "a tick came twice": step == 0 and sender.frames > 1 and not waits,
             "a tick came after a later one": step < 0 and state.run == sender.newest.run,
+            "a state has no `d`, and fleet.disturbances names some": bool(self._setup.disturbances.names)
+            and state.d is None,
             "the number of rows changed": len(x) != len(sender.newest.x),
             "a value is NaN or infinite": not all(np.isfinite(rows).all() for rows in (x, state.u) if rows is not None),
             "a state is outside the limits in [safety]": limits is not None and limits.outside(x, state.first).any(),

@@ -28,6 +28,8 @@ class MatrixReader:
         """A number, a list or a list of rows; or a string that stands for one."""
         if isinstance(given, str):
             given = matrix_from(name, given, self.path)
+        if hasattr(given, "toarray"):  # a sparse matrix
+            given = given.toarray()
         try:
             items = np.array(given, dtype=object)
         except ValueError:

@@ -12,11 +12,12 @@ import numpy as np
 from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.learning.settings import Learning
-from mflqr.problem.drift import sampled, with_matrices
+from mflqr.problem.drift import Drift, class_number, read_drift
+from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
+from mflqr.problem.gains import integrated_by, read_gain
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import (
     FORMAT,
-    FleetTable,
     GainTable,
     LearningTable,
     ProblemTables,
@@ -24,12 +25,13 @@ from mflqr.problem.schema import (
     SecurityTable,
     validated,
 )
+from mflqr.problem.systems import with_matrices
 from mflqr.safety.settings import Limits, Safety
 from mflqr.setup import Setup, Signals, Timing
 from mflqr.tables.text import read_text
 from mflqr.theory.assumptions import check_weights
-from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Model
-from mflqr.theory.registers import Layout, Registers
+from mflqr.theory.model import DEVIATION, Array, Known, Model
+from mflqr.theory.registers import Registers
 from mflqr_protocol.security import Security
 
 
@@ -38,22 +40,20 @@ class Problem:
     """Make one with `mflqr.load` or `mflqr.define`. Its fields are not part of the public interface."""
 
     setup: Setup  # all that the controller is given
-    drift: Array | None
+    drift: Drift | None
     tables: ProblemTables
     reader: MatrixReader
 
     @property
-    def model(self) -> Model:
+    def true_drift(self) -> Drift:
         if self.drift is None:
             raise ProblemError("the table [drift] is missing; only `mflqr run` can do without it")
-        return self.setup.known.with_drift(self.drift)
+        return self.drift
 
-    def controlled(self, K: Array | None = None) -> Model:
-        """The model with the controller's registers, as it is under this gain or under one with integral action."""
-        setup, model = self.setup, self.model
-        moves = np.full((2, model.n), K is None or setup.registers.integrates(K, model.n))
-        moves[DEVIATION, slice(None) if model.agents == 1 else list(setup.shared)] = False
-        return Layout(model.n, model.m, setup.registers, moves).model(model, model.drift[..., None, :])
+    @property
+    def model(self) -> Model:
+        """Of the first class, with no registers."""
+        return self.setup.known.with_drift(self.true_drift.pair)
 
     @property
     def fleet_setup(self) -> Setup:
@@ -111,80 +111,46 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
         read.weights(tables.cost, "Q", n),
         read.weights(tables.cost, "R", m),
     )
+    weights[:, :n, n:] = read.pair("cost", tables.cost, "N", n, m)
+    weights[:, n:, :n] = weights[:, :n, n:].mT
     noise = [dynamics(read, f"noise[{i}]", table, "2", n, m) for i, table in enumerate(tables.noise, 1)]
     known = Known(weights, np.reshape(noise, (len(noise), 2, n, n + m)), tables.fleet.agents)
     check_weights(known)
 
-    states, inputs = _signals(read, tables.fleet, "state", n), _signals(read, tables.fleet, "input", m)
-    names = [name.casefold() for name in (*states.names, *inputs.names)]
-    if len(set(names)) < len(names):
-        raise ProblemError("the names in fleet.states and fleet.inputs must all differ")
-    shared, registers = _chosen("shared", tables.fleet.shared, states), _registers(tables, known, states)
+    fleet, period = tables.fleet, tables.link.period
+    states, inputs, disturbances = read_signals(read, fleet, n, m)
+    shared = chosen("shared", fleet.shared, states.names)
+    registers = read_registers(tables, known, states, integrated_by(read, tables.start, n, m))
     known.weights[DEVIATION, :, shared] = known.weights[DEVIATION, shared] = known.noise[:, DEVIATION, :, shared] = 0.0
     setup = Setup(
         known,
         states,
         inputs,
-        read_gain(read, "start", tables.start or GainTable(), known, registers),
+        disturbances,
+        registers,
+        read_gain(read, "start", tables.start or GainTable(), registers, period),
         _timing(tables),
         _learning(read, tables.learning, n, m),
-        _safety(read, tables.safety, known, registers, states, inputs),
-        registers,
+        _safety(read, tables.safety, known, registers, states, inputs, period),
+        read_classes(fleet),
+        fleet.classes is not None,
         tuple(shared),
-        tuple(_chosen("stores", tables.fleet.stores, states)),
+        tuple(chosen("stores", fleet.stores, states.names)),
     )
-    drift = None if tables.drift is None else dynamics(read, "drift", tables.drift, "1", n, m)
-    if tables.drift is not None and drift is not None:
-        drift = sampled(drift, shared, tables.drift.continuous, tables.link.period)
-    return Problem(setup, drift, tables, read)
+    if any(table.classes is not None for table in tables.noise):
+        setup = replace(setup, known=replace(known, owners=tuple(_owners(tables, setup))))
+    return Problem(setup, tables.drift and read_drift(read, tables.drift, setup, period), tables, read)
 
 
-def read_gain(read: MatrixReader, name: str, table: Any, known: Known, registers: Registers) -> Array:
-    """The pair [F G] from a table with the keys F, F_bar, G and G_bar."""
-    sizes = {"F": known.n, "G": registers.size(known.m)}
-    if not sizes["G"] and (table.G is not None or table.G_bar is not None):
-        raise ProblemError(f"{name}.G acts on registers, and there are none without fleet.hold or fleet.delay")
-    return np.concatenate([read.pair(name, table, key, known.m, size) for key, size in sizes.items()], axis=-1)
+def _owners(tables: ProblemTables, setup: Setup) -> Iterator[tuple[int, ...] | None]:
+    for number, table in enumerate(tables.noise, 1):
+        key = f"noise[{number}].classes"
+        yield None if table.classes is None else tuple(class_number(key, name, setup) for name in table.classes)
 
 
 def dynamics(read: MatrixReader, name: str, table: Any, digit: str, n: int, m: int) -> Array:
     """The pair [A B], [Â B̂] from a table with the keys A1, A1_bar, B1 and B1_bar, or the same with 2."""
     return np.concatenate([read.pair(name, table, f"A{digit}", n, n), read.pair(name, table, f"B{digit}", n, m)], -1)
-
-
-def _signals(read: MatrixReader, fleet: FleetTable, kind: str, count: int) -> Signals:
-    letter = "x" if kind == "state" else "u"
-    names = getattr(fleet, f"{kind}s") or [f"{letter}{i + 1}" for i in range(count)]
-    units = getattr(fleet, f"{kind}_units") or [""] * count
-    for key, words in ((f"{kind}s", names), (f"{kind}_units", units)):
-        if len(words) != count:
-            raise ProblemError(f"fleet.{key} has {len(words)} entries, but the cost has {count} {kind}s")
-    if not all(name.strip() and name.isprintable() for name in names):
-        raise ProblemError(f"fleet.{kind}s holds a name that is empty or cannot be printed")
-    setpoints = read.each(f"fleet.{kind}_setpoints", getattr(fleet, f"{kind}_setpoints"), count)
-    return Signals(tuple(names), tuple(units), setpoints)
-
-
-def _chosen(key: str, given: list[str], states: Signals) -> list[int]:
-    names = [name.casefold() for name in states.names]
-    for name in given:
-        if name.casefold() not in names:
-            raise ProblemError(f"fleet.{key} names {name!r}, and the states are {', '.join(states.names)}")
-    return sorted({names.index(name.casefold()) for name in given})
-
-
-def _registers(tables: ProblemTables, known: Known, states: Signals) -> Registers:
-    fleet, held = tables.fleet, _chosen("hold", tables.fleet.hold, states)
-    if len(held) > known.m:
-        raise ProblemError(f"fleet.hold names {len(held)} states, and each needs an input of its own")
-    for state in held:
-        if not known.weights[MEAN, state, state] or not (
-            known.weights[DEVIATION, state, state] or state in _chosen("shared", fleet.shared, states)
-        ):
-            raise ProblemError(f"fleet.hold names {states.names[state]}, which needs a weight in cost.Q")
-    if tables.learning.method == "paper" and (held or fleet.delay):
-        raise ProblemError('fleet.hold and fleet.delay need learning.method = "pooled"')
-    return Registers(fleet.delay, tuple(held), fleet.hold_ticks)
 
 
 def _timing(tables: ProblemTables) -> Timing:
@@ -209,7 +175,13 @@ def _learning(read: MatrixReader, table: LearningTable, n: int, m: int) -> Learn
 
 
 def _safety(
-    read: MatrixReader, table: SafetyTable, known: Known, registers: Registers, states: Signals, inputs: Signals
+    read: MatrixReader,
+    table: SafetyTable,
+    known: Known,
+    registers: Registers,
+    states: Signals,
+    inputs: Signals,
+    period: float | None,
 ) -> Safety:
     def limits(kind: str, signals: Signals) -> Limits | None:
         given = {end: getattr(table, f"{kind}_{end}") for end in ("min", "max")}
@@ -228,9 +200,9 @@ def _safety(
         low, high = np.broadcast_arrays(np.atleast_2d(low), high)
         if (low >= high).any():
             raise ProblemError(f"safety.{kind}_min must lie below safety.{kind}_max")
-        return Limits(low - signals.setpoints, high - signals.setpoints)
+        return Limits(signals.from_plant(low), signals.from_plant(high))
 
-    fallback = read_gain(read, "safety.fallback", table.fallback, known, registers) if table.fallback else None
+    fallback = read_gain(read, "safety.fallback", table.fallback, registers, period) if table.fallback else None
     rate = (
         None
         if table.input_rate is None
@@ -238,4 +210,6 @@ def _safety(
     )
     if rate is not None and (rate <= 0).any():
         raise ProblemError("safety.input_rate must be positive")
+    if rate is not None and inputs.ratings is not None:
+        rate = rate / inputs.ratings
     return Safety(table.risk, limits("input", inputs), limits("state", states), rate, fallback)

@@ -15,7 +15,7 @@ from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 
 FORMAT = 1
-MOST_DELAY = 50  # ticks
+MOST_DELAY, MOST_HISTORY = 50, 32  # ticks
 DEFAULT_URL = "tcp://127.0.0.1:5555"
 
 
@@ -33,6 +33,24 @@ Flag = Annotated[bool, Field(strict=True)]
 Words = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
+def _label(value: Any) -> Any:
+    return str(_whole(value)) if isinstance(_whole(value), int) and not isinstance(value, bool) else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value.tolist() if hasattr(value, "tolist") else value
+
+
+def _history(value: Any) -> Any:
+    value = value.strip().lower() if isinstance(value, str) else _whole(value)
+    if value != "auto" and not (type(value) is int and 0 <= value <= MOST_HISTORY):
+        raise ValueError(f'must be "auto", or a number of ticks from 0 to {MOST_HISTORY}')
+    return value
+
+
+Labels = Annotated[list[Annotated[str, BeforeValidator(_label)]], BeforeValidator(_listed)]
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -45,6 +63,11 @@ class FleetTable(Table):
     inputs: Words | None = None
     input_units: Words | None = None
     input_setpoints: Matrix = 0
+    disturbances: Words = []
+    disturbance_units: Words | None = None
+    classes: Labels | None = None
+    ratings: Matrix = None
+    rated: Words | None = None
     shared: Words = []
     stores: Words = []
     hold: Words = []
@@ -57,6 +80,8 @@ class CostTable(Table):
     R: Matrix
     Q_bar: Matrix = None
     R_bar: Matrix = None
+    N: Matrix = None
+    N_bar: Matrix = None
 
 
 class NoiseTable(Table):
@@ -64,14 +89,27 @@ class NoiseTable(Table):
     A2_bar: Matrix = None
     B2: Matrix = None
     B2_bar: Matrix = None
+    classes: Labels | None = None
 
 
-class DriftTable(Table):
-    A1: Matrix
-    B1: Matrix
+class DriftMatrices(Table):
+    A1: Matrix = None
+    B1: Matrix = None
+    E1: Matrix = None
     A1_bar: Matrix = None
     B1_bar: Matrix = None
+    E1_bar: Matrix = None
+
+
+class ClassDriftTable(DriftMatrices):
+    A1_means: dict[str, Matrix] = {}  # by the class whose mean acts
+    B1_means: dict[str, Matrix] = {}
+
+
+class DriftTable(DriftMatrices):
     continuous: Flag = False
+    d_memory: Matrix = 0.99
+    classes: dict[str, ClassDriftTable] = {}
 
 
 class GainTable(Table):
@@ -79,6 +117,12 @@ class GainTable(Table):
     F_bar: Matrix = None
     G: Matrix = None
     G_bar: Matrix = None
+    F_r: Matrix = None
+    F_r_bar: Matrix = None
+    F_d: Matrix = None
+    F_d_bar: Matrix = None
+    Kp: Matrix = None
+    Ti: Matrix = None
 
 
 class SecurityTable(Table):
@@ -109,6 +153,7 @@ class LearningTable(Table):
     episodes: Natural | None = None
     probe: Matrix = None
     budget: Annotated[float, Field(ge=0, le=100, strict=True)] = Learning.budget
+    history: Annotated[int | Literal["auto"], BeforeValidator(_history)] = 0
     learn_noise: Flag = False
     seed: Natural = Learning.seed
 
@@ -174,7 +219,8 @@ def validated(table: type[T], given: Mapping[str, Any], prefix: str = "") -> T:
 def _nearest(root: type[Table], path: list[str]) -> str:
     table, key = root, path[-1]
     for part in path[:-1]:
-        table = _tables_in(table.model_fields[part].annotation)[0]
+        if part in table.model_fields:  # and not the name of a class
+            table = _tables_in(table.model_fields[part].annotation)[0]
     for name, field in root.model_fields.items():
         if any(key in other.model_fields for other in _tables_in(field.annotation)):
             return f"it belongs in [{name}]"

@@ -89,5 +89,4 @@ def _variable(variables: dict[str, Any], asked: str | None, key: str) -> Any:
     name = asked or (next(iter(variables)) if len(variables) == 1 else key)
     if name not in variables:
         raise ProblemError(f"has no variable {name}; it has {', '.join(variables) or 'none'}. Name one as FILE:NAME")
-    value = variables[name]
-    return value.toarray() if hasattr(value, "toarray") else value
+    return variables[name]

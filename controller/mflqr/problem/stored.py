@@ -31,20 +31,22 @@ def stored_text(problem: Problem) -> str:
 
 
 def difference(one: Setup, other: Setup) -> str | None:
-    """What keeps sums and gains from carrying over, if anything. Limits, links and the rest may change."""
+    """What keeps the sums and gains of `one` from carrying over to `other`, if anything.
+
+    Agents may be added at the end. Setpoints, limits, links and the rest may change.
+    """
+    if one.agents > other.agents:
+        return "fleet.agents"
+    earlier = slice(one.agents)
 
     def facts(setup: Setup) -> dict[str, Any]:
         return {
-            "fleet.agents": setup.known.agents,
+            "fleet.classes": np.array(setup.classes.names)[setup.classes.of_agents(setup.agents)[earlier]],
+            "fleet.ratings or fleet.rated": np.hstack([each.sizes(setup.agents)[earlier] for each in setup.signals]),
             "[cost]": setup.known.weights,
             "[[noise]]": setup.known.noise,
-            "a name or a unit in [fleet]": [
-                *setup.states.names,
-                *setup.inputs.names,
-                *setup.states.units,
-                *setup.inputs.units,
-            ],
-            "a setpoint in [fleet]": [*setup.states.setpoints, *setup.inputs.setpoints],
+            "the classes of a [[noise]]": str(setup.known.owners),
+            "a name or a unit in [fleet]": [word for each in setup.signals for word in (*each.names, *each.units)],
             "fleet.shared": setup.shared,
             "fleet.stores": setup.stores,
             "fleet.delay": setup.registers.delay,

@@ -135,7 +135,8 @@ def _fleet(facts: Facts) -> Figure:
             plot = axes[row, column]
             plot.fill_between(places, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0)
             plot.plot(places, mean, color=BLUE, linewidth=1)
-            plot.axhline(states.setpoints[row], color=GREY, linewidth=0.6)
+            setpoints = [tick.get("setpoint", {}).get(name, states.setpoints[row]) for tick in ticks]
+            plot.plot(places, setpoints, color=GREY, linewidth=0.6, drawstyle="steps-post")
             axes[row, 0].set_ylabel(name + (f" ({states.units[row]})" if states.units[row] else ""))
         axes[0, column].set_title(f"{word} {len(ticks)} ticks: mean and spread, with any probes")
         axes[-1, column].set_xlabel("ticks recorded")

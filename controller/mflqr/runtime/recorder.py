@@ -39,10 +39,12 @@ class Recorder:
             "replayable": self._replayable,
             "states": setup.states.names,
             "inputs": setup.inputs.names,
+            "disturbances": setup.disturbances.names,
+            "rated": setup.states.ratings is not None,
             "setpoints": setup.states.setpoints.tolist(),
             "epoch": time() - clock.time(),
         }
-        self._clock = clock
+        self._clock, self._states = clock, setup.states
 
     async def open(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
@@ -82,7 +84,7 @@ class Recorder:
 
     def _tick(self, ticked: Ticked, now: float) -> tuple[Any, ...]:
         sent, view, rows = ticked.gathered, ticked.view, self._rows
-        arrays = sent.x, sent.u, ticked.u, view.fresh, sent.has_u
+        arrays = sent.x, sent.u, ticked.u, view.fresh, sent.has_u, sent.r, sent.d
         parts = [None if array is None else array[rows].tobytes() for array in arrays]
         return (
             "tick",
@@ -93,6 +95,7 @@ class Recorder:
             view.agents,
             ticked.waited,
             view.mean.tobytes(),
+            None if view.r is None else self._states.to_plant(view.r).mean(axis=0).tolist(),
             *parts,
         )
 

@@ -19,7 +19,8 @@ CHUNK = 2**20
 class Scribe:
     def __init__(self, opening: dict[str, Any], folder: Path, file_bytes: int) -> None:
         self._states, self._inputs, self._epoch = opening["states"], opening["inputs"], opening["epoch"]
-        self._setpoints = np.array(opening["setpoints"])
+        self._setpoints, self._rated = np.array(opening["setpoints"]), opening["rated"]
+        self._disturbances = opening["disturbances"]
         self._parts = Parts(folder, file_bytes, schemas(self._states))
         start = {key: opening[key] for key in ("problem", "shadow", "replayable")}
         self._start: dict[str, Any] | None = {"v": FORMAT, **start, "memory": b64encode(opening["memory"]).decode()}
@@ -63,24 +64,27 @@ class Scribe:
         self, time: float, tick: int, follows: bool, policy: int, agents: int, waited: float, *parts: Any
     ) -> None:
         n, m = len(self._states), len(self._inputs)
-        mean = np.frombuffer(parts[0]) + self._setpoints
-        x, applied, u = (
+        mean, setpoint, *sent, fresh, has_u, r, d = parts
+        x, applied, u, r, d = (
             None if part is None else np.frombuffer(part).reshape(-1, width)
-            for part, width in zip(parts[1:4], (n, m, m), strict=True)
+            for part, width in zip((*sent, r, d), (n, m, m, n, len(self._disturbances)), strict=True)
         )
         assert x is not None
-        fresh, believed = np.frombuffer(parts[4], bool), x
-        if b"\0" in parts[4]:
+        believed = x
+        if b"\0" in fresh:
+            fresh = np.frombuffer(fresh, bool)
             x, believed = np.where(fresh[:, None], x, np.nan), x[fresh]
-        if applied is not None and parts[5] is not None:
-            applied = np.where(np.frombuffer(parts[5], bool)[:, None], applied, np.nan)
-        spread = np.sqrt(((believed - mean) ** 2).sum(axis=0) / max(len(believed), 1))
-        summary = {"tick": tick, "policy": policy, "agents": agents, "waited": waited}
-        summary["mean"], summary["spread"] = (dict(zip(self._states, v.tolist(), strict=True)) for v in (mean, spread))  # type: ignore[assignment]
-        self._parts.add("/fleet", time, summary)
-        self._parts.add(
-            "/agents", time, {"tick": tick, "follows": follows, "policy": policy, "x": x, "applied": applied, "u": u}
-        )
+        if applied is not None and has_u is not None:
+            applied = np.where(np.frombuffer(has_u, bool)[:, None], applied, np.nan)
+        count = max(len(believed), 1)
+        mean = believed.sum(axis=0) / count if self._rated else np.frombuffer(mean) + self._setpoints
+        by_state = {"mean": mean.tolist(), "spread": np.sqrt(((believed - mean) ** 2).sum(axis=0) / count).tolist()}
+        by_state |= {} if setpoint is None else {"setpoint": setpoint}
+        named = {key: dict(zip(self._states, values, strict=True)) for key, values in by_state.items()}
+        self._parts.add("/fleet", time, {"tick": tick, "policy": policy, "agents": agents, "waited": waited, **named})
+        given = {key: rows for key, rows in (("r", r), ("d", d)) if rows is not None}
+        fields = {"tick": tick, "follows": follows, "policy": policy, "x": x, "applied": applied, "u": u}
+        self._parts.add("/agents", time, fields | given)
 
 
 def _tell(ticks: int, reason: str) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.learning.batch import Batch, drift_of
+from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import apply, inverse_by_woodbury, tamed, weighted_mean
 from mflqr.safety.baseline import Baseline
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
@@ -46,15 +46,20 @@ class Returns(NamedTuple):
 
 def evidence(baseline: Baseline, batch: Batch) -> Returns:
     n, counts, P, D = baseline.known.n, batch.counts, baseline.P, baseline.D
-    z, g, r = batch.split(batch.z), batch.noise_gains(baseline.known), batch.residuals(baseline.theta)
-    x = z[DEVIATION][..., :n], z[MEAN][..., :n] + batch.mean[:, :n]
-    predicted, x_next = (z[DEVIATION] @ baseline.theta.T, z[MEAN] @ baseline.theta.T), batch.split(batch.x_next)
+    g, r = batch.noise_gains(baseline.known), batch.residuals(baseline.theta)
+    # V is that of the error from the setpoints.
+    x = batch.split(batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints)
+    x_next, predicted = batch.split(batch.x_next - batch.setpoints), batch.split(batch.x_next - batch.setpoints - r)
     own, common = batch.blur_effects(baseline.known, baseline.theta)
     own, common = BLUR * own + baseline.own, BLUR * common + baseline.common
 
     decrease = _fleet_energy(batch, x, D) + _fleet_energy(batch, predicted, D)
     size = _fleet_energy(batch, x, P) + _fleet_energy(batch, predicted, P)
-    doubt = [np.abs(energy(z[half], baseline.doubt[half])) for half in (DEVIATION, MEAN)]
+    (z, z_mean), block = batch.split(batch.deviation), batch.regressors.block
+    doubt = [
+        np.abs(energy(z, baseline.doubt[DEVIATION, :block, :block])),
+        np.abs(energy(np.hstack([z_mean, batch.common]), baseline.doubt[MEAN])),
+    ]
     harmless = HARMLESS * decrease * (decrease / size) + 1e-9 * size + 1e-200
     allowance = np.stack([harmless + doubt[DEVIATION].sum(axis=1) / counts / n, harmless + doubt[MEAN] / n])
     allowance = allowance[..., None, None] * baseline.P_inverse[:, None]
@@ -98,28 +103,32 @@ def evidence(baseline: Baseline, batch: Batch) -> Returns:
         _saturation(baseline, batch),
     ]
     unasked = (
-        r + batch.shortfall @ -drift_of(baseline.theta)[DEVIATION, :, n:].T
+        r - batch.shortfall @ baseline.theta[:, n : n + baseline.known.m].T
     )  # input that was not applied counts too
     sizes = (_fleet_energy(batch, halves, P) for halves in (x, x_next, batch.split(unasked)))
     return Returns(np.stack(returns, axis=1), *sizes)
 
 
 def _saturation(baseline: Baseline, batch: Batch) -> Array:
-    """The growth of V that is expected from the applied input, and would not be from the one asked for."""
-    if not batch.shortfall.any():
+    """The growth of V that is expected from the applied input, and would not be from the one asked for.
+
+    One tick shows that only where V is the whole value: under the paper's model, about setpoints that stand still.
+    """
+    if not (batch.regressors.is_the_papers and batch.shortfall.any()) or batch.setpoints.any():
         return np.full(batch.ticks, -1.0)
-    known, drift = baseline.known, drift_of(baseline.theta)
+    known, drift = baseline.known, batch.drift(baseline.theta)
     X = drift.mT @ baseline.P @ drift
     X += (known.noise.mT @ (known.shares * baseline.P).sum(axis=0) @ known.noise).sum(axis=0)
 
     n = known.n
-    asked, asked_mean = batch.deviation.copy(), batch.mean.copy()
+    applied = batch.masked(batch.deviation)
+    asked, asked_mean = applied.copy(), batch.mean.copy()
     short, short_mean = batch.split(batch.shortfall)
     asked[..., n:] += short
     asked_mean[:, n:] += short_mean
     wanted = _fleet_energy(batch, (asked, asked_mean), X)
     wanted = np.maximum(wanted, _fleet_energy(batch, (asked[..., :n], asked_mean[:, :n]), baseline.P))
-    growth = np.clip(_fleet_energy(batch, (batch.deviation, batch.mean), X) / wanted, 1e-3, 3.0)
+    growth = np.clip(_fleet_energy(batch, (applied, batch.mean), X) / wanted, 1e-3, 3.0)
     return np.asarray(np.log(growth) * SATURATION_WEIGHT)
 
 

@@ -1,15 +1,15 @@
 """What an estimate says of a gain, with 95% error bars from draws of its uncertainty."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mflqr.learning.belief import Belief
-from mflqr.safety.gate import costs, quantile
+from mflqr.safety.gate import quantile
 from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
-from mflqr.theory.model import Array, Model, inner
+from mflqr.theory.model import Array, inner
 
 SMALL_PLANT_DRAWS, LARGE_PLANT_DRAWS = 120, 24
 
@@ -36,11 +36,11 @@ class Assessor:
     """Judges gains, in working units, on one set of draws, so that their figures compare."""
 
     def __init__(self, belief: Belief, rng: np.random.Generator) -> None:
-        count = SMALL_PLANT_DRAWS if len(belief.disturbance[0]) <= DENSE_LIMIT else LARGE_PLANT_DRAWS
-        self._belief, self._draws = belief, belief.draws(count)
-        self._disturbances = belief.disturbance_draws(count, rng)
+        count = SMALL_PLANT_DRAWS if belief.space.size <= DENSE_LIMIT else LARGE_PLANT_DRAWS
+        self._belief, self._plants, self._predictors = belief, belief.plants(count), belief.predictors(count)
+        self._disturbances = belief.disturbances(count, rng)
         # The standard error of the optimum once `accuracy` has found it, and until then that of the drift.
-        self.uncertainty = float(np.sqrt(((self._draws.drift - belief.model.drift) ** 2).mean()))
+        self.uncertainty = float(np.sqrt(((self._plants.drift - belief.plant.drift) ** 2).mean()))
         # The draws' own spread is estimated as well, from their independent half.
         self._quantile = quantile(0.025, 1 / (1 / belief.freedom + 2 / count))
         self._costs: dict[bytes, tuple[float, Array]] = {}
@@ -51,8 +51,8 @@ class Assessor:
         self._gain_draws[K.tobytes()] = draws(self._count)
 
     def radius(self, K: Array) -> Figure:
-        belief, draws, gains = self._plants(K)
-        return self._figure(float(ClosedLoop.of(belief.model, K).radius()), ClosedLoop.of(draws, gains).radius())
+        belief, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+        return self._figure(float(belief.loop(K).radius()), belief.loop(gains, self._plants).radius())
 
     def cost(self, K: Array) -> Figure:
         """The cost of a tick, without probes."""
@@ -75,44 +75,38 @@ class Assessor:
 
     def doubts(self, K: Array) -> Array:
         """For the deviation and for the mean: the spread of the largest pole under K, against its margin."""
-        belief, draws, _ = self._plants(K)
-        nominal, drawn = (
-            np.abs(np.linalg.eigvals(ClosedLoop.of(plants, K).a)).max(axis=-1) for plants in (belief.model, draws)
-        )
+        loops = self._belief.loop(K), self._belief.loop(K, self._plants)
+        nominal, drawn = (np.abs(np.linalg.eigvals(loop.a)).max(axis=-1) for loop in loops)
         return np.asarray(np.sqrt(((drawn - nominal) ** 2).mean(axis=0)) / np.maximum(1 - nominal, 1e-6))
 
     def accuracy(self, K: Array, best: Array) -> Accuracy | None:
         """One Newton step from the estimate's optimum `best` gives each draw's own, to second order."""
-        belief, draws, n = self._belief, self._draws, self._belief.estimate.known.n
-        if belief.hides or not ClosedLoop.of(draws, best).is_stable().all():
+        belief, draws = self._belief, self._predictors
+        if not belief.is_the_papers or belief.hides or not ClosedLoop.of(draws, best).is_stable().all():
             return None
+        K, best = belief.feedback(K), belief.feedback(best)
         optima = greedy(dual(draws, value(draws, best, 1e-9)), draws.n)
         lowest = inner(value(draws, optima, 1e-9), belief.disturbance)
-        excess = np.quantile(costs(draws, K, belief.disturbance) / lowest - 1, 0.95, method="higher")
+        costs = replace(belief, setpoints=None).costs(draws, K, belief.disturbance)
+        excess = np.quantile(costs / lowest - 1, 0.95, method="higher")
 
         def bar(of: Array) -> Array:
             spread = np.sqrt((np.tensordot(optima - best, of, (1, 0)) ** 2).mean(axis=0))
-            return belief.units.inverse.gain(self._quantile * spread + np.abs(np.tensordot(of, K - best, 1)))[:, :n]
+            whole = self._quantile * spread + np.abs(np.tensordot(of, K - best, 1))
+            return belief.main.units.inverse.gain(whole[:, : belief.known.n])
 
         F, F_bar, F_hat = map(bar, np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]))
         self.uncertainty = float(np.sqrt(((optima - best) ** 2).mean()))
-        if belief.estimate.known.agents == 1:
+        if belief.sizes == (1,):
             F, F_bar = F_hat, 0 * F_bar
         return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0))
 
-    def _plants(self, K: Array) -> tuple[Belief, Model, Array]:
-        belief = self._belief.under(K)
-        return (
-            belief,
-            self._draws if belief is self._belief else belief.draws(self._count),
-            self._gain_draws.get(K.tobytes(), K),
-        )
-
     def _cost_draws(self, K: Array) -> tuple[float, Array]:
         if K.tobytes() not in self._costs:
-            belief, draws, gains = self._plants(K)
-            nominal = float(costs(belief.disturbed(belief.model), K, belief.disturbance))
-            self._costs[K.tobytes()] = nominal, costs(belief.disturbed(draws, doubted=True), gains, self._disturbances)
+            belief, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+            nominal = float(belief.costs(belief.under(belief.predictor, K), K))
+            drawn = belief.costs(belief.under(self._predictors, K), gains, self._disturbances)
+            self._costs[K.tobytes()] = nominal, drawn
         return self._costs[K.tobytes()]
 
     def _figure(self, nominal: float, draws: Array) -> Figure:

@@ -12,12 +12,12 @@ import numpy as np
 from mflqr.learning.batch import Batch
 from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import Estimate
-from mflqr.safety.gate import costs, holds
+from mflqr.safety.gate import holds
 from mflqr.theory.model import Array, energy
 
 
 def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator) -> Estimate:
-    """The estimate after a sudden change. The batch is in working units."""
+    """An estimate of the paper's model, after a sudden change. The batch is in working units."""
     known, width, draws = estimate.known, batch.mean.shape[-1], len(estimate.errors)
     (r, r_mean), (d, d_mean) = batch.split(batch.residuals(estimate.theta)), batch.split(batch.deviation)
     noise = energy(batch.noise_gains(known), np.eye(known.n)).sum(axis=-1) + np.trace(estimate.own.covariance)
@@ -40,7 +40,7 @@ def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator)
     excess = left.mean() - 1
     if excess > 3 * np.sqrt(2 / len(left)) and share > 0:
         known = replace(known, noise=known.noise * np.sqrt(1 + 2 * excess / share))
-    return replace(estimate, known=known, theta=theta, errors=errors)
+    return replace(estimate, known=known, theta=theta, errors=errors, plant=theta, plant_errors=errors)
 
 
 def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -60,6 +60,6 @@ def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generat
 
 def best_that_holds(belief: Belief, gains: Sequence[Array], risk: float) -> int | None:
     """The index of the cheapest gain that passes the gate's test of stability."""
-    prices = [float(costs(belief.disturbed(belief.under(K).model), K, belief.disturbance)) for K in gains]
+    prices = [float(belief.costs(belief.under(belief.predictor, K), K)) for K in gains]
     ranked = sorted(range(len(gains)), key=prices.__getitem__)
     return next((i for i in ranked if np.isfinite(prices[i]) and holds(belief, gains[i], risk)), None)

@@ -10,9 +10,7 @@ from scipy.special import ndtri, stdtrit
 from mflqr.errors import AssumptionError
 from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import DRAWS
-from mflqr.theory.iteration import stage_cost
-from mflqr.theory.lyapunov import ClosedLoop
-from mflqr.theory.model import Array, Model, inner
+from mflqr.theory.model import Array
 
 STEPS = (1.0, 0.5, 0.25, 0.125)  # shares of the way from the gain in use to the candidate
 CAUTIOUS_RADII = (
@@ -37,6 +35,7 @@ class Verdict(StrEnum):
     WITHDRAWN = "withdrawn"
     SET_ASIDE = "set aside"
     TAKEN_BACK = "taken back"
+    REGROUPED = "regrouped"
     TOO_LITTLE_EXCITATION = "too little excitation"
     UNCERTAIN = "uncertain"
     UNSTABLE = "unstable"
@@ -73,27 +72,17 @@ def holds(belief: Belief, K: Array, risk: float, trusted: Array | None = None) -
     plant with stores, K may creep on those draws on which the `trusted` gain in use is unstable too.
     """
     wide = widening(risk, belief.freedom)
-    if not ClosedLoop.of(belief.under(K).model, K).is_stable():
+    if not belief.loop(K).is_stable():
         return False
     for count in (FIRST_DRAWS, DRAWS):
-        plants = belief.under(K).draws(count, wide)
-        passes = ClosedLoop.of(plants, K).is_stable()
+        plants = belief.plants(count, wide)
+        passes = belief.loop(K, plants).is_stable()
         if belief.stores and trusted is not None and not passes.all():
-            in_doubt = ~ClosedLoop.of(belief.under(trusted).draws(count, wide), trusted).is_stable()
-            passes = passes | (in_doubt & ClosedLoop.of(plants.discounted(1 / CREEP), K).is_stable())
+            in_doubt = ~belief.loop(trusted, plants).is_stable()
+            passes = passes | (in_doubt & belief.loop(K, plants.discounted(1 / CREEP)).is_stable())
         if not passes.all():
             return False
     return True
-
-
-def costs(model: Model, K: Array, disturbance: Array) -> Array:
-    """The cost of a tick under K for each plant of a batch; infinite where K is unstable."""
-    loop = ClosedLoop.of(model, K)
-    P = loop.solve(stage_cost(model, K), 1e-9)
-    stable = loop.is_proved_stable_by(P)
-    if not stable.all():
-        stable = loop.is_stable()
-    return np.where(stable, inner(np.nan_to_num(P), disturbance), np.inf)
 
 
 def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: float = 1.0) -> Ruling:
@@ -101,10 +90,8 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: f
 
     A gain that leaves a held state unheld counts as infinitely dear.
     """
-    draws = belief.disturbed(
-        replace(belief, noise=None).draws(COST_DRAWS)
-    )  # draws of learned noise lean to the high side
-    costs_now = costs(draws, current, belief.disturbance)
+    draws = replace(belief, noise=None).predictors(COST_DRAWS)  # draws of learned noise lean to the high side
+    costs_now = belief.costs(draws, current)
     # Draws on which a store creeps have no cost to compare.
     compared = np.isfinite(costs_now) | (not belief.stores or not np.isfinite(costs_now).any())
     any_held = False
@@ -112,7 +99,7 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: f
         if not holds(belief, K, risk, current):
             continue
         any_held = True
-        if costs(draws, K, belief.disturbance)[compared].mean() <= costs_now[compared].mean():
+        if belief.costs(draws, K)[compared].mean() <= costs_now[compared].mean():
             how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(
                 step, f"; {step or 0:.2g} of a step"
             )
@@ -120,7 +107,7 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: f
             return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{but}{how}", K, step)
     if any_held:
         return Ruling(Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate)
-    if not ClosedLoop.of(belief.model, candidate).is_stable():
+    if not belief.loop(candidate).is_stable():
         return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
     reason = "the candidate is unstable on some plants that fit the data so far"
     return Ruling(Verdict.UNCERTAIN, reason, candidate)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, column_mean
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, column_mean, energy
 
 SMOOTHING = 10  # ticks; a level is the cost, averaged exponentially over about so many
 REMEMBERED = 60  # spans of SMOOTHING ticks over which the worst level is kept: three episodes of the default length
@@ -41,7 +41,7 @@ class CostMeter:
         self._levels: Array | None = None
 
     def measure(self, x: Array, u: Array, counted: Mask | None) -> Reading:
-        """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = diag(Q, R)."""
+        """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = [Q N; N' R]. x is measured from its setpoint."""
         v = np.concatenate([x, u], axis=1)
         costs = (v.dot(self._own) * v).dot(self._ones)
         if self._has_bar:
@@ -51,6 +51,12 @@ class CostMeter:
         if counted is None:
             return Reading(float(column_mean(costs)), float(column_mean(levels)), costs, levels, None)
         return Reading(float(costs[counted].mean()), float(levels[counted].mean()), costs, levels, counted)
+
+    def is_step(self, change: Array) -> bool:
+        """Whether this change of the setpoints alone costs some agent more than its recent ticks did."""
+        n = change.shape[1]
+        costs = energy(change, self._own[:n, :n]) + energy(column_mean(change), self._bar[:n, :n])
+        return self._levels is not None and bool((costs > np.maximum(self._levels, self._levels.mean())).any())
 
 
 class Envelope:
@@ -73,6 +79,12 @@ class Envelope:
     @property
     def worst(self) -> Worst | None:
         return self._worst or self._falling
+
+    def allow(self, reading: Reading) -> None:
+        """Any gain would have met this tick's cost, since the setpoints have stepped."""
+        costs, worst = reading.costs if reading.counted is None else reading.costs[reading.counted], self._worst
+        self._spans.append(step := Worst(reading.cost, float(costs.max())))
+        self._worst = step if worst is None else Worst(max(worst.fleet, step.fleet), max(worst.agent, step.agent))
 
     def add(self, reading: Reading) -> None:
         self._ticks += 1

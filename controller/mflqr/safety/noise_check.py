@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.learning.batch import Batch
-from mflqr.learning.pooled import FOLD_TICKS
+from mflqr.learning.pool import FOLD_TICKS
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
@@ -33,7 +33,7 @@ class NoiseFinding:
 
 def check_noise(baseline: Baseline, batch: Batch, standing: NoiseFinding | None) -> NoiseFinding | None:
     """A finding that stands is lifted only by as many ticks as it rests on."""
-    finding = _finding(baseline, batch) if batch.ticks >= LEAST_TICKS else None
+    finding = _finding(baseline, batch.with_regressors(baseline.regressors)) if batch.ticks >= LEAST_TICKS else None
     weaker = finding is None or not finding.sure
     return standing if standing and weaker and batch.ticks < min(standing.ticks, FOLD_TICKS) else finding
 
@@ -45,10 +45,10 @@ def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     blurred = (sum(batch.blur_effects(known, baseline.theta)) * P).sum(axis=(1, 2))
     excess = energy(batch.residuals(baseline.theta), P) - declared - blurred[:, None]
     decrease = energy(batch.deviation[..., :n], baseline.D[DEVIATION])
-    decrease += energy(batch.mean[:, :n], baseline.D[MEAN])[:, None]
+    decrease += energy(batch.class_mean[:, :n], baseline.D[MEAN])[:, None]
 
     by_noise, by_margin = _slope(batch, excess, declared, SPELL), _slope(batch, excess, decrease, SPELL)
-    by_signal = _slope(batch, excess, energy(batch.z @ baseline.theta.T, P), SPELL)
+    by_signal = _slope(batch, excess, energy(batch.predictions(baseline.theta), P), SPELL)
     overall = _slope(batch, excess, declared, None)  # short spells bias a slope downwards
     signal = f"undeclared noise has about {by_signal[0]:.0%} of the energy of the predicted state"
     scale = f"the noise is about {np.sqrt(max(1 + by_noise[0], 0.0)):.2g} times as large as declared"

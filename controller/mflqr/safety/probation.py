@@ -92,7 +92,8 @@ class Trial:
         self._strict = strict
         self.plan, self._envelope, self._comparison = plan, envelope, Comparison()
         self._has_leaders = agents >= LEADING_FLEET and len(plan.steps) > 1
-        self._strikes = self._rests = 0
+        self._strikes = self._rests = self._interruptions = 0
+        self._is_comparing = False
         self._compares, self._in_doubt = plan.settling > 0, False
         self._costs: Array
         self._culprits: Mask | None = None
@@ -117,6 +118,17 @@ class Trial:
             self._costs = self._costs + reading.costs
         return self._after_stage(reading) if self._ticks >= self.stage.ticks else None
 
+    def note_step(self) -> None:
+        """The setpoints have stepped, which would swamp the pair that is being compared. So that pair begins again.
+
+        Steps that keep coming are a part of the disturbance, and are compared with it.
+        """
+        if self._is_comparing and not self.resting and self._interruptions < MOST_RESTS:
+            self._interruptions += 1
+            self._comparison.drop_open_pair()
+            self._stages.clear()
+            self._begin(Stage(self.stage.share, self.stage.share, self.plan.settling + STEP_TICKS))
+
     def doubt(self, reading: Reading) -> None:
         """Begin with a rest. If that shows a disturbance to be the cause, the gain needs no new comparison."""
         self._in_doubt = True
@@ -129,7 +141,7 @@ class Trial:
         self._alert = self.stage, Worst(reading.level, reading.highest_level), culprits
         self._comparison.drop_open_pair()
         self._envelope.wait_for_calm()
-        self.resting = True
+        self.resting, self._is_comparing = True, False
         self._begin(Stage(0.0, 0.0, LONGEST_REST))
 
     def _is_excessive(self, level: float, highest_level: float) -> bool:
@@ -182,6 +194,7 @@ class Trial:
             return result
         if not self._stages:
             self._stages.extend(self._next_pair(stage))
+            self._is_comparing = True
         self._begin(self._stages.popleft())
         return None
 

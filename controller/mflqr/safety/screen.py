@@ -23,6 +23,15 @@ class Screen:
         self._envelope, self._seen = np.zeros(width), 0
         self._plausible = plausible if limits is None else np.maximum(plausible, _finite_reach(limits))
 
+    def excess(self, rows: Array) -> float:
+        """By what factor these values pass the recent ones; at least 1."""
+        seen = self._envelope > 0
+        return float((np.abs(rows).max(axis=0)[seen] / self._envelope[seen]).max(initial=1.0))
+
+    def widen(self, factor: float) -> None:
+        """Values so many times as large are to be expected from now on."""
+        self._envelope = self._envelope * factor
+
     def usable(self, rows: Array, given: Mask | None) -> Mask | None:
         """Which of the given rows can be used. None stands for all rows, in and out."""
         sizes = np.abs(rows if given is None else rows[given])

@@ -10,14 +10,15 @@ tick; a tick on which the state surges is tested at once, with all before it.
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import log
 from statistics import median
 
 import numpy as np
 
-from mflqr.learning.batch import Batch, Transition
-from mflqr.safety.baseline import Baseline
+from mflqr.learning.batch import Batch
+from mflqr.learning.transition import Transition
+from mflqr.safety.baseline import Baseline, Certificate
 from mflqr.safety.bets import FINDINGS, evidence
 from mflqr.safety.runaway import (
     ACROSS_TICKS,
@@ -26,7 +27,7 @@ from mflqr.safety.runaway import (
     is_beyond_any_disturbance,
     is_explained_by_the_states,
 )
-from mflqr.theory.model import DEVIATION, MEAN, Array, energy
+from mflqr.theory.model import DEVIATION, Array, energy
 
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
@@ -35,7 +36,7 @@ RAN_AWAY = 8.0  # the same for the sign in time, which a disturbance can mimic f
 AGAIN = 4.0  # the further growth of V after which an alarm that was put down to a gain or an agent comes again
 LONE = 30.0  # times the median agent's squared residual
 USUAL_TICKS = 64  # the usual V is twice the median of these
-LOAD_RATE = 0.2  # the share of a residual that is taken for a change of load
+STEP_FADE = 0.98  # of the V that a step of the setpoints explains, on each tick; the usual V has caught up by then
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
 BATCH, LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the test
@@ -54,22 +55,61 @@ class Alarm:
 
 
 class Watch:
-    def __init__(self, baseline: Baseline) -> None:
-        self.baseline, self._tracks_load = baseline, False
+    """For the whole fleet. Each class is tested against its own baseline."""
+
+    def __init__(self) -> None:
         self.untested: list[Transition] = []
+        self._classes: dict[int, _ClassWatch] = {}
+        self._version = 0
+        self._squares: Array | float = np.inf  # each state's quiet sum of squares
+        self._scales: Array | None = None
+        self.uneasy = False  # an alarm may be near, so that the latest data should not yet be trusted
+
+    def renew(self, certificate: Certificate, recent: Sequence[Transition]) -> None:
+        """The evidence so far stands. The `recent` ticks fill the taps of a model with memory."""
+        self._classes = {each.group: self._classes.get(each.group) or _ClassWatch(each) for each in certificate}
+        tested = [each for each in list(recent)[: len(recent) - len(self.untested)] if each.version == self._version]
+        for baseline in certificate:
+            self._classes[baseline.group].renew(baseline, tested)
+
+    def add(self, transition: Transition) -> bool:
+        """Returns whether the test cannot wait."""
+        if transition.sample is not None and transition.version != self._version:
+            self._version, self.untested = transition.version, []
+        self.untested.append(transition)
+        if self._scales is None or self.uneasy:
+            return True
+        scaled = transition.errors(transition.x_next) * self._scales
+        return not np.vdot(scaled, scaled) < SURGE
+
+    def test(self) -> Alarm | None:
+        """Test the waiting ticks in turn."""
+        if not self.untested:
+            return None
+        transitions, self.untested = self.untested, []
+        alarms = [watch.test(transitions) for watch in self._classes.values()]
+        self.uneasy = any(watch.uneasy for watch in self._classes.values())
+        # The quiet level follows a fall at once, and a rise slowly.
+        latest = np.array([each.errors(each.x_next) for each in transitions[-4:]])
+        level = (latest**2).sum(axis=(0, 1)) / len(latest) * (2 if len(transitions) == 1 else 1) + 1e-200
+        self._squares = np.minimum(self._squares * RISE ** len(transitions), level)
+        self._scales = 1 / np.sqrt(len(level) * self._squares)
+        return next(filter(None, alarms), None)
+
+
+class _ClassWatch:
+    def __init__(self, baseline: Baseline) -> None:
+        self._baseline = baseline
         self._stakes, self._ages = [0.0] * len(FINDINGS), [0] * len(FINDINGS)
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
-        self._squares: Array = np.full(baseline.known.n, np.inf)  # each state's quiet sum of squares
         self._growth, self._latest = ResidualGrowth(), deque[Transition](maxlen=SIZE_TICKS)
         self._alarmed_at = 0.0  # V must pass this for another alarm on the same evidence
-        self._scales: Array | None = None
-        self._load: tuple[int, Array] | None = None  # the first sampled agent, and the slow part of each residual
+        self._last: Batch | None = None
+        self._step = 0.0  # the V that the latest moves of the setpoints explain
 
-    def renew(self, baseline: Baseline, tracks_load: bool, recent: Sequence[Transition]) -> None:
-        """With `tracks_load`, the slow part of each residual is let pass."""
-        self.baseline, self._tracks_load, self._load = baseline, tracks_load, None
-        if tracks_load and recent:
-            self._without_load(Batch.of(recent))
+    def renew(self, baseline: Baseline, recent: Sequence[Transition]) -> None:
+        self._baseline = baseline
+        self._last = self._batch(recent) if recent else None
 
     @property
     def uneasy(self) -> bool:
@@ -78,38 +118,44 @@ class Watch:
             stake > THRESHOLD / 4 and age < USUAL_TICKS for stake, age in zip(self._stakes, self._ages, strict=True)
         )
 
-    def add(self, transition: Transition) -> bool:
-        """Returns whether the test cannot wait."""
-        self.untested.append(transition)
-        self._latest.append(transition)
-        if self._scales is None or self.uneasy:
-            return True
-        scaled = transition.x_next * self._scales
-        return not np.vdot(scaled, scaled) < SURGE
-
-    def test(self) -> Alarm | None:
-        """Test the waiting ticks in turn."""
-        if not self.untested:
+    def test(self, transitions: list[Transition]) -> Alarm | None:
+        if self._latest and self._latest[-1].version != transitions[-1].version:
+            self._latest.clear()
+        self._latest.extend(transitions)
+        before, self._last = self._last, self._batch(transitions, self._last)
+        self._note_steps(before, self._last)
+        batch = self._last.heard()
+        if batch.regressors.has_memory:
+            batch = batch.at(batch.depth >= batch.regressors.lags)
+        if not batch.ticks:
             return None
-        batch, self.untested = Batch.of(self.untested), []
-        returns = evidence(self.baseline, self._without_load(batch) if self._tracks_load else batch)
-        usual = 2 * median(self._sizes) if self._sizes else np.inf
-        for done, (gains, before, after, residual) in enumerate(
+        returns = evidence(self._baseline, batch)
+        usual = max(2 * median(self._sizes) if self._sizes else np.inf, self._step)
+        for done, (gains, size, after, residual) in enumerate(
             zip(*(part.tolist() for part in returns), strict=True), 1
         ):
             finding, age = self._add_up(gains, after / usual)
-            outgrown = self._growth.add(before, residual, age) and after > RAN_AWAY * usual
+            outgrown = self._growth.add(size, residual, age) and after > RAN_AWAY * usual
             grew = after > GREW * usual and done == batch.ticks
             if finding and after > self._alarmed_at and (outgrown or (grew and self._shows_a_change(age))):
                 self._alarmed_at = AGAIN * after
-                return Alarm(finding, age + batch.ticks - done, self._lone_causes(batch))
+                return Alarm(finding, age + batch.ticks - done, self._lone_causes())
         self._sizes.extend(returns.after.tolist())
         self._alarmed_at *= max(self._stakes) > 0
-        # The quiet level follows a fall at once, and a rise slowly.
-        latest = (batch.x_next**2).sum(axis=1)[-4:].mean(axis=0) + 1e-200
-        self._squares = np.minimum(self._squares * RISE**batch.ticks, latest if batch.ticks > 1 else 2 * latest)
-        self._scales = 1 / np.sqrt(len(self._squares) * self._squares)
         return None
+
+    def _batch(self, transitions: Sequence[Transition], before: Batch | None = None) -> Batch:
+        return Batch.of(transitions, self._baseline.regressors, self._baseline.group, before)
+
+    def _note_steps(self, before: Batch | None, batch: Batch) -> None:
+        """A state that is as far from its setpoint as that has just moved has not grown."""
+        self._step *= STEP_FADE**batch.ticks
+        setpoints = batch.setpoints
+        if before is not None and before.setpoints.shape[1:] == setpoints.shape[1:]:
+            setpoints = np.concatenate([before.setpoints[-1:], setpoints])
+        if setpoints.any():
+            moves = energy(np.diff(setpoints, axis=0), self._baseline.P.max(axis=0) * np.eye(setpoints.shape[-1]))
+            self._step = max(self._step, 2 * float(moves.mean(axis=1).max(initial=0.0)))
 
     def _add_up(self, gains: list[float], growth: float) -> tuple[str | None, int]:
         """One step of each CUSUM. Returns the finding that is past its threshold, and the age of the highest."""
@@ -121,37 +167,20 @@ class Watch:
         return FINDINGS[test] if highest > threshold else None, self._ages[test]
 
     def _shows_a_change(self, age: int) -> bool:
-        """On a plant that failed the audit, a large state has large residuals at any time."""
-        latest, baseline = list(self._latest)[-age - 1 :], self.baseline
-        if self._tracks_load or len(latest) < 2:
+        """Under a model with memory, a large state can have large residuals at any time."""
+        latest, baseline = list(self._latest)[-age - 1 :], self._baseline
+        if baseline.regressors.has_memory or (last := self._batch(latest[-ACROSS_TICKS - 1 :]).heard()).ticks < 2:
             return False
-        last = Batch.of(latest[-ACROSS_TICKS - 1 :])
         if is_explained_by_the_states(last, baseline.theta, baseline.P[DEVIATION]):
             return True
-        return is_beyond_any_disturbance(Batch.of(latest), baseline)
+        return is_beyond_any_disturbance(self._batch(latest).heard(), baseline)
 
-    def _lone_causes(self, batch: Batch) -> list[int] | None:
+    def _lone_causes(self) -> list[int] | None:
         """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
-        latest = Batch.of(list(self._latest)[-3:])
-        if latest.valid.shape[1] < 2 or self.baseline.known.noise.any():
+        latest, baseline, newest = self._batch(list(self._latest)).at(slice(-3, None)), self._baseline, self._latest[-1]
+        if latest.valid.any(axis=0).sum() < 2 or baseline.known.noise.any():
             return None
-        sizes = (energy(latest.residuals(self.baseline.theta), self.baseline.P[DEVIATION]) * latest.valid).sum(axis=0)
+        sizes = energy(latest.residuals(baseline.theta), baseline.P[DEVIATION]).sum(axis=0)
         lone = sizes > LONE * np.quantile(sizes[latest.valid.any(axis=0)], 0.5, method="lower")
-        return (np.flatnonzero(lone) + int(batch.stamps[-1, 1])).tolist() if lone.any() else None
-
-    def _without_load(self, batch: Batch) -> Batch:
-        """The batch, changed so that its residuals under the baseline are only the quick part of the true ones."""
-        baseline = self.baseline
-        quick = batch.residuals(baseline.theta if baseline.unbiased is None else baseline.unbiased)
-        # A sample with much noise of its own, or one so large that the drift's error shows, says little of the load.
-        P = baseline.P[MEAN]
-        noise = energy(batch.noise_gains(baseline.known), P).sum(axis=-1) + np.abs(
-            energy(batch.z, baseline.doubt[MEAN])
-        )
-        quiet = float(((baseline.own + baseline.common) * P).sum()) + 1e-300
-        trust = (batch.valid * quiet / (quiet + noise))[..., None]
-        for tick, (r, first) in enumerate(zip(quick.copy(), batch.stamps[:, 1], strict=True)):
-            load = self._load[1] if self._load and self._load[0] == first else trust[tick] * r
-            quick[tick] = (r - load) * batch.valid[tick, :, None]
-            self._load = first, load + LOAD_RATE * trust[tick] * (r - load)
-        return replace(batch, x_next=batch.z @ baseline.theta.T + quick)
+        agents = newest.sampled if newest.sample is None else newest.sampled[newest.sample.labels == baseline.group]
+        return agents[lone].tolist() if lone.any() else None

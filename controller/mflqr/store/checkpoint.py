@@ -5,7 +5,7 @@ So a class or an attribute can be renamed without changing a file. A key may be 
 Any other change to the keys needs a new version and a migration. No code is ever loaded from a file.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgpack
@@ -13,25 +13,27 @@ import numpy as np
 
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
-from mflqr.learning.audit import History
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
+from mflqr.learning.gram import Gram
 from mflqr.learning.incumbent import Incumbent
-from mflqr.learning.lagged import Lagged
 from mflqr.learning.likeness import Responses
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
-from mflqr.learning.pooled import Pool, Sums
+from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
 from mflqr.loop.memory import Memory, Proven
 from mflqr.safety.comparison import Ratio
 from mflqr.safety.meter import Worst
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.safety.probation import Plan
+from mflqr.store import migration
+from mflqr.theory.arx import Regressors
+from mflqr.theory.classes import Classes
 from mflqr.theory.model import Known
 from mflqr.theory.units import Units
 
-FORMAT = 2
+FORMAT = 3
 ARRAY = 1  # the extension type that holds [dtype, shape, bytes]
 
 
@@ -44,14 +46,14 @@ class Record:
     records: dict[str, "Record"] = field(default_factory=dict)  # keys of other records
     attributes: dict[str, str] = field(default_factory=dict)  # by key, where the attribute has another name
 
-    def stored(self, item: Any) -> dict[str, Any] | None:
+    def stored(self, item: Any) -> Any:
         if item is None:
             return None
         values = {key: getattr(item, self._attribute(key)) for key in self.values}
         records = {key: record.stored(getattr(item, self._attribute(key))) for key, record in self.records.items()}
         return values | records
 
-    def restored(self, stored: dict[str, Any] | None) -> Any:
+    def restored(self, stored: Any) -> Any:
         if stored is None:
             return None
         values = {key: stored[key] for key in self.values if key in stored}
@@ -62,64 +64,68 @@ class Record:
         return self.attributes.get(key, key)
 
 
+class ByClass(Record):
+    """One such object for each of some classes of agents, as a list of [class, map]."""
+
+    def stored(self, item: Any) -> Any:
+        return [(group, Record.stored(self, each)) for group, each in item.items()]
+
+    def restored(self, stored: Any) -> Any:
+        return {group: Record.restored(self, each) for group, each in stored}
+
+
 UNITS = Record(Units, ("sizes", "n"))
 DISTURBANCE = Record(Disturbance, ("covariance", "blend", "count"))
 ADDITIVE_NOISE = {"own": DISTURBANCE, "common": DISTURBANCE}
-SUMS = Record(Sums, ("theta", "information", "scatter", "gram", "ticks", "differences"), ADDITIVE_NOISE)
-SAMPLES = Record(Batch, ("z", "x_next", "shortfall", "valid", "mean", "blur", "stamps"))
-ESTIMATE = Record(
+REGRESSORS = Record(Regressors, ("n", "m", "disturbances", "classes", "lags", "averaged"))
+SUMS = Record(
+    Sums,
+    ("theta", "score", "information", "scatter", "excitation", "ticks", "differences"),
+    {"gram": Record(Gram, ("within", "between", "counts", "weights")), **ADDITIVE_NOISE},
+)
+SAMPLES = Record(
+    Batch,
+    ("group", "deviation", "common", "x_next", "shortfall", "valid", "setpoints", "mean", "blur", "stamps", "depth"),
+    {"regressors": REGRESSORS},
+)
+POOLS = ByClass(
+    Pool, ("by_direction",), {"units": UNITS, "regressors": REGRESSORS, "sums": SUMS, "loose": SAMPLES, "last": SAMPLES}
+)
+KNOWN = Record(Known, ("weights", "noise", "agents", "owners"))
+ESTIMATES = ByClass(
     Estimate,
-    ("theta", "errors", "freedom", "ticks", "unexcited"),
-    {"units": UNITS, "known": Record(Known, ("weights", "noise", "agents")), **ADDITIVE_NOISE},
-)
-LAG_SUMS = Record(
-    History, ("lags", "width", "gram", "noise", "weight", "count", "scores", "squares", "plain_squares", "tested")
-)
-ARX_MODEL = Record(
-    Lagged,
-    (
-        "theta",
-        "colour",
-        "theta_errors",
-        "colour_errors",
-        "disturbance",
-        "filters",
-        "width",
-        "ticks",
-        "widening",
-        "searched_at",
-    ),
+    ("theta", "errors", "plant", "plant_errors", "forecast", "freedom", "ticks", "unexcited"),
+    {"units": UNITS, "known": KNOWN, "regressors": REGRESSORS, **ADDITIVE_NOISE},
 )
 NOISE_SUMS = Record(NoiseSums, ("gram", "cross", "scatter", "ticks"))
 LEARNED = Record(
     Knowledge,
-    ("uncorrected", "late", "late_share"),
+    ("late", "late_share"),
     {
-        "pool": Record(Pool, (), {"units": UNITS, "sums": SUMS, "loose": SAMPLES}),
-        "estimate": ESTIMATE,
+        "pools": POOLS,
+        "estimates": ESTIMATES,
         "moments": Record(Moments, ("S", "W")),
         "noise_finding": Record(NoiseFinding, ("sure", "understated", "text", "ticks")),
         "other_controller": Record(Incumbent, ("moments", "counts", "changes")),
-        "lag_sums": LAG_SUMS,
-        "arx_model": ARX_MODEL,
         "noise_sums": NOISE_SUMS,
         "folded_noise": NOISE_SUMS,
         "responses": Record(Responses, ("agreement", "energy", "scatter")),
     },
-    {"noise_finding": "noise", "other_controller": "incumbent", "lag_sums": "history", "arx_model": "lagged"},
+    {"noise_finding": "noise", "other_controller": "incumbent"},
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
 RATIO, WORST = Record(Ratio, ("logarithm", "variance", "freedom")), Record(Worst, ("fleet", "agent"))
 RUN = Record(
     Memory,
     (
-        *("gain", "policy", "figures", "earlier_gains", "origin", "latched", "odd"),
-        *("entries", "jobs", "episodes", "learning_ticks", "coloured"),
+        *("gain", "policy", "figures", "earlier_gains", "origin", "latched", "odd", "setpoints", "nominal"),
+        *("entries", "jobs", "episodes", "learning_ticks"),
         *("compared", "reach", "failures", "next_trial", "start_holds", "spent", "unlearned"),
         *("probe_sizes", "mean_share", "fade", "first_uncertainty"),
     ),
     {
         "learned": LEARNED,
+        "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version")),
         "plan": Record(Plan, ("steps", "settling", "distance", "rescue", "bursty")),
         "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
         "measured": RATIO,
@@ -139,23 +145,13 @@ def unpacked(data: bytes) -> Memory:
         stored = msgpack.unpackb(data, ext_hook=_array, use_list=False)
         if stored["v"] > FORMAT:
             raise RunError(f"its checkpoint has format version {stored['v']}, and this release reads up to {FORMAT}")
-        memory: Memory = RUN.restored(dict(_from_version_1(stored) if stored["v"] == 1 else stored["run"]))
+        run = migration.from_version_1(stored) if stored["v"] == 1 else stored["run"]
+        memory: Memory = RUN.restored(run)
+        if stored["v"] < 3:
+            memory.knowledge = replace(memory.knowledge, **migration.models_of_version_2(run["learned"]))
     except (ValueError, TypeError, KeyError, AttributeError, msgpack.UnpackException):
         raise RunError("its checkpoint is damaged; move that file away to carry on from the journal alone") from None
     return memory
-
-
-def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has the same records, some under other keys. It measured no cost."""
-
-    def renamed(record: dict[str, Any], **keys: str) -> dict[str, Any]:
-        return {keys.get(key, key): value for key, value in record.items()}
-
-    run = renamed(stored["memory"], K="gain", earlier="earlier_gains")
-    run["learned"] = renamed(
-        run["knowledge"], noise="noise_finding", incumbent="other_controller", history="lag_sums", lagged="arx_model"
-    )
-    return run | {"measured": None, "unlearned": None} if run["policy"] else run
 
 
 def _from_numpy(value: Any) -> Any:

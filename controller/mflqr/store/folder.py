@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.events import Entry
@@ -76,6 +77,10 @@ class StoredRun:
                 memory = checkpoint.unpacked((self.path / CHECKPOINT).read_bytes())
             except RunError as error:
                 raise RunError(f"{self.path}: {error}") from None
+        if (classes := journal.classes_of(lines)).version >= memory.classes.version and classes.labels is not None:
+            if classes.count > memory.classes.count:  # the sums are about means that no class has now
+                memory.knowledge = Knowledge(responses=memory.knowledge.responses)
+            memory.classes = classes
         memory.K, memory.policy, memory.entries = journal.gain(line), line["policy"], len(lines)
         memory.figures, memory.plan, memory.proven = journal.certificate(line), journal.plan_of(line), None
         proven = line if memory.plan is None else lines[line["against"] if line["against"] < len(lines) else 0]
@@ -127,6 +132,10 @@ class RunFolder:
 
     def save(self, memory: Memory) -> None:
         self._replace(CHECKPOINT, checkpoint.packed(memory))
+
+    def keep_problem(self, problem: str) -> None:
+        """In place of the one that the run had. Each series of the recording keeps its own."""
+        self._replace(PROBLEM, problem.encode())
 
     def set_latch(self, reason: str | None) -> None:
         """It does not wait for the disk, so that it can come before `stop` is sent. An empty file latches too."""

@@ -34,8 +34,10 @@ def schemas(states: Sequence[str]) -> dict[str, Any]:
     rows = {"type": "array", "items": {"type": "array", "items": number}}
     figures = {f"{name}{end}": number for name in ("radius", "cost", "saving") for end in ("", "_error")}
     return {
-        "/fleet": record(tick=whole, policy=whole, agents=whole, waited=number, mean=named, spread=named),
-        "/agents": record(tick=whole, follows=flag, policy=whole, x=rows, applied=rows, u=rows),
+        "/fleet": record(
+            tick=whole, policy=whole, agents=whole, waited=number, mean=named, spread=named, setpoint=named
+        ),
+        "/agents": record(tick=whole, follows=flag, policy=whole, x=rows, applied=rows, u=rows, r=rows, d=rows),
         "/journal": record(
             policy=whole, tick=whole, applied=flag, verdict=text, reason=text, F=rows, F_bar=rows, **figures
         ),

@@ -11,7 +11,7 @@ RANK_TOLERANCE = 1e-13
 
 
 def check_weights(known: Known) -> None:
-    """Q ⪰ 0, Q + Q̄ ⪰ 0, R ≻ 0 and R + R̄ ≻ 0."""
+    """Q ⪰ 0, R ≻ 0 and [Q N; N' R] ⪰ 0, and the same for their sums with Q̄, R̄ and N̄."""
     n = known.n
     for half, (state_name, input_name) in enumerate([("Q", "R"), ("Q + Q_bar", "R + R_bar")]):
         Q, R = known.weights[half, :n, :n], known.weights[half, n:, n:]
@@ -19,6 +19,9 @@ def check_weights(known: Known) -> None:
             raise _broken(state_name, "positive semidefinite", Q)
         if _lowest_relative_eigenvalue(R, known.weights[DEVIATION, n:, n:]) < RANK_TOLERANCE:
             raise _broken(input_name, "positive definite", R)
+        if _lowest_relative_eigenvalue(known.weights[half], known.weights[DEVIATION]) < -ROUND_OFF:
+            name = "[Q N; N' R]" + " with the bars added" * (half == MEAN)
+            raise _broken(name, "positive semidefinite, or the cost could be negative", known.weights[half])
 
 
 def _lowest_relative_eigenvalue(M: Array, term: Array) -> float:
@@ -63,7 +66,8 @@ def _unseen_subspaces(free: ClosedLoop, bases: list[Array]) -> list[Array]:
         smaller: list[Array] = []
         for half in (DEVIATION, MEAN):
             exits = [outside[half] @ free.a[half]]
-            exits += [outside[to] @ c for to in (DEVIATION, MEAN) if free.shares[to] > 0 for c in free.c[:, half]]
+            for c, shares in zip(free.c[:, half], np.broadcast_to(free.shares, (len(free.c), 2, 1, 1)), strict=True):
+                exits += [outside[to] @ c for to in (DEVIATION, MEAN) if shares[to] > 0]
             smaller.append(bases[half] @ _null_space(np.vstack(exits) @ bases[half], size))
         if all(new.shape == old.shape for new, old in zip(smaller, bases, strict=True)):
             return bases

@@ -19,9 +19,10 @@ class Iterate:
 
 
 def stage_cost(known: Known, K: Array) -> Array:
-    """Q + F'R F."""
+    """Q + F'R F + N F + F'N'."""
     n, K = known.n, padded(K, known.n)
-    return known.weights[..., :n, :n] + K.mT @ known.weights[..., n:, n:] @ K
+    cross = known.weights[..., :n, n:] @ K
+    return np.asarray(known.weights[..., :n, :n] + K.mT @ known.weights[..., n:, n:] @ K + cross + cross.mT)
 
 
 def value(model: Model, K: Array, tolerance: float = 1e-13) -> Array:

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 from mflqr.theory.model import Array, Mask, Model, diagonal, lift, padded, symmetric
 
 DENSE_LIMIT = 8  # the largest side of P for which L is written out
+NOISE_FREE_DENSE_LIMIT = 3  # without noise, doubling is exact, and is the quicker from there on
 GMRES_RESTART, GMRES_CYCLES = 50, 8
 MAX_DOUBLINGS = 50  # Smith's iteration covers 2⁵⁰ ticks
 TAIL = 1e-2  # the preconditioner stops at the first power of `a` whose squared norm is below this
@@ -44,7 +45,7 @@ class ClosedLoop:
 
     a: Array  # (..., 2, k, k)
     c: Array  # (..., channels, 2, n, k)
-    shares: Array  # (1 − s, s)
+    shares: Array  # (1 − s, s), as (2, 1, 1) or with a first axis for the channels
 
     @classmethod
     def of(cls, model: Model, K: Array) -> "ClosedLoop":
@@ -58,7 +59,7 @@ class ClosedLoop:
         return self.a.mT @ P @ self.a + self.noise_term(P)
 
     def noise_term(self, P: Array) -> Array:
-        P_s = (self.shares * P).sum(axis=-3)[..., None, None, :, :]
+        P_s = (self.shares * P[..., None, :, :, :]).sum(axis=-3, keepdims=True)
         return np.asarray((self.c.mT @ P_s @ self.c).sum(axis=-4))
 
     def solve(self, right: Array, tolerance: float = 1e-13) -> Array:
@@ -75,6 +76,8 @@ class ClosedLoop:
     def is_stable(self) -> Mask:
         """Whether each loop is proved mean-square stable."""
         side = self.a.shape[-1]
+        if not (self._is_small or self.c.any()):
+            return np.broadcast_to(_dies_out(self.a).all(axis=-1), self._shape[:-3])
         # A residual below 1 in the Frobenius norm keeps P − L(P) positive.
         tolerance = 0.5 / sqrt(prod(self._shape) / side)
         return self.is_proved_stable_by(self.solve(np.eye(side), tolerance))
@@ -93,7 +96,7 @@ class ClosedLoop:
 
     @property
     def _is_small(self) -> bool:
-        return bool(self.a.shape[-1] <= DENSE_LIMIT)
+        return bool(self.a.shape[-1] <= (DENSE_LIMIT if self.c.any() else NOISE_FREE_DENSE_LIMIT))
 
     @cached_property
     def _shape(self) -> tuple[int, ...]:
@@ -180,8 +183,8 @@ class MomentLoop(ClosedLoop):
         return cls(loop.a.mT, loop.c.mT, loop.shares)
 
     def noise_term(self, P: Array) -> Array:
-        made = (self.c.mT @ P[..., None, :, :, :] @ self.c).sum(axis=(-4, -3))
-        return np.asarray(self.shares * made[..., None, :, :])
+        made = (self.c.mT @ P[..., None, :, :, :] @ self.c).sum(axis=-3, keepdims=True)
+        return np.asarray((self.shares * made).sum(axis=-4))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +199,23 @@ class AugmentedLoop(ClosedLoop):
 
     def noise_term(self, P: Array) -> Array:
         return super().noise_term(self.policy.mT @ P @ self.policy)
+
+
+def _dies_out(a: Array) -> Mask:
+    """Whether some power of each matrix has a norm below 1, which proves that its powers go to zero."""
+    powers, proved = a.reshape(-1, *a.shape[-2:]), np.zeros(a.shape[:-2], dtype=bool)
+    undecided = np.arange(len(powers))
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_DOUBLINGS):
+            size = np.einsum("kab,kab->k", powers, powers)
+            proved.flat[undecided[size < 0.5]] = True
+            goes_on = (size >= 0.5) & (size < 1e30)
+            if not goes_on.all():
+                powers, undecided = powers[goes_on], undecided[goes_on]
+            if not len(undecided):
+                break
+            powers = powers @ powers
+    return proved
 
 
 def _as_operator(function: Callable[[Array], Array], shape: tuple[int, ...]) -> LinearOperator:

@@ -6,9 +6,9 @@ deviation (A1, Q, F, P) and index 1 on the mean (Â1 = A1 + Ā1, Q̂, F̂, P̂).
 pair hold a batch, such as many drifts drawn from an estimate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,8 +53,10 @@ def _equal_shares(count: int) -> Array:
 
 
 def padded(K: Array, n: int) -> Array:
-    """A gain with n columns, which does not see the states that K has no column for."""
-    return K if K.shape[-1] == n else np.concatenate([K, np.zeros((*K.shape[:-1], n - K.shape[-1]))], axis=-1)
+    """The gain on n states. It does not see those that K has no column for. Further columns are its feedforward."""
+    if K.shape[-1] >= n:
+        return K[..., :n]
+    return np.concatenate([K, np.zeros((*K.shape[:-1], n - K.shape[-1]))], axis=-1)
 
 
 def lift(K: Array) -> Array:
@@ -84,9 +86,11 @@ class Gain:
 class Known:
     """All that the controller may know of a fleet: everything but the drift."""
 
-    weights: Array  # (2, n+m, n+m): diag(Q, R) and diag(Q̂, R̂)
+    weights: Array  # (2, n+m, n+m): [Q N; N' R], and the same with hats
     noise: Array  # (channels, 2, n, n+m): [A2 B2] and [Â2 B̂2]
     agents: int | None  # None is infinitely many
+    # For each channel, the classes that have it. None, for one or for all, is every class.
+    owners: tuple[tuple[int, ...] | None, ...] | None = field(default=None, kw_only=True)
 
     @cached_property
     def n(self) -> int:
@@ -102,6 +106,13 @@ class Known:
         s = 0.0 if self.agents is None else 1 / self.agents
         return np.array([1 - s, s]).reshape(2, 1, 1)
 
+    def of_class(self, group: int) -> "Known":
+        """With only the channels of noise that this class has."""
+        if self.owners is None:
+            return self
+        has = [owners is None or group in owners for owners in self.owners]
+        return Known(self.weights, self.noise[has], self.agents)
+
     def with_drift(self, drift: Array) -> "Model":
         return Model(self.weights, self.noise, self.agents, drift)
 
@@ -116,7 +127,19 @@ class Model(Known):
 
     drift: Array  # (..., 2, n, n+m): [A1 B1] and [Â1 B̂1]
 
-    def discounted(self, discount: float) -> "Model":
+    def discounted(self, discount: float) -> Self:
         """The model whose mean-square radius is `discount` times this one's, under any gain."""
         root = np.sqrt(discount)
         return replace(self, drift=root * self.drift, noise=root * self.noise)
+
+    def without_cross_weight(self) -> tuple[Self, Array]:
+        """The same problem in the input ũ = u + R⁻¹N'x, whose cost has no cross term; and the gain −R⁻¹N'."""
+        n = self.n
+        shift = -np.linalg.solve(self.weights[:, n:, n:], self.weights[:, n:, :n])
+        if not shift.any():
+            return self, shift
+        change = np.stack([np.eye(n + self.m)] * 2)
+        change[:, n:, :n] = shift
+        weights = symmetric(change.mT @ self.weights @ change)
+        weights[:, n:, :n] = weights[:, :n, n:] = 0.0
+        return replace(self, weights=weights, drift=self.drift @ change, noise=self.noise @ change), shift

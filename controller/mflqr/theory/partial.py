@@ -43,7 +43,7 @@ def _descend(model: Model, disturbance: Array, K: Array, steps: int) -> Array:
         X, size = dual(model, P)[half], np.sqrt(diagonal(S)[:seen])
         pull = np.linalg.solve(X[n:, n:], X[n:] @ lift(padded(K, n))[half] @ S[:, :seen]) / size
         direction = np.zeros(K.shape)
-        direction[half] = -np.linalg.solve(S[:seen, :seen] / size / size[:, None], pull.T).T / size
+        direction[half] = -np.linalg.lstsq(S[:seen, :seen] / size / size[:, None], pull.T, 1e-10)[0].T / size
         length, cost = min(1.0, 2 * lengths.pop(half)), float((stage_cost(model, K)[half] * S).sum())
         while length > SHORTEST:
             trial = _value(model, K + length * direction)

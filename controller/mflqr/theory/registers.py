@@ -1,100 +1,118 @@
-"""States beyond x: the registers that the controller keeps, and past samples that only the plant remembers.
+"""What a law can act on. A gain has these columns, for each class:
 
-The whole state is [x; z; u(t−1); u(t−2); …; past states; averages]. The integrators z and the inputs that are
-still on their way are the registers. A gain acts on x and on them, as [F G], and on nothing after.
+    [ x − r | z | inputs on their way | r | d | 1 | averages of v | v(t − 1) | … | v(t − history) ]
+       F      └───────── G ─────────┘  F_r F_d offset └──────────────────── H ────────────────────┘
+
+x is the state and r its setpoint. The integrators z sum up x − r for the held states. d are the measured disturbances,
+and v = [x; u; d] holds the input that acted. All but x − r are measured from the setpoints of the problem file.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mflqr.theory.model import Array, Known, Mask, Model, diagonal
-from mflqr.theory.units import Units
+from mflqr.theory.arx import AVERAGE_POLES
+from mflqr.theory.classes import blocks_of
+from mflqr.theory.model import Array
 
 DEFAULT_HOLD_TICKS = 50.0
-SLOW_POLES = (0.75, 0.95)  # of the moving averages of v that stand in for slow hidden states
+AUTO_HISTORY = 12  # ticks: the longest lag of a model, and a delay that was not declared
+
+
+class Kind(IntEnum):
+    SAMPLE = 0
+    INTEGRATOR = 1
+    AVERAGE = 2
+    SETPOINT = 3
+    CONSTANT = 4
+
+
+class Slot(NamedTuple):
+    """One number that a law, or a model, keeps for an agent."""
+
+    kind: Kind
+    signal: int = 0  # its place in v
+    age: int = 0  # in ticks; an input's counts from its command. For an average, the number of its pole
 
 
 @dataclass(frozen=True)
 class Registers:
-    delay: int = 0  # ticks from an input's state to the state from which it acts
-    held: tuple[int, ...] = ()  # states with an integrator: z⁺ = z + x / hold_ticks
-    hold_ticks: float = DEFAULT_HOLD_TICKS
-
-    def size(self, m: int) -> int:
-        return len(self.held) + self.delay * m
-
-    def integrates(self, K: Array, n: int) -> bool:
-        """Under a gain with no integral action, the integrators rest at zero."""
-        return bool(K[..., n : n + len(self.held)].any())
-
-    def units(self, units: Units) -> Units:
-        """For x, the registers and u."""
-        x, u = np.split(units.sizes, [units.n])
-        return Units(np.concatenate([x, x[list(self.held)], *[u] * (self.delay + 1)]), units.n + self.size(len(u)))
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Writes x⁺ = Σ Θₗ v(t − l) as a first-order model.
-
-    v holds x and the input that acts. It may go on with their moving averages, for each of the slow poles.
-    """
-
     n: int
     m: int
-    registers: Registers
-    integrating: Mask  # (2, n): whether a held state's integrator runs, in the deviation and in the mean
-    reach: tuple[int, ...] = ()  # the largest l for each entry of v; empty for none
-    late: int = 0  # ticks of delay that the registers do not cover
-    averages: tuple[int, ...] = ()  # the entries of v that are averages and are used
+    delay: int = 0  # ticks from an input's state to the state from which it acts
+    held: tuple[int, ...] = ()  # states with an integrator: z⁺ = z + (x − r) / hold_ticks
+    hold_ticks: float = DEFAULT_HOLD_TICKS
+    disturbances: int = 0
+    history: int = 0  # past ticks that the law may use
+    averaged: bool = False  # it may use the moving averages too
 
     @cached_property
-    def _places(self) -> dict[tuple[int, int], int]:
-        """The column in [state; u] of each signal at each age. An input's age counts from its command."""
-        n, m, reach = self.n, self.m, self.reach or (0,) * (self.n + self.m)
-        oldest = self.registers.delay + self.late + max(reach[n:])
-        later = [(j, age) for age in range(1, oldest + 1) for j in range(n, n + m)]
-        later += [(j, age) for j in range(n) for age in range(1, reach[j] + 1)]
-        later += [(j, 0) for j in (*self.averages, *range(n, n + m))]
-        return {(j, 0): j for j in range(n)} | {key: at for at, key in enumerate(later, n + len(self.registers.held))}
+    def signals(self) -> int:
+        return self.n + self.m + self.disturbances
 
-    @property
-    def size(self) -> int:
-        return self._places[self.n, 0]
+    @cached_property
+    def has_offset(self) -> bool:
+        """A law on the state alone has no constant term, so that F and F̄ are all of it."""
+        return bool(self.history or self.disturbances)
 
-    def model(self, known: Known, lagged: Array) -> Model:
-        """From Θ as (..., 2, n, lags, entries of v). The noise may have a batch's axes too."""
-        n, size, places, held = self.n, self.size, self._places, self.registers.held
-        if size == n:
-            return known.with_drift(lagged[..., 0, : n + self.m])
-        drift, noise = self._spread(lagged), self._spread(known.noise[..., None, :])
-        for (j, age), at in places.items():
-            if age:
-                drift[..., at, places[j, age - 1]] = 1.0
-        for entry in self.averages:
-            at, (slow, j) = places[entry, 0], divmod(entry, n + self.m)
-            drift[..., at, at], drift[..., at, places[j, self._age(j, 0)]] = (
-                SLOW_POLES[slow - 1],
-                1 - SLOW_POLES[slow - 1],
-            )
-        weights, now = np.zeros((2, size + self.m, size + self.m)), np.array([places[j, 0] for j in range(n + self.m)])
-        weights[:, now[:, None], now] = known.weights
-        for at, j in enumerate(held, n):
-            drift[..., at, at], drift[..., at, j] = (
-                self.integrating[:, j],
-                self.integrating[:, j] / self.registers.hold_ticks,
-            )
-            weights[:, at, at] = diagonal(known.weights)[:, j]
-        return Model(weights, noise, known.agents, drift)
+    def with_history(self, history: int | Literal["auto"]) -> "Registers":
+        if history == "auto":
+            return replace(self, history=max(AUTO_HISTORY, self.history), averaged=True)
+        return replace(self, history=history, averaged=False)
 
-    def _age(self, entry: int, lag: int) -> int:
-        return lag + (self.n <= entry < self.n + self.m) * (self.registers.delay + self.late)
+    def refitted(self, K: Array) -> Array:
+        """A gain with a shorter or a longer history, for these columns. Those that are added are zero."""
+        blocks = blocks_of(K, self.m)[..., : self.width]
+        return np.pad(blocks, [(0, 0)] * 4 + [(0, self.width - blocks.shape[-1])]).reshape(2, K.shape[-2], -1)
 
-    def _spread(self, lagged: Array) -> Array:
-        rows = np.zeros((*lagged.shape[:-3], self.size, self.size + self.m))
-        for lag, j in np.ndindex(lagged.shape[-2:]):
-            if (j, age := self._age(j, lag)) in self._places:
-                rows[..., : self.n, self._places[j, age]] = lagged[..., lag, j]
-        return rows
+    def tap(self, signal: int, lag: int) -> Slot:
+        """The slot of a signal of v, so many ticks ago."""
+        return Slot(Kind.SAMPLE, signal, lag + self.delay * self.is_input(signal))
+
+    def is_input(self, signal: int) -> bool:
+        return self.n <= signal < self.n + self.m
+
+    @cached_property
+    def parts(self) -> dict[str, list[Slot]]:
+        """The columns in their order, under the names that the journal gives them."""
+        states, inputs, every = range(self.n), range(self.n, self.n + self.m), range(self.signals)
+        integrators = [Slot(Kind.INTEGRATOR, state) for state in self.held]
+        on_their_way = [Slot(Kind.SAMPLE, j, age) for age in range(1, self.delay + 1) for j in inputs]
+        poles = range(len(AVERAGE_POLES) if self.history else 0)
+        averages = [Slot(Kind.AVERAGE, j, pole) for pole in poles for j in every]
+        return {
+            "F": [Slot(Kind.SAMPLE, state) for state in states],
+            "G": integrators + on_their_way,
+            "F_r": [Slot(Kind.SETPOINT, state) for state in states],
+            "F_d": [Slot(Kind.SAMPLE, j) for j in every[self.n + self.m :]],
+            "offset": [Slot(Kind.CONSTANT)],
+            "H": averages + [self.tap(j, lag) for lag in range(1, self.history + 1) for j in every],
+        }
+
+    @cached_property
+    def slots(self) -> list[Slot]:
+        return [slot for part in self.parts.values() for slot in part]
+
+    @cached_property
+    def width(self) -> int:
+        return len(self.slots)
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        found, first = {}, 0
+        for name, part in self.parts.items():
+            found[name] = slice(first, first + len(part))
+            first += len(part)
+        return found
+
+    @cached_property
+    def integrators(self) -> slice:
+        return slice(self.n, self.n + len(self.held))
+
+    @cached_property
+    def usable(self) -> frozenset[Slot]:
+        """The slots on which a new gain may feed back."""
+        return frozenset(slot for slot in self.slots if self.averaged or slot.kind is not Kind.AVERAGE)

@@ -14,7 +14,7 @@ from mflqr.errors import AssumptionError
 from mflqr.theory.assumptions import check_detectable, check_weights
 from mflqr.theory.iteration import riccati_step, stage_cost, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
-from mflqr.theory.model import Array, Model, diagonal, symmetric
+from mflqr.theory.model import Array, Model, diagonal, padded, symmetric
 from mflqr.theory.stabilise import by_rising_discount, noise_free_gain
 from mflqr.theory.units import Units
 
@@ -30,6 +30,7 @@ NEWTON_STEPS = 100
 def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
     """The optimal gain pair K and its value P. The closed loop is proved stable before they are returned."""
     check_weights(model)
+    model, shift = model.without_cross_weight()
     units = Units.balancing(model)
     balanced = units.model(model)
     check_detectable(balanced)
@@ -37,14 +38,14 @@ def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
         K, P, residual = _value_iteration(balanced)
         # On a small plant, Newton's last digits cost next to nothing.
         if model.n <= DENSE_LIMIT or not (residual <= TOLERANCE and _is_verified(balanced, K, P)):
-            given = [] if start is None else [units.gain(start)]
+            given = [] if start is None else [units.gain(padded(start, model.n) - shift)]
             K, P, residual = _newton(balanced, stabilising(balanced, [K, *given] if residual < 1e-3 else [*given, K]))
             if not (residual <= ACCEPTABLE and _is_verified(balanced, K, P)):
                 raise AssumptionError(
                     "no verified solution: the plant is at the edge of mean-square stabilisability or "
                     f"detectability, and the Riccati residual stays at {residual:.1e}"
                 )
-    return units.inverse.gain(K), units.inverse.form(P)
+    return units.inverse.gain(K) + shift, units.inverse.form(P)
 
 
 def relative_residual(P: Array, following: Array) -> float:

@@ -1,6 +1,6 @@
 """A change of units for states and inputs, so that solvers and estimators work on numbers near 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ COUPLING_STEPS = 3  # how far a state's weight is traced through the plant befor
 class Units:
     """The size of one working unit of each state and input. Powers of two, so nothing is rounded."""
 
-    sizes: Array  # (n+m,)
+    sizes: Array  # of the states, then the inputs, then any measured disturbances
     n: int
 
     @classmethod
@@ -43,10 +43,10 @@ class Units:
         return Units(1 / self.sizes, self.n)
 
     def dynamics(self, G: Array) -> Array:
-        return G * self.sizes / self.sizes[: self.n, None]
+        return G * self.sizes[: G.shape[-1]] / self.sizes[: self.n, None]
 
     def gain(self, K: Array) -> Array:
-        return K * self.sizes[: self.n] / self.sizes[self.n :, None]
+        return K * self.sizes[: self.n] / self.sizes[self.n : self.n + K.shape[-2], None]
 
     def form(self, P: Array) -> Array:
         """A quadratic form in x or in [x; u]."""
@@ -58,7 +58,9 @@ class Units:
         return self.inverse.form(S)
 
     def known(self, known: Known) -> Known:
-        return Known(self.form(known.weights), self.dynamics(known.noise), known.agents)
+        return replace(known, weights=self.form(known.weights), noise=self.dynamics(known.noise))
 
     def model(self, model: Model) -> Model:
-        return self.known(model).with_drift(self.dynamics(model.drift))
+        return replace(
+            model, weights=self.form(model.weights), noise=self.dynamics(model.noise), drift=self.dynamics(model.drift)
+        )

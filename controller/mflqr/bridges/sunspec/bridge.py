@@ -113,8 +113,9 @@ class Agent:
         if isinstance(answer, Input):
             asked, limits = answer.u[0, 0], self._setup.safety.inputs
             if limits is not None:  # they hold here too, whoever sent the input
-                row, setpoint = min(self._index, len(limits.low) - 1), self._setup.inputs.setpoints[0]
-                asked = np.clip(asked, limits.low[row, 0] + setpoint, limits.high[row, 0] + setpoint)
+                low, high = map(self._setup.inputs.to_plant, (limits.low, limits.high))
+                row = min(self._index, len(low) - 1)
+                asked = np.clip(asked, low[row, 0], high[row, 0])
             await self._device.command(asked * self._watts, self._table.revert)
             self._driven = True
             self._say("the controller drives")

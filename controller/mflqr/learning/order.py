@@ -1,0 +1,195 @@
+"""Choose the ARX model's order, its couplings and its load, by the evidence of the data.
+
+The terms on a class's own present sample are always there. Each other signal gets a Gaussian prior on its terms, whose
+variance falls with the lag. The variances are those that make the data most likely (automatic relevance determination,
+by MacKay's updates), so a signal that explains nothing drops out, and one that explains little is shrunk. Orders and
+loads are then compared by −2 log(marginal likelihood), here called the misfit.
+
+Sensor noise, a hidden state and a delay all show as lags. The first-order model stands unless it is clearly beaten.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.learning.gram import MOST_PERSISTENT, Gram
+from mflqr.learning.structure import Structure, averaged_target, averaging
+from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
+
+CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On first-order plants, chance gives this in about 1 look of 300
+PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
+LAST_LAG_SHARE = 0.1  # the prior variance at the longest lag, against that at the first
+RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; for one term that is 1.6 standard errors
+UPDATES = 8
+FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
+IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    misfit: float
+    plant: Array
+    free: Mask
+    ridge: Array
+    noise: float
+    pole: float | None
+    load: float
+
+
+def first_order(regressors: Regressors, group: int, active: Mask, stores: Sequence[int]) -> Structure:
+    """The paper's terms and no others. `active` says which of [v − v̄; v̄; 1] move at all."""
+    n, present = regressors.n, regressors.present(group)
+    plant, free = np.zeros((n, regressors.size)), np.zeros((n, regressors.size), dtype=bool)
+    free[:, present] = active
+    for state in stores:  # it keeps its value, and acts on nothing
+        own = [state, n + regressors.m + state]
+        plant[state, present[own]], free[:, present[own]] = active[own], False
+    return Structure(regressors, group, plant, free, 0 * plant, np.ones((n, 2)), np.zeros((n, 2)), np.zeros((n, 2)))
+
+
+def chosen(gram: Gram, least: Structure, stores: Sequence[int]) -> Structure:
+    """The structure with the most evidence. It has at least the terms of `least`."""
+    n = least.regressors.n
+    rows = [_Row(gram, least, stores, state, half) for state in range(n) for half in (DEVIATION, MEAN)]
+    fits, longest = [row.first_order for row in rows], least.regressors.lags
+
+    def lead(rivals: list[_Fit]) -> float:
+        return max(row.first_order.misfit - rival.misfit for row, rival in zip(rows, rivals, strict=True))
+
+    # A few models show whether any memory helps. Only then are the other orders tried.
+    for row in rows:
+        row.best({0})
+    if lead([row.best({4}, loads=2) for row in rows]) > CLEARLY_BEATEN / 3:
+        for row in rows:
+            row.best({2})
+        rivals = [row.best({1, 4, longest}, loads=2) for row in rows]
+        fits = rivals if lead(rivals) > CLEARLY_BEATEN else fits
+
+    def by_term(name: str) -> Array:
+        halves = zip(fits[::2], fits[1::2], strict=True)
+        return np.array([np.append(getattr(own, name)[:-1], getattr(mean, name)) for own, mean in halves])
+
+    noise, poles, loads = np.reshape([(fit.noise, fit.pole or 0.0, fit.load) for fit in fits], (n, 2, 3)).T
+    plant, free, ridge = by_term("plant"), by_term("free").astype(bool), by_term("ridge")
+    return Structure(least.regressors, least.group, plant, free, ridge, noise.T, poles.T, loads.T)
+
+
+class _Row:
+    """The regression of one state in one half, on [that half's blocks; 1]."""
+
+    def __init__(self, gram: Gram, least: Structure, stores: Sequence[int], state: int, half: int) -> None:
+        self._regressors = regressors = least.regressors
+        sums, n = gram.half(half), regressors.n
+        self._products, self._cross, self._square = sums[n:, n:], sums[n:, state], float(sums[state, state])
+        self._count, self._state = float(gram.counts[half]), state
+        self._blocks, self._own = (1, 0) if half == DEVIATION else (regressors.classes, least.group)
+
+        if half == DEVIATION:  # it has no constant
+            self._always = np.append(least.free[state, : regressors.block], False)
+            self._given = np.append(least.plant[state, : regressors.block], 0.0)
+        else:
+            self._always, self._given = least.free[state, regressors.block :], least.plant[state, regressors.block :]
+        self._given = self._given * ~self._always
+        block, tap, signal = np.indices((self._blocks, regressors.taps, regressors.signals)).reshape(3, -1)
+        self._lag, self._signal = np.append(tap, 0), np.append(block * regressors.signals + signal, 0)
+
+        energy = diagonal(self._products)
+        moves = energy[:-1] > 1e-16 * diagonal(gram.between)[n:-1].reshape(-1, regressors.signals).max(axis=0)[signal]
+        shared = diagonal(gram.within)[:n] <= 1e-16 * diagonal(gram.between)[:n]
+        copy = (block != self._own) & np.isin(signal, np.flatnonzero(shared & (gram.counts[DEVIATION] > 0)))
+        self._optional = np.append(moves & ~copy & ~np.isin(signal, stores), False) & ~self._always
+
+        now = self._own * regressors.block + state
+        change = self._square + energy[now] - 2 * self._cross[now]
+        self._floor = IMMATERIAL * abs(change) + 1e-12 * self._square + 1e-200
+        self._is_searched = self._count > 3 * self._always.sum() and (half == MEAN or not shared[state])
+        self.first_order = self._fit(0, None)
+        self._fits: dict[tuple[int, float | None], _Fit] = {(0, None): self.first_order}
+
+    def best(self, orders: set[int], loads: int | None = None) -> _Fit:
+        """Of all that were fitted, and these orders with each kind of load or with the `loads` best so far."""
+        poles, lags = [None, 0.0, *AVERAGE_POLES * self._regressors.averaged], self._regressors.lags
+        if loads is not None:
+            poles = list(dict.fromkeys(key[1] for key in sorted(self._fits, key=lambda key: self._fits[key].misfit)))
+        for pole in poles[:loads] if self._is_searched and lags else []:
+            for order in sorted(min(order, lags - (pole == 0)) for order in orders):
+                if (order, pole) not in self._fits:
+                    self._fits[order, pole] = self._fit(order, pole)
+        return min(self._fits.values(), key=lambda fit: fit.misfit)
+
+    def _fit(self, order: int, pole: float | None) -> _Fit:
+        """Alternate between the terms, their prior variances and, by a step of Gauss-Newton, κ."""
+        free = self._always | (self._optional & (self._lag <= order) & self._is_searched)
+        falling = LAST_LAG_SHARE ** (np.maximum(self._lag - 1, 0) / max(order - 1, 1))
+        widest = self._square / (diagonal(self._products) + 1e-300)  # one term alone would explain all of x⁺
+        variance, noise = widest * falling, self._floor / max(self._count, 1)
+        highest_load = 0.0 if pole is None else (MOST_PERSISTENT - pole) / (1 - pole)
+        load = FIRST_LOAD * highest_load
+
+        for update in range(UPDATES + 1):
+            ridge = np.where(free & ~self._always, noise / (variance + 1e-300), 0.0)
+            solved = _Solution(self, free, ridge, pole, load)
+            noise = (solved.squares + self._floor) / max(self._count - solved.determined.sum(), 1)
+            step = 0.0 if pole is None else float(np.clip(load + solved.load_step(), 0, highest_load)) - load
+            if update == UPDATES or not (ridge.any() or abs(step) > 1e-4):
+                break
+            load += step
+            if ridge.any():
+                signals, doubted = self._signal, ridge > 0
+                determined = np.bincount(signals, solved.determined * doubted)[signals]
+                size = np.bincount(signals, solved.plant**2 / falling * doubted)[signals]
+                variance = np.minimum(size / (determined + 1e-12), widest) * falling
+                free = self._always | (free & (determined > RELEVANT * min(update / (UPDATES - 2), 1)))
+
+        fitted = len(np.unique(self._signal[ridge > 0])) + (pole is not None)
+        penalised = solved.squares + ridge @ solved.plant**2 + self._floor
+        misfit = self._count * np.log(penalised) + solved.complexity() + PRICE * fitted
+        return _Fit(float(misfit), solved.plant, free, ridge, noise, pole if load else None, load)
+
+    def load_terms(self, pole: float) -> tuple[Array, Array]:
+        matrix = averaging(self._regressors, self._blocks, pole)
+        return matrix, averaged_target(self._regressors, self._blocks, self._own, self._state, pole)
+
+
+class _Solution:
+    """The most probable Π for one choice of terms, priors and κ."""
+
+    def __init__(self, row: _Row, free: Mask, ridge: Array, pole: float | None, load: float) -> None:
+        self._row, self._pole, self._ridge = row, pole, ridge[free]
+        products, given = row._products, row._given
+        if pole is None:
+            self._weighted, offset = products[free], given
+            normal, target = self._weighted[:, free], (row._cross - products @ offset)[free]
+        else:
+            self._averaging, self._target = row.load_terms(pole)
+            basis = -load * self._averaging[free]
+            basis[:, free] += np.eye(len(basis))
+            self._weighted, offset = basis @ products, given + load * (self._target - given @ self._averaging)
+            normal, target = self._weighted @ basis.T, basis @ (row._cross - products @ offset)
+        size = np.sqrt(diagonal(normal) + self._ridge + 1e-300)
+        self._size, self._normal = size, normal / size / size[:, None] + np.diag(self._ridge / size**2 + 1e-12)
+        self._inverse = np.linalg.inv(self._normal) / size / size[:, None]
+        terms = self._inverse @ target
+
+        self.plant, self.determined = given.copy(), np.zeros(len(free))
+        self.plant[free], self.determined[free] = terms, 1 - self._ridge * diagonal(self._inverse)
+        theta = self.plant if pole is None else offset + terms @ basis
+        self._score = row._cross - products @ theta
+        self.squares = max(row._square - theta @ (row._cross + self._score), 0.0)
+
+    def load_step(self) -> float:
+        """For κ, with the terms following it."""
+        slope = self._target - self.plant @ self._averaging
+        shared = self._weighted @ slope
+        curvature = slope @ self._row._products @ slope - shared @ self._inverse @ shared
+        return float(slope @ self._score / curvature) if curvature > 0 else 0.0
+
+    def complexity(self) -> float:
+        """log det(prior / posterior covariance) of the terms that have a prior: Occam's factor."""
+        doubted = self._ridge > 0
+        if not doubted.any():
+            return 0.0
+        whole, others = (np.linalg.slogdet(part)[1] for part in (self._normal, self._normal[~doubted][:, ~doubted]))
+        return float(whole - others + np.log(self._size[doubted] ** 2 / self._ridge[doubted]).sum())

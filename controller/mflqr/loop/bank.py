@@ -1,0 +1,69 @@
+"""Each agent's registers, as the rows that a gain acts on. `theory.registers` has the order of their columns."""
+
+import numpy as np
+
+from mflqr.loop.view import View
+from mflqr.theory.arx import AVERAGE_POLES
+from mflqr.theory.model import Array
+from mflqr.theory.registers import Registers
+
+SMOOTHING = 0.05  # of the slow copy of the rows, which stands for the operating point
+
+
+class RegisterBank:
+    """They are kept up under every gain, so that one with a history finds them filled when it takes over."""
+
+    def __init__(self, registers: Registers, agents: int) -> None:
+        self._registers, self._agents, columns = registers, agents, registers.columns
+        self._pending = slice(registers.integrators.stop, columns["G"].stop)
+        self._averages = slice(columns["H"].start, columns["H"].start + len(AVERAGE_POLES) * registers.signals)
+        self._rates = np.repeat(1 - np.array(AVERAGE_POLES), registers.signals)
+        self.is_plain = not (registers.held or registers.delay or registers.has_offset)
+        self.restart()
+
+    def restart(self) -> None:
+        self.rows: Array = np.zeros((self._agents, self._registers.width))
+        self.rows[:, self._registers.columns["offset"]] = 1.0
+        self.slow: Array | None = None
+        self._last: Array | None = None  # v on the last tick, with the command that was due to act
+
+    @property
+    def integrators(self) -> Array:
+        return self.rows[:, self._registers.integrators]
+
+    def read(self, view: View, applied: Array, trusts_reports: bool) -> Array:
+        """The rows for this tick. After a break, the past is taken to have been as the present is."""
+        registers, rows, columns = self._registers, self.rows, self._registers.columns
+        rows[:, columns["F"]] = view.error
+        if view.r is not None:
+            rows[:, columns["F_r"]] = view.r
+        if view.d is not None:
+            rows[:, columns["F_d"]] = view.d
+        now = np.hstack([view.x, applied, rows[:, columns["F_d"]]])
+        if self._last is None:
+            rows[:, self._pending] = np.tile(applied, registers.delay)
+        if registers.history and (self._last is None or not view.follows):
+            rows[:, columns["H"]] = np.tile(now, len(AVERAGE_POLES) + registers.history)
+        elif registers.history and self._last is not None:
+            if trusts_reports:
+                self._last[:, registers.n : registers.n + registers.m] = applied
+            self._remember(self._last)
+        self._last = now
+        if view.agents < len(rows):
+            rows[~view.present] = rows[view.counted].mean(axis=0)
+        if registers.held:
+            self.slow = rows.copy() if self.slow is None else self.slow + SMOOTHING * (rows - self.slow)
+            self.slow[:, registers.n : columns["F_r"].stop] = rows[:, registers.n : columns["F_r"].stop]
+        return rows
+
+    def commanded(self, sent: Array) -> None:
+        registers = self._registers
+        queue = np.hstack([sent, self.rows[:, self._pending]])
+        self.rows[:, self._pending] = queue[:, : -registers.m]
+        if self._last is not None:
+            self._last[:, registers.n : registers.n + registers.m] = queue[:, -registers.m :]
+
+    def _remember(self, v: Array) -> None:
+        averages, past = self.rows[:, self._averages], self.rows[:, self._averages.stop :]
+        averages += self._rates * (np.tile(v, len(AVERAGE_POLES)) - averages)
+        past[:] = np.hstack([v, past[:, : -v.shape[1]]])

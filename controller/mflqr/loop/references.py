@@ -1,0 +1,50 @@
+"""The setpoints and the measured disturbances that come with the states. Each keeps its value until the next comes."""
+
+import numpy as np
+
+from mflqr.loop.assembly import Gathered
+from mflqr.loop.memory import Memory
+from mflqr.safety.screen import LARGEST, Screen
+from mflqr.setup import Setup
+from mflqr.theory.model import Array
+
+
+class References:
+    def __init__(self, setup: Setup, memory: Memory) -> None:
+        self._setup, self._memory, count = setup, memory, setup.registers.disturbances
+        self.d: Array | None = np.zeros((setup.agents, count)) if count else None
+        self.lacks_d = bool(count)  # no agent has sent any yet
+        self._screen, self._doubted = Screen(setup.agents, count, None), np.zeros(setup.agents, dtype=bool)
+
+    @property
+    def r(self) -> Array | None:
+        """Measured from the problem file's setpoints; None until one has moved."""
+        return self._memory.setpoints
+
+    def read(self, gathered: Gathered) -> Array | None:
+        """Returns by how much the setpoints have moved, if they have."""
+        if gathered.d is not None and self.d is not None:
+            self._read_disturbances(self._setup.disturbances.from_plant(gathered.d), self.d)
+        if gathered.r is None:
+            return None
+        given, limits = self._setup.states.from_plant(gathered.r), self._setup.safety.states
+        before = np.zeros(given.shape) if self.r is None else self.r
+        r = np.where(np.abs(given) <= LARGEST, given if limits is None else limits.clip(given), before)
+        if shared := list(self._setup.shared):  # the agents that give one speak for all
+            is_given = np.abs(given[:, shared]) <= LARGEST
+            counted = is_given | ~is_given.any(axis=0)
+            r[:, shared] = np.nanmedian(np.where(counted, r[:, shared], np.nan), axis=0)
+        if np.array_equal(r, before):
+            return None
+        self._memory.setpoints = r
+        return r - before
+
+    def _read_disturbances(self, d: Array, held: Array) -> None:
+        """A wild value is believed once it comes twice in a row, since a load can switch on at any size."""
+        given = (np.abs(d) <= LARGEST).all(axis=1)
+        if not given.any():
+            return
+        usable = self._screen.usable(d, given)
+        assert usable is not None
+        believed, self._doubted = usable | (given & self._doubted), given & ~usable
+        self.d, self.lacks_d = np.where(believed[:, None], d, held), False

@@ -1,0 +1,62 @@
+"""Fit what a run remembers to the problem as it now is: more agents, other setpoints, or a longer history."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mflqr.errors import RunError
+from mflqr.learning.likeness import Responses
+from mflqr.loop.memory import Memory
+from mflqr.setup import Setup
+from mflqr.theory.classes import FROM_ASIDE, Classes, blocks_of
+
+
+def resumed(memory: Memory | None, setup: Setup) -> Memory:
+    """Without a memory, that of a new run."""
+    memory, registers = memory or Memory(setup.start, classes=setup.classes), setup.registers
+    if blocks_of(memory.K, registers.m)[..., registers.width :].any():
+        raise RunError(
+            f"gain {memory.policy} uses more history than learning.history allows; "
+            "set that as it was, or begin a new run with another --out"
+        )
+    memory.change_gains(registers.refitted)
+    memory.regroup(_with_new_agents(memory.classes, setup), setup.start)
+
+    if memory.nominal is not None and not np.array_equal(memory.nominal, setup.nominal):
+        # The plant is the same, and only its constant term depends on the setpoints.
+        pools = {group: pool.without_level() for group, pool in memory.knowledge.pools.items()}
+        memory.knowledge, memory.setpoints = replace(memory.knowledge, pools=pools, incumbent=None), None
+    memory.nominal = setup.nominal
+
+    def with_new_rows(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, [(0, setup.agents - len(rows)), (0, 0)])
+
+    if memory.setpoints is not None:
+        memory.setpoints = with_new_rows(memory.setpoints)
+    if (responses := memory.knowledge.responses) is not None:
+        responses = Responses(*map(with_new_rows, vars(responses).values()))
+        memory.knowledge = replace(memory.knowledge, responses=responses)
+    return memory
+
+
+def _with_new_agents(classes: Classes, setup: Setup) -> Classes:
+    """They join their declared class, or else the largest. A class that is new begins on the start."""
+    declared = setup.classes
+    if classes.labels is None and declared.labels is None:
+        return classes
+    known = 0 if classes.labels is None else len(classes.labels)
+    if known == setup.agents:
+        return classes
+    labels = np.zeros(setup.agents, dtype=np.uint8)
+    if classes.labels is not None:
+        labels[:known], labels[known:] = classes.labels, np.bincount(classes.labels).argmax()
+    classes = classes.with_labels(labels)
+    for group, name in enumerate(declared.names if declared.labels is not None else ()):
+        joining = (declared.labels == group) & (np.arange(setup.agents) >= known)
+        if name in classes.names or not group:  # the journal does not name the class of a fleet that has only one
+            number = classes.names.index(name) if group else 0
+            classes = classes.with_labels(np.where(joining, number, classes.of_agents(setup.agents)).astype(np.uint8))
+        else:
+            classes = classes.with_class(joining, FROM_ASIDE)
+            classes = replace(classes, names=(declared.names[0], *classes.names[1:-1], name))
+    return classes

@@ -1,0 +1,106 @@
+"""The table [fleet]: the signals, their ratings, the classes and the law's registers."""
+
+import numpy as np
+
+from mflqr.errors import ProblemError
+from mflqr.problem.matrices import MatrixReader
+from mflqr.problem.schema import FleetTable, ProblemTables
+from mflqr.setup import Signals
+from mflqr.theory.classes import Classes
+from mflqr.theory.model import DEVIATION, MEAN, Known
+from mflqr.theory.registers import Registers
+
+MOST_CLASSES = 16  # the model of each has terms for the means of all
+
+
+def read_signals(read: MatrixReader, fleet: FleetTable, n: int, m: int) -> tuple[Signals, Signals, Signals]:
+    """The states, the inputs and the measured disturbances."""
+    kinds = {"state": n, "input": m, "disturbance": len(fleet.disturbances)}
+    states, inputs, disturbances = (_signals(read, fleet, kind, count) for kind, count in kinds.items())
+    names = [name.casefold() for name in (*states.names, *inputs.names, *disturbances.names)]
+    if len(set(names)) < len(names):
+        raise ProblemError("the names in fleet.states, fleet.inputs and fleet.disturbances must all differ")
+    if fleet.ratings is None:
+        if fleet.rated is not None:
+            raise ProblemError("fleet.rated names the signals that scale with fleet.ratings, which is missing")
+        return states, inputs, disturbances
+
+    ratings = read.each("fleet.ratings", fleet.ratings, _agents(fleet, "ratings"))
+    if (ratings <= 0).any():
+        raise ProblemError("fleet.ratings must all be positive")
+    every = (*states.names, *inputs.names, *disturbances.names)
+    rated = chosen("rated", list(inputs.names) if fleet.rated is None else fleet.rated, every, "signals")
+    if shared := set(rated) & set(chosen("shared", fleet.shared, states.names)):
+        raise ProblemError(f"fleet.rated names {every[shared.pop()]}, which is shared, and so the same for all agents")
+    sizes = np.split(np.where(np.isin(np.arange(len(every)), rated), ratings[:, None], 1.0), [n, n + m], axis=1)
+    states, inputs, disturbances = (
+        Signals(each.names, each.units, each.setpoints, size if (size != 1).any() else None)
+        for each, size in zip((states, inputs, disturbances), sizes, strict=True)
+    )
+    return states, inputs, disturbances
+
+
+def read_classes(fleet: FleetTable) -> Classes:
+    if fleet.classes is None:
+        return Classes()
+    if len(fleet.classes) != _agents(fleet, "classes"):
+        raise ProblemError(
+            f"fleet.classes has {len(fleet.classes)} labels, and needs one for each of the {fleet.agents} agents"
+        )
+    if not all(label.strip() and label.isprintable() for label in set(fleet.classes)):
+        raise ProblemError("fleet.classes holds a label that is empty or cannot be printed")
+    if (count := len(set(fleet.classes))) > MOST_CLASSES:
+        raise ProblemError(
+            f"fleet.classes has {count} classes, and the most is {MOST_CLASSES}; "
+            "devices that differ only in size can be one class with fleet.ratings"
+        )
+    return Classes.declared(fleet.classes)
+
+
+def read_registers(tables: ProblemTables, known: Known, states: Signals, held_by_the_start: list[int]) -> Registers:
+    """Without `fleet.hold`, the held states are those on which a PI start acts."""
+    fleet, learning = tables.fleet, tables.learning
+    held, shared = chosen("hold", fleet.hold, states.names), chosen("shared", fleet.shared, states.names)
+    if not held and len(held_by_the_start) > known.m:
+        raise ProblemError("start.Kp acts on more states than there are inputs; name those to integrate in fleet.hold")
+    key, held = "fleet.hold names" if held else "start.Ti integrates", held or held_by_the_start
+    if len(held) > known.m:
+        raise ProblemError(f"fleet.hold names {len(held)} states, and each needs an input of its own")
+    for state in held:
+        if not known.weights[MEAN, state, state] or not (known.weights[DEVIATION, state, state] or state in shared):
+            raise ProblemError(f"{key} {states.names[state]}, which needs a weight in cost.Q")
+    if learning.method == "paper" and (held or fleet.delay):
+        raise ProblemError('fleet.hold and fleet.delay need learning.method = "pooled"')
+    if learning.method == "paper" and (learning.history or fleet.disturbances or len(set(fleet.classes or ())) > 1):
+        raise ProblemError('classes, disturbances and a history need learning.method = "pooled"')
+    registers = Registers(known.n, known.m, fleet.delay, tuple(held), fleet.hold_ticks, len(fleet.disturbances))
+    return registers.with_history(learning.history)
+
+
+def chosen(key: str, given: list[str], names: tuple[str, ...], kind: str = "states") -> list[int]:
+    folded = [name.casefold() for name in names]
+    for name in given:
+        if name.casefold() not in folded:
+            raise ProblemError(f"fleet.{key} names {name!r}, and the {kind} are {', '.join(names)}")
+    return sorted({folded.index(name.casefold()) for name in given})
+
+
+def _agents(fleet: FleetTable, key: str) -> int:
+    if fleet.agents is None:
+        raise ProblemError(f"fleet.agents is missing, and fleet.{key} needs it")
+    return fleet.agents
+
+
+def _signals(read: MatrixReader, fleet: FleetTable, kind: str, count: int) -> Signals:
+    letter = "x" if kind == "state" else "u"
+    names = getattr(fleet, f"{kind}s") or [f"{letter}{i + 1}" for i in range(count)]
+    units = getattr(fleet, f"{kind}_units") or [""] * count
+    for key, words in ((f"{kind}s", names), (f"{kind}_units", units)):
+        if len(words) != count:
+            source = "fleet.disturbances" if kind == "disturbance" else "the cost"
+            raise ProblemError(f"fleet.{key} has {len(words)} entries, but {source} has {count} {kind}s")
+    if not all(name.strip() and name.isprintable() for name in names):
+        raise ProblemError(f"fleet.{kind}s holds a name that is empty or cannot be printed")
+    key = f"{kind}_setpoints"
+    setpoints = np.zeros(count) if kind == "disturbance" else read.each(f"fleet.{key}", getattr(fleet, key), count)
+    return Signals(tuple(names), tuple(units), setpoints)

@@ -1,0 +1,48 @@
+"""A problem's own drift as one state-space model, with its classes and the law's registers."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mflqr.problem.problem import Problem
+from mflqr.theory.model import Array
+from mflqr.theory.statespace import ForcedModel, StateSpace
+
+
+class Truth:
+    """The drift has no hidden state, so a history adds nothing to its best law."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.setup, self.read, self._drift = problem.setup, problem.reader, problem.true_drift
+        classes, registers = self.setup.classes, self.setup.registers.with_history(0)
+        is_one_class = classes.labels is None
+        sizes = (self.setup.known.agents,) if is_one_class else classes.sizes
+        self.space = StateSpace(registers, sizes, self.setup.shared, keeps_deviations=is_one_class)
+
+    @cached_property
+    def model(self) -> ForcedModel:
+        """With all integrators running, and with the measured disturbances' own motion."""
+        model = self._plant()
+        for group in self.space.groups:
+            self.space.add_forecast(model, group, self._drift.d_memory)
+        return model
+
+    def under(self, K: Array, disturbed: bool = True) -> ForcedModel:
+        """Under a gain with no integral action, the integrators rest at zero."""
+        model = self.model if disturbed else self._plant()
+        return replace(model, drift=model.drift * ~self.space.resting(model, K)[..., None])
+
+    def gain(self, law: Array) -> Array:
+        """A law for one class or for all, on the model's [state; setpoints; 1]."""
+        law = self.space.registers.refitted(law)
+        return self.space.gain(
+            self.setup.classes.spread(law, law[:, : self.space.registers.m, : self.space.registers.width])
+        )
+
+    def law(self, gain: Array) -> Array:
+        count, registers = self.setup.classes.count, self.space.registers
+        return self.space.law(gain, np.zeros((2, count * registers.m, count * registers.width)))
+
+    def _plant(self) -> ForcedModel:
+        return self.space.model(self.setup.known, self._drift.regressors, self._drift.theta)
