@@ -29,6 +29,10 @@ def arrays_in_memory(value):
     return [a for part in parts for a in arrays_in_memory(part)] if isinstance(parts, list | tuple) else []
 
 
+def numbers(stored):
+    return np.frombuffer(*arrays_in_file(stored))
+
+
 def records(record):
     return [record, *(each for inner in record.records.values() for each in records(inner))]
 
@@ -37,19 +41,16 @@ def records(record):
 def test_version_1_opens_with_all_that_was_learned(path):
     old, memory = msgpack.unpackb(path.read_bytes())["memory"], checkpoint.unpacked(path.read_bytes())
     learned, pool, estimate = old["knowledge"], memory.knowledge.pools[0], memory.knowledge.estimates[0]
-    same = [learned[key] for key in ("moments", "noise_sums", "folded_noise")] + [learned["pool"]["sums"]["gram"]]
-    assert set(arrays_in_file(same)) <= set(arrays_in_memory(memory.knowledge))
-    assert (estimate.ticks, pool.sums.ticks) == (learned["estimate"]["ticks"], learned["pool"]["sums"]["ticks"])
-    assert pool.sums.gram.counts.tobytes() == arrays_in_file(learned["history"]["count"])[0]
-    if learned["lagged"] is None:
-        assert arrays_in_memory([estimate.theta]) == arrays_in_file(learned["estimate"]["theta"])
-        information = pool.sums.information[pool.sums.information.any(axis=1)][:, pool.sums.information.any(axis=0)]
-        assert information.sum() == pytest.approx(
-            np.frombuffer(*arrays_in_file(learned["pool"]["sums"]["information"])).sum()
-        )
-    else:
-        terms = np.frombuffer(*arrays_in_file(learned["lagged"]["theta"]))
-        assert sorted(estimate.plant[estimate.plant != 0]) == sorted(terms[terms != 0])
+    unchanged = [learned[key] for key in ("moments", "noise_sums", "folded_noise")]
+    assert set(arrays_in_file(unchanged)) <= set(arrays_in_memory(memory.knowledge))
+    assert estimate.ticks == learned["estimate"]["ticks"]
+    assert (pool.sums.ticks if pool.sums else 0) + (pool.loose.ticks if pool.loose else 0) == estimate.ticks
+    terms = numbers((learned["lagged"] or learned["estimate"])["theta"])
+    assert sorted(estimate.plant[estimate.plant != 0]) == sorted(terms[terms != 0])
+    if pool.sums is not None:
+        assert pool.sums.gram.counts.tolist() == numbers(learned["history"]["count"]).tolist()
+    if pool.sums is not None and learned["lagged"] is None:
+        assert pool.sums.information.sum() == pytest.approx(numbers(learned["pool"]["sums"]["information"]).sum())
     assert arrays_in_memory([memory.K, memory.earlier]) == arrays_in_file([old["K"], old["earlier"]])
     assert (memory.episodes, memory.jobs) == (old["episodes"], old["jobs"])
     again = checkpoint.unpacked(checkpoint.packed(memory))

@@ -61,7 +61,7 @@ def test_an_unknown_type_is_ignored():
         ({"u": [[1]]}, "'x' has 2 rows but 'u' has 1"),
         ({"extra": msgpack.ExtType(1, b"x")}, "not one MessagePack map"),
         ({"extra": [[[[[[[[1]]]]]]]]}, "nest more than 8 deep"),
-        ({"extra": "x" * 5000}, "the limit is 4384"),
+        ({"extra": "x" * 5000}, "the limit is 4576"),
     ],
 )
 def test_a_bad_frame_is_explained(changes, message):

@@ -117,14 +117,14 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     *_, earlier, last = (line for line in journal(folder) if line["applied"])
     with held(folder, read_fleet(folder / "run.toml")) as run:
         run.write(Entry(last | {"policy": 99, "applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}))
-    np.testing.assert_array_equal(StoredRun.at(folder).memory().K, oracle.gain_of(earlier))
+    np.testing.assert_array_equal(StoredRun.at(folder).memory().K[..., :3], oracle.gain_of(earlier))
 
 
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("run.json", b'{"v": 2}', "format version 2"),
-        ("checkpoint.msgpack", b"\x81\xa1v\x03", "format version 3"),
+        ("checkpoint.msgpack", b"\x81\xa1v\x04", "format version 4"),
         ("checkpoint.msgpack", b"junk", "checkpoint is damaged"),
         ("gains.jsonl", b"junk\n", "line 1, is damaged"),
     ],
@@ -145,13 +145,13 @@ def test_a_realtime_run_replays_and_a_change_is_named(processes, folder):
 
 
 def test_files_rotate_and_any_mcap_reader_finds_json_with_schemas(finished):
-    (parts,) = recording.series(finished / "recording")
+    (parts,), optional = recording.series(finished / "recording"), {"setpoint", "r", "d"}
     assert len(parts) > 1
     with parts[-1].open("rb") as file:
         for schema, channel, message in make_reader(file).iter_messages():
             assert (schema.encoding, channel.message_encoding) == ("jsonschema", "json")
             if channel.topic in ("/fleet", "/agents", "/mode"):
-                assert json.loads(message.data).keys() == json.loads(schema.data)["properties"].keys()
+                assert json.loads(message.data).keys() == json.loads(schema.data)["properties"].keys() - optional
     assert [message.fields for message in recording.messages(parts, ["/journal"])][:3] == journal(finished)[:3]
 
 

@@ -5,6 +5,7 @@ the voltage), and its measured disturbance its solar power (kW). The loads wande
 """
 
 import warnings
+from functools import cache
 from math import exp, sqrt
 from typing import Any
 
@@ -40,6 +41,7 @@ METER = 0.01  # %, the standard deviation of a voltage reading
 TOLERANCE, MOST_SWEEPS = 1e-10, 100
 
 
+@cache
 def network() -> Any:
     """With a generator for each inverter."""
     require("pandapower", "feeder")

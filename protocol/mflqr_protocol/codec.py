@@ -60,7 +60,8 @@ class Codec:
     def encode(self, message: Message) -> bytes:
         if isinstance(message, Input):
             return self.answer(message, message.u, message.policy)
-        fields: dict[str, Any] = {"v": VERSION, "type": type(message).__name__.lower()}
+        kind = "state" if isinstance(message, State) else type(message).__name__.lower()
+        fields: dict[str, Any] = {"v": VERSION, "type": kind}
         if isinstance(message, State):
             fields.update(
                 run=message.run, tick=message.tick, first=message.first, x=_write_rows(message.x, message.form)

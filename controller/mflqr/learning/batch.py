@@ -91,6 +91,16 @@ class Batch:
         v = self.deviation[..., : self.mean.shape[-1]] + self.class_mean[:, None]
         return self.masked(regressors(v, self.mean[:, None]))
 
+    @cached_property
+    def shared(self) -> tuple[int, ...]:
+        """The signals whose mean is the same in all classes, as that of the weather is. For several classes only."""
+        if self.regressors.classes == 1:
+            return ()
+        means = self.common[:, :-1].reshape(self.ticks, self.regressors.classes, -1)[..., : self.regressors.signals]
+        is_same = np.ptp(means, axis=1).max(axis=0) <= 1e-9 * np.abs(means).max(axis=(0, 1))
+        is_same[self.regressors.n : self.regressors.n + self.regressors.m] = False
+        return tuple(np.flatnonzero(is_same).tolist())
+
     def masked(self, rows: Array) -> Array:
         """With zeros for the agents that are not valid."""
         return rows if self._all_valid else np.where(self.valid[..., None], rows, 0.0)

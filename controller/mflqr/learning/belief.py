@@ -68,7 +68,8 @@ class Belief:
     @cached_property
     def space(self) -> StateSpace:
         sizes = tuple(size * (group in self.estimates) for group, size in enumerate(self.sizes))
-        space = StateSpace(self.registers, sizes, self.shared, frozenset(self._wanted()), self.late)
+        shared = tuple({*self.shared, *self.main.shared})
+        space = StateSpace(self.registers, sizes, shared, frozenset(self._wanted()), self.late)
         if space.seen == space.size:
             return space
         # Any register may then help to stand in for what is hidden.
@@ -194,8 +195,11 @@ class Belief:
 
     def _disturbed(self, model: ForcedModel) -> ForcedModel:
         """With the forecast of the measured disturbances."""
-        for group, estimate in self.estimates.items():
-            self.space.add_forecast(model, group, *estimate.forecast[:2])
+        # One pole serves all classes. With several, their differences would seem to reveal the disturbance's past.
+        poles = self.main.forecast[0]
+        for group in reversed(self.space.groups):
+            own_poles, constants, _ = self.estimates[group].forecast
+            self.space.add_forecast(model, group, poles, constants / (1 - own_poles) * (1 - poles))
         return model
 
     @cached_property

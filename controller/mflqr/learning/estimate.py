@@ -30,6 +30,7 @@ class Estimate:
     common: Disturbance
     ticks: int  # how many it rests on
     unexcited: int | None  # an entry of [v − v̄; v̄] that the data never moved on its own, if there is one
+    shared: tuple[int, ...] = ()  # signals that were the same for all classes
 
     @property
     def coloured(self) -> Mask:

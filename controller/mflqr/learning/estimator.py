@@ -21,7 +21,7 @@ from mflqr.learning.pool import FOLD_TICKS, Pool, Sums, times
 from mflqr.learning.solver import Solver
 from mflqr.learning.structure import Structure
 from mflqr.learning.weighting import Disturbance, Pass, by_direction, by_size, shrinkage, weighed
-from mflqr.theory.model import Array, Known, Mask, diagonal
+from mflqr.theory.model import MEAN, Array, Known, Mask, diagonal
 from mflqr.theory.units import Units
 
 NOISE_MEMORY = 2000  # ticks; older ones no longer count towards the additive noise
@@ -29,6 +29,8 @@ MAX_PASSES = 12
 SETTLED = 0.1  # passes end when the noise moves by less than this share of the residuals' covariance
 UNMOVED = 1e-11  # a direction with this share of the regressors' energy, or less, was not excited
 SURPRISE = 1e-4  # how unlikely new data must be under the old before the old are discounted
+SPELL = 10  # ticks over which scores are summed under a model with memory, which may leave some colour over
+WARM_AVERAGES = 40  # ticks after a break, by which the averages have mostly forgotten how they began
 WHOLE_PAST = 0.75  # ticks that lack some of their lags are left out, if this share of a batch remains
 LEAST_KEPT = (
     0.5  # of old data under a model with memory, whose misfit changes with the gain although the plant does not
@@ -78,7 +80,7 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     pool = replace(pool, last=batch.at(np.array([-1])))
     loose = batch.heard().scaled(1 / pool.units.sizes)
     loose = loose if pool.loose is None else pool.loose.followed_by(loose)
-    known, old, batch = pool.units.known(known), pool.sums, _with_whole_past(loose)
+    known, old, batch = pool.units.known(known), pool.sums, loose
     n, width = known.n, known.n + known.m
 
     excitation = _excitation(batch) + (old.excitation if old else 0.0)
@@ -91,13 +93,15 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     if freedom < 3 or not batch.ticks:
         return Update(replace(pool, loose=None if full else loose), batch, None)
 
-    structure, gram, own, common = _structure(batch, known, least, old, stores)
+    whole = _with_whole_past(batch)
+    structure, gram, own, common = _structure(whole, known, least, old, stores)
+    batch = whole if structure.has_memory else batch
     fit = _fit(pool.by_direction, batch, known, structure, old, own, common, MAX_PASSES)
     if fit.old is not None and old is not None:
         ticks, differences = ticks - old.ticks + fit.old.ticks, differences - old.differences + fit.old.differences
     sums = _summed(fit, batch, pool.by_direction, gram, rng, excitation, ticks, differences)
     estimate = _estimate(pool, known, replace(structure, plant=fit.plant), sums, rng)
-    estimate = replace(estimate, freedom=freedom, unexcited=_unexcited(excitation, active))
+    estimate = replace(estimate, freedom=freedom, shared=batch.shared, unexcited=_unexcited(excitation, active))
     if not full:
         return Update(replace(pool, loose=loose), batch, estimate, fit.kept)
     remembered = min(1.0, NOISE_MEMORY / fit.common.count)
@@ -108,8 +112,10 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
 
 def _with_whole_past(batch: Batch) -> Batch:
     """Where a plant is reset every few ticks, or few have been seen, the missing lags are guessed."""
-    whole = batch.depth >= batch.regressors.lags
-    return batch.at(whole) if WHOLE_PAST * batch.ticks <= whole.sum() < batch.ticks else batch
+    for depth in (WARM_AVERAGES * batch.regressors.averaged, batch.regressors.lags):
+        if depth and WHOLE_PAST * batch.ticks <= (whole := batch.depth >= depth).sum():
+            return batch if whole.all() else batch.at(whole)
+    return batch
 
 
 def _structure(
@@ -119,7 +125,7 @@ def _structure(
 
     def chosen_under(theta: Array, own: Array, common: Array) -> tuple[Structure, Gram, Array, Array]:
         gram = Gram.of(batch, weighed(batch, known, theta, own, common), theta)
-        structure = order.chosen(gram + old.gram if old else gram, least, stores)
+        structure = order.chosen(gram + old.gram if old else gram, least, stores, batch.shared)
         return structure, gram, own, common
 
     if old is not None:
@@ -197,10 +203,13 @@ def _estimate(pool: Pool, known: Known, structure: Structure, sums: Sums, rng: n
         noise = (sums.own if sums.own.count else sums.common).blend
         size = np.sqrt(diagonal(noise))
         errors = solver.errors_from_sums(sums.scatter, noise / size / size[:, None], rng)
+    # A load that hardly returns leaves the fit's constant to the trend of the data. Their mean is the safer measure.
+    plant, has_load = structure.plant.copy(), structure.loads[:, MEAN] > 0
+    plant[has_load, -1] += sums.gram.mean_residuals(plant[:, pool.regressors.block :])[has_load]
     needed = pool.regressors.needed_by(sums.theta)
     columns = needed.places_in(pool.regressors)
     theta, theta_errors, plant, plant_errors = (
-        part[..., columns] for part in (sums.theta, structure.predictor_errors(errors), structure.plant, errors)
+        part[..., columns] for part in (structure.predictor(plant), structure.predictor_errors(errors), plant, errors)
     )
     forecast, ticks = sums.gram.forecast(pool.regressors, structure.group), round(sums.ticks)
     return Estimate(
@@ -237,7 +246,9 @@ def _share_to_keep(old: Sums, new: Pass, theta: Array, structure: Structure, joi
 
     # With heavy tails, the weights are not inverse variances: the ticks' scatter gives the scale.
     unknowns = int(structure.free.sum())
-    scale = max(alone.gain(new.scores - new.scores.mean(axis=0)) / unknowns, 1.0)
+    spell = SPELL if structure.has_memory else 1
+    scores = np.add.reduceat(new.scores - new.scores.mean(axis=0), np.arange(0, len(new.scores), spell))
+    scale = max(alone.gain(scores) / unknowns, 1.0) * (1 + structure.has_memory)
     if misfit(1.0) <= scale * chdtri(unknowns, SURPRISE):
         return 1.0
     keep = 0.5

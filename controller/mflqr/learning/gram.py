@@ -53,6 +53,11 @@ class Gram:
         between = spread_out(self.between, np.r_[:n, n + common - wider.block], n + wider.size - wider.block)
         return replace(self, within=within, between=between)
 
+    def mean_residuals(self, on_means: Array) -> Array:
+        """Of x⁺, under these rows over [class means; 1]."""
+        n, sums = len(on_means), self.between[-1]
+        return np.asarray((sums[:n] - on_means @ sums[n:]) / (sums[-1] + 1e-300))
+
     def forecast(self, regressors: Regressors, group: int) -> Array:
         """The measured disturbances as d⁺ = pole · d + constant + e, each on its own.
 

@@ -22,6 +22,7 @@ CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On first-order plants, chan
 PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
 LAST_LAG_SHARE = 0.1  # the prior variance at the longest lag, against that at the first
 RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; for one term that is 1.6 standard errors
+LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
@@ -49,10 +50,13 @@ def first_order(regressors: Regressors, group: int, active: Mask, stores: Sequen
     return Structure(regressors, group, plant, free, 0 * plant, np.ones((n, 2)), np.zeros((n, 2)), np.zeros((n, 2)))
 
 
-def chosen(gram: Gram, least: Structure, stores: Sequence[int]) -> Structure:
-    """The structure with the most evidence. It has at least the terms of `least`."""
+def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int]) -> Structure:
+    """The structure with the most evidence. It has at least the terms of `least`.
+
+    Nothing depends on the `stores`. Of a signal that all classes have `shared`, one copy is enough.
+    """
     n = least.regressors.n
-    rows = [_Row(gram, least, stores, state, half) for state in range(n) for half in (DEVIATION, MEAN)]
+    rows = [_Row(gram, least, stores, shared, state, half) for state in range(n) for half in (DEVIATION, MEAN)]
     fits, longest = [row.first_order for row in rows], least.regressors.lags
 
     def lead(rivals: list[_Fit]) -> float:
@@ -79,7 +83,7 @@ def chosen(gram: Gram, least: Structure, stores: Sequence[int]) -> Structure:
 class _Row:
     """The regression of one state in one half, on [that half's blocks; 1]."""
 
-    def __init__(self, gram: Gram, least: Structure, stores: Sequence[int], state: int, half: int) -> None:
+    def __init__(self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int) -> None:
         self._regressors = regressors = least.regressors
         sums, n = gram.half(half), regressors.n
         self._products, self._cross, self._square = sums[n:, n:], sums[n:, state], float(sums[state, state])
@@ -97,14 +101,13 @@ class _Row:
 
         energy = diagonal(self._products)
         moves = energy[:-1] > 1e-16 * diagonal(gram.between)[n:-1].reshape(-1, regressors.signals).max(axis=0)[signal]
-        shared = diagonal(gram.within)[:n] <= 1e-16 * diagonal(gram.between)[:n]
-        copy = (block != self._own) & np.isin(signal, np.flatnonzero(shared & (gram.counts[DEVIATION] > 0)))
+        copy = (block != self._own) & np.isin(signal, shared)
         self._optional = np.append(moves & ~copy & ~np.isin(signal, stores), False) & ~self._always
 
         now = self._own * regressors.block + state
         change = self._square + energy[now] - 2 * self._cross[now]
         self._floor = IMMATERIAL * abs(change) + 1e-12 * self._square + 1e-200
-        self._is_searched = self._count > 3 * self._always.sum() and (half == MEAN or not shared[state])
+        self._is_searched = self._count > LEAST_SAMPLES + 3 * self._always.sum() and self._square > 1e-16 * gram.between[state, state]
         self.first_order = self._fit(0, None)
         self._fits: dict[tuple[int, float | None], _Fit] = {(0, None): self.first_order}
 
@@ -145,7 +148,7 @@ class _Row:
 
         fitted = len(np.unique(self._signal[ridge > 0])) + (pole is not None)
         penalised = solved.squares + ridge @ solved.plant**2 + self._floor
-        misfit = self._count * np.log(penalised) + solved.complexity() + PRICE * fitted
+        misfit = (self._count - self._always.sum()) * np.log(penalised) + solved.complexity() + PRICE * fitted
         return _Fit(float(misfit), solved.plant, free, ridge, noise, pole if load else None, load)
 
     def load_terms(self, pole: float) -> tuple[Array, Array]:

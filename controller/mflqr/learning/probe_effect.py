@@ -42,7 +42,9 @@ def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | N
     rows = [each for each in transitions if each.probe is not None and each.version == transitions[-1].version]
     if len(rows) < 2 * SPAN:
         return None
-    some = slice(None, None, -(-len(rows[-1].x) // MOST_AGENTS))
+    some = slice(MOST_AGENTS)
+    if rows[-1].sample is not None:  # some of each class
+        some = slice(None, None, -(-len(rows[-1].x) // MOST_AGENTS))
     valid = np.array([each.valid[some] for each in rows])
     samples = np.array([_signals(each)[some] for each in rows])
     counts = np.maximum(valid.sum(axis=1), 1)[:, None, None]

@@ -94,7 +94,7 @@ POOLS = ByClass(
 KNOWN = Record(Known, ("weights", "noise", "agents", "owners"))
 ESTIMATES = ByClass(
     Estimate,
-    ("theta", "errors", "plant", "plant_errors", "forecast", "freedom", "ticks", "unexcited"),
+    ("theta", "errors", "plant", "plant_errors", "forecast", "freedom", "ticks", "unexcited", "shared"),
     {"units": UNITS, "known": KNOWN, "regressors": REGRESSORS, **ADDITIVE_NOISE},
 )
 NOISE_SUMS = Record(NoiseSums, ("gram", "cross", "scatter", "ticks"))

@@ -164,7 +164,7 @@ class StateSpace:
 
         Without this they rest at zero, which leaves the loop alone.
         """
-        places = [self.states[group, slot] for slot in self.registers.parts["F_d"]]
+        places = [self.states[self.key(group, slot)] for slot in self.registers.parts["F_d"]]
         model.drift[..., places, places], model.forcing[..., places, -1] = poles, constants
 
     def _drift(self, regressors: Regressors, theta: Array) -> tuple[Array, Array]:
