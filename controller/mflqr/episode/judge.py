@@ -41,7 +41,7 @@ def believed(job: Job, knowledge: Knowledge) -> Belief:
         laws,
         LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None,
         knowledge.delay,
-        bool(setup.stores),
+        setup.stores,
         None if setpoints is None else {group: setpoints[labels == group] for group in estimates},
     )
     return replace(belief, estimates={k: each for k, each in estimates.items() if _takes_part(job, belief, k)})

@@ -37,7 +37,7 @@ class Belief:
     laws: tuple[Array, ...] = ()  # those that will be judged, in the plant's units, since their registers are states
     noise: LearnedNoise | None = None
     late: int = 0  # ticks of delay that were seen and not declared
-    stores: bool = False  # some states only accumulate
+    stores: tuple[int, ...] = ()  # states that only accumulate
     setpoints: dict[int, Array] | None = None  # those of each class's agents, in the plant's units
 
     # What is known
@@ -106,12 +106,9 @@ class Belief:
         columns = [1.0 if slot.kind is Kind.CONSTANT else sizes[slot.signal] for slot in registers.slots]
         return np.asarray(np.tile(columns, count) / np.tile(sizes[registers.n :][: registers.m], count)[:, None])
 
-    def optimum(self, current: Array, discount: float = 1.0, caution: float = 1.0) -> Array:
-        """With a discount of 1/r, the best gain whose radius is below r. `caution` is a factor on the inputs' weight."""
+    def optimum(self, current: Array, discount: float = 1.0) -> Array:
+        """With a discount of 1/r, the best gain whose radius is below r."""
         model, size = self.predictor.discounted(discount), self.space.size
-        weights = model.weights.copy()
-        weights[:, size:, size:] *= caution
-        model = replace(model, weights=weights)
         if self.hides:
             seen = current[..., : self.space.seen]
             K = padded(partial_optimum(model, self.disturbance, [seen, seen / 2, 0 * seen]), size)
@@ -120,7 +117,7 @@ class Belief:
         return self.with_feedforward(K)
 
     def with_feedforward(self, K: Array) -> Array:
-        H = best_feedforward(self.predictor, K, value(self.predictor, K, 1e-6))
+        H = best_feedforward(self._with_still_stores(self.predictor), K, value(self.predictor, K, 1e-6))
         H[..., -1] *= self.registers.has_offset
         return np.concatenate([K, H], axis=-1)
 
@@ -165,7 +162,7 @@ class Belief:
         costs = inner(np.nan_to_num(P), self.disturbance if disturbance is None else disturbance)
         if self.setpoints is not None and stable.any():
             only_stable = replace(predictors, drift=predictors.drift * stable[..., None, None, None])
-            costs = costs + steady_cost(only_stable, gain, self._setpoint_moments)
+            costs = costs + steady_cost(self._with_still_stores(only_stable), gain, self._setpoint_moments)
         return np.where(stable, costs, np.inf)
 
     @cached_property
@@ -183,6 +180,15 @@ class Belief:
             return np.asarray(part.covariance + root @ white @ root.T * (np.sqrt(2 / part.count) if part.count else 0))
 
         return self._disturbance({k: (drawn(each.own), drawn(each.common)) for k, each in self.estimates.items()})
+
+    def _with_still_stores(self, model: ForcedModel) -> ForcedModel:
+        """The model for a feedforward, in which each store stays at its setpoint.
+
+        A store cannot carry a load for ever. So the true equilibrium is one in which the inputs have given up, and it
+        lies hours ahead, where the data say nothing of the load. The feedback on a store brings it back.
+        """
+        moves = np.array([slot.signal not in self.stores for _, slot in self.space.states])[:, None]
+        return replace(model, drift=model.drift * moves, forcing=model.forcing * moves)
 
     def _disturbance(self, covariances: dict[int, tuple[Array, Array]]) -> Array:
         parts = self.registers.parts

@@ -92,14 +92,12 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: f
     """
     draws = replace(belief, noise=None).predictors(COST_DRAWS)  # draws of learned noise lean to the high side
     costs_now = belief.costs(draws, current)
-    # Draws on which a store creeps have no cost to compare.
-    compared = np.isfinite(costs_now) | (not belief.stores or not np.isfinite(costs_now).any())
     any_held = False
     for step, K in _trials(belief, current, candidate, risk, reach):
         if not holds(belief, K, risk, current):
             continue
         any_held = True
-        if belief.costs(draws, K)[compared].mean() <= costs_now[compared].mean():
+        if _is_no_dearer(belief.costs(draws, K), costs_now, bool(belief.stores)):
             how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(
                 step, f"; {step or 0:.2g} of a step"
             )
@@ -111,6 +109,12 @@ def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: f
         return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
     reason = "the candidate is unstable on some plants that fit the data so far"
     return Ruling(Verdict.UNCERTAIN, reason, candidate)
+
+
+def _is_no_dearer(costs: Array, costs_now: Array, has_stores: bool) -> bool:
+    """On average over the plausible plants. Where a store's slow mode is near 1 a cost means little, so the median."""
+    average = np.median if has_stores else np.mean
+    return bool(average(costs) <= average(costs_now))
 
 
 def _trials(
