@@ -18,7 +18,7 @@ TICKS, END = 4000, 1000
 class Boards:
     """The first heater and sensor of each of tclab's model boards, settled at 40 °C, and read every 5 s."""
 
-    PERIOD, SETPOINT, USUAL_INPUT = 5.0, 40.0, 31.7
+    PERIOD, WARMING, SETPOINT, USUAL_INPUT = 5.0, 1500.0, 40.0, 31.7
 
     def __init__(self, agents, seed):
         self._random, self._time = random.Random(seed), 0.0
@@ -29,7 +29,7 @@ class Boards:
             board.Q1(self.USUAL_INPUT)
         self._draughts = np.zeros(agents)
         self._rng = np.random.default_rng(seed)
-        self._run(1500.0)
+        self._run(self.WARMING)
 
     @classmethod
     def tables(cls, agents):

@@ -17,23 +17,8 @@ from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
 from mflqr_sim.support import require
 
-BUSES = (
-    13,
-    14,
-    15,
-    16,
-    17,
-    28,
-    29,
-    30,
-    31,
-    32,
-    19,
-    20,
-    21,
-    23,
-    24,
-)  # the main line's end; a long branch; two short ones
+# Five inverters at the main line's end, five on a long branch, and five on two short ones near the substation.
+BUSES = (13, 14, 15, 16, 17, 28, 29, 30, 31, 32, 19, 20, 21, 23, 24)
 RATING, INVERTER_LAG = 250.0, 0.7  # kVA, and seconds
 SUN, CLOUDS, OWN_CLOUDS, CLOUD_TIME = 110.0, 40.0, 12.0, 30.0  # kW: the mean, the spreads of all and of each; seconds
 LOAD, LOAD_SPREAD, LOAD_TIME = 0.45, 0.03, 60.0  # shares of the case's peak load; seconds
@@ -56,7 +41,7 @@ def network() -> Any:
 
 
 class Feeder:
-    """pandapower's own solver takes some milliseconds, so each tick iterates on its admittance matrix (the Z-bus method)."""
+    """pandapower's solver takes milliseconds, so each tick iterates on its admittance matrix (the Z-bus method)."""
 
     def __init__(self, problem: Problem, settings: SimTable) -> None:
         setup, net = problem.fleet_setup, network()

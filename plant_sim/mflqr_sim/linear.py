@@ -1,4 +1,4 @@
-"""The paper's plant as a finite fleet, with classes, additive noise, measured disturbances, resets and scripted faults."""
+"""The paper's plant as a finite fleet, with classes, additive noise, measured disturbances, resets and faults."""
 
 from dataclasses import replace
 

@@ -88,7 +88,7 @@ class MicrogridTable(Table):
     power: Positive = 25.0
     capacity: Positive = 2.5
     inverter_lag: Positive = 0.15
-    makes: dict[str, MakeTable] = {}  # by class
+    makes: dict[str, MakeTable] = Field(default_factory=dict)  # by class
     efficiency: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.95  # each way
     ripple: NotNegative = 0.1  # the standard deviation of an inverter's power about its setpoint
     unlike: Annotated[float, Field(ge=0, lt=1, strict=True)] = 0.1  # on power, capacity and lag

@@ -30,7 +30,8 @@ def measured(
     devices, feedback = Devices(built_in(problem, settings), problem, settings, "trial"), Feedback(setup)
     classes = classes or setup.classes
     K = classes.spread(setup.registers.refitted(K), setup.start)
-    law, applied, errors, inputs = Law(K, 0, K, classes), np.zeros((setup.agents, setup.known.m)), [], []
+    law, errors, inputs = Law(K, 0, K, classes), [], []
+    applied: Array = np.zeros((setup.agents, setup.known.m))
     for tick in range(ticks):
         x = setup.states.from_plant(devices.x)
         r = None if devices.r is None else setup.states.from_plant(devices.r)
@@ -51,7 +52,7 @@ def cost_of(setup: Setup, x: Array, u: Array) -> float:
 
 
 def best_droop(problem: Problem, settings: SimTable, ticks: int = TUNING_TICKS, runs: int = TUNING_RUNS) -> Array:
-    """The start, with each class's slope on the state `sim.droop` tuned on the true plant by Nelder and Mead's search."""
+    """The start, with each class's slope on the state `sim.droop` tuned on the true plant (Nelder-Mead)."""
     from scipy.optimize import minimize
 
     setup, count = problem.fleet_setup, problem.setup.classes.count
@@ -91,6 +92,5 @@ def compare(problem: Problem, settings: SimTable, folder: Path, ticks: int | Non
         physical = x * setup.states.sizes(setup.agents)
         sizes = zip(setup.states.names, np.sqrt((physical**2).mean(axis=(0, 1))), setup.states.units, strict=True)
         text = ", ".join(f"{state} {size:.3g} {unit}".strip() for state, size, unit in sizes)
-        tell(
-            f"  {name:<{max(map(len, laws)) + 1}} cost per tick {cost_of(setup, x, u):.4g}   RMS from the setpoint: {text}"
-        )
+        label = name.ljust(max(map(len, laws)) + 1)
+        tell(f"  {label} cost per tick {cost_of(setup, x, u):.4g}   RMS from the setpoint: {text}")

@@ -66,7 +66,8 @@ def _learn(given: Job, rng: np.random.Generator) -> Outcome:
         reason = "too few ticks so far" if classes is None else "each class is now learned afresh"
         return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, reason, job.K))
     latest = updates.get(job.largest_class)
-    return judge(job, outcome, knowledge.moments, latest and latest.recent.scaled(latest.pool.units.sizes), rng)
+    recent = None if latest is None else latest.recent.scaled(latest.pool.units.sizes)
+    return judge(job, outcome, knowledge.moments, recent, rng)
 
 
 def _estimated(

@@ -60,7 +60,7 @@ class Batch:
             v, x_next, shortfall, valid, setpoints = (part[:, own] for part in (v, x_next, shortfall, valid, setpoints))
 
         series = np.concatenate([v - means[:, group, None], means], axis=1)
-        depth = np.zeros(len(v))
+        depth: Array = np.zeros(len(v))
         if regressors.has_memory:
             before = before if before is not None and before.valid.shape[1] == valid.shape[1] else None
             depth = _depths(stamps, before)

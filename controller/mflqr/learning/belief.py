@@ -83,8 +83,8 @@ class Belief:
             used = regressors.blocks(theta[group]).any(axis=0).reshape(1 + regressors.classes, -1)
             yield from ((block - 1 if block else group, slots[column]) for block, column in np.argwhere(used).tolist())
         for K in self.laws:
-            used = blocks_of(K, self.registers.m).any(axis=(0, 1, 2))
-            yield from ((group, self.registers.slots[column]) for group, column in np.argwhere(used).tolist())
+            read = np.argwhere(blocks_of(K, self.registers.m).any(axis=(0, 1, 2)))
+            yield from ((group, self.registers.slots[column]) for group, column in read.tolist())
 
     # Gains
 
@@ -242,7 +242,7 @@ class Belief:
         regressors = replace(self.main.regressors, classes=len(self.sizes))
         for estimate in self.estimates.values():
             regressors = regressors.joined(estimate.regressors)
-        stacked = np.zeros((1 + DRAWS // 2, len(self.sizes), self.registers.n, regressors.size))
+        stacked: Array = np.zeros((1 + DRAWS // 2, len(self.sizes), self.registers.n, regressors.size))
         for group, (theta, errors) in parts.items():
             stacked[:, group] = self.estimates[group].regressors.widened(np.vstack([theta[None], errors]), regressors)
         regressors, stacked = regressors.with_late_inputs(stacked, self.late)

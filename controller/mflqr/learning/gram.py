@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import Weighed, second_moment
@@ -77,7 +78,7 @@ class Gram:
         return found
 
 
-def spread_out(square: Array, places: Array, size: int) -> Array:
+def spread_out(square: Array, places: NDArray[np.intp], size: int) -> Array:
     """A larger matrix with this one at these rows and columns, and zeros elsewhere."""
     wide = np.zeros((size, size))
     wide[np.ix_(places, places)] = square

@@ -52,7 +52,7 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
 def split(responses: Responses, classes: Classes) -> Classes:
     """The classes, with each one split for as long as it has two clear groups."""
     strengths, errors = responses.strengths
-    tested, group = np.isfinite(errors).all(axis=1), 0
+    tested, group = np.asarray(np.isfinite(errors).all(axis=1)), 0
     while group < classes.count < MOST_FOUND:
         members = np.flatnonzero((classes.of_agents(len(tested)) == group) & tested)
         found = (_smaller_group(strengths[members, j], errors[members, j]) for j in range(strengths.shape[1]))

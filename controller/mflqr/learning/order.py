@@ -83,31 +83,35 @@ def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence
 class _Row:
     """The regression of one state in one half, on [that half's blocks; 1]."""
 
-    def __init__(self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int) -> None:
+    def __init__(
+        self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int
+    ) -> None:
         self._regressors = regressors = least.regressors
         sums, n = gram.half(half), regressors.n
-        self._products, self._cross, self._square = sums[n:, n:], sums[n:, state], float(sums[state, state])
+        self.products, self.cross, self.square = sums[n:, n:], sums[n:, state], float(sums[state, state])
         self._count, self._state = float(gram.counts[half]), state
         self._blocks, self._own = (1, 0) if half == DEVIATION else (regressors.classes, least.group)
 
         if half == DEVIATION:  # it has no constant
             self._always = np.append(least.free[state, : regressors.block], False)
-            self._given = np.append(least.plant[state, : regressors.block], 0.0)
+            self.given = np.append(least.plant[state, : regressors.block], 0.0)
         else:
-            self._always, self._given = least.free[state, regressors.block :], least.plant[state, regressors.block :]
-        self._given = self._given * ~self._always
+            self._always, self.given = least.free[state, regressors.block :], least.plant[state, regressors.block :]
+        self.given = self.given * ~self._always
         block, tap, signal = np.indices((self._blocks, regressors.taps, regressors.signals)).reshape(3, -1)
         self._lag, self._signal = np.append(tap, 0), np.append(block * regressors.signals + signal, 0)
 
-        energy = diagonal(self._products)
+        energy = diagonal(self.products)
         moves = energy[:-1] > 1e-16 * diagonal(gram.between)[n:-1].reshape(-1, regressors.signals).max(axis=0)[signal]
         copy = (block != self._own) & np.isin(signal, shared)
         self._optional = np.append(moves & ~copy & ~np.isin(signal, stores), False) & ~self._always
 
         now = self._own * regressors.block + state
-        change = self._square + energy[now] - 2 * self._cross[now]
-        self._floor = IMMATERIAL * abs(change) + 1e-12 * self._square + 1e-200
-        self._is_searched = self._count > LEAST_SAMPLES + 3 * self._always.sum() and self._square > 1e-16 * gram.between[state, state]
+        change = self.square + energy[now] - 2 * self.cross[now]
+        self._floor = IMMATERIAL * abs(change) + 1e-12 * self.square + 1e-200
+        self._is_searched = (
+            self._count > LEAST_SAMPLES + 3 * self._always.sum() and self.square > 1e-16 * gram.between[state, state]
+        )
         self.first_order = self._fit(0, None)
         self._fits: dict[tuple[int, float | None], _Fit] = {(0, None): self.first_order}
 
@@ -126,7 +130,7 @@ class _Row:
         """Alternate between the terms, their prior variances and, by a step of Gauss-Newton, κ."""
         free = self._always | (self._optional & (self._lag <= order) & self._is_searched)
         falling = LAST_LAG_SHARE ** (np.maximum(self._lag - 1, 0) / max(order - 1, 1))
-        widest = self._square / (diagonal(self._products) + 1e-300)  # one term alone would explain all of x⁺
+        widest = self.square / (diagonal(self.products) + 1e-300)  # one term alone would explain all of x⁺
         variance, noise = widest * falling, self._floor / max(self._count, 1)
         highest_load = 0.0 if pole is None else (MOST_PERSISTENT - pole) / (1 - pole)
         load = FIRST_LOAD * highest_load
@@ -161,16 +165,16 @@ class _Solution:
 
     def __init__(self, row: _Row, free: Mask, ridge: Array, pole: float | None, load: float) -> None:
         self._row, self._pole, self._ridge = row, pole, ridge[free]
-        products, given = row._products, row._given
+        products, given = row.products, row.given
         if pole is None:
             self._weighted, offset = products[free], given
-            normal, target = self._weighted[:, free], (row._cross - products @ offset)[free]
+            normal, target = self._weighted[:, free], (row.cross - products @ offset)[free]
         else:
             self._averaging, self._target = row.load_terms(pole)
             basis = -load * self._averaging[free]
             basis[:, free] += np.eye(len(basis))
             self._weighted, offset = basis @ products, given + load * (self._target - given @ self._averaging)
-            normal, target = self._weighted @ basis.T, basis @ (row._cross - products @ offset)
+            normal, target = self._weighted @ basis.T, basis @ (row.cross - products @ offset)
         size = np.sqrt(diagonal(normal) + self._ridge + 1e-300)
         self._size, self._normal = size, normal / size / size[:, None] + np.diag(self._ridge / size**2 + 1e-12)
         self._inverse = np.linalg.inv(self._normal) / size / size[:, None]
@@ -179,14 +183,14 @@ class _Solution:
         self.plant, self.determined = given.copy(), np.zeros(len(free))
         self.plant[free], self.determined[free] = terms, 1 - self._ridge * diagonal(self._inverse)
         theta = self.plant if pole is None else offset + terms @ basis
-        self._score = row._cross - products @ theta
-        self.squares = max(row._square - theta @ (row._cross + self._score), 0.0)
+        self._score = row.cross - products @ theta
+        self.squares = max(row.square - theta @ (row.cross + self._score), 0.0)
 
     def load_step(self) -> float:
         """For κ, with the terms following it."""
         slope = self._target - self.plant @ self._averaging
         shared = self._weighted @ slope
-        curvature = slope @ self._row._products @ slope - shared @ self._inverse @ shared
+        curvature = slope @ self._row.products @ slope - shared @ self._inverse @ shared
         return float(slope @ self._score / curvature) if curvature > 0 else 0.0
 
     def complexity(self) -> float:

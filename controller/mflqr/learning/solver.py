@@ -34,7 +34,7 @@ class Solver:
         """How each unknown of a row moves Θ and Π, and its ridge."""
         structure, free = self._structure, self._structure.free[state]
         halves = np.flatnonzero(structure.loads[state] * doubts_loads)
-        slopes = [structure.load_slope(structure.plant, state, half) for half in halves]
+        slopes = [structure.load_slope(structure.plant, state, half) for half in halves.tolist()]
         on_plant = np.vstack([np.eye(len(free))[free], np.zeros((len(halves), len(free)))])
         ridge = np.append(self._ridge[state, free], LOAD_RIDGE * self._scale[state, -halves])
         return np.vstack([structure.basis(state), *slopes]), on_plant, ridge

@@ -87,7 +87,7 @@ class Structure:
 
     def _filtered(self, rows: Array, state: int) -> Array:
         filtered = rows
-        for half in np.flatnonzero(self.loads[state]):
+        for half in np.flatnonzero(self.loads[state]).tolist():
             filtered = filtered - self.loads[state, half] * self._averaged(rows, state, half)
         return filtered
 

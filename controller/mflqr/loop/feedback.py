@@ -105,7 +105,7 @@ class Feedback:
         return blocks_of(K, self._registers.m)[..., self._registers.integrators].reshape(2, len(K[0]), -1)
 
     def _take(self, law: Law, view: View) -> None:
-        """The integrators are set so that, at the operating point, the new gain gives the input that the old one did."""
+        """The integrators are set so that, at the operating point, the new gain gives the old one's input."""
         K, n, slow = law.K, self._registers.n, self._bank.slow
         self._law, self._own, self._bar = law, K[DEVIATION, :, :n].T.copy(), (K[MEAN] - K[DEVIATION])[:, :n].T
         if slow is None or not (G := self._on_integrators(K)).any():
@@ -136,7 +136,7 @@ class Feedback:
         law, rise = self._law, view.error[:, self._held] / self._registers.hold_ticks
         G, runs = self._on_integrators(law.K), np.ones(len(rise), dtype=bool)
         if excess.any():  # or it would wind up against a limit
-            runs = ~(excess * inputs(G, rise, law.classes, view.counted) > 0).any(axis=1)
+            runs &= ~(excess * inputs(G, rise, law.classes, view.counted) > 0).any(axis=1)
         integrates = G[MEAN].reshape(law.classes.count, -1).any(axis=1)[law.classes.of_agents(len(rise))]
         runs &= (
             integrates

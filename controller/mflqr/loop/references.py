@@ -41,7 +41,7 @@ class References:
 
     def _read_disturbances(self, d: Array, held: Array) -> None:
         """A wild value is believed once it comes twice in a row, since a load can switch on at any size."""
-        given = (np.abs(d) <= LARGEST).all(axis=1)
+        given = np.asarray((np.abs(d) <= LARGEST).all(axis=1))
         if not given.any():
             return
         usable = self._screen.usable(d, given)

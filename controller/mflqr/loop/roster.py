@@ -83,7 +83,7 @@ class Roster:
 
     @property
     def _predictor(self) -> Baseline | None:
-        """The paper's model predicts an agent from its last tick alone. Under any other, its deviation is carried over."""
+        """The paper's model predicts an agent from its last tick alone. Under any other, its deviation stays."""
         certificate = self._memory.baseline
         return certificate[0] if certificate and certificate[0].regressors.is_the_papers else None
 

@@ -22,7 +22,8 @@ class Drift:
     def pair(self) -> Array:
         """[A1 B1] and [Â1 B̂1] of the first class."""
         width = self.regressors.n + self.regressors.m
-        return self.theta[0][:, self.regressors.present(0)[:-1]].reshape(-1, 2, width).swapaxes(0, 1)
+        present: Array = self.theta[0][:, self.regressors.present(0)[:-1]]
+        return present.reshape(-1, 2, width).swapaxes(0, 1)
 
 
 def read_drift(read: MatrixReader, table: DriftTable, setup: Setup, period: float | None) -> Drift:

@@ -50,4 +50,4 @@ def integrated_by(read: MatrixReader, start: GainTable | None, n: int, m: int) -
     """The states on which a PI start acts."""
     if start is None or start.Kp is None or start.Ti is None:
         return []
-    return np.flatnonzero(read.matrix("start.Kp", start.Kp, m, n).any(axis=0)).tolist()  # type: ignore[no-any-return]
+    return np.flatnonzero(read.matrix("start.Kp", start.Kp, m, n).any(axis=0)).tolist()

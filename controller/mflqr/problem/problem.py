@@ -139,7 +139,8 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     )
     if any(table.classes is not None for table in tables.noise):
         setup = replace(setup, known=replace(known, owners=tuple(_owners(tables, setup))))
-    return Problem(setup, tables.drift and read_drift(read, tables.drift, setup, period), tables, read)
+    drift = None if tables.drift is None else read_drift(read, tables.drift, setup, period)
+    return Problem(setup, drift, tables, read)
 
 
 def _owners(tables: ProblemTables, setup: Setup) -> Iterator[tuple[int, ...] | None]:

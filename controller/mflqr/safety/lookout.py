@@ -1,4 +1,4 @@
-"""What looks at each tick: the watch while the gain in use has a certificate, and else the guard on the state's size."""
+"""What looks at each tick: the watch while the gain in use has a certificate, or else the guard on the state."""
 
 from collections import deque
 

@@ -89,9 +89,9 @@ class Regressors:
             averaged=self.averaged or other.averaged,
         )
 
-    def needed_by(self, rows: Array) -> "Regressors":
+    def needed_by(self, rows: NDArray[Any]) -> "Regressors":
         """The fewest taps that hold all that is not zero in these rows."""
-        used = self.blocks(rows).any(axis=-1).reshape(-1, self.taps).any(axis=0)
+        used = np.asarray(self.blocks(rows).reshape(-1, self.taps, self.signals).any(axis=(0, 2)))
         lags = int(np.flatnonzero(used[: 1 + self.lags]).max(initial=0))
         return replace(self, lags=lags, averaged=bool(used[1 + self.lags :].any()))
 

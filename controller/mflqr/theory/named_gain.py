@@ -22,7 +22,7 @@ def named_parts(K: Array, registers: Registers, classes: Classes) -> dict[str, A
         parts["H"] = parts["H"][..., : used * registers.signals]
 
     def of_class(group: int) -> dict[str, Any]:
-        fields = {}
+        fields: dict[str, Any] = {}
         for name, part in parts.items():
             own, on_means = part[DEVIATION, group, :, group], part[MEAN, group]
             fields |= {name: own.tolist(), f"{name}_bar": (on_means.sum(axis=1) - own + 0.0).tolist()}

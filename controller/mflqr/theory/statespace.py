@@ -102,7 +102,7 @@ class StateSpace:
         return {key: place for place, key in enumerate([*keys, CONSTANT], self.size)}
 
     def picker(self, group: int, slots: list[Slot]) -> Array:
-        """The matrix that picks these slots of a class out of [state; input]. A row is zero for one that is not there."""
+        """The matrix that picks these slots of a class out of [state; input]. One that is not there gives zeros."""
         places = self.states | self.inputs
         return self._picker(places, group, slots) if group in self.groups else np.zeros((len(slots), len(places)))
 
