@@ -73,7 +73,7 @@ def test_the_loop_applies_the_law_as_it_is_written_from_the_first_tick_under_it(
 
 def test_without_a_history_the_law_keeps_its_form_and_the_saving_that_one_would_bring_is_said():
     rig, line = learned(carts(agents=12, delay=2), 900, history=0)
-    assert not {"H", "offset", "F_r", "classes"} & line.keys()
+    assert not {"H", "offset", "classes"} & line.keys()
     assert any('learning.history = "auto"' in text and "%" in text for text in rig.notices)
 
 

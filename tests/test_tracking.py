@@ -11,7 +11,7 @@ import mflqr
 from benchmarks import plants, tracking
 from benchmarks.rig import Rig
 from tests.bench import Bench, inputs, state
-from tests.processes import journal, write_problem
+from tests.processes import free_port, journal, write_problem
 
 HEATERS = {
     "fleet": {"agents": 6, "states": "room", "state_setpoints": 21, "inputs": "heat", "disturbances": "outdoors"},
@@ -93,12 +93,11 @@ def test_a_run_with_all_of_it_resumes_replays_and_can_be_learned_from_again(proc
         drift={"classes": {"b": {"B1": 1.0}}},
         learning={"history": "auto", "episodes": None},
         sim={"step": STEPS, "sensor_noise": 0.05},
-        link={"url": "tcp://127.0.0.1:*"},
+        link={"url": f"tcp://127.0.0.1:{free_port()}"},
     )
     for _ in range(2):
         controller = processes.run(tables, "--ticks", 900)
-        url = next(word for word in controller.output.split() if word.startswith("tcp://")).rstrip(".,")
-        processes.simulator("problem.toml", "--link", url, "--exit-on-stop")
+        processes.simulator("problem.toml", "--exit-on-stop")
         assert controller.finish() == 0
     last = [line for line in journal(tmp_path / "run") if line["applied"]][-1]
     assert {"H", "F_r", "F_d", "classes"} <= last.keys()

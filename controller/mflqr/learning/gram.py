@@ -69,8 +69,8 @@ class Gram:
             now = regressors.n + (half == MEAN) * group * regressors.block + regressors.n + regressors.m + signal
             columns, total = [now, now + regressors.signals, -1], self.weights[half] + 1e-300
             moments = self.half(half)[np.ix_(columns, columns)] / total
-            means = moments[-1, :2]
-            spread = moments[:2, :2] - np.outer(means, means)
+            means = moments[-1, :2] / (moments[-1, -1] + 1e-300)
+            spread = moments[:2, :2] - np.outer(means, moments[-1, :2])
             if spread[1, 1] > 1e-12 * moments[1, 1]:
                 pole = np.clip(spread[0, 1] / spread[1, 1], -MOST_PERSISTENT, MOST_PERSISTENT)
                 found[[0, 2], half, signal] = pole, spread[1, 1] * (1 - pole**2)

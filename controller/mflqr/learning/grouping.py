@@ -20,6 +20,7 @@ CLEAR = 2.0  # standard errors by which an agent must be within those, to count 
 MOST_FOUND = 5  # classes; each one's model has terms for the means of all
 APART = 5.0  # standard errors between two groups, at which under 1% of their agents are put in the wrong one
 LEAST_SHARE = 1 / 6  # of a class, for a group that is split off; a smaller one is set aside first
+LEAST_PROBE = 0.25  # of another class's, so that a dead class cannot starve the rest
 ALIVE, PRECISE = 0.25, 0.15  # the least strength that is worth a gain, and the share of it that its error may be
 
 
@@ -112,3 +113,16 @@ def _smaller_group(strengths: Array, errors: Array) -> Mask | None:
     is_unlike = centres[0] * centres[1] < 0 or stronger > STRONGEST * weaker
     is_sure = centres[1] - centres[0] > APART * doubts.mean() and (np.abs(centres) > CLEAR * doubts).all()
     return (low if 2 * low.sum() <= count else ~low) if is_unlike and is_sure else None
+
+
+def probe_factors(responses: Responses | None, classes: Classes, inputs: int) -> Array:
+    """For each class and input. One that answers strongly gets smaller probes, or it would take all of the budget."""
+    sizes = np.ones((classes.count, inputs))
+    if responses is None:
+        return sizes
+    strengths, errors = responses.strengths
+    for group, agents in enumerate(classes.members):
+        if len(tested := agents[np.isfinite(errors[agents]).all(axis=1)]):
+            doubt = np.median(errors[tested], axis=0) / np.sqrt(len(tested))
+            sizes[group] = np.hypot(np.median(strengths[tested], axis=0), doubt) + 1e-300
+    return np.asarray(np.maximum(sizes.min(axis=0) / sizes, LEAST_PROBE))

@@ -24,6 +24,7 @@ LEAST_AGENTS = 3  # of two that differ, neither is the odd one
 LEAST_TICKS = 30
 FITTED_AGENTS = 128
 MEMORY = 400  # probed ticks, over which earlier evidence fades to 1/e
+REPLACING = 4.0  # new evidence of a quarter of the old's weight is enough for that
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +70,16 @@ def updated(old: Responses | None, transitions: list[Transition], left_out: Mask
     if probed < LEAST_TICKS / 3 or (whole & peers).sum() < 4 * (STATE_LAGS * x.shape[-1] + INPUT_LAGS * u.shape[-1]):
         return old
 
-    new = _responses(x, u, x_next, probes, whole, peers)
-    sums, kept = np.zeros((3, agents, u.shape[-1])), np.exp(-probed / MEMORY)
+    sums = np.zeros((3, agents, u.shape[-1]))
     if old is not None:
         sums[:] = old.agreement, old.energy, old.scatter
-    sums[:, turn] = sums[:, turn] * np.reshape([kept, kept, kept**2], (3, 1, 1)) + new
+    agreement, energy = _scores(x, u, x_next, probes, whole, peers)
+    # Earlier evidence fades with time, but not faster than new evidence comes to replace it.
+    news = max(energy.sum(), 0.0) / max(sums[1, turn].sum(), 1e-300)
+    kept = np.exp(-min(probed / MEMORY, REPLACING * news))
+    sums[0, turn], sums[1, turn] = kept * sums[0, turn] + agreement.sum(0), kept * sums[1, turn] + energy.sum(0)
+    strengths = sums[0, turn] / (sums[1, turn] + 1e-300)
+    sums[2, turn] = kept**2 * sums[2, turn] + _long_run_variance(agreement - strengths * energy)
     return Responses(*sums)
 
 
@@ -129,8 +135,8 @@ def _dither(x: Array, u: Array, whole: Mask) -> Array:
     return np.asarray((u - past @ _fit(past, u, whole.astype(float))) * whole[..., None])
 
 
-def _responses(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, peers: Mask) -> Array:
-    """The three sums of `Responses` for these ticks, stacked."""
+def _scores(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, peers: Mask) -> Array:
+    """(r + h)·g and h·g, as (2, ticks, agents, inputs)."""
     n, m = x.shape[-1], u.shape[-1]
     # Each agent gets the same say in the model, even one that is running away.
     motion = ((x_next - x[..., : x_next.shape[-1]]) ** 2 * whole[..., None]).sum(axis=0)
@@ -142,16 +148,14 @@ def _responses(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, pe
     noise = np.median((r**2).sum(axis=0), axis=0) + 1e-9 * np.median((x_next**2).sum(axis=0), axis=0)
     scale = np.where(noise > 0, 1 / np.sqrt(noise / len(r) + 1e-300), 0.0)
 
-    sums = np.zeros((3, x.shape[1], m))
+    scores = np.zeros((2, *u.shape))
     for j in range(m):
         columns = slice(STATE_LAGS * n + j, None, m)
         instruments = _lagged(probes[..., j : j + 1], INPUT_LAGS)
         h = regressors[..., columns] @ theta[columns] * whole[..., None]
         g = instruments @ _fit(instruments, h, weights)
-        agreement, energy = ((r + h) * g) @ scale**2, (h * g) @ scale**2
-        strength = agreement.sum(axis=0) / (energy.sum(axis=0) + 1e-300)
-        sums[..., j] = agreement.sum(axis=0), energy.sum(axis=0), _long_run_variance(agreement - strength * energy)
-    return sums
+        scores[..., j] = ((r + h) * g) @ scale**2, (h * g) @ scale**2
+    return scores
 
 
 def _long_run_variance(scores: Array) -> Array:

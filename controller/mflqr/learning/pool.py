@@ -72,12 +72,13 @@ class Sums:
         size = self.theta.shape[-1]
         projection = _without(self.information, np.arange(size - 1, len(self.information), size))
         by_direction, between = self.scatter.ndim == 2, self.gram.between
+        centring = _without(between, np.array([len(between) - 1]))
         return replace(
             self,
             score=times(self.score, projection.T),
-            information=projection @ self.information,
+            information=projection @ self.information @ projection.T,
             scatter=projection @ self.scatter @ projection.T if by_direction else times(self.scatter, projection.T),
-            gram=replace(self.gram, between=_without(between, np.array([len(between) - 1])) @ between),
+            gram=replace(self.gram, between=centring @ between @ centring.T),
         )
 
 
@@ -127,4 +128,5 @@ def _without(information: Array, unknowns: np.ndarray) -> Array:
     """The projection that eliminates these unknowns from normal equations: a Schur complement."""
     projection = np.eye(len(information))
     projection[:, unknowns] -= information[:, unknowns] @ np.linalg.pinv(information[np.ix_(unknowns, unknowns)])
+    projection[unknowns] = 0.0  # exactly, or the rounding that is left would pass for knowledge
     return projection

@@ -8,6 +8,7 @@ from mflqr.episode import reasons
 from mflqr.episode.jobs import Evidence
 from mflqr.learning import probing
 from mflqr.learning.budget import IDLE, Budget, first_sizes
+from mflqr.learning.grouping import probe_factors
 from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.loop.memory import Memory
 from mflqr.loop.view import View
@@ -38,6 +39,7 @@ class Prober:
         self._inputs: list[Array] = []  # squared, on the first ticks
         self._colour = memory.knowledge.has_memory
         self._ceiling = _ceiling(setup)
+        self._factors_for: tuple[object, object] = None, None
 
     @property
     def allowance(self) -> float:
@@ -80,6 +82,8 @@ class Prober:
         if labels is not None:  # the class means must move apart too, so each class shares half of the own variance
             own *= np.sqrt(0.5)
             common = common + parts[1 + agents :][labels] * sizes[DEVIATION] * np.sqrt(0.5)
+            if not self.given:
+                own, common = own * self._factors(), common * self._factors()
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
         if view.let_go is not None:
@@ -149,6 +153,14 @@ class Prober:
             input_rms = np.sqrt(np.median(self._inputs, axis=0))
             self._resize(first_sizes(self._setup.known, self._budget.quiet, input_rms, self.allowance))
         return memory.probe_sizes
+
+    def _factors(self) -> Array:
+        """On each agent's probe, by its class."""
+        classes, responses = self._memory.classes, self._memory.knowledge.responses
+        if self._factors_for[0] is not classes or self._factors_for[1] is not responses:
+            self._factors_for = classes, responses
+            self._by_agent: Array = probe_factors(responses, classes, self._setup.known.m)[classes.labels]
+        return self._by_agent
 
     def _resize(self, sizes: Array) -> None:
         self._memory.probe_sizes = sizes * np.minimum(1.0, self._ceiling / (np.hypot(*sizes) + 1e-300))

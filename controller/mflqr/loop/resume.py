@@ -9,6 +9,8 @@ from mflqr.learning.likeness import Responses
 from mflqr.loop.memory import Memory
 from mflqr.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes, blocks_of
+from mflqr.theory.model import MEAN, Array
+from mflqr.theory.registers import Kind, Registers
 
 
 def resumed(memory: Memory | None, setup: Setup) -> Memory:
@@ -26,6 +28,8 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
         # The plant is the same, and only its constant term depends on the setpoints.
         pools = {group: pool.without_level() for group, pool in memory.knowledge.pools.items()}
         memory.knowledge, memory.setpoints = replace(memory.knowledge, pools=pools, incumbent=None), None
+        change = setup.nominal - memory.nominal
+        memory.change_gains(lambda K: _about_new_setpoints(K, change, registers))
     memory.nominal = setup.nominal
 
     def with_new_rows(rows: np.ndarray) -> np.ndarray:
@@ -37,6 +41,20 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
         responses = Responses(*map(with_new_rows, vars(responses).values()))
         memory.knowledge = replace(memory.knowledge, responses=responses)
     return memory
+
+
+def _about_new_setpoints(K: Array, change: Array, registers: Registers) -> Array:
+    """A learned offset takes up what the feedforward and the history would have added for this change of [x; u]."""
+    blocks, offset = blocks_of(K.copy(), registers.m), registers.columns["offset"].start
+    of_signals = np.pad(change, (0, registers.disturbances))
+    shifts = np.array(
+        [0.0 if slot.kind in (Kind.INTEGRATOR, Kind.CONSTANT) else of_signals[slot.signal] for slot in registers.slots]
+    )
+    shifts[registers.columns["F"]] = 0.0
+    for group, on_means in enumerate(blocks[MEAN]):
+        if on_means[..., offset].any():
+            on_means[:, group, offset] += on_means.sum(axis=1) @ shifts - change[registers.n :]
+    return blocks.reshape(K.shape)
 
 
 def _with_new_agents(classes: Classes, setup: Setup) -> Classes:

@@ -1,6 +1,6 @@
 """The report as one page that needs no other file, no script and no network."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -56,16 +56,35 @@ def page(facts: Facts) -> str:
 
 
 def _gain(facts: Facts, line: dict[str, Any]) -> str:
-    rows = []
-    for owner, gain in (("", line), ("the other controller's ", line.get("incumbent", {}))):
-        for key in ("F", "F_bar") if gain else ():
-            errors = gain.get(f"{key}_error", np.full(np.shape(gain[key]), None))
-            for name, values, bars in zip(facts.setup.inputs.names, gain[key], errors, strict=True):
-                cells = (
-                    f"{value:.4g}" + (f" ± {bar:.1g}" if bar else "") for value, bar in zip(values, bars, strict=True)
-                )
-                rows.append([f"{owner}{key}: {name}", *cells])
-    return _table(f"Gain {line['policy']}: u = F x + F_bar x̄", ("", *facts.setup.states.names), rows)
+    """A table for each part of the law that acts on the present sample."""
+    setup, tables = facts.setup, []
+    parts = {"F": ("x − r", setup.states.names), "F_d": ("d", setup.disturbances.names)}
+    for part, (signal, columns) in parts.items():
+        matrices = [*_matrices(line, part, ""), *_matrices(line.get("incumbent", {}), part, "the other controller's ")]
+        rows = [
+            [
+                f"{label}: {name}",
+                *(f"{v:.4g}" + (f" ± {e:.1g}" if e else "") for v, e in zip(values, bars, strict=True)),
+            ]
+            for label, matrix, errors in matrices
+            for name, values, bars in zip(setup.inputs.names, matrix, errors or 0 * np.array(matrix), strict=True)
+        ]
+        tables.append(_table(f"Gain {line['policy']}: {part}, on {signal}", ("", *columns), rows))
+    if others := [part for part in ("G", "offset", "H") if part in line]:
+        tables.append(f"<p>These are not the whole law. The journal also has {', '.join(others)}.</p>")
+    return "".join(tables)
+
+
+def _matrices(gain: dict[str, Any], part: str, owner: str) -> Iterator[tuple[str, Any, Any]]:
+    """Each with its label and, where it has them, its error bars."""
+    if part not in gain:
+        return
+    for each in gain.get("classes", []):
+        yield f"{each['name']}, on its deviation", each[part], None
+        for other, matrix in zip(gain["classes"], each[f"{part}_means"], strict=True):
+            yield f"{each['name']}, on the mean of {other['name']}", matrix, None
+    for key in () if "classes" in gain else (part, f"{part}_bar"):
+        yield owner + key, gain[key], gain.get(f"{key}_error")
 
 
 def _table(title: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
