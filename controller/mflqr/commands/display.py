@@ -104,7 +104,7 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
 def show_law(console: Console, line: Line) -> None:
     """Its gains on the present sample. The journal has the rest."""
     for each in line.get("classes", []):
-        console.print(f"  The class {each['name']}, with {each['agents']} agents")
+        console.print(f"  For {each['name']}, with {each['agents']} agent{'s' * (each['agents'] != 1)}")
         on_means = {
             f"on the mean of {other['name']}": M for other, M in zip(line["classes"], each["F_means"], strict=True)
         }

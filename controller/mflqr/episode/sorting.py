@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.episode.jobs import Job, Knowledge, Task
 from mflqr.learning import grouping, likeness
 from mflqr.learning.grouping import Finding
-from mflqr.theory.classes import Classes
+from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Mask
 
 
@@ -32,6 +32,8 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
             return _regrouped(job, classes, odd), grouping.finding(responses, ~odd, classes)
 
     found = grouping.finding(responses, ~odd, job.classes)
+    if job.setup.declares_classes:
+        found = _within_declared_classes(found, job.classes)
     job = _without(_forgetting(job, found.odd & ~odd), odd | found.odd)
     if may_regroup and odd.any():
         classes = grouping.with_class_for_the_odd(responses, odd, job.classes)
@@ -39,6 +41,14 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
             odd = (odd | found.odd) & (classes.of_agents(agents) != job.classes.count)
             return _regrouped(job, classes, odd), found._replace(odd=found.odd & odd)
     return job, found
+
+
+def _within_declared_classes(found: Finding, classes: Classes) -> Finding:
+    """An agent may join other odd ones, but no other class that the user has named, however alike they answer."""
+    may_join = (found.homes == classes.of_agents(len(found.homes))) | (
+        np.array(classes.parents)[found.homes] == FROM_ASIDE
+    )
+    return found._replace(homes=np.where(may_join, found.homes, -1))
 
 
 def _forgetting(job: Job, newly_odd: Mask) -> Job:
