@@ -11,23 +11,29 @@ from mflqr.errors import AssumptionError, MflqrError, ProblemError
 if TYPE_CHECKING:
     from mflqr.api import Result, define, evaluate, load, policy_iteration, primal_dual, solve
     from mflqr.problem.problem import Problem
+    from mflqr.proposal import Proposal, learn
+    from mflqr.stepping import Controller
 
 __all__ = [
     "AssumptionError",
+    "Controller",
     "MflqrError",
     "Problem",
     "ProblemError",
+    "Proposal",
     "Result",
     "define",
     "evaluate",
+    "learn",
     "load",
     "policy_iteration",
     "primal_dual",
     "solve",
 ]
+_HOMES = {"Controller": "mflqr.stepping", "Proposal": "mflqr.proposal", "learn": "mflqr.proposal"}
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("mflqr.api"), name)
+        return getattr(import_module(_HOMES.get(name, "mflqr.api")), name)
     raise AttributeError(f"module 'mflqr' has no attribute {name!r}")

@@ -7,13 +7,10 @@ import numpy as np
 
 from mflqr.errors import ProblemError
 from mflqr.problem.problem import naming
-from mflqr.tables import cells
-from mflqr.tables.columns import ROLES, SECONDS, TITLE_ROWS, named, plain
-from mflqr.tables.stamps import Stamps
+from mflqr.tables.columns import column_named, plain, readings_of
 from mflqr.theory.model import Array
 
-KILOWATTS = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
-SOURCES = ("load", "pv")
+SOURCES = {"load": ("load", "load power", "demand", "consumption"), "pv": ("pv", "pv power", "solar", "solar power")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,37 +28,45 @@ class Profile:
 
 
 def read_profile(path: Path) -> Profile:
-    with naming(path):
-        rows, numbers, stamps = cells.rows(path), cells.Numbers(), Stamps()
-        for _, (_, header) in zip(range(TITLE_ROWS), rows, strict=False):
-            names, units = map(list, zip(*map(named, header), strict=True))
-            clock = next((names.index(word) for word in ROLES["time"] if word in names), None)
-            if clock is not None and (columns := {name: names.index(name) for name in SOURCES if name in names}):
-                break
-        else:
-            raise ProblemError("has no header row with the columns time, and load or pv")
+    from mflqr.tables.table import Hints, Unit, opened
+    from mflqr.tables.times import Clock, TimeColumns
 
-        points: dict[str, dict[float, float]] = {name: {} for name in columns}
-        for line, row in rows:
-            if row == header or cells.is_comment(row):
-                continue
-            row = cells.fitted(row, header, line)
-            if not any(points.values()) and not any(map(cells.is_number, row)):
-                units = row
-                continue
-            time = (
-                numbers.read(row[clock], line) * SECONDS.get(plain(units[clock]), 1.0)
-                if cells.is_number(row[clock])
-                else stamps.seconds(row[clock], line)
-            )
-            for name, column in columns.items():
-                if plain(units[column]) not in KILOWATTS:
-                    raise ProblemError(f"{header[column]} is in {units[column]}, and must be in W, kW or MW")
-                power = numbers.under(header[column], row[column], line) * KILOWATTS[plain(units[column])]
-                if np.isfinite(time + power) and points[name].setdefault(time, power) != power:
-                    raise ProblemError(f"line {line}: an earlier line has the same time and another {name}")
-        if min(map(len, points.values())) < 2:
-            raise ProblemError("needs two rows or more for each of its columns")
-        start = min(map(min, points.values()))
-        ordered = {name: np.array(sorted(found.items())) for name, found in points.items()}
-        return Profile({name: (pairs[:, 0] - start, pairs[:, 1]) for name, pairs in ordered.items()})
+    with naming(path), opened(path, Hints(lambda row: bool(_columns(row)))) as table:
+        heading, times = table.heading, TimeColumns.of(table, table.heading.names)
+        if times is None or not (columns := _columns(heading.names)):
+            raise ProblemError("has no header row with the columns time, and load or pv")
+        clock, parts = Clock(table, times, None, None), {name: [np.zeros((0, 3))] for name in columns}
+        for chunk, _ in table.chunks():
+            seconds = clock.seconds(chunk)
+            for name, (column, unit) in columns.items():
+                scale = Unit("kW").of_column(unit or heading.units[column])
+                powers = table.values(chunk[column], heading.names[column], scale)
+                parts[name].append(np.column_stack([seconds, powers, chunk.index])[np.isfinite(powers)])
+        points = {name: _in_order(name, np.vstack(found)) for name, found in parts.items()}
+        start = min(found[0, 0] for found in points.values())
+        return Profile({name: (found[:, 0] - start, found[:, 1]) for name, found in points.items()})
+
+
+def _columns(names: list[str]) -> dict[str, tuple[int, str]]:
+    """A source that has no column of its own name takes the one column whose name holds that word."""
+    found = {}
+    for source, words in SOURCES.items():
+        near = [name for name in names if source in plain(name).split()]
+        if (column := column_named(names, words)) is None and near:
+            if len(near) > 1:
+                raise ProblemError(f"{' and '.join(near)} may each be the {source}; name one of them {source}")
+            column = names.index(near[0]), readings_of(near[0])[-1][1]
+        if column is not None:
+            found[source] = column
+    return found
+
+
+def _in_order(name: str, points: Array) -> Array:
+    """Each point is a time, a power and a line."""
+    points = points[np.argsort(points[:, 0], kind="stable")]
+    repeats = np.append(False, np.diff(points[:, 0]) == 0)
+    if (differs := repeats & np.append(False, np.diff(points[:, 1]) != 0)).any():
+        raise ProblemError(f"line {points[differs][0, 2]:.0f}: an earlier line has the same time and another {name}")
+    if (~repeats).sum() < 2:
+        raise ProblemError("needs two rows or more for each of its columns")
+    return np.asarray(points[~repeats])

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, NoReturn
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from mflqr.commands.entry import new_app, one_blas_thread, run_app
 
@@ -14,6 +14,16 @@ Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
 LinkUrl = Annotated[str | None, Option("--link", help="Use this link, not the file's.", metavar="URL")]
 Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one under runs/.", metavar="DIR")]
 Shadow = Annotated[bool, Option("--shadow", help="Only listen and propose, while another controller drives.")]
+DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="How the log writes a date such as 01/02.")]
+InputShift = Annotated[
+    int | None,
+    Option(
+        min=-1,
+        max=1,
+        help="0 if a row has the input that answers its state, 1 if it has the one that led to it, -1 if it has the "
+        "next. Default: found from the data.",
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
@@ -78,17 +88,21 @@ def check(
 @app.command()
 def learn(
     file: File,
-    logs: Annotated[list[Path], Argument(help="CSV logs of states and applied inputs.", metavar="LOG...")],
+    logs: Annotated[
+        list[Path], Argument(help="Logs of states and applied inputs; - is the standard input.", metavar="LOG...")
+    ],
     out: Annotated[
         Path | None, Option(help="Keep the result here, for --start-from and report.", metavar="DIR")
     ] = None,
     as_json: AsJson = False,
+    input_shift: InputShift = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Propose a gain from logs of another controller, as shadow mode does."""
     one_blas_thread()
     from mflqr.commands.logs import learn
 
-    learn(file, logs, out, as_json)
+    learn(file, logs, out, as_json, _given(input_shift=input_shift, day_first=day_first))
 
 
 @app.command()
@@ -126,8 +140,19 @@ def report(
 def init(
     file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
     example: Annotated[str, Option(help="starter, or a demo's: paper, microgrid, makes, feeder or andes.")] = "starter",
+    log: Annotated[Path | None, Option("--from", help="Describe the fleet in this log.", metavar="LOG")] = None,
+    inputs: Annotated[list[str] | None, Option("--input", help="A signal of that log that is an input.")] = None,
+    period: Annotated[float | None, Option(min=1e-9, help="Seconds in a tick. Default: as in that log.")] = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Write a commented problem file to start from."""
+    if log is not None:
+        from mflqr.commands.logs import init_from
+
+        init_from(file, log, inputs or [], period, _given(day_first=day_first))
+        return
+    if inputs or period or day_first is not None:
+        raise BadParameter("--input, --period and --day-first describe a log, and --from is missing.")
     from mflqr.examples import copy_example
 
     copy_example(example, file)
@@ -149,6 +174,10 @@ def clear(folder: Folder) -> None:
     from mflqr.commands.run import clear
 
     clear(folder)
+
+
+def _given(**options: object) -> dict[str, object]:
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def main() -> NoReturn:

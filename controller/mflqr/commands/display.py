@@ -13,7 +13,16 @@ from mflqr.episode import reasons
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
 from mflqr.loop.ledger import Ledger
 from mflqr.loop.memory import Memory
-from mflqr.report.figures import Line, cost_text, learning_cost_text, radius_text, rival, saving_text, savings_text
+from mflqr.report.figures import (
+    Line,
+    cost_text,
+    learning_cost_text,
+    radius_text,
+    rival,
+    saving_text,
+    savings_text,
+    unseen_text,
+)
 from mflqr.runtime.controller import Observer
 from mflqr.safety.modes import Mode
 from mflqr.setup import Setup
@@ -85,19 +94,23 @@ class Display:
 
 def show_proposal(console: Console, line: Line, setup: Setup) -> None:
     """What a shadow run's line says of the other controller, and what it proposes."""
-    if "incumbent" in line:
-        console.print(f"\nThe other controller, estimated from {line['ticks']} ticks", style="bold")
+    if "driven_by" in line:
+        console.print(f"\nWhat drove the plant: {line['driven_by']['text']}.", style="bold")
+    if "incumbent" in line and rival(line, setup) == "the other controller":
+        console.print(f"The other controller, estimated from {line['ticks']} ticks")
         console.print(side_by_side({name: np.array(line["incumbent"][name]) for name in ("F", "F_bar")}))
         console.print(f"  cost per tick {cost_text(line, 'cost_before')}, radius {radius_text(line, 'radius_before')}")
-    elif "ticks" in line:
-        console.print(
-            "\nThe inputs are not those of a fixed gain with white dither, so no other controller is identified."
-        )
+    if "unseen" in line:
+        console.print(f"\n{unseen_text(line, setup)}")
     if line["verdict"] != "certified":
         console.print(f"\nNo gain is proposed. {line['verdict'].capitalize()}: {line['reason']}", style="yellow")
         return
     saving = f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}"
+    if rival(line, setup) == "the other controller" and line.get("saving_on_start") is not None:
+        saving += f"; against the starting gain: {saving_text(line, 'saving_on_start')}"
     console.print(f"\nThe proposal is certified. {saving}", style="bold")
+    if line["step"] not in (1, None):
+        console.print(f"  It is not the model's optimum, but {line['reason'].partition('; ')[2]}.")
     show_law(console, line)
 
 

@@ -1,61 +1,90 @@
-"""`mflqr learn` and `mflqr export`."""
+"""`mflqr learn`, `mflqr init --from` and `mflqr export`."""
 
 import json
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager
+from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import Progress
 
 from mflqr.commands import folders
-from mflqr.commands.display import displaying, show_proposal
+from mflqr.commands.display import show_proposal
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
-from mflqr.logs.reading import ticks_of
 from mflqr.logs.writing import write_log
-from mflqr.loop.driver import drive
-from mflqr.loop.events import Checkpoint, Conclude, Entry, Event, Timer
-from mflqr.loop.machine import Loop
+from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
 from mflqr.store import recording
 from mflqr.store.folder import RECORDING, StoredRun
 
+if TYPE_CHECKING:
+    from mflqr.logs.experiment import Experiment
 
-def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool) -> None:
+
+def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
     problem, console = read_fleet(file, shadow=True), new_console(stderr=as_json)
-    setup = replace(problem.setup, timing=replace(problem.setup.timing, clock="lockstep"))
-    loop, lines, kept = Loop(setup), [], None
-
-    def events() -> Iterator[Event]:
-        yield Timer()
-        for log in logs:
-            yield from ticks_of(log, setup)
-        yield Conclude()
+    from mflqr.proposal import learned_from
 
     with ExitStack() as stack:
         folder = stack.enter_context(folders.held(out, problem)) if out else None
         if folder and folder.memory:
             raise RunError(f"{out} holds a run already; give another --out")
-        with displaying(console, setup) as show:
-            for output in (output for event in events() for output in drive(loop, event)):
-                show(output)
-                if isinstance(output, Entry):
-                    lines.append(output)
-                elif isinstance(output, Checkpoint):
-                    kept = output.memory
-        if len(lines) == 1:
-            raise RunError("nothing can be learned: no tick with a quorum of agents follows another")
+        with _progress_bars(("reading", "learning")) as bars:
+            learned, experiment = learned_from(problem, logs, options, *bars)
         # The folder is written last, so that a fault in a log leaves nothing behind.
-        if folder and kept:
-            folder.save(kept)
-            for entry in lines:
-                folder.write(entry)
+        if folder:
+            folder.save(learned.memory)
+            for line in learned.lines:
+                folder.write(Entry(line))
 
-    line = lines[-1].line
+    for note in learned.notes:
+        console.print(f"note: {note}", style="yellow")
     if as_json:
-        print(json.dumps(line))
+        print(json.dumps(learned.lines[-1]))
     else:
-        show_proposal(console, line, setup)
+        show_proposal(console, learned.lines[-1], problem.setup)
+    if experiment is not None:
+        _write_test_signal(experiment, out or Path(), console)
+    if out:
+        from mflqr.report.page import write_report
+
+        console.print(f"\nThe report is {write_report(out, None)}")
+
+
+@contextmanager
+def _progress_bars(names: tuple[str, ...]) -> Iterator[list[Any]]:
+    console = new_console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        tasks = [progress.add_task(name, total=1.0) for name in names]
+        yield [lambda share, task=task: progress.update(task, completed=share) for task in tasks]
+
+
+def _write_test_signal(experiment: "Experiment", folder: Path, console: Console) -> None:
+    """Under a name that is free, or that has this very signal already."""
+    text = experiment.table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+    paths = (folder / f"test-signal{f'-{number}' * (number > 1)}.csv" for number in count(1))
+    path = next(path for path in paths if not path.exists() or (path.is_file() and path.read_bytes() == text))
+    try:
+        path.write_bytes(text)
+    except OSError as error:
+        console.print(f"\nA test signal cannot be written to {path}: {error.strerror}. Give a folder with --out.")
+        return
+    console.print(f"\nA test signal that would show more is in {path}. {experiment.advice}.")
+
+
+def init_from(file: Path, log: Path, inputs: list[str], period: float | None, options: dict[str, Any]) -> None:
+    from mflqr.logs.first_problem import first_problem
+
+    if file.exists():
+        raise RunError(f"{file}: file exists")
+    text, found = first_problem(log, inputs, period, options)
+    with file.open("x", encoding="utf-8") as written:
+        written.write(text)
+    print(f"Wrote {file} for {found}.\nRead it through, and then try `mflqr learn {file} {log} --out learned`.")
 
 
 def export(path: Path, out: Path | None) -> None:

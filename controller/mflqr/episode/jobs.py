@@ -71,6 +71,7 @@ class Job:
     reach: float = inf  # how far a candidate may be from the gain in use
     growing: bool = False  # the plant has shown that the gain in use may not hold it
     setpoints: Array | None = None  # each agent's, if any has moved
+    wants_ruling: bool = True  # a log gets only one, at its end
 
     @property
     def agents(self) -> int:
@@ -94,6 +95,15 @@ class OtherController:
     dither: Array  # (m,): the RMS of what its gain does not explain
 
 
+@dataclass(frozen=True)
+class Driver:
+    """What drove the plant in a shadow run."""
+
+    kind: str
+    text: str
+    compared: str  # what the saving is against
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The figures for a candidate, and (`_before`) for the gain in use."""
@@ -104,6 +114,7 @@ class Evidence:
     cost_before: Figure
     misfit: str  # how the plant differs from the assumed model, if it does
     other: OtherController | None  # in shadow mode, its gain is the one in use
+    driver: Driver | None = None
     radius: Figure | None = None
     cost: Figure | None = None
     saving: Figure | None = None

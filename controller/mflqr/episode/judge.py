@@ -9,6 +9,7 @@ from mflqr.episode import planning, reasons
 from mflqr.episode.jobs import Evidence, Job, Knowledge, Outcome, Task
 from mflqr.episode.refuge import refuge
 from mflqr.episode.rival import Rival
+from mflqr.episode.wary import Wary
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
 from mflqr.learning.belief import Belief
@@ -69,13 +70,14 @@ def judge(
     assessor, current, start = Assessor(belief, rng), belief.working(job.K), belief.working(job.start)
     rival = Rival(job, belief, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
     other = rival.identified() if rival else None
-    if rival and other:
+    if rival and rival.is_compared:
         current = rival.gain
         assessor.doubt(current, rival.draws)
     elif setup.shadow:
         current = start
     misfit = reasons.misfit(setup, knowledge, belief, OFTEN_LATE)
     evidence = Evidence(belief.main.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other)
+    evidence = replace(evidence, driver=rival.driver() if rival else None)
     outcome = replace(outcome, evidence=evidence, notes=(*outcome.notes, *filter(None, [misfit])))
     if evidence.radius_before.value >= 1 and not setup.shadow:
         outcome = replace(outcome, refuge=refuge(belief, job.K, job.refuges, setup.safety.risk))
@@ -92,6 +94,7 @@ def judge(
     if recent is not None and belief.noise is None:
         finding = check_noise(certificate(belief, best)[0], recent, standing)
     outcome = replace(outcome, knowledge=replace(knowledge, noise=finding))
+    wary = Wary.of(job, knowledge, belief, rng) if setup.shadow else None
     is_void = finding is not None and finding.understated
 
     @cache
@@ -104,7 +107,7 @@ def judge(
     elif job.task is Task.CHECK and current_holds():
         return replace(outcome, baseline=certificate(belief, current))
     else:
-        ruling = _rule(job, knowledge, belief, current, _candidate(belief, current, best, moments), evidence)
+        ruling = _rule(job, knowledge, belief, current, _candidate(belief, current, best, moments), evidence, wary)
         outcome = replace(outcome, notes=(*outcome.notes, finding.text)) if finding and not standing else outcome
         if ruling.verdict is Verdict.UNCERTAIN and rival is not None:
             ruling = replace(ruling, reason=f"{ruling.reason}; {rival.advice()}")
@@ -115,13 +118,17 @@ def judge(
         radius=assessor.radius(K),
         cost=assessor.cost(K),
         saving=assessor.saving(current, K),
-        saving_on_start=None if other else assessor.saving(start, K),
+        saving_on_start=None
+        if current is not start and setup.shadow and not setup.start.any()
+        else assessor.saving(start, K),
         saving_with_history=_saving_with_history(job, belief, best) if passed else None,
         accuracy=assessor.accuracy(K, best),
         uncertainty=assessor.uncertainty,
         prospect=prospect.value + prospect.error,
         doubts=assessor.doubts(best),
     )
+    if wary is not None and passed:
+        evidence = wary.widened(evidence, current, start, K)
     if evidence.saving_with_history is not None:
         outcome = replace(outcome, notes=(*outcome.notes, reasons.history(evidence.saving_with_history)))
     compared = start if job.compared is None else belief.working(job.compared)
@@ -152,11 +159,19 @@ def _lack_of_data(job: Job, belief: Belief) -> str | None:
 
 
 def _rule(
-    job: Job, knowledge: Knowledge, belief: Belief, current: Array, candidate: Array, evidence: Evidence
+    job: Job,
+    knowledge: Knowledge,
+    belief: Belief,
+    current: Array,
+    candidate: Array,
+    evidence: Evidence,
+    wary: Wary | None,
 ) -> Ruling:
     rescue, risk = planning.is_rescue(job.setup, evidence, job.growing), job.setup.safety.risk
     reach = 1.0 if rescue else planning.within_reach(belief, current, candidate, job.reach)
     ruling = gate.rule(belief, current, candidate, risk, reach)
+    if wary is not None and ruling.verdict is Verdict.CERTIFIED:
+        ruling = wary.rule(current, candidate, ruling)
     if ruling.verdict is Verdict.CERTIFIED and OFTEN_LATE < knowledge.late_share < ALWAYS_LATE:
         law = belief.for_the_plant(ruling.K, job.K)
         other = replace(belief, late=knowledge.late - belief.late, laws=(law,))

@@ -60,7 +60,7 @@ def _learn(given: Job, rng: np.random.Generator) -> Outcome:
     kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
     classes = None if job.classes is given.classes else job.classes
     outcome = Outcome(job.number, job.task, kept, notes=tuple(notes), likeness=found, classes=classes)
-    if job.task is Task.FOLD:
+    if job.task is Task.FOLD or not job.wants_ruling:
         return outcome
     if job.largest_class not in knowledge.estimates:
         reason = "too few ticks so far" if classes is None else "each class is now learned afresh"

@@ -92,11 +92,11 @@ def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
     """A dither that costs about as much as a tick does, or twice the present one, within the input's limits."""
     n, inputs = setup.known.n, setup.inputs
     cost, units = (
-        float((diagonal(estimate.known.weights) * law.rms**2).sum()),
+        float((diagonal(estimate.known.weights) * law.rms[:, : n + setup.known.m] ** 2).sum()),
         estimate.units.sizes[n:][: setup.known.m],
     )
     present = np.hypot(*law.dither) * units
-    size = np.maximum(probing.default_size(estimate.known, cost, np.hypot(*law.rms[:, n:])) * units, 2 * present)
+    size = np.maximum(probing.default_size(estimate.known, cost, np.hypot(*law.input_rms)) * units, 2 * present)
     if (limits := setup.safety.inputs) is not None:
         room = np.minimum(np.abs(limits.high), np.abs(limits.low)).min(axis=0)
         size = np.minimum(

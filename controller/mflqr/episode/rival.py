@@ -5,13 +5,24 @@ from functools import cached_property
 import numpy as np
 
 from mflqr.episode import reasons
-from mflqr.episode.jobs import Job, OtherController
+from mflqr.episode.jobs import Driver, Job, OtherController
 from mflqr.learning.belief import Belief
-from mflqr.learning.incumbent import Incumbent
+from mflqr.learning.incumbent import LEAST_DITHER, Incumbent, Kind
 from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
 STILL = 1e-6  # an input's RMS in working units
+KINDS = {  # as the journal names each, and in words
+    Kind.UNKNOWN: ("unknown", "too few ticks follow each other to tell"),
+    Kind.OPEN_LOOP: (
+        "open loop",
+        "inputs in which no feedback stands out, as in an open-loop test or under a weak gain",
+    ),
+    Kind.FIXED_GAIN: ("fixed gain", "a fixed gain"),
+    Kind.INTEGRAL: ("integral", "a controller with integral action"),
+    Kind.NONLINEAR: ("nonlinear", "a controller that is not linear, or that often meets its limits"),
+    Kind.DYNAMIC: ("dynamic", "a controller that acts on earlier states too, or dither too slow to tell from that"),
+}
 
 
 class Rival:
@@ -19,18 +30,48 @@ class Rival:
 
     def __init__(self, job: Job, belief: Belief, sums: Incumbent, rng: np.random.Generator) -> None:
         self._job, self._belief, self._registers = job, belief, job.setup.registers
-        self._law = sums.fit(self._registers.n, self._registers.m, rng)
+        self._law = sums.fit(self._registers.n, self._registers.m, job.agents, rng)
+
+    @property
+    def is_compared(self) -> bool:
+        """A saving is claimed only against a gain that was really identified."""
+        return self._law.kind is Kind.FIXED_GAIN
 
     def identified(self) -> OtherController | None:
-        """None unless its inputs are those of a fixed gain with white dither."""
+        """None unless its inputs are those of a fixed gain, which under white dither may be too weak to stand out."""
         law, units, n = self._law, self._belief.main.units, self._registers.n
-        if not law.is_fixed_gain(self._job.agents):
+        if not (self.is_compared or (law.kind is Kind.OPEN_LOOP and not law.is_slow and law.input_rms.any())):
             return None
         errors = quantile(0.025, self._belief.freedom) * np.sqrt((law.errors**2).mean(axis=0))
         halves = [MEAN, MEAN] if self._job.agents == 1 else [DEVIATION, MEAN]
         K = self._in_columns(law.K)[halves] / self._belief.gain_scale[: self._registers.m, : self._registers.width]
         dither = np.hypot(*law.dither) * units.sizes[n : n + self._registers.m]
         return OtherController(K, units.inverse.gain(errors)[halves], dither)
+
+    def driver(self) -> Driver:
+        law, setup = self._law, self._job.setup
+        kind, text = KINDS[law.kind]
+        if law.kind is Kind.INTEGRAL and self._registers.m == 1:
+            state = int(np.abs(law.integral[MEAN, 0]).argmax())
+            ticks = law.K[MEAN, 0, state] / law.integral[MEAN, 0, state]
+            Kp = -self._belief.main.units.inverse.gain(law.K)[MEAN, 0, state]
+            Ti, unit = float(f"{ticks * (setup.timing.period or 1):.2g}"), "s" if setup.timing.period else "ticks"
+            text += f", about Kp = {Kp:.2g} and Ti = {Ti:g} {unit} on {setup.states.names[state]}"
+        if law.kind is not Kind.UNKNOWN and (extras := self._extras()):
+            text += f"; with {' and '.join(extras)}"
+        other = "the starting gain" if setup.start.any() else "no feedback"
+        return Driver(kind, text, "the other controller" if self.is_compared else other)
+
+    def _extras(self) -> list[str]:
+        law, n, m = self._law, self._registers.n, self._registers.m
+        material, (r, d) = 10 * LEAST_DITHER * law.input_rms, np.split(law.rms[:, None, n + m :], [n], axis=-1)
+        has_dither = (law.dither > LEAST_DITHER * law.input_rms).any() and law.kind is not Kind.OPEN_LOOP
+        found = {
+            "slow or held dither" if law.is_slow else "white dither": has_dither,
+            "setpoints that move": (r > STILL).any() and (r > LEAST_DITHER * law.rms[:, None, :n]).any(),
+            "feedforward": (np.abs(law.feedforward[..., n:] * d).sum(axis=-1) > 2 * material + STILL).any(),
+        }
+        return [name for name, is_there in found.items() if is_there]
 
     @cached_property
     def gain(self) -> Array:
@@ -43,7 +84,7 @@ class Rival:
     def lack_of_dither(self) -> str | None:
         if (still := self._law.undithered(self._job.agents)) is None:
             return None
-        measured = "what is measured" if self._law.feedforward.any() else "the state"
+        measured = "what is measured" if self._registers.disturbances else "the state"
         moves = self._law.rms[:, self._registers.n + still].max() > STILL
         how = f"follows from {measured} alone" if moves else "never moves"
         return f"{self._job.setup.inputs.names[still]} {how}, so the data cannot reveal a better gain; {self.advice()}"

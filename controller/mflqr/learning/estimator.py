@@ -32,6 +32,7 @@ SURPRISE = 1e-4  # how unlikely new data must be under the old before the old ar
 SPELL = 10  # ticks over which scores are summed under a model with memory, which may leave some colour over
 WARM_AVERAGES = 40  # ticks after a break, by which the averages have mostly forgotten how they began
 WHOLE_PAST = 0.75  # ticks that lack some of their lags are left out, if this share of a batch remains
+WHOLE_AGENTS = 0.6  # and likewise an agent's samples after a gap of its own
 LEAST_KEPT = (
     0.5  # of old data under a model with memory, whose misfit changes with the gain although the plant does not
 )
@@ -93,7 +94,7 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     if freedom < 3 or not batch.ticks:
         return Update(replace(pool, loose=None if full else loose), batch, None)
 
-    whole = _with_whole_past(batch)
+    whole = with_whole_past(batch)
     structure, gram, own, common = _structure(whole, known, least, old, stores)
     batch = whole if structure.has_memory else batch
     fit = _fit(pool.by_direction, batch, known, structure, old, own, common, MAX_PASSES)
@@ -110,12 +111,39 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     return Update(replace(pool, sums=sums, loose=None), batch, estimate, fit.kept)
 
 
-def _with_whole_past(batch: Batch) -> Batch:
-    """Where a plant is reset every few ticks, or few have been seen, the missing lags are guessed."""
+def wary(
+    pool: Pool, estimate: Estimate, group: int, stores: Sequence[int], rng: np.random.Generator
+) -> Estimate | None:
+    """The estimate with terms for the inputs' next few ticks, whether or not the data ask for them.
+
+    A slow or faint input cannot show a short delay or lag, so a model without those terms would seem surer than it is.
+    Only the folded samples count, and there may be none yet.
+    """
+    if (sums := pool.sums) is None:
+        return None
+    least = order.first_order(pool.regressors, group, _moving(sums.excitation, estimate.known), stores)
+    structure = order.with_input_lags(order.chosen(sums.gram, least, stores, estimate.shared))
+    score = sums.score_at(structure.predictor(structure.plant))
+    plant = structure.plant + Solver(sums.information, structure, pool.by_direction).step(score, structure.plant)
+    found = _estimate(
+        pool, estimate.known, replace(structure, plant=plant), replace(sums, theta=structure.predictor(plant)), rng
+    )
+    return replace(found, freedom=estimate.freedom, shared=estimate.shared)
+
+
+def with_whole_past(batch: Batch) -> Batch:
+    """Without the samples whose lags are guessed, after a reset or a gap, as far as that can be afforded."""
     for depth in (WARM_AVERAGES * batch.regressors.averaged, batch.regressors.lags):
         if depth and WHOLE_PAST * batch.ticks <= (whole := batch.depth >= depth).sum():
-            return batch if whole.all() else batch.at(whole)
-    return batch
+            batch = batch if whole.all() else batch.at(whole)
+            break
+    valid = batch.valid
+    for _ in range(batch.regressors.lags * (not valid.all())):
+        fewer = valid & np.vstack([valid[:1], valid[:-1]])
+        if fewer.sum() < WHOLE_AGENTS * batch.valid.sum():
+            break
+        valid = fewer
+    return batch if valid is batch.valid else replace(batch, valid=valid).heard()
 
 
 def _structure(

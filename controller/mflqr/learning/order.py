@@ -9,7 +9,7 @@ Sensor noise, a hidden state and a delay all show as lags. The first-order model
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; 
 LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
+INPUT_LAGS, LATE_SHARE = 3, 0.3  # a wary model lets about that share of an input's effect come on each of those ticks
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
 
 
@@ -78,6 +79,21 @@ def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence
     noise, poles, loads = np.reshape([(fit.noise, fit.pole or 0.0, fit.load) for fit in fits], (n, 2, 3)).T
     plant, free, ridge = by_term("plant"), by_term("free").astype(bool), by_term("ridge")
     return Structure(least.regressors, least.group, plant, free, ridge, noise.T, poles.T, loads.T)
+
+
+def with_input_lags(structure: Structure) -> Structure:
+    """With the class's own earlier inputs as further terms. Their prior is a share of each input's whole effect."""
+    regressors = structure.regressors
+    columns = regressors.blocks(np.arange(regressors.size))[
+        [0, 1 + structure.group], :, regressors.n : regressors.n + regressors.m
+    ]
+    now, earlier = columns[:, :1], columns[:, 1 : 1 + min(INPUT_LAGS, regressors.lags)]
+    effects = np.abs(structure.plant[:, columns[:, : 1 + regressors.lags]].sum(axis=2, keepdims=True))
+    doubted = structure.noise[..., None, None] / np.maximum(LATE_SHARE * effects, 1e-6) ** 2
+    free, ridge = structure.free.copy(), structure.ridge.copy()
+    ridge[:, earlier] = np.where(free[:, earlier], np.minimum(ridge[:, earlier], doubted), doubted * free[:, now])
+    free[:, earlier] |= free[:, now]
+    return replace(structure, free=free, ridge=ridge)
 
 
 class _Row:
@@ -175,7 +191,7 @@ class _Solution:
             basis[:, free] += np.eye(len(basis))
             self._weighted, offset = basis @ products, given + load * (self._target - given @ self._averaging)
             normal, target = self._weighted @ basis.T, basis @ (row.cross - products @ offset)
-        size = np.sqrt(diagonal(normal) + self._ridge + 1e-300)
+        size = np.sqrt(np.abs(diagonal(normal)) + self._ridge + 1e-24 * diagonal(normal).max(initial=0.0) + 1e-200)
         self._size, self._normal = size, normal / size / size[:, None] + np.diag(self._ridge / size**2 + 1e-12)
         self._inverse = np.linalg.inv(self._normal) / size / size[:, None]
         terms = self._inverse @ target

@@ -19,6 +19,7 @@ class Learning:
     budget: float = 0.5  # the share by which those may raise the measured cost
     history: int | Literal["auto"] = 0  # past ticks that the law may use
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
+    doubts_rows: bool = False  # the data are a log whose inputs may be a row early or late
     seed: int = 0
 
     @cached_property

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
-from mflqr.logs.header import signal_names
+from mflqr.logs.names import signal_names
 from mflqr.setup import Setup
 from mflqr.tables.columns import ROLES, plain
 

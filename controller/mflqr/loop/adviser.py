@@ -65,9 +65,9 @@ class Adviser:
     def probe(self, view: View, feedback: Array) -> None:
         """There is none: a probe that is never applied would only blur the comparison of inputs."""
 
-    def conclude(self) -> None:
+    def conclude(self, again: bool) -> None:
         """Judge an episode that the data ended in the middle of."""
-        if self._schedule.ticks and not self.busy:
+        if (self._schedule.ticks or (again and self.memory.episodes)) and not self.busy:
             self._schedule.submit(Task.EPISODE)
 
     def lose_quorum(self, reason: str) -> None:

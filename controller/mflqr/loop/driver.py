@@ -1,20 +1,20 @@
 """Drives the loop with no runtime: each job is done at once, and each entry counts as written."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from mflqr.episode.jobs import Job
+from mflqr.episode.jobs import Job, Outcome
 from mflqr.episode.learner import work
 from mflqr.loop.events import Entry, Event, Journalled, Output
 from mflqr.loop.machine import Loop
 
 
-def drive(loop: Loop, event: Event) -> Iterator[Output]:
+def drive(loop: Loop, event: Event, do: Callable[[Job], Outcome] = work) -> Iterator[Output]:
     events = deque([event])
     while events:
         for output in loop.handle(events.popleft(), 0.0):
             yield output
             if isinstance(output, Job):
-                events.append(work(output))
+                events.append(do(output))
             elif isinstance(output, Entry):
                 events.append(Journalled())

@@ -38,6 +38,8 @@ class Clear:
 class Conclude:
     """No more data will come, so a shadow run judges what it has."""
 
+    again: bool = False  # even if no tick has come since the last episode
+
 
 @dataclass(frozen=True)
 class Shutdown:

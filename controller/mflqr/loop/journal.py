@@ -95,6 +95,8 @@ def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:
     if (accuracy := evidence.accuracy) is not None:
         facts["excess_cost"] = _number(accuracy.excess_cost)
         facts.update({f"{name}_error": getattr(accuracy, name).tolist() for name in ("F", "F_bar", "F_hat")})
+    if (driver := evidence.driver) is not None:
+        facts |= {"driven_by": {"kind": driver.kind, "text": driver.text}, "saving_against": driver.compared}
     if (other := evidence.other) is not None:
         facts["incumbent"] = named_parts(other.K, registers, Classes()) | {
             "F_error": other.errors[0].tolist(),

@@ -117,7 +117,7 @@ class Loop:
             self._observe(event, now)
         elif isinstance(self.supervisor, Adviser):
             if isinstance(event, Conclude):
-                self.supervisor.conclude()
+                self.supervisor.conclude(event.again)
         elif isinstance(event, Clear) and self.supervisor.clear():
             self._forget_the_fleet()
         if isinstance(event, Shutdown):

@@ -72,7 +72,7 @@ class Schedule:
         if transitions is None:
             transitions, self._gathered = self._gathered, []
         if task is Task.EPISODE:  # one that a trial has drawn out makes the next shorter
-            self.ticks %= self._setup.learning.episode_ticks if not self._setup.shadow else self.ticks
+            self.ticks = 0 if self._setup.shadow else self.ticks % self._setup.learning.episode_ticks
         memory.jobs += 1
         self._awaited = memory.jobs
         knowledge = Knowledge() if task is Task.PROBES else memory.knowledge
@@ -87,7 +87,7 @@ class Schedule:
             transitions,
             memory.K,
         )
-        job = replace(job, setpoints=memory.setpoints)
+        job = replace(job, setpoints=None if self._setup.shadow else memory.setpoints)  # those of another controller
         self._out.append(
             replace(job, refuges=refuges, odd=memory.odd, compared=memory.compared, reach=memory.reach, growing=growing)
         )

@@ -1,14 +1,17 @@
 """Turn what a user typed into a matrix of the shape that is needed, or say what is wrong with it."""
 
 from dataclasses import dataclass
+from math import prod
 from numbers import Real
 from os.path import expanduser, expandvars
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr.errors import ProblemError
+from mflqr.problem.limits import LARGEST_NUMBER, MOST_ENTRIES, MOST_SIGNALS
 from mflqr.problem.sources import matrix_from
 from mflqr.theory.model import Array, pair, symmetric
 
@@ -28,17 +31,13 @@ class MatrixReader:
         """A number, a list or a list of rows; or a string that stands for one."""
         if isinstance(given, str):
             given = matrix_from(name, given, self.path)
+        if prod(getattr(given, "shape", ())) > MOST_ENTRIES:
+            raise ProblemError(f"{name} has more than {MOST_ENTRIES:,} entries")
         if hasattr(given, "toarray"):  # a sparse matrix
             given = given.toarray()
-        try:
-            items = np.array(given, dtype=object)
-        except ValueError:
-            items = np.array([[]], dtype=object)
-        if any(isinstance(item, list | tuple | np.ndarray) for item in items.flat):
-            raise ProblemError(f"{name} has the wrong shape: its rows differ in length")
-        for item in items.flat:
-            if isinstance(item, bool) or not isinstance(item, Real):
-                raise ProblemError(f"{name} must hold real numbers only, not {item!r}")
+        items = (
+            np.asarray(given) if isinstance(given, np.ndarray) and given.dtype.kind in "iuf" else _reals(name, given)
+        )
         if items.size == 0 or items.ndim > 2:
             raise ProblemError(f"{name} has the wrong shape: it must be a number, a list or a list of rows")
         try:
@@ -47,6 +46,8 @@ class MatrixReader:
             raise ProblemError(f"{name} holds a number that is too large") from None
         if np.isnan(values).any() or not (infinite or np.isfinite(values).all()):
             raise ProblemError(f"{name} holds NaN or an infinity, and must be finite")
+        if not infinite and np.abs(values).max() > LARGEST_NUMBER:
+            raise ProblemError(f"{name} holds a number that is too large; the most is {LARGEST_NUMBER:g}")
         return values
 
     def matrix(self, name: str, given: Any, rows: int, columns: int) -> Array:
@@ -72,6 +73,8 @@ class MatrixReader:
         values = self.numbers(name, given)
         if values.size > 1 and values.shape != (len(values),) * 2:
             raise ProblemError(f"{name} has the wrong shape: it is {_shape(values)} and must be square")
+        if values.size > MOST_SIGNALS**2:
+            raise ProblemError(f"{name} has {len(values):,} rows, and the most is {MOST_SIGNALS}")
         return len(np.atleast_1d(values))
 
     def weights(self, given: Any, key: str, side: int) -> Array:
@@ -94,6 +97,19 @@ class MatrixReader:
             rows = "" if agents is None else f", or {agents} rows of {count}"
             raise ProblemError(f"{name} has the wrong shape: give one number or {count}{rows}, not {_shape(values)}")
         return np.broadcast_to(values.ravel(), count).copy()
+
+
+def _reals(name: str, given: Any) -> NDArray[Any]:
+    try:
+        items = np.array(given, dtype=object)
+    except ValueError:
+        items = np.array([[]], dtype=object)
+    if any(isinstance(item, list | tuple | np.ndarray) for item in items.flat):
+        raise ProblemError(f"{name} has the wrong shape: its rows differ in length")
+    for item in items.flat:
+        if isinstance(item, bool) or not isinstance(item, Real):
+            raise ProblemError(f"{name} must hold real numbers only, not {repr(item)[:60]}")
+    return items
 
 
 def _shape(values: Array) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.learning.settings import Learning
+from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
 from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
 from mflqr.problem.gains import integrated_by, read_gain
@@ -60,6 +61,7 @@ class Problem:
         """The setup, for work that needs a real fleet."""
         if self.setup.known.agents is None:
             raise ProblemError("fleet.agents is missing; only `mflqr solve` can take infinitely many agents")
+        limits.check_fleet(self.setup.agents, self.setup.registers.signals)
         return self.setup
 
     def security(self, table: SecurityTable | None = None) -> Security:
@@ -70,7 +72,7 @@ class Problem:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put the file's name in front of any error about it."""
     try:
         yield
@@ -81,8 +83,13 @@ def naming(path: Path) -> Iterator[None]:
 def read_problem(path: Path, with_drift: bool = True) -> Problem:
     with naming(path):
         try:
-            tables = tomllib.loads(read_text(path))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            limits.check_keys(text := read_text(path, limits.LARGEST_FILE))
+            tables = tomllib.loads(text)
+        except RecursionError:
+            raise ProblemError(f"is nested more than {limits.MOST_NESTING} deep") from None
+        except ProblemError:
+            raise
+        except ValueError as error:
             raise ProblemError(f"is not valid TOML: {error}") from None
         if not with_drift:
             tables.pop("drift", None)
@@ -103,6 +110,7 @@ def for_fleet(problem: Problem, shadow: bool) -> Problem:
 def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     if isinstance(version := given.get("version"), int) and version > FORMAT:
         raise ProblemError(f"it has format version {version}, and this release reads up to {FORMAT}")
+    limits.check_nesting(given)
     tables, read = validated(ProblemTables, with_matrices(given)), MatrixReader(folder)
     n, m = read.side("cost.Q", tables.cost.Q), read.side("cost.R", tables.cost.R)
 
@@ -184,7 +192,7 @@ def _safety(
     inputs: Signals,
     period: float | None,
 ) -> Safety:
-    def limits(kind: str, signals: Signals) -> Limits | None:
+    def bounds(kind: str, signals: Signals) -> Limits | None:
         given = {end: getattr(table, f"{kind}_{end}") for end in ("min", "max")}
         if all(value is None for value in given.values()):
             return None
@@ -213,4 +221,4 @@ def _safety(
         raise ProblemError("safety.input_rate must be positive")
     if rate is not None and inputs.ratings is not None:
         rate = rate / inputs.ratings
-    return Safety(table.risk, limits("input", inputs), limits("state", states), rate, fallback)
+    return Safety(table.risk, bounds("input", inputs), bounds("state", states), rate, fallback)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
+from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
 from mflqr.safety.settings import DEFAULT_RISK
 from mflqr.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
@@ -29,6 +30,7 @@ Natural = Annotated[int, BeforeValidator(_whole), Field(ge=0, strict=True)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, strict=True)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+OneOrMore = BeforeValidator(lambda table: [table] if isinstance(table, Mapping) else table)
 Flag = Annotated[bool, Field(strict=True)]
 Words = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
@@ -63,7 +65,7 @@ class FleetTable(Table):
     inputs: Words | None = None
     input_units: Words | None = None
     input_setpoints: Matrix = 0
-    disturbances: Words = []
+    disturbances: Annotated[Words, Field(max_length=MOST_SIGNALS)] = []
     disturbance_units: Words | None = None
     classes: Labels | None = None
     ratings: Matrix = None
@@ -148,8 +150,8 @@ class LinkTable(Table):
 
 class LearningTable(Table):
     method: Annotated[Method, AnyCase] = Learning.method
-    window: Count = Learning.window
-    windows_per_episode: Count = Learning.windows_per_episode
+    window: Annotated[Count, Field(le=MOST_WINDOW)] = Learning.window
+    windows_per_episode: Annotated[Count, Field(le=MOST_WINDOW)] = Learning.windows_per_episode
     episodes: Natural | None = None
     probe: Matrix = None
     budget: Annotated[float, Field(ge=0, le=100, strict=True)] = Learning.budget
@@ -173,17 +175,31 @@ class RecordingTable(Table):
     agents: Count = 1000
 
 
+class LogTable(Table):
+    time: Annotated[Words, Field(min_length=1, max_length=2)] | None = None
+    time_unit: str | None = None
+    agent: str | None = None
+    run: str | None = None
+    columns: dict[str, Words] = {}  # by signal: one column, one for each agent, or a pattern with {agent}
+    ignore: Words = []
+    input_shift: Literal[-1, 0, 1] | None = None
+    day_first: Flag | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
 class ProblemTables(Table):
     version: Literal[1] = 1
     fleet: FleetTable = FleetTable()
     cost: CostTable
-    noise: Annotated[list[NoiseTable], BeforeValidator(lambda t: [t] if isinstance(t, Mapping) else t)] = []
+    noise: Annotated[list[NoiseTable], Field(max_length=MOST_CHANNELS), OneOrMore] = []
     drift: DriftTable | None = None
     start: GainTable | None = None
     link: LinkTable = LinkTable()
     learning: LearningTable = LearningTable()
     safety: SafetyTable = SafetyTable()
     recording: RecordingTable = RecordingTable()
+    log: LogTable = LogTable()
     sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
     sunspec: dict[str, Any] = {}
 

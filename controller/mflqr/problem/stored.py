@@ -9,6 +9,8 @@ from mflqr.problem.problem import Problem
 from mflqr.problem.schema import FORMAT, is_matrix
 from mflqr.setup import Setup
 
+LEFT_OUT = ("drift", "sim", "sunspec", "log", "security")
+
 
 def stored_text(problem: Problem) -> str:
     """TOML that stands alone: matrices are written out. The drift, the simulator and the link's keys are left out."""
@@ -16,7 +18,7 @@ def stored_text(problem: Problem) -> str:
     def plain(name: str, table: Any) -> dict[str, Any]:
         kept = {}
         for key, value in table:
-            if key not in table.model_fields_set or value is None or key in ("drift", "sim", "sunspec", "security"):
+            if key not in table.model_fields_set or value is None or key in LEFT_OUT:
                 continue
             if is_matrix(table, key):
                 value = problem.reader.numbers(f"{name}.{key}", value, infinite=True).tolist()

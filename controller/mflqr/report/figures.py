@@ -43,6 +43,23 @@ def learning_cost_text(multiple: float | None) -> str:
 
 def rival(line: Line, setup: Setup) -> str:
     """What a shadow run's saving is against."""
-    return (
+    other = (
         "the other controller" if "incumbent" in line else "the starting gain" if setup.start.any() else "no feedback"
+    )
+    return str(line.get("saving_against", other))
+
+
+def unseen_text(line: Line, setup: Setup) -> str:
+    """How a log's model did on the rows that it was not fitted to."""
+    unseen = line["unseen"]
+
+    def fits(key: str) -> str:
+        each = zip(unseen[key], setup.states.names[:8], strict=False)
+        return ", ".join(f"{fit:z.0%} for {name}" if fit > -1 else f"below -100% for {name}" for fit, name in each)
+
+    verdict = f"It fails there: {unseen['failure']}." if unseen["failure"] else "Those ticks do not contradict it."
+    return (
+        f"The model was tried on the last {unseen['ticks']:,} ticks, which it had not seen. Its fit is "
+        f"{fits('one_tick_fit')} one tick ahead, and {fits('fit')} {unseen['horizon']} ticks ahead "
+        f"(100% is perfect, and 0% is no better than the average). {verdict}"
     )

@@ -36,7 +36,9 @@ def write_report(folder: Path, out: Path | None) -> Path:
 def page(facts: Facts) -> str:
     said, kind = verdict(facts), "Shadow run" if facts.setup.shadow else "Run"
     answers = "".join(f"<dt>{escape(question)}</dt><dd>{escape(text)}</dd>" for question, text in said.answers.items())
-    size = f"{facts.setup.agents:,} agents, {facts.ticks:,} ticks recorded"
+    size = f"{facts.setup.agents:,} agent{'s' * (facts.setup.agents > 1)}, {facts.ticks:,} ticks recorded"
+    if facts.lines and "notes" in facts.lines[-1]:
+        kind, size = "From a log:", size.rpartition(", ")[0]
     parts = [
         f"{OPENING}<title>{escape(facts.name)}: {said.headline}</title>\n{HEAD}",
         f"<style>{STYLE}</style>",

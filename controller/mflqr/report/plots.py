@@ -46,7 +46,9 @@ def plots(facts: Facts) -> Iterator[tuple[str, str]]:
     judged = judged[:: -(len(judged) // MOST_GAINS + 1)][::-1]
     with rc_context(STYLE), warnings.catch_warnings(action="ignore"):  # the browser has the glyphs that the font lacks
         drawn = []
-        if judged:
+        if facts.lines and "unseen" in facts.lines[-1]:
+            drawn.append(("The model on rows that it was not fitted to", _unseen(facts, facts.lines[-1]["unseen"])))
+        elif judged:
             drawn += [("Cost and stability", _cost_and_radius(facts, judged)), ("Gains", _gains(facts, judged))]
         if facts.ticks:
             drawn += [("The fleet before and after", _fleet(facts)), ("Modes, link health and latency", _link(facts))]
@@ -60,6 +62,21 @@ def _figure(height: float, rows: int, columns: int, **options: Any) -> tuple[Fig
 
 def _column(lines: list[dict[str, Any]], key: str) -> Any:
     return np.array([line.get(key) for line in lines], dtype=float)
+
+
+def _unseen(facts: Facts, unseen: dict[str, Any]) -> Figure:
+    states = facts.setup.states
+    names = states.names[:MOST_STATES]
+    figure, axes = _figure(1.0 + 1.6 * len(names), len(names), 1, sharex=True)
+    for row, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
+        measured, predicted = (np.array(unseen[key][row], dtype=float) for key in ("measured", "predicted"))
+        plot.plot(measured, color=GREY, linewidth=1, label="measured, of one agent")
+        plot.plot(predicted, color=BLUE, linewidth=1.2, label=f"predicted from {unseen['horizon']} ticks before")
+        plot.set_title(f"{name}: a fit of {max(unseen['fit'][row], -9.99):z.0%}")
+        plot.set_ylabel(states.units[row])
+    axes[-1, 0].set_xlabel("the log's last ticks")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
 
 
 def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:

@@ -6,7 +6,16 @@ from typing import Literal
 from mflqr.episode.reasons import named
 from mflqr.loop import journal
 from mflqr.report.facts import Facts
-from mflqr.report.figures import Line, cost_text, learning_cost_text, radius_text, rival, saving_text, savings_text
+from mflqr.report.figures import (
+    Line,
+    cost_text,
+    learning_cost_text,
+    radius_text,
+    rival,
+    saving_text,
+    savings_text,
+    unseen_text,
+)
 
 
 @dataclass(frozen=True)
@@ -40,9 +49,8 @@ def verdict(facts: Facts) -> Verdict:
         )
         better = latest or "No episode has ended yet."
         headline = "No gain is proposed" if shadow else "The starting gain is in use"
-        return Verdict(
-            "unsure", headline, {"Is it safe?": safe, "How much better?": f"Not known. {better}"} | _devices(lines)
-        )
+        answers = {"Is it safe?": safe, "How much better?": f"Not known. {better}"}
+        return Verdict("unsure", headline, answers | _of_the_data(facts) | _devices(lines))
 
     safe = (
         f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
@@ -60,7 +68,8 @@ def verdict(facts: Facts) -> Verdict:
     answers = {
         "Is it safe?": f"{safe} {latest if doubted else ''}",
         "How much better?": _better(line, facts),
-    } | _devices(lines)
+    }
+    answers |= _of_the_data(facts) | _devices(lines)
     answers["How sure?"] = (
         f"It rests on {line['ticks']:,} ticks of {line['agents']:,} agents. Each ± is a 95% interval."
     )
@@ -87,6 +96,17 @@ def _better(line: Line, facts: Facts) -> str:
         f"Its saving on the starting gain: {savings_text(line)}. {cost} The cost of the run so far, "
         f"with its probes and trials: {learning_cost_text(line.get('learning_cost'))}."
     )
+
+
+def _of_the_data(facts: Facts) -> dict[str, str]:
+    line, answers = facts.lines[-1] if facts.lines else {}, {}
+    if "driven_by" in line:
+        answers["What drove the plant?"] = f"{line['driven_by']['text'][0].upper()}{line['driven_by']['text'][1:]}."
+    if "unseen" in line:
+        answers["Does the model fit?"] = unseen_text(line, facts.setup)
+    if line.get("notes"):
+        answers["What was found?"] = " ".join(f"{note[0].upper()}{note[1:]}." for note in line["notes"])
+    return answers
 
 
 def _devices(lines: list[Line]) -> dict[str, str]:

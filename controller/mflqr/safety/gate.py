@@ -39,6 +39,7 @@ class Verdict(StrEnum):
     TOO_LITTLE_EXCITATION = "too little excitation"
     UNCERTAIN = "uncertain"
     UNSTABLE = "unstable"
+    POOR_FIT = "poor fit"
     POSTPONED = "postponed"
     COSTLIER = "costlier"
     NOISE_CONTRADICTED = "noise contradicted"

@@ -106,7 +106,7 @@ LEARNED = Record(
         "estimates": ESTIMATES,
         "moments": Record(Moments, ("S", "W")),
         "noise_finding": Record(NoiseFinding, ("sure", "understated", "text", "ticks")),
-        "other_controller": Record(Incumbent, ("moments", "counts", "changes")),
+        "other_controller": Record(Incumbent, ("moments", "counts", "lagged", "lagged_counts")),
         "noise_sums": NOISE_SUMS,
         "folded_noise": NOISE_SUMS,
         "responses": Record(Responses, ("agreement", "energy", "scatter")),

@@ -46,12 +46,9 @@ def models_of_version_2(learned: Stored) -> dict[str, Any]:
     if learned["estimate"] is not None:
         changed["estimates"] = {0: _estimate(learned["estimate"], learned["arx_model"], units, first_order)}
     if (other := learned["other_controller"]) is not None:  # it had no columns for the setpoints
-        moments, changes = (
-            None if sums is None else np.pad(sums, [(0, 0), (0, units.n), (0, units.n)])
-            for sums in (other["moments"], other.get("changes"))
+        changed["incumbent"] = Incumbent(
+            np.pad(other["moments"], [(0, 0), (0, units.n), (0, units.n)]), other["counts"]
         )
-        assert moments is not None
-        changed["incumbent"] = Incumbent(moments, other["counts"], changes)
     return changed
 
 

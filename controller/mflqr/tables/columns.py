@@ -2,27 +2,41 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
-TITLE_ROWS = 50  # the most that may stand above the header
-ROLES = {
+from mflqr.tables import units
+
+ROLES = {  # the earlier word of a role wins
     "run": ("run", "run id", "experiment", "trial"),
     "tick": ("tick", "step", "sample", "k"),
-    "time": ("time", "timestamp", "time stamp", "datetime", "date time", "t"),
-    "date": ("date",),
+    "time": (
+        *("time", "timestamp", "time stamp", "datetime", "date time", "t", "x value", "last changed", "last updated"),
+        *("ts", "epoch", "unix time", "unix timestamp", "unixtime", "utc", "time utc", "timestamp utc", "local time"),
+        *("elapsed", "elapsed time", "tout", "zeit", "uhrzeit", "zeitstempel", "temps", "heure", "tiempo", "hora"),
+    ),
+    "date": ("date", "datum", "fecha"),
     "agent": ("agent", "agent id", "device", "device id", "unit", "id"),
 }
-SECONDS = {
-    "s": 1.0,
-    "sec": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "μs": 1e-6,
-    "ns": 1e-9,
-    "min": 60.0,
-    "h": 3600.0,
+# Of a table with one row for each reading.
+READING = {
+    "name": (
+        "entity id",
+        "field",
+        "signal",
+        "variable",
+        "tag",
+        "tagname",
+        "metric",
+        "topic",
+        "sensor",
+        "channel",
+        "name",
+    ),
+    "value": ("value", "state", "reading", "val"),
+    "units": ("unit of measurement", "units", "unit", "uom"),
 }
-_UNIT = re.compile(r"(?P<name>.+?)\s*[\[(](?P<unit>(?!\d+[\])])[^\[\]()]*)[\])]")
+_BRACKETED = re.compile(r"(?P<name>.+?)\s*[\[(](?P<unit>(?!\d+[\])])[^\[\]()]*)[\])]")
+_SUFFIX = re.compile(r"(?P<name>.+?)(?:\s+in\s+|[\s_,/]+)(?P<unit>[^\s_,]+)")
 
 
 def plain(word: str) -> str:
@@ -30,9 +44,20 @@ def plain(word: str) -> str:
     return re.sub(r"[\s_.:/\[\]()]+|(?<=\w)-(?=\w)", " ", unicodedata.normalize("NFKC", word).casefold()).strip(" '#%")
 
 
-def named(cell: str) -> tuple[str, str]:
-    """A column's plain name, and its unit if it gives one: "Power [kW]", "time_ms"."""
-    if split := _UNIT.fullmatch(cell):
-        return plain(split["name"]), split["unit"]
-    stem, _, suffix = plain(cell).rpartition(" ")
-    return (stem, suffix) if stem in ROLES["time"] and suffix in SECONDS else (plain(cell), "")
+def readings_of(cell: str) -> list[tuple[str, str]]:
+    """The ways to read a header as a name and a unit, the whole of it first: "Power [kW]", "pv_kw", "time in ms"."""
+    ways = [(cell, "")]
+    bracketed, suffix = _BRACKETED.fullmatch(cell[:200]), _SUFFIX.fullmatch(cell[:200])
+    if split := bracketed or (suffix if suffix and units.is_known(suffix["unit"]) else None):
+        ways.append((split["name"], split["unit"]))
+    return ways
+
+
+def column_named(names: Sequence[str], words: Sequence[str]) -> tuple[int, str] | None:
+    """The column of the first of these words that the header has, and the unit in its name."""
+    found: dict[str, tuple[int, str]] = {}
+    for way in (0, -1):
+        for column, cell in enumerate(names):
+            name, unit = readings_of(cell)[way]
+            found.setdefault(plain(name), (column, unit))
+    return next((found[plain(word)] for word in words if plain(word) in found), None)

@@ -1,13 +1,15 @@
 """The one place where a user's text file is opened and decoded."""
 
 import codecs
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from mflqr.errors import ProblemError
 
 SNIFF = 2**16  # bytes
+LONGEST_LINE = 2**22  # characters; a wide log of 100,000 signals needs half of that
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,17 +38,35 @@ def open_text(path: Path, words: Collection[str] = ()) -> TextIO:
 
     Numbers are the same in all of them.
     """
-    try:
+    with readable():
         with path.open("rb") as file:
             head = file.read(SNIFF)
         return path.open(encoding=_encoding(head, words), errors="replace")
+
+
+def read_text(path: Path, most: int) -> str:
+    """Of at most so many bytes. It may be a pipe."""
+    with readable(), path.open("rb") as file:
+        data = file.read(most + 1)
+    if len(data) > most:
+        raise ProblemError(f"is larger than {most / 2**20:.0f} MB, which is the most")
+    text = data.decode(_encoding(data[:SNIFF], ()), "replace").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def lines_of(file: TextIO) -> Iterator[str]:
+    for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), ""), 1):
+        if len(line) >= LONGEST_LINE:
+            raise ProblemError(f"line {number} is longer than {LONGEST_LINE:,} characters")
+        yield line
+
+
+@contextmanager
+def readable() -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise ProblemError(f"cannot be read: {(error.strerror or str(error)).lower()}") from None
-
-
-def read_text(path: Path) -> str:
-    with open_text(path) as file:
-        return file.read().removesuffix("\x1a")
 
 
 def _encoding(head: bytes, words: Collection[str]) -> str:
@@ -54,7 +74,7 @@ def _encoding(head: bytes, words: Collection[str]) -> str:
         if head.startswith(mark):
             return encoding
     if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ProblemError("is a workbook or an archive, not text; save or unpack it as plain text")
+        raise ProblemError("is an archive or an old kind of workbook; unpack it, or save it as text or .xlsx")
     if 4 * head.count(0) > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:

@@ -1,0 +1,69 @@
+"""Put a log's inputs into the rows that the convention asks for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mflqr.errors import ProblemError
+from mflqr.learning.alignment import alignment
+from mflqr.logs.reading import Log
+from mflqr.logs.resampling import Spell
+from mflqr.problem.schema import LogTable
+from mflqr.setup import Setup
+from mflqr.theory.model import MEAN, Array
+
+FOUND = {
+    1: "its inputs are a row late: each row has the input that led to it",
+    -1: "its inputs are a row early: each row has the input that answered the next",
+}
+
+
+def aligned(log: Log, setup: Setup, options: LogTable) -> tuple[Log, bool]:
+    """Also returns whether the shift is known, and not only that none was found."""
+    shift: int | None = 0 if log.is_ours and options.input_shift is None else options.input_shift
+    notes = []
+    if shift is None:
+        n, m = setup.known.n, setup.known.m
+        found = alignment(_for_the_test(log, setup), n, m, setup.start[MEAN, :, :n])
+        if not found.is_clear:
+            raise ProblemError(
+                "the log does not show whether a row's input answers its state or has led to it; "
+                "say which with --input-shift 0 or 1, or give a gain that works in [start]"
+            )
+        if found.shift < 0 and log.is_averaged:
+            raise ProblemError(
+                "the inputs answer the states more often than once in link.period, which would mislead the model; "
+                "set the period to that of the controller in the log"
+            )
+        if not found.shift:
+            return log, found.is_pinned
+        shift = found.shift
+        notes = [f"{FOUND[shift]}. They were shifted; to state the convention, give --input-shift {shift} or 0"]
+    return replace(log, spells=_shifted(log.spells, setup, shift), notes=log.notes + notes), True
+
+
+def _for_the_test(log: Log, setup: Setup) -> list[Array]:
+    """With only those disturbances and setpoints that the log has."""
+    values, needed = [in_the_laws_units(spell, setup) for spell in log.spells], setup.known.n + setup.known.m
+    present = np.mean([np.isfinite(each).mean(axis=(0, 1)) for each in values], axis=0) > 0.5
+    present[:needed], present[setup.registers.signals + setup.known.n :] = True, False
+    return [each[..., present] for each in values]
+
+
+def in_the_laws_units(spell: Spell, setup: Setup) -> Array:
+    sizes = np.hstack([each.sizes(setup.agents) for each in (*setup.signals, setup.states)])
+    return spell.values / np.pad(sizes, [(0, 0), (0, spell.values.shape[-1] - sizes.shape[1])], constant_values=1.0)
+
+
+def _shifted(spells: list[Spell], setup: Setup, shift: int) -> list[Spell]:
+    inputs, shifted = slice(setup.known.n, setup.known.n + setup.known.m), []
+    for at, spell in enumerate(spells):
+        around = np.pad(spell.values[..., inputs], [(1, 1), (0, 0), (0, 0)], constant_values=np.nan)
+        if at and (spells[at - 1].run, spells[at - 1].end) == (spell.run, spell.first):
+            around[0] = spells[at - 1].values[-1, :, inputs]
+        if at + 1 < len(spells) and (spells[at + 1].run, spells[at + 1].first) == (spell.run, spell.end):
+            around[-1] = spells[at + 1].values[0, :, inputs]
+        values = spell.values.copy()
+        values[..., inputs] = around[1 + shift :][: len(values)]
+        shifted.append(spell._replace(values=values))
+    return shifted

@@ -1,0 +1,159 @@
+"""Learn from a log: align it, fit most of it, try that model on the rest, and then judge all of it once."""
+
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mflqr.episode.jobs import Job, Outcome
+from mflqr.episode.learner import work
+from mflqr.errors import RunError
+from mflqr.learning.batch import Batch
+from mflqr.learning.transition import Transition
+from mflqr.learning.validation import Validation, validation
+from mflqr.logs import doubts
+from mflqr.logs.aligning import aligned
+from mflqr.logs.reading import Log
+from mflqr.logs.resampling import Spell
+from mflqr.logs.selection import Selection
+from mflqr.loop import journal
+from mflqr.loop.assembly import Gathered
+from mflqr.loop.driver import drive
+from mflqr.loop.events import Conclude, Entry, Event, Notice, Ticked, Timer
+from mflqr.loop.machine import Loop
+from mflqr.loop.memory import Memory
+from mflqr.problem.schema import LogTable
+from mflqr.setup import Setup
+
+FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
+MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit
+WARMING = 60  # ticks before the unseen ones, which fill the model's taps
+MOST_SHOWN = 600  # ticks in the report's plot
+
+Line = dict[str, Any]
+
+
+@dataclass
+class Learned:
+    lines: list[Line]  # for the journal: the start, and the verdict on all the data
+    memory: Memory
+    notes: list[str]
+    log: Log
+
+
+@dataclass
+class _Pass:
+    """The loop of a shadow run, fed with a log."""
+
+    loop: Loop
+    lines: list[Line] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    unseen: list[Transition] = field(default_factory=list)
+
+    def feed(self, event: Event, is_last: bool = False, keeps_samples: bool = False) -> None:
+        def do(job: Job) -> Outcome:
+            return work(replace(job, wants_ruling=is_last))
+
+        for output in drive(self.loop, event, do):
+            if isinstance(output, Entry):
+                self.lines.append(output.line)
+            elif isinstance(output, Notice):
+                self.notes.append(output.text)
+            elif keeps_samples and isinstance(output, Ticked) and output.view.transition is not None:
+                self.unseen.append(output.view.transition._replace(census=None))
+
+    @property
+    def memory(self) -> Memory:
+        return self.loop.supervisor.memory
+
+
+def learn_from(
+    log: Log, setup: Setup, options: LogTable, progress: Callable[[float], None] = lambda _: None
+) -> Learned:
+    log, knows_rows = aligned(log, setup, options)
+    ticks, learning = sum(len(spell.values) for spell in log.spells), setup.learning
+    windows = max(learning.windows_per_episode, -(-ticks // (MOST_EPISODES * learning.window)))
+    learning = replace(learning, episodes=None, doubts_rows=not knows_rows, windows_per_episode=windows)
+    setup = replace(setup, learning=learning, timing=replace(setup.timing, clock="lockstep"), shadow=True)
+
+    whole, tried = _passed(log, setup, None, progress)
+    if whole.memory.classes.version != setup.classes.version:  # the data from before they were found are not to be lost
+        found, notes = whole.memory, whole.notes
+        again = Memory(setup.start, classes=found.classes, odd=found.odd)
+        whole, tried = _passed(log, replace(setup, declares_classes=True), again, progress)
+        whole.notes[:0] = notes
+    if len(whole.lines) == 1:
+        raise RunError("nothing can be learned: no tick with a quorum of agents follows another")
+
+    line = whole.lines[-1] | {"policy": 1} | ({"unseen": _unseen_fields(tried, whole)} if tried else {})
+    if whole.memory.classes.labels is not None:
+        line |= journal.grouping_fields(whole.memory.classes)
+    line |= doubts.about(line, log, setup, tried)
+    notes = list(dict.fromkeys([*log.notes, *whole.notes]))
+    return Learned([whole.lines[0], line | {"notes": notes}], whole.memory, notes, log)
+
+
+def _passed(
+    log: Log, setup: Setup, memory: Memory | None, progress: Callable[[float], None]
+) -> tuple[_Pass, Validation | None]:
+    whole, mark = _Pass(Loop(setup, memory)), _first_unseen(log, setup)
+    ticks, fitted, warming = sum(len(spell.values) for spell in log.spells), None, 0
+    whole.feed(Timer())
+    for number, tick in enumerate(_ticks(log.spells, setup)):
+        if number == mark:
+            fitted, warming = _Pass(deepcopy(whole.loop)), len(whole.unseen)
+            fitted.feed(Conclude())
+        whole.feed(tick, keeps_samples=number >= mark - WARMING)
+        if number % 100 == 0:
+            progress(number / ticks)
+    whole.feed(Conclude(again=True), is_last=True)
+    return whole, None if fitted is None else _tried(fitted.memory, whole.unseen, warming)
+
+
+def _first_unseen(log: Log, setup: Setup) -> int:
+    """Half by time and half by the inputs' movement, so that both parts get some of a short test."""
+    lively = np.concatenate([Selection(setup).liveliness(spell) for spell in log.spells]) + 1e-300
+    shares = (np.arange(len(lively)) / len(lively) + lively.cumsum() / lively.sum()) / 2
+    return int(np.clip(np.searchsorted(shares, FITTED), 0.5 * len(lively), 0.95 * len(lively)))
+
+
+def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
+    n, m, signals, last = setup.known.n, setup.known.m, setup.registers.signals, None
+    for spell in spells:
+        x, u, d, r = np.split(spell.values[..., : signals + n], [n, n + m, signals], axis=-1)
+        heard = np.asarray(np.isfinite(x).all(axis=-1))
+        has_u = heard & np.isfinite(u).all(axis=-1)
+        x, u = np.where(heard[..., None], x, 0.0), np.where(has_u[..., None], u, 0.0)
+        has_r, has_d = (np.asarray(np.isfinite(part).any(axis=(1, 2))) for part in (r, d))
+        for row in np.flatnonzero(heard.any(axis=1)).tolist():
+            tick = spell.first + row
+            follows, last = last == (spell.run, tick - 1), (spell.run, tick)
+            masks = (None if mask.all() else mask for mask in (heard[row], has_u[row] & follows))
+            given = r[row] if has_r[row] else None, d[row] if has_d[row] else None
+            applied = u[row] if follows and has_u[row].any() else None
+            yield Gathered(tick, {}, x[row], applied, next(masks), next(masks), follows, 0.0, *given)
+
+
+def _tried(memory: Memory, unseen: list[Transition], warming: int) -> Validation | None:
+    """The first class whose model fails, or else the largest."""
+    estimates, found = memory.knowledge.estimates, list[Validation]()
+    unseen = [each for each in unseen if each.version == memory.classes.version]
+    for group in sorted(estimates, key=lambda group: -memory.classes.sizes[group]) if unseen else ():
+        estimate = estimates[group]
+        batch = Batch.of(unseen, estimate.regressors, group).scaled(1 / estimate.units.sizes)
+        if (tried := validation(estimate, batch, warming)) is not None:
+            sizes = estimate.units.sizes[: estimate.regressors.n]
+            found.append(replace(tried, measured=tried.measured * sizes, predicted=tried.predicted * sizes))
+    return next((each for each in found if each.failure), next(iter(found), None))
+
+
+def _unseen_fields(tried: Validation, whole: _Pass) -> Line:
+    def shown(rows: np.ndarray) -> list[list[float | None]]:
+        columns = (rows[-MOST_SHOWN:] + whole.loop.setup.states.setpoints).T
+        return [[float(f"{value:.7g}") if np.isfinite(value) else None for value in column] for column in columns]
+
+    fits = np.nan_to_num(tried.fits, nan=-1e6).clip(-1e6).tolist()
+    figures = {"ticks": tried.ticks, "horizon": tried.horizon, "fit": fits[1], "one_tick_fit": fits[0]}
+    return figures | {"failure": tried.failure, "measured": shown(tried.measured), "predicted": shown(tried.predicted)}

@@ -1,0 +1,72 @@
+"""Which of a table's first rows is its header, and which holds its units."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mflqr.errors import ProblemError
+from mflqr.tables import cells, units
+from mflqr.tables.delimited import Row
+
+LABVIEW_END = "***End_of_Header***"
+_TIME = re.compile(r".*\d(:\d\d|[-./]\d\d?[-./]\d)")
+
+
+class Heading(NamedTuple):
+    names: list[str]
+    units: list[str]
+    line: int  # of the names
+    end: int  # its last line
+    step: float | None = None  # the seconds between rows, if it says so
+
+
+def heading_of(head: list[Row], is_header: Callable[[list[str]], bool]) -> Heading:
+    """The first row that `is_header` knows. If there is none, the first that looks like one."""
+    ends = [index for index, (_, row) in enumerate(head) if row[0] == LABVIEW_END][:2]
+    above, head = (head[: ends[-1]], head[ends[-1] + 1 :]) if ends else ([], head)
+    known = (index for index, (_, row) in enumerate(head) if len(row) > 1 and not _is_data(row) and is_header(row))
+    guessed = (index for index in range(len(head)) if _looks_like_a_header(head, index))
+    if (index := next(known, next(guessed, None))) is None:
+        raise ProblemError("has no header row with the names of its columns")
+
+    line, names = head[index]
+    is_marked = names[0] in ("#", "%") and all(len(row) < len(names) for _, row in head[index + 1 : index + 4])
+    names = names[1:] if is_marked else [names[0].lstrip("#% "), *names[1:]]  # as numpy writes a header
+    end, found = line, list[str]()
+    for below, row in head[index + 1 : index + 3]:
+        if len(row) > len(names) or any(map(_is_value, row)) or cells.is_comment(row):
+            break
+        end, found = below, found if found and not _are_units(row) else row
+    labview = {row[0]: row[1:] for _, row in above}
+    found = ["", *labview["Y_Unit_Label"]] if "Y_Unit_Label" in labview else found
+    if len(found) > len(names) or (above and not _are_units(found)):
+        found = []
+    step = labview.get("Delta_X", [""])[0].replace(",", ".")
+    seconds = float(step) if re.fullmatch(r"\d+\.?\d*([eE][+-]?\d\d?)?", step) else None
+    return Heading(names, found + [""] * (len(names) - len(found)), line, end, seconds)
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_number(cell) or bool(_TIME.match(cell[:100]))
+
+
+def _is_data(row: list[str]) -> bool:
+    return 3 * sum(map(_is_value, row[:60])) >= len(row[:60])
+
+
+def _are_units(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return 2 * sum(units.is_known(cell) or cell[0] in "[(-" for cell in filled) >= len(filled)
+
+
+def _looks_like_a_header(head: list[Row], index: int) -> bool:
+    """It has only words, and is as wide as the rows of values that follow it."""
+    names, below = head[index][1], [row for _, row in head[index + 1 : index + 8] if not cells.is_comment(row)]
+    if below and not any(map(_is_value, below[0])) and _are_units(below[0]):
+        below = below[1:]
+    fits = all(len(row) <= len(names) for row in below[:3]) and names[0].lower() not in (
+        "#datatype",
+        "#group",
+        "#default",
+    )
+    return bool(below) and fits and len(names) > 1 and not any(map(_is_value, names)) and any(map(_is_value, below[0]))
