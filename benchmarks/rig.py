@@ -2,6 +2,7 @@
 
 import heapq
 from collections import deque
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -10,7 +11,7 @@ import mflqr
 from benchmarks import oracle
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
-from mflqr.loop.events import Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
+from mflqr.loop.events import Answer, Checkpoint, Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import for_fleet
 from mflqr_protocol import Frame
@@ -44,6 +45,10 @@ class Harness:
                     events.extend(self.on_entry(output))
                 elif isinstance(output, ModeChange):
                     self.modes.append(output)
+                elif isinstance(output, Answer):
+                    self.answer = output
+                elif isinstance(output, Checkpoint):
+                    self.kept = output.memory
                 elif isinstance(output, Notice):
                     self.notices.append(output.text)
         return sent
@@ -91,7 +96,7 @@ class Harness:
 
 
 class Rig(Harness):
-    def __init__(self, tables, plant=None, shadow=False, memory=None):
+    def __init__(self, tables, plant=None, shadow=False, memory=None, approve=False):
         self.problem = for_fleet(mflqr.define(**tables), shadow)
         self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
         self.plant = plant or built_in(self.problem, self.settings)
@@ -99,7 +104,7 @@ class Rig(Harness):
         self.applied_radii = []  # on the true plant of that moment, for each gain that the gate let through
         self.network = Network(self.settings, setup.timing)
         self._in_flight, self._serial = [], count()
-        super().__init__(setup, memory)
+        super().__init__(replace(setup, approve=approve), memory)
 
     def on_entry(self, entry):
         chosen = entry.line["verdict"] == "certified" and "episode" in entry.line and entry.line["applied"]

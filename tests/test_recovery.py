@@ -5,11 +5,13 @@ import os
 import resource
 import shutil
 import signal
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import pytest
-from mcap.reader import make_reader
+from mcap.reader import NonSeekingReader, make_reader
+from mcap.writer import Writer
 
 from benchmarks import oracle, plants
 from benchmarks.rig import Rig
@@ -17,7 +19,7 @@ from mflqr.commands.folders import held
 from mflqr.errors import RunError
 from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
-from mflqr.store import checkpoint, recording
+from mflqr.store import checkpoint, parts, recording
 from mflqr.store.folder import StoredRun
 from tests.bench import SCALAR, state
 from tests.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
@@ -31,6 +33,20 @@ def ticks(folder, series=-1):
     return [
         message.fields for message in recording.messages(recording.series(folder / "recording")[series], ["/agents"])
     ]
+
+
+def as_when_open(part):
+    """Its messages, with no compression and no summary."""
+    plain, channels = BytesIO(), {}
+    writer = Writer(plain, use_chunking=False)
+    writer.start()
+    with part.open("rb") as file:
+        for schema, channel, message in NonSeekingReader(file).iter_messages(log_time_order=False):
+            if channel.id not in channels:
+                number = writer.register_schema(schema.name, schema.encoding, schema.data)
+                channels[channel.id] = writer.register_channel(channel.topic, "json", number, channel.metadata)
+            writer.add_message(channels[channel.id], message.log_time, message.data, message.log_time)
+    return plain.getvalue()
 
 
 @pytest.fixture(scope="module")
@@ -140,28 +156,35 @@ def test_a_realtime_run_replays_and_a_change_is_named(processes, folder):
     assert f"matches: {len(ticks(folder))} ticks" in done.stdout, done.stderr
     part, tick = folder / "recording/0001-0001.mcap", ticks(folder)[3]
     digits = f"{tick['u'][0][0]!r}".lstrip("-")[:8].encode()
-    part.write_bytes(part.read_bytes().replace(digits, digits[:-1] + (b"1" if digits.endswith(b"0") else b"0"), 1))
+    part.write_bytes(as_when_open(part).replace(digits, digits[:-1] + (b"1" if digits.endswith(b"0") else b"0"), 1))
     assert f"tick {tick['tick']} differs, in the field u" in processes.complete("replay", folder).stderr
 
 
 def test_files_rotate_and_any_mcap_reader_finds_json_with_schemas(finished):
-    (parts,), optional = recording.series(finished / "recording"), {"setpoint", "r", "d"}
-    assert len(parts) > 1
-    with parts[-1].open("rb") as file:
+    (files,), optional = recording.series(finished / "recording"), {"setpoint", "r", "d", "applied", "applied_age", "u"}
+    assert len(files) > 1
+    with files[-1].open("rb") as file:
         for schema, channel, message in make_reader(file).iter_messages():
             assert (schema.encoding, channel.message_encoding) == ("jsonschema", "json")
+            assert b'"items":{"type":"array"' not in schema.data  # Lichtblick refuses those
             if channel.topic in ("/fleet", "/agents", "/mode"):
-                assert json.loads(message.data).keys() == json.loads(schema.data)["properties"].keys() - optional
-    assert [message.fields for message in recording.messages(parts, ["/journal"])][:3] == journal(finished)[:3]
+                assert (
+                    json.loads(message.data).keys() - optional
+                    == json.loads(schema.data)["properties"].keys() - optional
+                )
+    assert [message.fields for message in recording.messages(files, ["/journal"])][:3] == journal(finished)[:3]
 
 
 def test_a_cut_recording_opens_up_to_the_cut(folder):
     part = folder / "recording/0001-0001.mcap"
-    whole, data, counts = list(recording.messages([part], ["/agents"])), part.read_bytes(), []
+    whole, data, counts = list(recording.messages([part], ["/agents"])), as_when_open(part), []
     for size in [0, 3, 20, *range(50, len(data), len(data) // 40)]:
         part.write_bytes(data[:size])
         read = list(recording.messages([part], ["/agents"]))
         assert read == whole[: len(read)]
+        parts.finished(part)
+        with part.open("rb") as file:
+            assert len(list(make_reader(file).iter_messages("/agents"))) == len(read)
         counts.append(len(read))
     assert counts == sorted(counts)
     assert counts[-1] >= 0.9 * len(whole)

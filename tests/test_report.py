@@ -28,7 +28,7 @@ def test_a_run_in_progress_in_a_browser(processes, tmp_path):
             "How sure?",
         ]
         plots = browser.find_elements("css selector", "[role=img] > svg")
-        assert [plot.size["height"] > 50 for plot in plots] == [True] * 4
+        assert [plot.size["height"] > 50 for plot in plots] == [True] * 6
         for name in NAMES:
             assert name in plots[2].get_attribute("textContent")
             assert name in [cell.get_attribute("textContent") for cell in browser.find_elements("tag name", "th")]

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from mflqr.errors import AssumptionError, MflqrError, ProblemError
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from mflqr.api import Result, define, evaluate, load, policy_iteration, primal_dual, solve
     from mflqr.problem.problem import Problem
     from mflqr.proposal import Proposal, learn
+    from mflqr.runs import Run, open_run
     from mflqr.stepping import Controller
 
 __all__ = [
@@ -22,15 +25,18 @@ __all__ = [
     "ProblemError",
     "Proposal",
     "Result",
+    "Run",
     "define",
     "evaluate",
     "learn",
     "load",
+    "open_run",
     "policy_iteration",
     "primal_dual",
     "solve",
 ]
 _HOMES = {"Controller": "mflqr.stepping", "Proposal": "mflqr.proposal", "learn": "mflqr.proposal"}
+_HOMES |= {"Run": "mflqr.runs", "open_run": "mflqr.runs"}
 
 
 def __getattr__(name: str) -> Any:

@@ -73,6 +73,7 @@ class Setup:
     shared: tuple[int, ...] = ()  # states that are the same for all agents
     stores: tuple[int, ...] = ()  # states that only accumulate: their column of the drift is that of I
     shadow: bool = False  # another controller drives
+    approve: bool = False  # each candidate waits for an operator
 
     @cached_property
     def agents(self) -> int:

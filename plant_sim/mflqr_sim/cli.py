@@ -30,6 +30,7 @@ def simulate(
     measure: Annotated[
         Path | None, Option(help="Measure this run's first and last gains, with no link.", metavar="DIR")
     ] = None,
+    pace: Annotated[float | None, Option(help="Overrides sim.pace.")] = None,
     exit_on_stop: Annotated[bool, Option("--exit-on-stop", help="End when the controller lets go.")] = False,
     quiet: Annotated[bool, Option("--quiet", help="Print failures only.")] = False,
 ) -> None:
@@ -45,7 +46,7 @@ def simulate(
         own = problem.tables.sim.get("incumbent", {} if incumbent or dither is not None else None)
         if dither is not None and isinstance(own, dict):
             own = {**own, "dither": dither}
-        settings = sim_settings(problem, seed=seed, noise=noise, incumbent=own)
+        settings = sim_settings(problem, seed=seed, noise=noise, incumbent=own, pace=pace)
         plant = built_in(problem, settings)
     tell = (lambda text: None) if quiet else say
     if measure is not None:

@@ -34,7 +34,7 @@ class Server:
         self._period, self._tell, self._exit_on_stop = self._setup.timing.period, tell, exit_on_stop
         self._clock, self._news = asyncio.get_running_loop(), asyncio.Event()
         self._heard_at = self._due = self._greeted_at = self._clock.time()
-        self._own_controller = settings.incumbent is not None
+        self._own_controller, self._pace = settings.incumbent is not None, settings.pace
         self._last_told, self._steps = "", 0
         self._ended = self._driven = self._paced = False
 
@@ -61,6 +61,8 @@ class Server:
         self._send(self._devices.frames())
         await self._await_news(REPEAT)
         if self._devices.answered:
+            if self._pace:
+                await asyncio.sleep(1 / self._pace)
             self._advance()
 
     async def _unanswered(self) -> None:

@@ -120,6 +120,7 @@ class SimTable(Table):
     initial_deviations: Matrix = None
     block: Count | None = None  # agents for each sender; left out, one sender has them all
     rows: Literal["packed", "arrays"] = "packed"
+    pace: Positive | None = None  # the most ticks in a second, in lockstep
     watchdog: Count = 10  # ticks without an input before a device falls back
     fallback: Literal["start", "zero"] = "start"
     fault: tuple[FaultTable, ...] = ()

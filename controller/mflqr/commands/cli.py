@@ -1,13 +1,18 @@
 """The arguments of each subcommand."""
 
+import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Literal, NoReturn
 
 from typer import Argument, BadParameter, Option
 
+from mflqr import __version__
 from mflqr.commands.entry import new_app, one_blas_thread, run_app
 
-app = new_app("Learn the feedback gains of a fleet of like devices while controlling it. Try `mflqr demo`.")
+app = new_app(
+    "Learn the feedback gains of a fleet of like devices while controlling it. "
+    "Try `mflqr demo`; --version gives the release."
+)
 
 File = Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")]
 Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
@@ -34,12 +39,14 @@ def demo(
     out: Out = None,
     link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",
     shadow: Shadow = False,
+    page: Annotated[bool, Option("--page", help="Watch and operate it in a browser.")] = False,
+    address: Annotated[str, Option("--page-at", hidden=True)] = "0",
 ) -> None:
     """Learn to control a simulated fleet, and judge the result on the true plant."""
     one_blas_thread()
     from mflqr.commands.demo import demo
 
-    demo(example, seed, out, link, shadow)
+    demo(example, seed, out, link, shadow, address if page else None)
 
 
 @app.command()
@@ -65,12 +72,48 @@ def run(
     start_from: Annotated[
         Path | None, Option(help="Start from this run's certified gain and its data.", metavar="DIR")
     ] = None,
+    approve: Annotated[bool, Option("--approve", help="Use no candidate until someone approves it.")] = False,
+    page: Annotated[str | None, Option(help="Serve the live page here.", metavar="[HOST:]PORT")] = None,
 ) -> None:
     """Control a fleet and learn its gains, until SIGINT or SIGTERM."""
     one_blas_thread()
     from mflqr.commands.run import Options, run
 
-    run(file, shadow, ticks, Options(link, out, metrics, start_from))
+    run(file, shadow, ticks, Options(link, out, metrics, start_from, approve, page))
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # a setpoint may be negative
+def ctl(
+    folder: Folder,
+    words: Annotated[
+        list[str] | None,
+        Argument(
+            help="status; pause; resume; approve [N]; reject [N]; rollback [N|start]; setpoint STATE VALUE [AGENT...]; "
+            "let-go AGENT...; take-back AGENT...; stop; clear.",
+            metavar="WORD...",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Look at a running folder, or give it an order."""
+    from mflqr.commands.operate import ctl
+
+    ctl(folder, words or [], as_json)
+
+
+@app.command()
+def gain(
+    folder: Folder,
+    kind: Annotated[Literal["json", "c", "mat"], Option("--format")] = "json",
+    out: Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")] = None,
+    number: Annotated[
+        int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")
+    ] = None,
+) -> None:
+    """Write the whole law of a run, to use it somewhere else."""
+    from mflqr.commands.operate import gain
+
+    gain(folder, kind, out, number)
 
 
 @app.command()
@@ -171,7 +214,7 @@ def keys(name: Annotated[Path, Argument(help="Writes NAME.key and NAME.key_secre
 @app.command()
 def clear(folder: Folder) -> None:
     """Clear a latched stop, so that the run may drive again."""
-    from mflqr.commands.run import clear
+    from mflqr.commands.operate import clear
 
     clear(folder)
 
@@ -181,4 +224,11 @@ def _given(**options: object) -> dict[str, object]:
 
 
 def main() -> NoReturn:
+    words = sys.argv[1:]
+    if words == ["--version"]:
+        print(f"mflqr {__version__}")
+        sys.exit(0)
+    for at in range(len(words) - 1) if words[:1] == ["demo"] else ():  # its --page takes an address, or none
+        if words[at] == "--page" and words[at + 1].rpartition(":")[2].isdigit():
+            sys.argv.insert(at + 2, "--page-at")
     run_app(app, "mflqr")

@@ -12,7 +12,7 @@ import numpy as np
 from rich.console import Console
 
 from mflqr import api
-from mflqr.commands.display import show_law, show_proposal
+from mflqr.commands.display import show_proposal
 from mflqr.commands.run import Options, opened
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
@@ -26,10 +26,11 @@ from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
 FRESH = 1000  # added to the seed, for a disturbance that the learner has not met
+WATCHED_RATE = 50  # ticks in a second, with the live page
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
-def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> None:
+def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool, page: str | None = None) -> None:
     file, console = example(name), new_console()
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
@@ -39,16 +40,23 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> Non
 
     def finished(loop: Loop) -> bool:
         memory = loop.supervisor.memory
-        return setup.learning.spent(memory.episodes) and memory.plan is None and not loop.supervisor.busy
+        return (
+            page is None and setup.learning.spent(memory.episodes) and memory.plan is None and not loop.supervisor.busy
+        )
 
     async def main() -> Controller:
-        async with _url(link) as url, opened(problem, Options(url, out), console, finished) as controller:
+        async with _url(link) as url, opened(problem, Options(url, out, page=page), console, finished) as controller:
             arguments = [str(file), "--link", controller.link.url, "--seed", str(seed), *["--incumbent"] * shadow]
+            if page is not None:  # slow enough to watch, and until it is ended
+                arguments += ["--pace", str(WATCHED_RATE)]
+                console.print("It runs until you press Ctrl-C.")
             await _run_with_plant(controller, arguments)
             return controller
 
     controller = asyncio.run(main())
     if not setup.learning.spent(controller.loop.supervisor.memory.episodes):
+        if page is not None:
+            return
         raise RunError("the demo ended before its last episode")
     line = journal.standing(StoredRun.at(controller.folder.path).journal(), shadow)
     if shadow:
@@ -56,8 +64,6 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool) -> Non
     if (truth := api.load(file)).drift is not None:
         _compare(console, truth, journal.gain(line))
     else:
-        console.print("\nThe learned law", style="bold")
-        show_law(console, line)
         console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")
         command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)
         if subprocess.run(command, check=False).returncode:
@@ -87,7 +93,7 @@ async def _url(link: str) -> AsyncIterator[str]:
 
 
 async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
-    command = *SIMULATOR, *arguments, "--exit-on-stop", "--quiet"
+    command = *SIMULATOR, *arguments, *["--exit-on-stop"] * ("--pace" not in arguments), "--quiet"
     plant = await asyncio.create_subprocess_exec(*command, start_new_session=True)
     exited = asyncio.create_task(plant.wait())
     exited.add_done_callback(lambda _: controller.stop("the simulator has ended"))

@@ -11,12 +11,9 @@ from rich.progress import BarColumn, Progress, TextColumn
 from mflqr.commands.terminal import side_by_side
 from mflqr.episode import reasons
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
-from mflqr.loop.ledger import Ledger
-from mflqr.loop.memory import Memory
 from mflqr.report.figures import (
     Line,
     cost_text,
-    learning_cost_text,
     radius_text,
     rival,
     saving_text,
@@ -64,8 +61,10 @@ class Display:
         verdict = line["verdict"]
         if "episode" in line:
             self._judgement(line)
+        elif "approved" in line:
+            return
         elif verdict != "start":
-            calm = verdict in ("proven", "taken back", "regrouped")
+            calm = verdict in ("proven", "taken back", "regrouped", "ordered")
             prefix = "fallback: " * (verdict == "fallback")
             self._console.print(f"tick {line['tick']}: {prefix}{line['reason']}", style="dim" if calm else "yellow")
             if line.get("trial") == "passed" and self._savings != (savings := line.get("measured_saving")):
@@ -85,6 +84,7 @@ class Display:
             verdict += (
                 f"; gain {line['policy']} is on trial" if line["applied"] else f"; saving {saving_text(line, 'saving')}"
             )
+            verdict += f"; candidate {line['policy']} waits for `mflqr ctl DIR approve`" * line.get("waiting", False)
         moved = f"{line['moved']:.2e}" if certified else "-"
         self._console.print(
             ROW.format(line["episode"] or "-", line["tick"], moved, cost_text(line), radius_text(line), verdict),
@@ -127,19 +127,6 @@ def show_law(console: Console, line: Line) -> None:
         console.print(side_by_side({name: np.array(line[name]) for name in names}))
     if "H" in line:
         console.print("  It also acts on past samples, so these matrices alone are not the law: see H in the journal.")
-
-
-def show_result(console: Console, memory: Memory, line: Line) -> None:
-    """At the end of a run that drove the plant."""
-    if memory.figures:
-        state = "still on trial" if memory.plan else "proven"
-        console.print(
-            f"\nGain {memory.policy} is {state}. Its saving on the start: {savings_text(line)}.", style="bold"
-        )
-    if memory.spent:
-        console.print(
-            f"The cost of the run so far, with its probes and trials: {learning_cost_text(Ledger(memory).multiple)}."
-        )
 
 
 @contextmanager

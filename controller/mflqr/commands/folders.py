@@ -12,6 +12,7 @@ from mflqr.loop.gains import FULL_TRIAL
 from mflqr.loop.memory import Memory
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
+from mflqr.store import locks
 from mflqr.store.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
 
 
@@ -34,17 +35,18 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
         earlier = read_fleet(path / PROBLEM).setup
         if folder.memory is not None and folder.memory.nominal is None:
             folder.memory.nominal = earlier.nominal
-        if was_a_run and (earlier.agents != problem.setup.agents or (earlier.nominal != problem.setup.nominal).any()):
+        if was_a_run and (path / PROBLEM).read_bytes() != stored_text(problem).encode():
             folder.keep_problem(stored_text(problem))
         yield folder
     finally:
+        folder.close()
         with suppress(OSError):
             if not was_a_run and (path / JOURNAL).stat().st_size == 0:
                 for name in (JOURNAL, ABOUT, PROBLEM):
                     (path / name).unlink()
+                locks.remove(path)
                 for empty in made:
                     empty.rmdir()
-        folder.close()
 
 
 def inheritance(path: Path, problem: Problem) -> Memory:

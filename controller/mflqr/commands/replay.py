@@ -2,22 +2,37 @@
 
 import tomllib
 from base64 import b64decode
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import msgpack
 import numpy as np
 
+from mflqr import __version__
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import given_up, work
 from mflqr.errors import RunError
-from mflqr.loop.events import Clear, Conclude, Entry, Event, Frames, Journalled, ModeChange, Shutdown, Ticked, Timer
+from mflqr.loop.events import (
+    Clear,
+    Conclude,
+    Entry,
+    Event,
+    Frames,
+    Journalled,
+    ModeChange,
+    Order,
+    Shutdown,
+    Ticked,
+    Timer,
+)
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import build_problem, for_fleet
 from mflqr.store import checkpoint, recording
 from mflqr.store.folder import RECORDING, StoredRun
-from mflqr_protocol import Frame, Via
+from mflqr.store.frames import Signals, filled
+from mflqr.theory.model import Array
 
 ROUND_OFF = 1e-9  # against the largest entry; another machine's BLAS may round otherwise
 COMPARED = {
@@ -29,6 +44,7 @@ PLAIN_EVENTS: dict[str, Any] = {
     "timer": Timer,
     "journalled": Journalled,
     "clear": Clear,
+    "order": Order,
     "conclude": Conclude,
     "shutdown": Shutdown,
 }
@@ -39,21 +55,22 @@ def replay(path: Path) -> None:
     series = recording.series(path / RECORDING)
     if not series:
         raise RunError(f"{path} has no recording")
-    matched = dict.fromkeys(COMPARED, 0)
+    matched = Counter(dict.fromkeys(COMPARED, 0))
     for parts in series:
         player = None
         for topic, _, fields in recording.messages(parts, [*COMPARED, "/gap", "/replay/start", "/replay/events"]):
             if topic == "/replay/start":
+                if fields["v"] < recording.FORMAT:
+                    raise RunError("an earlier release made this recording, and only that one can replay it")
                 player = _Player(fields)
             elif topic == "/gap" or player is None:
                 raise RunError(
                     f"{matched['/agents']} ticks match, but then a part of {parts[0].name[:4]}-*.mcap is missing"
                 )
             elif topic == "/replay/events":
-                player.events.extend(msgpack.unpackb(b64decode(fields["data"])))
+                matched.update(player.play(msgpack.unpackb(b64decode(fields["data"]))))
             else:
-                player.compare(topic, fields)
-                matched[topic] += 1
+                player.expect(topic, fields)
     print("The replay matches: {} ticks, {} verdicts and {} changes of mode.".format(*matched.values()))
 
 
@@ -61,39 +78,68 @@ class _Player:
     def __init__(self, start: dict[str, Any]) -> None:
         if not start["replayable"]:
             raise RunError("the fleet is larger than recording.agents, so too little was recorded for a replay")
-        self._is_older = msgpack.unpackb(b64decode(start["memory"]))["v"] < checkpoint.FORMAT
+        self.is_older = start.get("mflqr") != __version__
         setup = for_fleet(build_problem(tomllib.loads(start["problem"])), start["shadow"]).setup
-        self._loop = Loop(setup, checkpoint.unpacked(b64decode(start["memory"])))
-        self.events: deque[list[Any]] = deque()
+        setup = replace(setup, approve=start.get("approve", False))
+        self._loop, self._codec = Loop(setup, checkpoint.unpacked(b64decode(start["memory"]))), setup.codec
         self._jobs: dict[int, Job] = {}
         self._made: dict[str, deque[dict[str, Any]]] = defaultdict(deque)
+        self._expected: list[tuple[str, dict[str, Any]]] = []
+        self._answers: dict[int, Array | None] = {}  # the replay's own, by the count of the ticks before each
+        self._ticks = self._recorded_ticks = 0
 
-    def compare(self, topic: str, recorded: dict[str, Any]) -> None:
-        (what, keys), made = COMPARED[topic], self._made[topic]
-        while not made and self.events and self._play(*self.events.popleft()):
+    def expect(self, topic: str, recorded: dict[str, Any]) -> None:
+        self._expected.append((topic, recorded))
+
+    def play(self, events: list[list[Any]]) -> list[str]:
+        """The events that led to all that is expected. Returns the topic of each record that matched."""
+        expected, self._expected, waiting = self._expected, [], deque(events)
+        self._batch = [recorded for topic, recorded in expected if topic == "/agents"]
+        for topic, recorded in expected:
+            while not self._made[topic] and waiting and self._play(*waiting.popleft()):
+                pass
+            self._compare(topic, recorded)
+        while waiting and self._play(*waiting.popleft()):
             pass
+        self._recorded_ticks += len(self._batch)
+        self._answers = {
+            at: u for at, u in self._answers.items() if at >= self._recorded_ticks - recording.OLDEST_ANSWER
+        }
+        return [topic for topic, _ in expected]
+
+    def _tick_at(self, place: int) -> tuple[int, Signals]:
+        """An applied input that was an earlier answer is stored rounded, so the replay's own answer stands for it."""
+        fields = self._batch[place]
+        x, applied, r, d = (
+            None if fields.get(key) is None else np.array(fields[key], dtype=float)
+            for key in ("x", "applied", "r", "d")
+        )
+        own = (
+            self._answers.get(self._recorded_ticks + place - fields["applied_age"]) if "applied_age" in fields else None
+        )
+        return fields["tick"], (x, applied if own is None else own, r, d)
+
+    def _compare(self, topic: str, recorded: dict[str, Any]) -> None:
+        (what, keys), made = COMPARED[topic], self._made[topic]
         if not made:
             raise self._mismatch(f"tick {recorded['tick']} differs: the replay does not have its {what}")
         replayed = made.popleft()
         for key in keys:
             if not _same(recorded[key], replayed[key]):
-                shown = (
-                    f": {recorded[key]} became {replayed[key]}"
-                    if np.ndim(recorded[key]) == np.ndim(replayed[key]) == 0
-                    else ""
-                )
+                is_plain = np.ndim(recorded[key]) == np.ndim(replayed[key]) == 0
+                shown = f": {recorded[key]} became {replayed[key]}" if is_plain else ""
                 raise self._mismatch(f"tick {recorded['tick']} differs, in the field {key} of its {what}{shown}")
 
     def _mismatch(self, text: str) -> RunError:
         return RunError(
-            text + "; an earlier release made this recording, and only that one decides alike" * self._is_older
+            text + "; an earlier release made this recording, and only that one decides alike" * self.is_older
         )
 
     def _play(self, now: float, kind: str, *fields: Any) -> bool:
         """Returns False for the outcome of a job that the replay never asked for."""
         event: Event
         if kind == "frames":
-            event = Frames([Frame(address, payload, Via(via)) for address, payload, via in fields[0]], fields[1])
+            event = Frames([filled(each, self._codec, self._tick_at) for each in fields[0]], fields[1])
         elif kind == "outcome":
             if (job := self._jobs.pop(fields[0], None)) is None:
                 return False
@@ -104,6 +150,7 @@ class _Player:
             if isinstance(output, Job):
                 self._jobs[output.number] = output
             elif isinstance(output, Ticked):
+                self._answers[self._ticks], self._ticks = output.u, self._ticks + 1
                 self._made["/agents"].append({"tick": output.tick, "policy": output.policy, "u": output.u})
             elif isinstance(output, Entry):
                 self._made["/journal"].append(output.line)

@@ -1,24 +1,26 @@
-"""`mflqr run` and `mflqr clear`."""
+"""`mflqr run`."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rich.console import Console
 
 from mflqr.commands import folders
-from mflqr.commands.display import displaying, show_result
+from mflqr.commands.display import displaying
+from mflqr.commands.summary import show_summary
 from mflqr.commands.terminal import new_console
-from mflqr.loop import journal
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
+from mflqr.operator import desk
+from mflqr.operator.status import Status
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
 from mflqr.runtime.recorder import Recorder
-from mflqr.store.folder import CLEAR_REQUEST, RECORDING, StoredRun
+from mflqr.store.folder import RECORDING, StoredRun
 from mflqr_protocol.link import Listener, controller_link, listener
 
 
@@ -28,6 +30,8 @@ class Options:
     out: Path | None = None
     metrics: str | None = None
     start_from: Path | None = None
+    approve: bool = False
+    page: str | None = None
 
 
 def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
@@ -59,7 +63,8 @@ async def opened(
             controller.warn(text)
 
     async with AsyncExitStack() as stack:
-        setup, recording, path = problem.setup, problem.tables.recording, options.out or folders.new_path()
+        setup, recording = replace(problem.setup, approve=options.approve), problem.tables.recording
+        path = options.out or folders.new_path()
         # A folder in use is refused before the link is touched, since its status would speak for the other run.
         folder = stack.enter_context(folders.held(path, problem))
         inherits = options.start_from if folder.memory is None else None
@@ -71,7 +76,15 @@ async def opened(
             served = stack.enter_context(serving(loop, options.metrics))
             observers.append(served.observe)
             console.print(f"Metrics are at {served.url}")
-        recorder = Recorder(loop, path / RECORDING, stored_text(problem), recording.agents, recording.file_size * 1e6)
+        status, page = Status(loop, path.resolve().name, StoredRun.at(path).journal()), None
+        observers.append(status.observe)
+        if options.page is not None:
+            from mflqr.page.feed import page_server
+
+            page = await stack.enter_async_context(page_server(problem, options.page, path))
+            console.print(f"The live page is at {page.url}")
+        sizes = recording.file_size * 1e6, (recording.limit or 0) * 1e6
+        recorder = Recorder(loop, path / RECORDING, stored_text(problem), recording.agents, *sizes)
         await recorder.open(warn)
         stack.push_async_callback(recorder.close)
         link = _link(problem, options.url or problem.tables.link.url)
@@ -82,14 +95,22 @@ async def opened(
             console.print(f"Carrying on with gain {memory.policy}, after {memory.episodes} episodes")
             if memory.latched:
                 console.print(f"It is stopped until `mflqr clear {path}`: {memory.latched}", style="bold red")
+        if folder.memory is not None and (folder.memory.paused or folder.memory.held):
+            console.print(
+                f"An operator's {'pause' if folder.memory.paused else 'rollback'} still holds: "
+                f"`mflqr ctl {path} resume`"
+            )
         if setup.shadow:
             console.print("Shadow mode: nothing is sent, and no gain is applied")
         console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {path}")
         observers.append(stack.enter_context(displaying(console, setup)))
         controller = Controller(loop, link, folder, recorder, observers)
+        controller.companions.append(lambda running: desk.serve(running, status))
+        if page is not None:
+            controller.companions.append(lambda _: page.run(loop, status))
         yield controller
-    if not setup.shadow and loop.counts["ticks"] and (lines := StoredRun.at(path).journal()):
-        show_result(console, loop.supervisor.memory, journal.standing(lines, shadow=False))
+    if loop.counts["ticks"] and (lines := StoredRun.at(path).journal()):
+        show_summary(console, loop, lines, path)
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
 
@@ -99,9 +120,3 @@ def _link(problem: Problem, url: str) -> Listener:
     if problem.setup.shadow:
         return listener(url, largest, problem.security())
     return controller_link(url, largest, problem.security(), problem.tables.link.payload == "json")
-
-
-def clear(folder: Path) -> None:
-    latched = StoredRun.at(folder).latch()
-    (folder / CLEAR_REQUEST).touch()  # in any case: a run may have been unable to write its latch
-    print("The stop is cleared as soon as the run sees this." if latched else "The folder shows no latched stop.")

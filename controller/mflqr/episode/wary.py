@@ -90,7 +90,7 @@ class Wary:
 def _reaching(usual: Figure | None, other: Figure) -> Figure | None:
     if usual is None or not np.isfinite(usual.error):
         return usual
-    return Figure(usual.value, max(usual.error, abs(other.value - usual.value) + other.error))
+    return Figure(usual.value, abs(other.value - usual.value) + max(usual.error, other.error))
 
 
 def _a_tick_sooner(estimate: Estimate) -> Estimate:

@@ -43,6 +43,9 @@ def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignmen
             break
     else:
         return Alignment(0, is_pinned=False)
+    for shift in SHIFTS:  # a controller with no dither would pass for a plant with no noise
+        if all(_follows_exactly(*half, n, m, shift) for half in halves):
+            return Alignment(shift)
     scores = {shift: np.sum([_scores(*half, n, m, shift, depth) for half in halves], axis=0) for shift in SHIFTS}
     least = MATERIAL * sum(rows.sum() for _, rows in halves)
 
@@ -79,6 +82,14 @@ def _answering(half: Array, n: int, m: int, shift: int) -> Array:
     w = np.nan_to_num(half)
     w[..., n : n + m] = np.roll(w[..., n : n + m], -1 - shift, axis=0)
     return w
+
+
+def _follows_exactly(half: Array, rows: Mask, n: int, m: int, shift: int) -> bool:
+    """Whether some input moves, and is a fixed gain on what is measured."""
+    w = _answering(half, n, m, shift)
+    u = w[..., n : n + m]
+    left = residuals(u, np.delete(w, slice(n, n + m), axis=-1), rows)
+    return bool((left[rows].var(axis=0) < EXACT * u[rows].var(axis=0)).any())
 
 
 def _scores(half: Array, rows: Mask, n: int, m: int, shift: int, depth: int) -> Array:

@@ -156,7 +156,7 @@ class _Input:
         by_setpoints[n + self._m : 2 * n + self._m] = self._theta[n : 2 * n] - self._theta[:n]
         left = abs(dither @ self._plain @ dither) / self._count if self._left is None else self._left
         moved = abs(by_setpoints @ self._plain @ by_setpoints) / self._count
-        return np.r_[self.gain, self._theta[n:]], self._integral, np.sqrt(left), np.sqrt(left + moved)
+        return np.r_[self.gain, self._theta[n:]], self._integral, float(np.sqrt(left)), float(np.sqrt(left + moved))
 
 
 def _surprise(values: Array, root: Array) -> float:

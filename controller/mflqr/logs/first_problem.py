@@ -44,6 +44,9 @@ history = "auto"  # the law may use past samples where the plant needs them. Wit
 
 [safety]  # the least and the most in the log. Put the actuators' real limits here.
 {limits}
+
+[recording]
+limit = 2000  # megabytes. Past that, a run drops the oldest parts of its recording.
 {options}
 [log.columns]  # where each signal is in the log, with a name for each agent if they have their own
 {columns}

@@ -45,6 +45,7 @@ class Actuation:
         self._reports: deque[tuple[Array, Mask | None]] = deque(maxlen=self._delay + 1)
         self._votes = np.zeros(self._delay + 1)  # for the age of the command that reports are nearest to
         self._believed: Mask = self._nobody  # on the last tick
+        self._unserved: Mask | None = None  # agents that hold an old input, or are away
         self.returned: Mask | None = None  # agents that are back from doing something else
         self.silent: Mask | None = None  # and those that are back, and have yet to say what they did
 
@@ -78,6 +79,8 @@ class Actuation:
         if reported is not None and reported.any():
             surprise = (u - expected)[reported]
             self.mismatch += (1 - MISMATCH_MEMORY) * (surprise.T @ surprise / len(surprise) - self.mismatch)
+        if len(self._commands) > self._delay and not self._setup.timing.lockstep:
+            self._count_fallbacks(gathered, before, reported)
         if len(self._commands) > self._delay:
             self._health.observe_reports(self.applied, self._commands[self._delay].sent, reported)
         if self._setup.safety.rate is not None:
@@ -85,6 +88,25 @@ class Actuation:
                 gathered, before, ~self._nobody if reported is None else reported, self._setup.safety.rate
             )
         return reported
+
+    def _count_fallbacks(self, gathered: Gathered, before: Array, believed: Mask | None) -> None:
+        """A device falls back when it leaves the input that it was holding for one that no command explains."""
+        answered = self._commands[0].answered
+        if (
+            self._unserved is None
+            and answered is None
+            and gathered.follows
+            and self.applied.tobytes() == self._expected.tobytes()
+        ):
+            return
+        sent, heard = np.array([command.sent for command in self._commands]), True if believed is None else believed
+        obeys = (np.abs(sent - self.applied) <= SAME * np.abs(sent).max()).all(axis=2)
+        holds = heard & (self.applied == before).all(axis=1) & ~obeys[self._delay]
+        unserved = self._nobody if self._unserved is None else self._unserved
+        was_away = unserved | (not gathered.follows) | (False if answered is None else ~answered)
+        self._counts["fallbacks"] += int((was_away & heard & ~holds & ~obeys.any(axis=0)).sum())
+        unserved = holds | (was_away & np.logical_not(heard))
+        self._unserved = unserved if unserved.any() else None
 
     def _find_returns(self, gathered: Gathered, before: Array, believed: Mask, rate: Array) -> None:
         """A device has returned if it reports an input that no recent command explains, after a gap or a jump.

@@ -1,5 +1,6 @@
 """What goes into the loop, and what comes out of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -35,6 +36,15 @@ class Clear:
 
 
 @dataclass(frozen=True)
+class Order:
+    """From an operator. `loop.orders` lists them."""
+
+    action: str
+    arguments: Sequence[Any] = ()
+    time: str = ""  # when it was given, by the wall clock
+
+
+@dataclass(frozen=True)
 class Conclude:
     """No more data will come, so a shadow run judges what it has."""
 
@@ -47,7 +57,7 @@ class Shutdown:
 
 
 # A Gathered is a tick from a log. It is given only while the supervisor is not busy.
-Event = Frames | Gathered | Timer | Outcome | Journalled | Clear | Conclude | Shutdown
+Event = Frames | Gathered | Timer | Outcome | Journalled | Clear | Order | Conclude | Shutdown
 
 
 class Send(NamedTuple):
@@ -87,6 +97,14 @@ class Notice:
     text: str
 
 
+@dataclass(frozen=True)
+class Answer:
+    """To an order."""
+
+    ok: bool
+    text: str
+
+
 class Ticked(NamedTuple):
     """A finished tick."""
 
@@ -101,4 +119,4 @@ class Ticked(NamedTuple):
         return self.view.tick
 
 
-Output = Send | Job | Entry | Checkpoint | ModeChange | Notice | Ticked
+Output = Send | Job | Entry | Checkpoint | ModeChange | Notice | Answer | Ticked

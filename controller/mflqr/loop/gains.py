@@ -2,6 +2,8 @@
 
 A gain comes into use by
 - `propose`: it is certified, and goes on trial once the journal has it. `_pass` then makes it the proven gain.
+- `approve`: the same, for a candidate that `offer` had left waiting for an operator.
+- `roll_back`: an operator has asked for an earlier gain, or for the start.
 - `_begin_the_journal`: it is the start, or is inherited from another run. One that was never proven goes on trial.
 - `fail`: it is the proven gain, and the trial of another has failed.
 - `retreat`: it is the declared fallback, the start or an earlier proven gain, and the one in use is believed unstable.
@@ -24,7 +26,7 @@ from mflqr.loop.entries import Entries
 from mflqr.loop.events import Checkpoint, Notice, Output
 from mflqr.loop.feedback import Law
 from mflqr.loop.ledger import Ledger
-from mflqr.loop.memory import Memory, Proven
+from mflqr.loop.memory import Memory, Proven, Waiting
 from mflqr.loop.outsiders import Outsiders
 from mflqr.safety.baseline import Certificate
 from mflqr.safety.comparison import Ratio
@@ -59,6 +61,7 @@ class Gains:
         self._start_envelope = Envelope(memory.start_worst)
         self._envelope = self._envelope_of(memory.proven.K if memory.proven else memory.K, Envelope(memory.worst))
         self._proven_baseline: Certificate | None = None
+        self._waiting_baseline: Certificate | None = None
         self._measured_before_doubt: Ratio | None = None
         self._law_for: tuple[object, ...] = (None,) * 4
         self._policy = memory.policy
@@ -112,6 +115,21 @@ class Gains:
         facts |= journal.trial_fields(plan, self._memory.policy) | self._measurements()
         policy = self.record(ruling, True, **figures, **facts)
         self._unwritten[-1] = _Candidate(ruling.K, policy, figures, baseline, plan)
+
+    def offer(
+        self, ruling: Ruling, plan: Plan, baseline: Certificate | None, figures: dict[str, Any], **facts: Any
+    ) -> None:
+        policy = self.record(ruling, waiting=True, **figures, **facts)
+        self._memory.waiting = Waiting(ruling.K, policy, figures, plan, ruling.reason, ruling.step)
+        self._waiting_baseline = baseline
+
+    def approve(self) -> int:
+        """Returns the number that the waiting candidate gets as a gain."""
+        waiting, self._memory.waiting, policy = self._memory.waiting, None, self._memory.entries
+        assert waiting is not None
+        ruling = Ruling(Verdict.CERTIFIED, waiting.reason, waiting.K, waiting.step)
+        self.propose(ruling, waiting.plan, self._waiting_baseline, waiting.figures, approved=waiting.policy)
+        return policy
 
     def journalled(self, written: bool) -> None:
         candidate, memory = self._unwritten.popleft(), self._memory
@@ -237,6 +255,26 @@ class Gains:
         self._envelope.wait_for_calm()
         self._conclude(ruling, {})
 
+    def roll_back(self, ruling: Ruling, line: dict[str, Any]) -> None:
+        """To the gain of this line, with what was certified and measured of it then."""
+        memory, figures = self._memory, journal.certificate(line)
+        if self.trial is not None:
+            self._end_trial()
+        memory.compared, memory.baseline = ruling.K, None
+        memory.measured = Ratio() if self._is_start(ruling.K) else journal.measured_ratio(line)
+        self._envelope = self._envelope_of(ruling.K, Envelope())
+        self._envelope.wait_for_calm()
+        self._conclude(ruling, figures)
+
+    def end_any_trial(self, why: str) -> None:
+        """It counts as no failure."""
+        if self.trial is not None and not self.trial.plan.rescue:
+            _, proven = self._end_trial()
+            self._memory.baseline = self._proven_baseline
+            self._conclude(
+                Ruling(Verdict.REVERTED, f"back to gain {proven.policy}, since {why}", proven.K), proven.figures
+            )
+
     def stay(self) -> None:
         """After an alarm, no other gain is expected to do better than the one that drives."""
         memory, law = self._memory, self.law
@@ -246,6 +284,7 @@ class Gains:
         self._envelope = self._envelope_of(law.K, Envelope())
 
     def withdraw(self) -> None:
+        self._memory.waiting = None
         for index, candidate in enumerate(list(self._unwritten)):
             if candidate is not None and candidate.plan is not None:
                 self._unwritten[index] = None
@@ -265,7 +304,7 @@ class Gains:
         """Use a gain that the run's folder has already, at once."""
         memory, first = self._memory, len(self._out)
         policy = self.record(ruling, True, **figures, **facts, **self._measurements(ruling.K))
-        memory.K, memory.policy, memory.figures = ruling.K, policy, figures
+        memory.K, memory.policy, memory.figures, memory.waiting = ruling.K, policy, figures, None
         self._out.insert(first, self.keep())
 
     def _measurements(self, K: Array | None = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from mflqr.episode.jobs import Evidence
 from mflqr.safety.comparison import Ratio
 from mflqr.safety.evidence import Figure
-from mflqr.safety.gate import Ruling, Verdict
+from mflqr.safety.gate import Ruling, Verdict, quantile
 from mflqr.safety.probation import Plan
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, Gain
@@ -75,10 +75,27 @@ def standing(lines: list[dict[str, Any]], shadow: bool) -> dict[str, Any]:
         return lines[-1] if lines[-1]["verdict"] == Verdict.CERTIFIED else lines[0]
     withdrawn = {line.get("withdraws") for line in lines}
     line = next((line for line in reversed(lines) if line["applied"] and line["policy"] not in withdrawn), lines[0])
-    for later in lines[line["policy"] + 1 :]:
-        if later.get("about") == line["policy"]:
-            line = line | {key: value for key, value in later.items() if key.startswith(PROBATION)}
+    return with_its_trials(lines, line["policy"])
+
+
+def with_its_trials(lines: list[dict[str, Any]], number: int) -> dict[str, Any]:
+    line = lines[number]
+    for later in lines[number + 1 :]:
+        if later.get("about") == number:
+            line = line | probation(later)
     return line
+
+
+def probation(line: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in line.items() if key.startswith(PROBATION)}
+
+
+def measured_ratio(line: dict[str, Any]) -> Ratio | None:
+    """The way back from a measured saving and its error bar."""
+    if line.get("measured_saving") is None:
+        return None
+    ratio = 1 - line["measured_saving"]
+    return Ratio(np.log(ratio), (np.log1p(line["measured_saving_error"] / ratio) / quantile(0.025, np.inf)) ** 2)
 
 
 def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:

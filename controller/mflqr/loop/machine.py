@@ -14,9 +14,22 @@ import numpy as np
 from mflqr.episode.jobs import Outcome
 from mflqr.loop.adviser import Adviser
 from mflqr.loop.assembly import Arrival, Assembler, Block, Gathered
-from mflqr.loop.events import Clear, Conclude, Event, Frames, Journalled, Notice, Output, Shutdown, Ticked
+from mflqr.loop.events import (
+    Answer,
+    Clear,
+    Conclude,
+    Event,
+    Frames,
+    Journalled,
+    Notice,
+    Order,
+    Output,
+    Shutdown,
+    Ticked,
+)
 from mflqr.loop.feedback import Feedback
 from mflqr.loop.memory import Memory
+from mflqr.loop.orders import Orders
 from mflqr.loop.prober import Probe
 from mflqr.loop.resume import resumed
 from mflqr.loop.roster import Roster
@@ -50,6 +63,7 @@ COUNTED = {
     "wild": "states that were NaN, infinite or implausible",
     "predicted": "states that were predicted for a missing agent",
     "stale": "times that an agent applied an earlier input, because the newest was lost or late",
+    "fallbacks": "times that a device took its own fallback, after inputs had stopped coming",
     "thinned": "ticks that the learner had no room for",
     "unrecorded": "ticks that the recording lacks",
     "alarms": "alarms of the safety monitor",
@@ -115,6 +129,8 @@ class Loop:
             self.supervisor.journalled(event.written)
         elif isinstance(event, Gathered):
             self._observe(event, now)
+        elif isinstance(event, Order):
+            self._obey(event)
         elif isinstance(self.supervisor, Adviser):
             if isinstance(event, Conclude):
                 self.supervisor.conclude(event.again)
@@ -127,6 +143,17 @@ class Loop:
         outputs = self._out.copy()
         self._out.clear()
         return outputs
+
+    def _obey(self, order: Order) -> None:
+        if isinstance(self.supervisor, Adviser):
+            self._out.append(Answer(False, "a shadow run only listens, so it takes no orders"))
+            return
+        before = self.mode
+        Orders(self.setup, self.supervisor, self._out).obey(order)
+        if self.mode is Mode.STOPPED and before is not Mode.STOPPED:
+            self._voice.let_go(self.supervisor.reason)
+        elif before is Mode.STOPPED and self.mode is not Mode.STOPPED:
+            self._forget_the_fleet()
 
     def _run(self, now: float) -> None:
         lockstep = self.setup.timing.lockstep

@@ -26,6 +26,18 @@ class Proven:
     measured: Ratio | None = None  # its cost against the start's
 
 
+@dataclass(frozen=True, eq=False)
+class Waiting:
+    """A certified gain that waits for an operator's approval."""
+
+    K: Array
+    policy: int  # the number of its line in the journal
+    figures: dict[str, Any]
+    plan: Plan
+    reason: str
+    step: float | None
+
+
 @dataclass(eq=False)
 class Memory:
     K: Array  # the gain in use
@@ -60,6 +72,12 @@ class Memory:
     spent: float = 0.0  # the cost of all ticks so far
     unlearned: float | None = 0.0  # and what they would have cost under the start; None if that is not known
 
+    # An operator's orders
+    paused: bool = False  # the probes are
+    held: bool = False  # after a rollback, candidates wait
+    waiting: Waiting | None = None
+    released: tuple[int, ...] = ()  # agents that are let go
+
     # Probes
     probe_sizes: Array | None = None  # (2, m): standard deviations of each agent's own part, and of the common one
     mean_share: float = 0.5  # of the budget, for the common part
@@ -70,6 +88,7 @@ class Memory:
         self.K, self.earlier = change(self.K), tuple(map(change, self.earlier))
         self.compared = None if self.compared is None else change(self.compared)
         self.proven = self.proven and replace(self.proven, K=change(self.proven.K))
+        self.waiting = self.waiting and replace(self.waiting, K=change(self.waiting.K))
 
     def regroup(self, classes: Classes, start: Array) -> None:
         """Every gain stays the same law. `start` is for one class."""

@@ -36,6 +36,7 @@ class Outsiders:
         self._waits: Counter[int] = Counter()  # findings of likeness that an agent needs before it is taken back
         self._news: list[News] = []
         health.set_odd(memory.odd)
+        health.set_released(memory.released)
 
     @property
     def aside(self) -> list[int]:
@@ -51,6 +52,16 @@ class Outsiders:
             f"{reasons.named(numbers)}: the learned gain costs far more here than elsewhere; kept on the starting gain"
         )
         self._change(set(self._memory.odd) | set(numbers), News(Verdict.SET_ASIDE, text))
+
+    def release(self, agents: set[int]) -> None:
+        self._memory.released = tuple(sorted(agents))
+        self._health.set_released(self._memory.released)
+
+    def take_back_by_order(self, agents: set[int]) -> None:
+        """One that is still unlike the rest is found so again."""
+        self._memory.odd = tuple(sorted(set(self._memory.odd) - agents))
+        self._health.set_odd(self._memory.odd)
+        self.release(set(self._memory.released) - agents)
 
     def take_finding(self, finding: Finding) -> None:
         odd = set(self._memory.odd)

@@ -14,6 +14,8 @@ class References:
         self._setup, self._memory, count = setup, memory, setup.registers.disturbances
         self.d: Array | None = np.zeros((setup.agents, count)) if count else None
         self.lacks_d = bool(count)  # no agent has sent any yet
+        self._in_force: Array | None = None  # so that a restart counts as a step
+        self._heard: Array | float = np.nan  # the last setpoints on the wire
         self._screen, self._doubted = Screen(setup.agents, count, None), np.zeros(setup.agents, dtype=bool)
 
     @property
@@ -25,19 +27,25 @@ class References:
         """Returns by how much the setpoints have moved, if they have."""
         if gathered.d is not None and self.d is not None:
             self._read_disturbances(self._setup.disturbances.from_plant(gathered.d), self.d)
-        if gathered.r is None:
-            return None
-        given, limits = self._setup.states.from_plant(gathered.r), self._setup.safety.states
+        if gathered.r is not None:
+            self._read_setpoints(self._setup.states.from_plant(gathered.r))
+        before, self._in_force = self._in_force, self.r
+        return None if self.r is None or self.r is before else self.r - (0.0 if before is None else before)
+
+    def _read_setpoints(self, given: Array) -> None:
+        """Only a value that differs from the sender's last is news, so that repeats do not undo an operator's order."""
+        is_given, limits = np.abs(given) <= LARGEST, self._setup.safety.states
+        is_new = is_given & (given != self._heard)
+        if not is_new.any():
+            return
+        self._heard = np.where(is_given, given, self._heard)
         before = np.zeros(given.shape) if self.r is None else self.r
-        r = np.where(np.abs(given) <= LARGEST, given if limits is None else limits.clip(given), before)
+        r = np.where(is_new, given if limits is None else limits.clip(given), before)
         if shared := list(self._setup.shared):  # the agents that give one speak for all
-            is_given = np.abs(given[:, shared]) <= LARGEST
-            counted = is_given | ~is_given.any(axis=0)
+            counted = is_new[:, shared] | ~is_new[:, shared].any(axis=0)
             r[:, shared] = np.nanmedian(np.where(counted, r[:, shared], np.nan), axis=0)
-        if np.array_equal(r, before):
-            return None
-        self._memory.setpoints = r
-        return r - before
+        if not np.array_equal(r, before):
+            self._memory.setpoints = r
 
     def _read_disturbances(self, d: Array, held: Array) -> None:
         """A wild value is believed once it comes twice in a row, since a load can switch on at any size."""

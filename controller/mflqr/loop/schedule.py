@@ -33,6 +33,10 @@ class Schedule:
         self.ticks = 0  # of this episode
         self.forget_probes()
 
+    def disown(self) -> None:
+        """The job in progress is about a gain that has gone."""
+        self._awaited = None
+
     def forget_probes(self) -> None:
         """The loop or the probes have changed, so earlier ticks no longer show their effect."""
         self._probed: deque[Transition] = deque(maxlen=PROBED_TICKS)

@@ -42,27 +42,28 @@ class Supervisor:
         self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
         self._lookout = Lookout(setup.known, None if setup.timing.lockstep else setup.timing.period)
         self._meter, self._guard = CostMeter(setup.known), self._lookout.guard
-        self._outsiders = Outsiders(setup, memory, health)
-        self._gains = Gains(setup, memory, self._outsiders, out)
+        self.outsiders = Outsiders(setup, memory, health)
+        self.gains = Gains(setup, memory, self.outsiders, out)
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
         self._ticks_in_mode = self._unpriced_ticks = 0
         self._agents = self._checked_agents = setup.agents
         self._refusal: Ruling | None = None  # the latest since the last certificate
         self._unstable = False  # the gain in use is believed to be
         self._refuges, self._findings = Refuges(setup, memory), Findings(out)
-        self._inherited = bool(memory.knowledge.estimates)  # and not yet checked
+        self._inherited = bool(memory.knowledge.estimates)  # the gain in use has yet to be checked on these
+        self.cost_level: float | None = None
 
     @property
     def started(self) -> bool:
-        return self._gains.started
+        return self.gains.started
 
     @property
     def busy(self) -> bool:
-        return self._schedule.busy or self._gains.writing
+        return self._schedule.busy or self.gains.writing
 
     @property
     def law(self) -> Law:
-        return self._gains.law
+        return self.gains.law
 
     @property
     def gathers(self) -> bool:
@@ -76,17 +77,17 @@ class Supervisor:
     def settle(self) -> None:
         if (alarm := self._lookout.test()) is None:
             return
-        trial = self._gains.trial
+        trial = self.gains.trial
         if alarm.agents is not None:
-            self._outsiders.set_costly(np.isin(np.arange(self._setup.agents), alarm.agents))
+            self.outsiders.set_costly(np.isin(np.arange(self._setup.agents), alarm.agents))
         elif trial is not None and not trial.plan.rescue:  # the gain is newer than the plant
-            self._gains.fail(Failed(alarm.finding, trial.stage.lead or 1.0))
+            self.gains.fail(Failed(alarm.finding, trial.stage.lead or 1.0))
             self._after_trial(1.0)
         else:
             self._alarm(alarm.finding, alarm.ticks)
 
     def observe(self, view: View) -> None:
-        self._gains.tick, self._agents, self._schedule.counted = view.tick, view.size, view.counted
+        self.gains.tick, self._agents, self._schedule.counted = view.tick, view.size, view.counted
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
@@ -114,15 +115,16 @@ class Supervisor:
         """Measure the tick's cost, with the inputs that were sent."""
         stepped = view.moved is not None and self._meter.is_step(view.moved)
         reading = self._meter.measure(view.error, u, view.counted)
+        self.cost_level = reading.level
         if stepped:
-            self._gains.note_step(reading)
+            self.gains.note_step(reading)
             self._guard.restart()
-            self._out.append(self._gains.keep())  # a restart is to find the new setpoints
+            self._out.append(self.gains.keep())  # a restart is to find the new setpoints
         if not probed and self._prober.note_unprobed(reading.level):
             self._schedule.forget_probes()
-        trial, measured = self._gains.trial, self.memory.measured
-        self._gains.observe(reading)
-        if trial is not None and self._gains.trial is None:
+        trial, measured = self.gains.trial, self.memory.measured
+        self.gains.observe(reading)
+        if trial is not None and self.gains.trial is None:
             now = self.memory.measured
             self._after_trial(
                 None if not trial.plan.settling else now.value / measured.value if now and measured else 1.0
@@ -139,51 +141,69 @@ class Supervisor:
         self._health.forgive_limits()
         return True
 
+    def halt(self, reason: str) -> None:
+        self.gains.end_any_trial(reason)
+        self._follow_certificate()
+        self.memory.latched = reason
+        self._fire(Trigger.HALTED, reason)
+
+    def roll_back(self, ruling: Ruling, line: dict[str, Any]) -> None:
+        self._schedule.disown()
+        self.gains.roll_back(ruling, line)
+        self._lookout.follow(None)
+        self._inherited = bool(self.memory.knowledge.estimates)
+        self._after_trial(1.0)
+        if self.mode is Mode.FALLBACK:  # the operator has chosen the refuge
+            self.memory.forget_the_plant()
+
     def learned(self, outcome: Outcome) -> None:
         self.settle()
         if not self._schedule.accept(outcome):
             return
         if outcome.task is Task.PROBES:
-            self._gains.ledger.charge_probes(self._unpriced_ticks * self._prober.measured(outcome.effect, self._agents))
+            self.gains.ledger.charge_probes(self._unpriced_ticks * self._prober.measured(outcome.effect, self._agents))
             return
         first = len(self._out)
         for note in outcome.notes:
             self._findings.say(note)
         if outcome.classes is not None:
-            self._outsiders.regroup(outcome.classes)
+            self.outsiders.regroup(outcome.classes)
             if not outcome.knowledge.estimates:  # a class was split, and no certificate is about its parts
                 self.memory.baseline = None
         if outcome.likeness is not None:
-            self._outsiders.take_finding(outcome.likeness)
+            self.outsiders.take_finding(outcome.likeness)
         self._tell_of_devices()
         if outcome.task is Task.FALLBACK:
             self._fall_back(outcome.refuge)
         elif outcome.task is not Task.FOLD:
             self._judged(outcome)
-        self._out.insert(first, self._gains.keep())  # a gain's data are kept before the gain is
+        self._out.insert(first, self.gains.keep())  # a gain's data are kept before the gain is
 
     def journalled(self, written: bool) -> None:
-        before = self.memory.baseline
-        self._gains.journalled(written)
+        before, policy = self.memory.baseline, self.memory.policy
+        self.gains.journalled(written)
         if self.memory.baseline is not before:
             self._follow_certificate()
+        if self.memory.policy != policy and self.memory.baseline is None:  # it had waited through a restart
+            self._inherited = bool(self.memory.knowledge.estimates)
 
     # Each tick
 
     @property
     def _probing(self) -> bool:
         """A trial measures the gains alone, unless the user has asked for probes."""
-        return self.mode.learns and not self._episodes_spent and (self._prober.given or self._gains.trial is None)
+        wanted = self.mode.learns and not (self._episodes_spent or self.memory.paused or self.memory.waiting)
+        return wanted and (self._prober.given or self.gains.trial is None)
 
     @property
     def _episode_is_over(self) -> bool:
-        ready = self.mode is Mode.LEARNING and self._gains.trial is None and not self._episodes_spent
-        return ready and self._schedule.ticks >= self._setup.learning.episode_ticks
+        ready = self.mode is Mode.LEARNING and self.gains.trial is None and not self._episodes_spent
+        return ready and self.memory.waiting is None and self._schedule.ticks >= self._setup.learning.episode_ticks
 
     def _tell_of_devices(self) -> None:
-        for verdict, text in self._outsiders.take_news():
-            self._out.append(self._gains.keep())
-            self._gains.record(Ruling(verdict, text, self.memory.K))
+        for verdict, text in self.outsiders.take_news():
+            self._out.append(self.gains.keep())
+            self.gains.record(Ruling(verdict, text, self.memory.K))
 
     def _check_limits(self, view: View) -> None:
         """Devices that are let go for their limits have been on the start, and it has not brought them back."""
@@ -216,6 +236,8 @@ class Supervisor:
         overdue = schedule.ticks - learning.episode_ticks
         calm = not self._lookout.uneasy or overdue >= learning.window
         fleet_changed = abs(self._agents - self._checked_agents) > FLEET_CHANGE * self._checked_agents
+        if self.mode is Mode.LEARNING:
+            self._hold_if_spent()  # once an operator has rejected the last candidate
         if self.mode is Mode.FALLBACK:
             if ticks >= learning.window:
                 self._fire(Trigger.SETTLED, "the fallback has had its window")
@@ -243,7 +265,7 @@ class Supervisor:
     def _measure_probes(self) -> None:
         self._unpriced_ticks, self._prober.unmeasured = self._prober.unmeasured, 0
         if self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise):
-            self._gains.ledger.charge_probes(None)  # most of their effect may be noise, which no fit shows
+            self.gains.ledger.charge_probes(None)  # most of their effect may be noise, which no fit shows
         else:
             self._schedule.submit_probes()
 
@@ -271,9 +293,11 @@ class Supervisor:
             )
             ruling = Ruling(Verdict.POSTPONED, reason, ruling.K)
             outcome = replace(outcome, ruling=ruling, plan=None, baseline=self.memory.baseline)
-        if ruling is not None and outcome.plan is not None and self._gains.trial is not None:
-            self._gains.fail(Failed("the data no longer show it to be stable", 1.0))
+        if ruling is not None and outcome.plan is not None and self.gains.trial is not None:
+            self.gains.fail(Failed("the data no longer show it to be stable", 1.0))
             self._after_trial(1.0)
+        elif outcome.plan is not None and (self._setup.approve or self.memory.held):
+            self._offer(outcome)
         elif ruling is not None:
             self._record(ruling, outcome)
         if outcome.plan is None:
@@ -295,11 +319,23 @@ class Supervisor:
             unstable &= self._is_growing or radius - 3 * error > 1
         self._unstable = unstable and planning.is_rescue(self._setup, evidence, self._is_growing)
         if self._unstable or (unstable and outcome.plan is not None and not evidence.misfit):
-            is_start = np.array_equal(self.memory.K, self._gains.start)
+            is_start = np.array_equal(self.memory.K, self.gains.start)
             self._findings.say(reasons.unstable(None if is_start else self.memory.policy, evidence))
         return unstable
 
-    def _record(self, ruling: Ruling, outcome: Outcome) -> None:
+    def _offer(self, outcome: Outcome) -> None:
+        """The candidate waits. Going back from a gain that is believed unstable does not."""
+        in_use = self.memory.K
+        self._without_a_candidate(replace(outcome, baseline=None))
+        if (
+            outcome.ruling
+            and self.memory.waiting is None
+            and self.memory.K is in_use
+            and self.mode is not Mode.FALLBACK
+        ):
+            self._record(outcome.ruling, outcome, waits=True)
+
+    def _record(self, ruling: Ruling, outcome: Outcome, waits: bool = False) -> None:
         episode = outcome.task is Task.EPISODE
         changed = self._refusal is None or self._refusal.verdict is not ruling.verdict
         self._refusal = ruling if outcome.plan is None else None
@@ -309,9 +345,10 @@ class Supervisor:
         }
         number = self.memory.episodes if episode else None
         if outcome.plan is not None:
-            self._gains.propose(ruling, outcome.plan, outcome.baseline, figures, episode=number)
+            take = self.gains.offer if waits else self.gains.propose
+            take(ruling, outcome.plan, outcome.baseline, figures, episode=number)
         elif episode or (changed and outcome.evidence is not None):
-            self._gains.record(ruling, episode=number, **figures)
+            self.gains.record(ruling, episode=number, **figures)
 
     def _without_a_candidate(self, outcome: Outcome) -> None:
         ruling = outcome.ruling
@@ -350,7 +387,7 @@ class Supervisor:
         return self._setup.learning.spent(self.memory.episodes)
 
     def _hold_if_spent(self) -> None:
-        if self._episodes_spent and self._gains.trial is None and not self._gains.proposing:
+        if self._episodes_spent and self.gains.trial is None and not (self.gains.proposing or self.memory.waiting):
             self._fire(Trigger.EPISODES_SPENT, f"{self.memory.episodes} episodes are done")
 
     # Alarms and modes
@@ -369,7 +406,7 @@ class Supervisor:
         if refuge is not None:
             self._retreat(refuge)
         else:
-            self._gains.stay()
+            self.gains.stay()
             self._fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
 
     def _retreat(self, refuge: Ruling | None) -> bool:
@@ -377,7 +414,7 @@ class Supervisor:
         if (refuge := refuge or next(iter(self._refuges.left(self.law.K)), None)) is None:
             return False
         self._refuges.failed.append(self.law.K)
-        self._gains.retreat(refuge)
+        self.gains.retreat(refuge)
         return True
 
     def _fail(self, reason: str) -> None:
@@ -387,20 +424,20 @@ class Supervisor:
         self._void_certificate()
         self.memory.forget_the_plant()
         self._fire(Trigger.FAILED, reason)
-        self._out.append(self._gains.keep())
+        self._out.append(self.gains.keep())
 
     def _void_certificate(self) -> None:
         self.memory.baseline = None
         self._lookout.follow(None)
         self._inherited = False
         self._schedule.restart()
-        self._gains.withdraw()
+        self.gains.withdraw()
 
     def _fire(self, trigger: Trigger, reason: str) -> bool:
         mode = TRANSITIONS[self.mode].get(trigger)
         if mode is None:
             return False
-        self._out.append(ModeChange(self._gains.tick, self.mode, mode, reason))
+        self._out.append(ModeChange(self.gains.tick, self.mode, mode, reason))
         self.mode, self.reason, self._ticks_in_mode = mode, reason, 0
         self._guard.restart()
         return True

@@ -173,6 +173,13 @@ class SafetyTable(Table):
 class RecordingTable(Table):
     file_size: Positive = 64.0  # megabytes
     agents: Count = 1000
+    limit: Annotated[float, Field(ge=1, strict=True)] | None = None  # megabytes, for the whole folder
+
+
+class PageTable(Table):
+    cert_file: str | None = None
+    key_file: str | None = None
+    insecure: Flag = False
 
 
 class LogTable(Table):
@@ -200,6 +207,7 @@ class ProblemTables(Table):
     safety: SafetyTable = SafetyTable()
     recording: RecordingTable = RecordingTable()
     log: LogTable = LogTable()
+    page: PageTable = PageTable()
     sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
     sunspec: dict[str, Any] = {}
 

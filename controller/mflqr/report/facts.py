@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mflqr.problem.problem import read_fleet
 from mflqr.setup import Setup
 from mflqr.store import recording
 from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
+from mflqr.theory.model import Array
 
+TOPICS = ("/fleet", "/agents", "/mode", "/notice", "/journal", "/end", "/link")
 MOST_POINTS = 3000
 EDGE_TICKS = 200  # shown from the start of the run and from its end
 MOST_EVENTS = 200
@@ -22,8 +26,12 @@ class Thinned:
         self.items: list[Any] = []
         self._seen, self._stride = 0, 1
 
+    @property
+    def wants_next(self) -> bool:
+        return self._seen % self._stride == 0
+
     def add(self, item: Any) -> None:
-        if self._seen % self._stride == 0:
+        if self.wants_next:
             self.items.append(item)
         self._seen += 1
         if len(self.items) > MOST_POINTS:
@@ -43,28 +51,62 @@ class Facts:
     first: list[dict[str, Any]] = field(default_factory=list)
     last: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=EDGE_TICKS))
     modes: list[tuple[int, str]] = field(default_factory=list)
-    events: deque[tuple[int, str]] = field(default_factory=lambda: deque(maxlen=MOST_EVENTS))
+    events: deque[tuple[float, int, str]] = field(default_factory=lambda: deque(maxlen=MOST_EVENTS))
     link: Thinned = field(default_factory=Thinned)  # (place, counts)
     counts: Counter[str] = field(default_factory=Counter)
+    agents: Thinned = field(default_factory=Thinned)  # (place, [x − setpoint; u] of each recorded agent)
+    times: list[float] = field(default_factory=list)  # of the first recorded tick and of the last
+    line_times: dict[int, float] = field(default_factory=dict)
+    ending: str | None = None  # why the last start ended, if it said so
+    is_running: bool = False
 
 
 def facts_of(path: Path) -> Facts:
     run = StoredRun.at(path)
     facts = Facts(path.resolve().name, read_fleet(path / PROBLEM, run.shadow).setup, run.journal(), run.latch())
+    facts.is_running = run.is_running
     for parts in recording.series(path / RECORDING):
-        before, tick = facts.counts, 0
-        for topic, _, fields in recording.messages(parts, ["/fleet", "/mode", "/notice", "/link"]):
+        before, tick, facts.ending = facts.counts, 0, None
+        for topic, time, fields in recording.messages(parts, TOPICS):
             if topic == "/fleet":
-                facts.fleet.add((facts.ticks, fields))
+                facts.fleet.add((facts.ticks, fields | {"time": time}))
                 facts.last.append(fields)
                 facts.first += [fields] * (facts.ticks < EDGE_TICKS)
-                facts.ticks, tick = facts.ticks + 1, fields["tick"]
+                facts.ticks, tick, facts.times = facts.ticks + 1, fields["tick"], [(facts.times or [time])[0], time]
+            elif topic == "/agents":
+                facts.agents.add(
+                    (
+                        facts.ticks - 1,
+                        _signals(fields, facts.last[-1].get("setpoint", {}), facts.setup)
+                        if facts.agents.wants_next
+                        else None,
+                    )
+                )
             elif topic == "/mode":
                 facts.modes.append((facts.ticks, fields["mode"]))
-                facts.events.append((fields["tick"], f"{fields['mode']}: {fields['reason']}"))
+                facts.events.append((time, fields["tick"], f"{fields['mode']}: {fields['reason']}"))
             elif topic == "/notice":
-                facts.events.append((tick, f"{fields['level']}: {fields['text']}"))
+                facts.events.append((time, tick, f"{fields['level']}: {fields['text']}"))
+            elif topic == "/journal":
+                facts.line_times[fields["policy"]] = time
+            elif topic == "/end":
+                facts.ending = fields["reason"]
             else:
                 facts.counts = before + Counter(fields)
                 facts.link.add((facts.ticks, facts.counts))
+    if facts.setup.timing.lockstep:  # a plant repeats its state while it waits, which is no fault
+        del facts.counts["duplicate"]
     return facts
+
+
+def _signals(fields: dict[str, Any], moved: dict[str, float], setup: Setup) -> Array:
+    x, u = np.array(fields["x"], dtype=float), fields["applied" if setup.shadow else "u"]
+    r = np.array(fields.get("r", np.nan), dtype=float)
+    errors = x - np.where(
+        np.isnan(r),
+        [moved.get(name, usual) for name, usual in zip(setup.states.names, setup.states.setpoints, strict=True)],
+        r,
+    )
+    return np.hstack(
+        [errors, np.full((len(x), setup.known.m), np.nan) if u is None else np.array(u, dtype=float)]
+    ).astype(np.float32)

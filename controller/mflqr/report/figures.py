@@ -1,5 +1,6 @@
 """A journal line's figures as text. What is not known is called unknown."""
 
+from math import log
 from typing import Any
 
 from mflqr.setup import Setup
@@ -20,6 +21,22 @@ def radius_text(line: Line, key: str = "radius") -> str:
         return UNKNOWN
     digits = 5 if abs(1 - value) < 0.01 else 3
     return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def stability_text(line: Line, period: float) -> str:
+    """The radius and, where that is too near 1 to read, the time in which the slowest motion falls to 1/e."""
+    text, radius = radius_text(line), line.get("radius")
+    if text == UNKNOWN or radius is None or not 0.9 < radius < 1:
+        return text
+    ticks = -2 / log(radius)
+    size, unit = next((each for each in ((3600, "h"), (60, "min")) if ticks * period >= 2 * each[0]), (1, "s"))
+    amount, unit = (ticks * period / size, unit) if period else (ticks, "ticks")
+    return f"{text}, a time constant of about {float(f'{amount:.2g}'):,g} {unit}"
+
+
+def other_parts(line: Line) -> list[str]:
+    """Those of the law beside F and F_bar."""
+    return [part for part in ("G", "F_d", "offset", "H", "classes") if part in line]
 
 
 def saving_text(line: Line, key: str) -> str:

@@ -1,6 +1,7 @@
 """The report as one page that needs no other file, no script and no network."""
 
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -42,19 +43,42 @@ def page(facts: Facts) -> str:
     parts = [
         f"{OPENING}<title>{escape(facts.name)}: {said.headline}</title>\n{HEAD}",
         f"<style>{STYLE}</style>",
-        f'<p class="run">{kind} {escape(facts.name)}: {size}</p>',
+        f'<p class="run">{kind} {escape(facts.name)}: {size}. {escape(_when(facts))}</p>',
         f'<header class="{said.tone}"><h1>{said.headline}</h1><dl>{answers}</dl></header>',
         *(f'<h2>{title}</h2><div role="img" aria-label="{title}">{svg}</div>' for title, svg in plots(facts)),
     ]
     if facts.lines:
         parts.append(_gain(facts, journal.standing(facts.lines, facts.setup.shadow)))
-    keys = "policy", "tick", "verdict", "reason"
-    parts.append(
-        _table("Journal", ("gain", *keys[1:]), ([line[key] for key in keys] for line in facts.lines[-MOST_EVENTS:]))
+    rows = (
+        [line["policy"], _clock(facts.line_times.get(line["policy"])), line["tick"], line["verdict"], line["reason"]]
+        for line in facts.lines[-MOST_EVENTS:]
     )
-    parts.append(_table("Events", ("tick", "what happened"), facts.events))
+    parts.append(_table("Journal", ("gain", "time", "tick", "verdict", "reason"), rows))
+    parts.append(
+        _table("Events", ("time", "tick", "what happened"), ((_clock(time), *rest) for time, *rest in facts.events))
+    )
     counts = [(f"{facts.counts[name]:,}", meaning) for name, meaning in COUNTED.items() if facts.counts[name]]
     return "\n".join([*parts, _table("Counts", ("count", "of"), counts), "</html>\n"])
+
+
+def _clock(time: float | None) -> str:
+    return "" if time is None else f"{datetime.fromtimestamp(time):%Y-%m-%d %H:%M:%S}"
+
+
+def _when(facts: Facts) -> str:
+    if not facts.times:
+        return ""
+    zone = datetime.fromtimestamp(facts.times[1]).astimezone().tzname()
+    state = (
+        "It is still running" if facts.is_running else f"It has ended: {facts.ending or 'with no word, as by a kill'}"
+    )
+    fallbacks = facts.counts["fallbacks"]
+    devices = (
+        ""
+        if facts.setup.timing.lockstep or facts.setup.shadow
+        else f" Devices took their own fallback {fallbacks:,} time{'s' * (fallbacks != 1)}."
+    )
+    return f"From {_clock(facts.times[0])} to {_clock(facts.times[1])} {zone}. {state}.{devices}"
 
 
 def _gain(facts: Facts, line: dict[str, Any]) -> str:

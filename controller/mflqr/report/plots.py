@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from datetime import datetime
 from io import StringIO
 from typing import Any
 
@@ -25,7 +26,18 @@ MODE_COLOURS = {
     "fallback": "#d55e00",
     "stopped": RED,
 }
-FAULTS = ("incomplete", "late", "duplicate", "skipped", "malformed", "wild", "stale", "thinned", "unrecorded")
+FAULTS = (
+    "incomplete",
+    "late",
+    "duplicate",
+    "skipped",
+    "malformed",
+    "wild",
+    "stale",
+    "fallbacks",
+    "thinned",
+    "unrecorded",
+)
 MOST_STATES, MOST_ENTRIES, MOST_GAINS = 6, 10, 200
 STYLE: Any = {
     "svg.fonttype": "none",
@@ -51,7 +63,9 @@ def plots(facts: Facts) -> Iterator[tuple[str, str]]:
         elif judged:
             drawn += [("Cost and stability", _cost_and_radius(facts, judged)), ("Gains", _gains(facts, judged))]
         if facts.ticks:
-            drawn += [("The fleet before and after", _fleet(facts)), ("Modes, link health and latency", _link(facts))]
+            drawn += [("The fleet before and after", _fleet(facts))]
+            drawn += [("Inputs against their limits", _inputs(facts)), ("Each device", _devices(facts))]
+            drawn += [("Modes, link health and latency", _link(facts))]
         yield from [(title, _svg(figure)) for title, figure in drawn]
 
 
@@ -80,11 +94,16 @@ def _unseen(facts: Facts, unseen: dict[str, Any]) -> Figure:
 
 
 def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
-    figure, axes = _figure(2.9, 1, 2)
+    figure, axes = _figure(2.9, 1, 3)
+    costs = [line for line in facts.lines if line.get("learning_cost") is not None][-MOST_GAINS:]
+    axes[0, 2].plot(_column(costs, "policy"), _column(costs, "learning_cost"), "o-", color=BLUE, ms=4)
+    axes[0, 2].axhline(1, color=GREY, linewidth=1)
+    _by_gain(axes[0, 2], "Cost of learning: the run so far / the start")
+    axes[0, 2].set_ylim(bottom=0)
     passed, refused = ([line for line in lines if (line["verdict"] == "certified") == ok] for ok in (True, False))
     before = "the other controller" if facts.setup.shadow else "the gain before it"
     for plot, key, title in zip(
-        axes[0], ("cost", "radius"), ("Estimated cost per tick", "Mean-square radius"), strict=True
+        axes[0, :2], ("cost", "radius"), ("Estimated cost per tick", "Mean-square radius"), strict=True
     ):
         for group, name, label, style in (
             (lines, f"{key}_before", before, {"color": GREY, "fmt": "s", "mfc": "none"}),
@@ -160,6 +179,58 @@ def _fleet(facts: Facts) -> Figure:
     return figure
 
 
+def _by_the_clock(plot: Axes, facts: Facts) -> None:
+    """Each place on the axis gets its time of day."""
+    places, times = zip(*((place, tick["time"]) for place, tick in facts.fleet.items), strict=True)
+    pattern = "%H:%M:%S" if times[-1] - times[0] < 86400 else "%d %b %H:%M"
+    plot.xaxis.set_major_formatter(
+        lambda at, _: f"{at:,.0f}\n{datetime.fromtimestamp(np.interp(at, places, times)):{pattern}}"
+    )
+    plot.set_xlabel("ticks recorded, and the time")
+
+
+def _recorded_agents(facts: Facts) -> tuple[Any, Any]:
+    """Those of the last start, which may have had more agents."""
+    items = facts.agents.items or [(0, np.full((1, facts.setup.known.n + facts.setup.known.m), np.nan))]
+    places, signals = zip(*(item for item in items if item[1].shape == items[-1][1].shape), strict=True)
+    return places, np.array(signals)
+
+
+def _inputs(facts: Facts) -> Figure:
+    setup, (places, signals) = facts.setup, _recorded_agents(facts)
+    names, limits = setup.inputs.names[:MOST_STATES], setup.safety.inputs
+    figure, axes = _figure(0.9 + 1.3 * len(names), len(names), 1, sharex=True)
+    for j, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
+        u, title = signals[..., setup.known.n + j], f"{name}: the mean and the range over the fleet"
+        plot.fill_between(places, np.nanmin(u, axis=1), np.nanmax(u, axis=1), color=BLUE, alpha=0.2, linewidth=0)
+        plot.plot(places, np.nanmean(u, axis=1), color=BLUE, linewidth=1)
+        if limits is not None:
+            low, high = (setup.inputs.to_plant(each)[: u.shape[1], j] for each in (limits.low, limits.high))
+            for bound in np.unique(np.append(low, high))[:12]:
+                plot.axhline(bound, color=RED, linewidth=0.8, linestyle="--", visible=bool(np.isfinite(bound)))
+            title += f". At a limit: {(np.isclose(u, low) | np.isclose(u, high)).mean():.1%} of the inputs"
+        plot.set(title=title, ylabel=setup.inputs.units[j])
+    _by_the_clock(axes[-1, 0], facts)
+    return figure
+
+
+def _devices(facts: Facts) -> Figure:
+    setup, (_, signals) = facts.setup, _recorded_agents(facts)
+    recent = signals[len(signals) // 2 :] - np.append(np.zeros(setup.known.n), setup.inputs.setpoints)
+    sizes, names = np.sqrt(np.nanmean(recent**2, axis=0)), (*setup.states.names, *setup.inputs.names)
+    shown = [*range(setup.known.n)[:3], *range(setup.known.n, len(names))[:1]]
+    aside = np.isin(np.arange(len(sizes)), facts.lines[-1].get("on_start", []) if facts.lines else [])
+    figure, axes = _figure(2.5, 1, len(shown))
+    for signal, plot in zip(shown, axes[0], strict=True):
+        plot.scatter(np.arange(len(sizes)), sizes[:, signal], s=12, color=np.where(aside, RED, BLUE).tolist())
+        plot.set(title=names[signal], xlabel="agent", ylim=(0, None))
+        plot.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    figure.suptitle(
+        "RMS from the setpoint, over the later half of the run. Red is set aside.", x=0.01, ha="left", size=10
+    )
+    return figure
+
+
 def _link(facts: Facts) -> Figure:
     figure, axes = _figure(5.2, 4, 1, sharex=True, height_ratios=(1, 1, 1.4, 1.4))
     modes, agents, faults, waits = axes[:, 0]
@@ -183,6 +254,7 @@ def _link(facts: Facts) -> Figure:
         title="Latency: from a tick's first frame until the tick is handled", ylabel="ms", xlabel="ticks recorded"
     )
     waits.set_ylim(bottom=0)
+    _by_the_clock(waits, facts)
     seen = [name for name in FAULTS if facts.counts[name]]
     for name in seen:
         faults.plot(

@@ -10,10 +10,10 @@ from mflqr.report.figures import (
     Line,
     cost_text,
     learning_cost_text,
-    radius_text,
     rival,
     saving_text,
     savings_text,
+    stability_text,
     unseen_text,
 )
 
@@ -33,7 +33,7 @@ def verdict(facts: Facts) -> Verdict:
     line: Line = journal.standing(lines, shadow) if lines else {"verdict": "start", "policy": 0}
     later = [each for each in lines[line["policy"] + 1 :] if "episode" in each]
     latest = f"The latest verdict is “{later[-1]['verdict']}”: {later[-1]['reason']}." if later else ""
-    if line["verdict"] == "reverted":
+    if line["verdict"] in ("reverted", "rolled back"):
         latest = f"It went {line['reason']}. {latest}"
     modes = [mode for _, mode in facts.modes if mode != "waiting"]
     if line["verdict"] == "fallback" or (modes and modes[-1] in ("fallback", "relearning")):
@@ -54,7 +54,7 @@ def verdict(facts: Facts) -> Verdict:
 
     safe = (
         f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
-        f"{radius_text(line)}, where anything below 1 is stable."
+        f"{stability_text(line, facts.setup.timing.period)}. Anything below 1 is stable."
     )
     on_trial = line.get("trial") == journal.BEGUN
     safe += " It is on trial: the measured cost has yet to confirm it." * on_trial

@@ -5,15 +5,15 @@ import gc
 import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from math import inf
 
 from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
 from mflqr.loop.events import (
+    Answer,
     Checkpoint,
-    Clear,
     Conclude,
     Entry,
     Event,
@@ -21,6 +21,7 @@ from mflqr.loop.events import (
     Journalled,
     ModeChange,
     Notice,
+    Order,
     Output,
     Send,
     Shutdown,
@@ -35,7 +36,6 @@ from mflqr.store.folder import RunFolder
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 
-CLEAR_POLL = 0.2  # seconds between looks for an operator's request
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
 GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
 THREAD_TURN, BREATH = 1e-4, 1e-5  # seconds
@@ -58,11 +58,26 @@ class Controller:
         self._ended: asyncio.Future[str] = self._clock.create_future()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at, self._paused = inf, False
+        self._answer: Answer | None = None
+        self.companions: list[Callable[[Controller], Coroutine[None, None, None]]] = []  # tasks that run beside it
         self._concluding: asyncio.Event | None = None  # set while the supervisor is idle
 
     def receive(self, frames: list[Frame], more: bool) -> None:
         if self._concluding is None:
             self._feed(Frames(frames, more))
+
+    async def order(self, order: Order) -> Answer:
+        """The answer comes once the order is on the disk, or after a wait for a disk that hangs."""
+        await self._written()
+        self._answer = None
+        self._feed(order)
+        answer = self._answer or Answer(False, "the run is ending")
+        await self._written()
+        return answer
+
+    async def _written(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._writes.join(), LAST_WRITES / 5)
 
     def warn(self, text: str) -> None:
         self._notify(Notice("warning", text))
@@ -75,7 +90,7 @@ class Controller:
         """Runs until `stop` or a signal. However it ends, the plant is told and the journal is complete."""
         for number in (signal.SIGINT, signal.SIGTERM):
             self._clock.add_signal_handler(number, self.stop, f"the controller received {number.name}")
-        jobs = self._learner.serve(), self._write(), self._await_operator(), keep_alive()
+        jobs = self._learner.serve(), self._write(), keep_alive(), *(each(self) for each in self.companions)
         tasks = [asyncio.create_task(job) for job in jobs]
         for task in tasks:
             task.add_done_callback(lambda task: self._crash(None if task.cancelled() else task.exception()))
@@ -144,6 +159,8 @@ class Controller:
     def _carry_out(self, output: Output) -> None:
         if isinstance(output, Job):
             self._learner.submit(output)
+        elif isinstance(output, Answer):
+            self._answer = output
         elif isinstance(output, Checkpoint):
             self._unsaved = output
             self._writes.put_nowait(output)
@@ -188,12 +205,6 @@ class Controller:
             told[what] = failure
             if isinstance(item, Entry):
                 self._feed(Journalled(not failure))
-
-    async def _await_operator(self) -> None:
-        while True:
-            await asyncio.sleep(CLEAR_POLL)
-            if await asyncio.to_thread(self.folder.take_clear_request):
-                self._feed(Clear())
 
 
 def _favour_the_tick() -> None:

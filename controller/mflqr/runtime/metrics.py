@@ -14,6 +14,7 @@ from prometheus_client.registry import Collector
 from mflqr.errors import RunError
 from mflqr.loop.events import Entry, Output, Ticked
 from mflqr.loop.machine import COUNTED, Loop
+from mflqr.runtime.addresses import host_and_port
 from mflqr.safety.modes import Mode
 
 BUCKETS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, float("inf"))  # seconds
@@ -65,13 +66,10 @@ class Metrics(Collector):
 @contextmanager
 def serving(loop: Loop, address: str) -> Iterator[Metrics]:
     """Serve at PORT on loopback, or at HOST:PORT."""
-    host, _, port = address.rpartition(":")
-    host, metrics, registry = host.strip("[]") or "127.0.0.1", Metrics(loop), CollectorRegistry()
-    if not (port.isdecimal() and int(port) < 2**16):
-        raise RunError(f"--metrics takes PORT or HOST:PORT, not {address!r}")
+    (host, port), metrics, registry = host_and_port("--metrics", address), Metrics(loop), CollectorRegistry()
     registry.register(metrics)
     try:
-        server, _ = start_http_server(int(port), host, registry)
+        server, _ = start_http_server(port, host, registry)
     except OSError as error:
         raise RunError(f"cannot serve metrics on {host}:{port}: {(error.strerror or '').lower()}") from None
     metrics.url = f"http://{host}:{server.server_port}/metrics"

@@ -11,30 +11,49 @@ from typing import Any
 
 import msgpack
 
+from mflqr import __version__
 from mflqr.episode.jobs import Outcome
-from mflqr.loop.events import Entry, Event, Frames, Journalled, ModeChange, Notice, Output, Shutdown, Ticked, Timer
+from mflqr.loop.events import (
+    Entry,
+    Event,
+    Frames,
+    Journalled,
+    ModeChange,
+    Notice,
+    Order,
+    Output,
+    Shutdown,
+    Ticked,
+    Timer,
+)
 from mflqr.loop.machine import Loop
 from mflqr.runtime.children import start_child
 from mflqr.store import checkpoint
 
 FLUSH_SECONDS, FLUSH_BYTES = 0.1, 2**17
 PIPE_BYTES, MOST_WAITING = 2**20, 2**25  # past that many bytes behind the pipe, ticks are dropped
-PATIENCE = 10.0  # seconds that the far end gets to finish
+PATIENCE = 30.0  # seconds that the far end gets to finish
 RESUMED = "the recording is being written again"
 
 
 class Recorder:
     """Fleets of up to `agents` are recorded whole, with every event. Of larger ones it keeps that many agents."""
 
-    def __init__(self, loop: Loop, folder: Path, problem: str, agents: int, file_bytes: float) -> None:
+    def __init__(self, loop: Loop, folder: Path, problem: str, agents: int, file_bytes: float, limit: float) -> None:
         self._counts: Counter[str] = loop.counts
         self._packer, self._ticks = msgpack.Packer(autoreset=False), 0
         self._rows, self._replayable = slice(agents), loop.setup.agents <= agents
-        self._arguments, self._behind = (str(folder), str(int(file_bytes))), False
+        self._folder, self._behind = str(folder), False
         setup, clock = loop.setup, asyncio.get_running_loop()
         self._opening = {
             "problem": problem,
+            "mflqr": __version__,
             "shadow": loop.shadow,
+            "approve": setup.approve,
+            "agents": setup.agents,
+            "file_bytes": int(file_bytes),
+            "limit": int(limit),
+            "input_setpoints": setup.inputs.setpoints.tolist(),
             "memory": checkpoint.packed(loop.first_memory),
             "replayable": self._replayable,
             "states": setup.states.names,
@@ -48,7 +67,7 @@ class Recorder:
 
     async def open(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._process = await start_child("mflqr.runtime.scribe", *self._arguments)
+        self._process = await start_child("mflqr.runtime.scribe", self._folder)
         assert self._process.stdin is not None
         self._pipe = self._process.stdin.transport
         with suppress(OSError, AttributeError):  # Linux only
@@ -60,6 +79,8 @@ class Recorder:
         pack = self._packer.pack
         if self._replayable and event is not None:
             pack(("event", now, *_fields(event)))
+        if isinstance(event, Shutdown):
+            pack(("end", now, {"reason": event.reason}))
         for output in outputs:
             if type(output) is Ticked:
                 self._ticks += 1
@@ -70,7 +91,8 @@ class Recorder:
                 pack(("mode", now, vars(output)))
             elif isinstance(output, Notice):
                 pack(("notice", now, vars(output)))
-        if len(self._packer.getbuffer()) >= FLUSH_BYTES:
+        is_between_ticks = bool(outputs) and type(outputs[-1]) is Ticked
+        if len(self._packer.getbuffer()) >= FLUSH_BYTES * (1 if is_between_ticks else 16):
             self._flush()
 
     async def close(self) -> None:
@@ -100,6 +122,7 @@ class Recorder:
         )
 
     def _flush(self) -> None:
+        self._packer.pack(None)  # the end of a batch
         data, ticks, self._ticks, was_behind = self._packer.bytes(), self._ticks, 0, self._behind
         self._packer.reset()
         self._behind = self._pipe.is_closing() or self._pipe.get_write_buffer_size() > MOST_WAITING / (1 + was_behind)
@@ -141,6 +164,8 @@ def _fields(event: Event) -> tuple[Any, ...]:
         return "outcome", event.job, event.abandoned
     if isinstance(event, Journalled):
         return "journalled", event.written
+    if isinstance(event, Order):
+        return "order", event.action, event.arguments, event.time
     if isinstance(event, Shutdown):
         return "shutdown", event.reason
     return ("timer",) if isinstance(event, Timer) else (type(event).__name__.lower(),)

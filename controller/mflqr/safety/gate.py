@@ -32,6 +32,8 @@ class Verdict(StrEnum):
     PROVEN = "proven"
     IN_DOUBT = "in doubt"
     REVERTED = "reverted"
+    ROLLED_BACK = "rolled back"
+    ORDERED = "ordered"
     WITHDRAWN = "withdrawn"
     SET_ASIDE = "set aside"
     TAKEN_BACK = "taken back"

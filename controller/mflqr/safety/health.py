@@ -7,6 +7,7 @@
 | outside | a state passes its limit | it has been within its limits for a while |
 | frozen | a reading stands still; the device is let go | the reading moves again |
 | lost | it stays outside its limits and comes no nearer; the device is let go | as for outside |
+| released | an operator lets it go | an operator takes it back |
 """
 
 from collections import Counter
@@ -33,6 +34,7 @@ class Condition(IntEnum):
     OUTSIDE = 3
     FROZEN = 4
     LOST = 5
+    RELEASED = 6
 
 
 class Change(NamedTuple):
@@ -54,6 +56,7 @@ class Health:
         self._odd, self.conditions = np.zeros(agents, dtype=int), np.zeros(agents, dtype=int)
         self._ticks_outside, self._ticks_to_recover, self._peak = np.zeros((3, agents))
         self._lost, self._broken_limit = np.zeros(agents, dtype=bool), np.zeros(agents, dtype=int)
+        self._released: list[int] = []
         self._changes: list[Change] = []
         self._episodes: Counter[int] = Counter()  # of trouble, for each agent
         self.aside: Mask | None = None
@@ -92,6 +95,11 @@ class Health:
         self._odd[list(odd)] = Condition.ODD
         self._update()
 
+    def set_released(self, released: tuple[int, ...]) -> None:
+        """The caller tells of them."""
+        self._released = list(released)
+        self._update()
+
     def forgive_limits(self) -> None:
         """An operator has cleared a stop, so each device gets its patience again."""
         self._lost[:], self._ticks_outside[:] = False, 0
@@ -119,7 +127,9 @@ class Health:
         conditions[self._ticks_to_recover > 0] = Condition.OUTSIDE
         conditions[self._frozen.any(axis=1)] = Condition.FROZEN
         conditions[self._lost] = Condition.LOST
-        changed = (conditions != self.conditions) & (np.maximum(conditions, self.conditions) > Condition.ODD)
+        conditions[self._released] = Condition.RELEASED
+        higher = np.maximum(conditions, self.conditions)
+        changed = (conditions != self.conditions) & (higher > Condition.ODD) & (higher < Condition.RELEASED)
         self.conditions = conditions
         self.aside = conditions > Condition.SOUND if conditions.any() else None
         self.let_go = conditions >= Condition.FROZEN if conditions.max() >= Condition.FROZEN else None

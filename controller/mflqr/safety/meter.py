@@ -56,7 +56,7 @@ class CostMeter:
         """Whether this change of the setpoints alone costs some agent more than its recent ticks did."""
         n = change.shape[1]
         costs = energy(change, self._own[:n, :n]) + energy(column_mean(change), self._bar[:n, :n])
-        return self._levels is not None and bool((costs > np.maximum(self._levels, self._levels.mean())).any())
+        return self._levels is None or bool((costs > np.maximum(self._levels, self._levels.mean())).any())
 
 
 class Envelope:

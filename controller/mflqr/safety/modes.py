@@ -1,9 +1,10 @@
 """The controller's modes, and every transition between them.
 
-A run waits for its fleet, then learns. When the episodes are spent, and no gain is on trial, it holds its gain.
-An alarm stops the probes and falls back to the best gain that still holds. Stale data are then dropped and the plant
-is learned again. Only if no gain holds the plant does the controller let go, and it stays so until an operator
-clears it. A shadow run only waits and shadows. A trigger that the table does not list for a mode changes nothing.
+A run waits for its fleet, then learns. When the episodes are spent, and no gain is on trial, it holds its gain. An
+alarm stops the probes and falls back to the best gain that still holds. Stale data are then dropped and the plant is
+learned again. Only if no gain holds the plant, or by order, does the controller let go, and it stays so until an
+operator clears it. A shadow run only waits and shadows. A trigger that the table does not list for a mode changes
+nothing.
 """
 
 from enum import StrEnum, auto
@@ -38,6 +39,7 @@ class Trigger(StrEnum):
     CERTIFIED = auto()
     HELD = auto()  # no gain was certified in time, and the one in use holds the plant
     FAILED = auto()
+    HALTED = auto()  # by an operator
     CLEARED = auto()
 
 
@@ -45,28 +47,33 @@ TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
     Mode.WAITING: {
         Trigger.QUORUM_MET: Mode.LEARNING,
         Trigger.OVERHEARD: Mode.SHADOWING,
+        Trigger.HALTED: Mode.STOPPED,
     },
     Mode.LEARNING: {
         Trigger.EPISODES_SPENT: Mode.HOLDING,
         Trigger.ALARM: Mode.FALLBACK,
         Trigger.QUORUM_LOST: Mode.WAITING,
         Trigger.FAILED: Mode.STOPPED,
+        Trigger.HALTED: Mode.STOPPED,
     },
     Mode.HOLDING: {
         Trigger.ALARM: Mode.FALLBACK,
         Trigger.QUORUM_LOST: Mode.WAITING,
         Trigger.FAILED: Mode.STOPPED,
+        Trigger.HALTED: Mode.STOPPED,
     },
     Mode.FALLBACK: {
         Trigger.SETTLED: Mode.RELEARNING,
         Trigger.QUORUM_LOST: Mode.WAITING,
         Trigger.FAILED: Mode.STOPPED,
+        Trigger.HALTED: Mode.STOPPED,
     },
     Mode.RELEARNING: {
         Trigger.CERTIFIED: Mode.LEARNING,
         Trigger.HELD: Mode.LEARNING,
         Trigger.QUORUM_LOST: Mode.WAITING,
         Trigger.FAILED: Mode.STOPPED,
+        Trigger.HALTED: Mode.STOPPED,
     },
     Mode.STOPPED: {
         Trigger.CLEARED: Mode.WAITING,

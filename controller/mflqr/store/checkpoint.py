@@ -22,7 +22,7 @@ from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
-from mflqr.loop.memory import Memory, Proven
+from mflqr.loop.memory import Memory, Proven, Waiting
 from mflqr.safety.comparison import Ratio
 from mflqr.safety.meter import Worst
 from mflqr.safety.noise_check import NoiseFinding
@@ -115,6 +115,7 @@ LEARNED = Record(
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
 RATIO, WORST = Record(Ratio, ("logarithm", "variance", "freedom")), Record(Worst, ("fleet", "agent"))
+PLAN = Record(Plan, ("steps", "settling", "distance", "rescue", "bursty"))
 RUN = Record(
     Memory,
     (
@@ -122,11 +123,13 @@ RUN = Record(
         *("entries", "jobs", "episodes", "learning_ticks"),
         *("compared", "reach", "failures", "next_trial", "start_holds", "spent", "unlearned"),
         *("probe_sizes", "mean_share", "fade", "first_uncertainty"),
+        *("paused", "held", "released"),
     ),
     {
         "learned": LEARNED,
         "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version")),
-        "plan": Record(Plan, ("steps", "settling", "distance", "rescue", "bursty")),
+        "plan": PLAN,
+        "waiting": Record(Waiting, ("gain", "policy", "figures", "reason", "step"), {"plan": PLAN}, {"gain": "K"}),
         "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
         "measured": RATIO,
         "worst": WORST,

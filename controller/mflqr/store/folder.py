@@ -1,6 +1,5 @@
 """The folder that a run writes, and carries on from. docs/runs.md lists its files."""
 
-import fcntl
 import json
 import os
 from collections.abc import Callable
@@ -9,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mflqr import __version__
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.events import Entry
 from mflqr.loop.memory import Memory, Proven
-from mflqr.store import checkpoint
+from mflqr.store import checkpoint, locks
 
 FORMAT = 1
 ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "run.toml", "gains.jsonl", "gains.torn"
@@ -59,6 +59,10 @@ class StoredRun:
                 raise RunError(f"{path} has format version {version}, and this release reads up to {journal.FORMAT}")
         return lines
 
+    @property
+    def is_running(self) -> bool:
+        return locks.is_held(self.path)
+
     def latch(self) -> str | None:
         try:
             return (self.path / LATCH).read_text(encoding="utf-8", errors="replace").strip() or "a stop was latched"
@@ -88,6 +92,8 @@ class StoredRun:
             memory.measured = memory.unlearned = None  # a learned gain, of whose cost the checkpoint has no measure
         if memory.plan is not None:
             memory.proven = Proven(journal.gain(proven), proven["policy"], journal.certificate(proven), memory.measured)
+        if memory.waiting is not None and any(each.get("approved") == memory.waiting.policy for each in lines):
+            memory.waiting = None
         memory.latched = self.latch()
         return memory
 
@@ -98,12 +104,8 @@ class RunFolder:
     def __init__(self, path: Path, problem: str, shadow: bool, check_problem: Callable[[Path], None]) -> None:
         self.path = path
         path.mkdir(parents=True, exist_ok=True)
-        self._lock = os.open(path, os.O_RDONLY)
+        self._lock = locks.held(path)
         try:
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise RunError(f"{path} is in use by another run") from None
             if not (path / ABOUT).exists():
                 self._begin(problem, shadow)
             stored = StoredRun.at(path)
@@ -114,8 +116,11 @@ class RunFolder:
             self.memory = stored.memory()
             self._journal = (path / JOURNAL).open("ab", buffering=0)
             self._set_torn_line_aside()
+            self._sync_names()
         except BaseException:
-            os.close(self._lock)
+            self._lock.release()
+            if not (path / ABOUT).exists():
+                locks.remove(path)
             raise
 
     def write(self, entry: Entry) -> None:
@@ -131,6 +136,8 @@ class RunFolder:
             raise
 
     def save(self, memory: Memory) -> None:
+        """A checkpoint follows each change of the latch, and takes that to the disk too."""
+        self.sync_latch()
         self._replace(CHECKPOINT, checkpoint.packed(memory))
 
     def keep_problem(self, problem: str) -> None:
@@ -144,6 +151,11 @@ class RunFolder:
         else:
             (self.path / LATCH).write_text(reason + "\n", encoding="utf-8")
 
+    def sync_latch(self) -> None:
+        with suppress(FileNotFoundError), (self.path / LATCH).open("rb+") as file:
+            os.fsync(file.fileno())
+        self._sync_names()
+
     def take_clear_request(self) -> bool:
         try:
             (self.path / CLEAR_REQUEST).unlink()
@@ -153,7 +165,7 @@ class RunFolder:
 
     def close(self) -> None:
         self._journal.close()
-        os.close(self._lock)
+        self._lock.release()
 
     def _begin(self, problem: str, shadow: bool) -> None:
         for name in (PROBLEM, JOURNAL, CHECKPOINT, LATCH, RECORDING, REPORT):
@@ -163,7 +175,7 @@ class RunFolder:
             if (self.path / name).exists() and not ours:
                 raise RunError(f"{self.path} is not a run's folder, and its {name} would be lost; give another --out")
         self._replace(PROBLEM, problem.encode())
-        self._replace(ABOUT, json.dumps({"v": FORMAT, "shadow": shadow}).encode() + b"\n")
+        self._replace(ABOUT, json.dumps({"v": FORMAT, "shadow": shadow, "mflqr": __version__}).encode() + b"\n")
 
     def _set_torn_line_aside(self) -> None:
         whole, newline, torn = (self.path / JOURNAL).read_bytes().rpartition(b"\n")
@@ -180,4 +192,13 @@ class RunFolder:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self.path / name)
-        os.fsync(self._lock)
+        self._sync_names()
+
+    def _sync_names(self) -> None:
+        """So that a new file is still in the folder after a power cut. Windows has no such call, and needs none."""
+        if os.name == "posix":
+            folder = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

@@ -1,0 +1,120 @@
+"""`mflqr ctl` and `mflqr gain`."""
+
+import json
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from mflqr.commands import folders
+from mflqr.commands.terminal import new_console
+from mflqr.errors import RunError
+from mflqr.loop import journal
+from mflqr.operator import mailbox
+from mflqr.operator.advice import REMEDIES
+from mflqr.operator.status import described
+from mflqr.operator.words import action_of
+from mflqr.store.folder import CLEAR_REQUEST, StoredRun
+
+SHOWN_ALARMS = 5
+
+
+def ctl(path: Path, words: list[str], as_json: bool) -> None:
+    run, (action, _) = StoredRun.at(path), action_of(words or ["status"])
+    if run.is_running:
+        answer = mailbox.send(path, words or ["status"])
+    elif action == "status":
+        answer = {"ok": True, "status": _at_rest(run)}
+    elif action == "clear":
+        clear(path)
+        return
+    else:
+        raise RunError(f"no run is using {path}, so there is nobody to give that order to")
+    if not answer["ok"]:
+        raise RunError(answer["text"])
+    if as_json:
+        print(json.dumps(answer.get("status", answer)))
+    elif action == "status":
+        _show(answer["status"])
+    else:
+        new_console().print(f"{answer['text'][0].upper()}{answer['text'][1:]}.")
+
+
+def clear(folder: Path) -> None:
+    latched = StoredRun.at(folder).latch()
+    (folder / CLEAR_REQUEST).touch()  # in any case: a run may have been unable to write its latch
+    print("The stop is cleared as soon as the run sees this." if latched else "The folder shows no latched stop.")
+
+
+def _at_rest(run: StoredRun) -> dict[str, Any]:
+    lines, latch = run.journal(), run.latch()
+    gain = (
+        described(journal.standing(lines, run.shadow), folders.problem_of(run).setup.timing.period) if lines else None
+    )
+    state = {
+        "running": False,
+        "mode": "stopped" if latch else "ended",
+        "reason": latch,
+        "words": "Not running",
+        "gain": gain,
+    }
+    return state | {"next": f"It was stopped: {latch}. {REMEDIES['stopped']}" if latch else ""}
+
+
+def _show(status: dict[str, Any]) -> None:
+    console, gain = new_console(), status["gain"]
+    console.print(f"{status['words']} ({status['mode']})", style="bold")
+    rows = {}
+    if status["running"]:
+        counts, aside = status["counts"], [f"agent {agent} is {name}" for agent, name in status["devices"].items()]
+        rows["since"] = status["reason"]
+        rows["fleet"] = f"{status['present']:,} of {status['agents']:,} agents at tick {status['tick'] or 0:,}"
+        rows["devices"] = ", ".join(aside[:12]) + ", …" * (len(aside) > 12)
+        rows["link"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+    if gain is not None:
+        rows["gain"] = f"{gain['number']}, {gain['state']}"
+    if gain is not None and gain["radius"] is not None:
+        rows["gain"] += f"; radius {gain['stability']}; measured saving on the start {gain['measured']}"
+    if candidate := status.get("candidate"):
+        rows["candidate"] = (
+            f"{candidate['number']}; predicted saving {candidate['predicted']}; radius {candidate['stability']}"
+        )
+        rows["its gain"] = "; ".join(
+            f"{key} = {[[float(f'{v:.4g}') for v in row] for row in candidate[key]]}" for key in ("F", "F_bar")
+        )
+    rows["earlier"] = ", ".join(f"{each['number']} ({each['state']})" for each in status.get("gains", [])[-9:-1])
+    rows["to do"] = status["next"]
+    for name, text in rows.items():
+        if text:
+            console.print(f"  {name:<10} {text}")
+    for alarm in status.get("alarms", [])[-SHOWN_ALARMS:]:
+        console.print(
+            f"  {datetime.fromtimestamp(alarm['time']):%H:%M:%S}   {alarm['text']}. {alarm['remedy']}", style="yellow"
+        )
+
+
+def gain(path: Path, kind: str, out: Path | None, number: int | None) -> None:
+    from mflqr.export.law import WholeLaw
+
+    law = WholeLaw.of(path, number)
+    if kind == "mat":
+        from mflqr.export.matlab import as_mat
+
+        data, out = as_mat(law.fields()), out or path / f"gain-{law.line['policy']}.mat"
+    elif kind == "c":
+        from mflqr.export.c_source import as_c
+
+        data = as_c(law).encode()
+    else:
+        data = json.dumps(law.fields(), indent=1).encode() + b"\n"
+    notes = new_console(stderr=True)
+    if out is None:
+        sys.stdout.buffer.write(data)
+    elif out.exists() and not (out.parent == path and out.name.startswith("gain-")):
+        raise RunError(f"{out}: file exists")
+    else:
+        out.write_bytes(data)
+        print(f"Wrote gain {law.line['policy']} to {out}")
+    if law.line.get("trial") != journal.PASSED and law.line["verdict"] not in ("start", "reverted", "rolled back"):
+        notes.print(f"note: no trial on the plant has proven this gain; its verdict is {law.line['verdict']}")
+    notes.print(f"note: {law.caution}")

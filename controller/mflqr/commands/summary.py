@@ -1,0 +1,61 @@
+"""What a run says when it ends: the gain, its measured saving, and what to do next."""
+
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from mflqr.commands.display import show_law
+from mflqr.episode.reasons import named
+from mflqr.loop import journal
+from mflqr.loop.ledger import Ledger
+from mflqr.loop.machine import Loop
+from mflqr.report.figures import learning_cost_text, rival, saving_text, savings_text, stability_text
+
+
+def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:
+    memory, setup, line = loop.supervisor.memory, loop.setup, journal.standing(lines, loop.shadow)
+    console.print(f"\nThe run has ended after {loop.counts['ticks']:,} ticks.")
+    if "radius" not in line:
+        refusal = next(
+            (each["reason"] for each in reversed(lines) if "episode" in each and each["verdict"] != "certified"), None
+        )
+        first = "No gain is proposed" if loop.shadow else "The gain in use is the start, or has no certificate"
+        console.print(f"{first}{f'. The last refusal: {refusal}' if refusal else ''}.", style="bold")
+    elif loop.shadow:
+        console.print(
+            f"Gain {line['policy']} is proposed. "
+            f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}.",
+            style="bold",
+        )
+    else:
+        state = (
+            "still on trial" if memory.plan else "proven" if line["verdict"] != "rolled back" else "in use, by order"
+        )
+        console.print(f"Gain {memory.policy} is {state}. Its saving on the start: {savings_text(line)}.", style="bold")
+    if "radius" in line:
+        show_law(console, line)
+        console.print(f"  Its mean-square radius is {stability_text(line, setup.timing.period)}.")
+    if memory.spent:
+        console.print(
+            f"The cost of the run so far, with its probes and trials: {learning_cost_text(Ledger(memory).multiple)}."
+        )
+    if aside := lines[-1].get("on_start"):
+        console.print(f"Set aside: {named(aside)}.", style="yellow")
+    console.print("Next:")
+    for command, purpose in _next_steps(loop, "radius" in line, path):
+        console.print(f"  {command:<{len(str(path)) + 30}} {purpose}")
+
+
+def _next_steps(loop: Loop, is_certified: bool, path: Path) -> list[tuple[str, str]]:
+    memory, steps = loop.supervisor.memory, [(f"mflqr report {path}", "to see what happened")]
+    if memory.latched:
+        steps.append((f"mflqr clear {path}", f"once you have found the cause of the stop: {memory.latched}"))
+    if loop.shadow:
+        return steps + [(f"mflqr run FILE --start-from {path}", "to try the proposal on the rig")] * is_certified
+    if is_certified and memory.plan is None:
+        steps.append((f"mflqr gain {path}", "to take the gain away, also with --format c or mat"))
+    why = (
+        "and then approve or reject the candidate" if memory.waiting else "and finish the trial" if memory.plan else ""
+    )
+    return [*steps, (f"mflqr run FILE --out {path}", f"to carry on {why}".strip())]

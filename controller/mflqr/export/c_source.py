@@ -1,0 +1,101 @@
+"""The law as one C99 file that needs no library."""
+
+import re
+import textwrap
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from mflqr.export.law import WholeLaw
+from mflqr.report.figures import savings_text, stability_text
+from mflqr.theory.arx import AVERAGE_POLES
+from mflqr.theory.classes import blocks_of
+
+UNLIMITED = 1e308
+
+
+def as_c(law: WholeLaw) -> str:
+    setup, registers, columns = law.setup, law.setup.registers, law.setup.registers.columns
+    limits, rate, m = setup.safety.inputs, setup.safety.rate, registers.m
+    bounds = [
+        -np.inf if limits is None else limits.low,
+        np.inf if limits is None else limits.high,
+        np.inf if rate is None else rate,
+    ]
+    ratings = np.hstack([each.sizes(setup.agents) for each in setup.signals])
+    setpoints = setup.states.setpoints if law.setpoints is None else law.setpoints
+    agents = np.stack([law.classes.of_agents(setup.agents), np.isin(np.arange(setup.agents), law.aside)], axis=1)
+    tables = {
+        "GAIN": np.array([blocks_of(K, m) for K in (law.K, law.start)]),
+        "NOMINAL": np.concatenate([each.setpoints for each in setup.signals]),
+        "POLES": np.array(AVERAGE_POLES),
+        "SETPOINTS": _by_agent(setpoints),
+        "RATINGS": _by_agent(ratings),
+        "LIMITS": _by_agent(
+            np.stack(np.broadcast_arrays(*bounds, np.zeros((1, m)))[:3], axis=1).clip(-UNLIMITED, UNLIMITED)
+        ),
+    }
+    whole_tables = {
+        "MEMBER": _by_agent(agents),
+        "SHARED": np.isin(np.arange(registers.n), setup.shared),
+        "HELD": np.array([*registers.held, 0]),
+    }
+    sizes = {"AGENTS": setup.agents, "STATES": registers.n, "INPUTS": m, "DISTURBANCES": registers.disturbances}
+    sizes |= {
+        "CLASSES": law.classes.count,
+        "INTEGRATORS": len(registers.held),
+        "DELAY": registers.delay,
+        "LAGS": registers.history,
+    }
+    sizes |= {
+        "COLUMNS": registers.width,
+        "AT_R": columns["F_r"].start,
+        "AT_D": columns["F_d"].start,
+        "AT_ONE": columns["offset"].start,
+    }
+    return Template(Path(__file__).with_name("law.c.in").read_text(encoding="utf-8")).substitute(
+        about=_comment(law),
+        sizes="\n".join(f"#define MFLQR_{name} {size}" for name, size in sizes.items()),
+        hold_ticks=repr(float(registers.hold_ticks)),
+        tables="\n".join(
+            [
+                *(_table("double", *each) for each in tables.items()),
+                *(_table("int", *each) for each in whole_tables.items()),
+            ]
+        ),
+    )
+
+
+def _by_agent(rows: np.ndarray) -> np.ndarray:
+    """One row, if all agents have the same."""
+    rows = np.atleast_2d(rows)
+    return rows[:1] if (rows == rows[0]).all() else rows
+
+
+def _table(kind: str, name: str, values: np.ndarray) -> str:
+    text = repr(values.astype(float if kind == "double" else int).tolist()).replace("[", "{").replace("]", "}")
+    body = "\n".join(
+        textwrap.wrap(
+            text, 116, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+        )
+    )
+    return f"static const {kind} MFLQR_{name}{''.join(f'[{size}]' for size in values.shape)} =\n{body};"
+
+
+def _comment(law: WholeLaw) -> str:
+    setup, line = law.setup, law.line
+    parts = [f"Gain {line['policy']} of the mflqr run {law.about['run']}.", law.caution]
+    if "radius" in line:
+        parts.append(
+            f"Its mean-square radius: {stability_text(line, setup.timing.period)}. "
+            f"Its saving on the start: {savings_text(line)}."
+        )
+    parts.append(
+        f"Call mflqr_step every {setup.timing.period:g} s." if setup.timing.period else "Call mflqr_step on every tick."
+    )
+    for letter, signals in zip("xud", setup.signals, strict=True):
+        named = (f"{name} ({unit})" if unit else name for name, unit in zip(signals.names, signals.units, strict=True))
+        parts += [f"{letter} = [{', '.join(named)}]"] * bool(signals.names)
+    safe = (re.sub(r"[*\\?]|[^\w -~°±]", "_", part) for part in parts)  # a name must not end the comment
+    return "\n".join(f" * {row}" for part in safe for row in textwrap.wrap(part, 114))

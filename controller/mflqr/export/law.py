@@ -1,0 +1,171 @@
+"""The whole law of a run, with all that is needed to apply it somewhere else."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mflqr.errors import RunError
+from mflqr.loop import journal
+from mflqr.loop.resume import resumed
+from mflqr.problem.problem import read_fleet
+from mflqr.safety.settings import Limits
+from mflqr.setup import Setup, Signals
+from mflqr.store.folder import PROBLEM, StoredRun
+from mflqr.theory.arx import AVERAGE_POLES
+from mflqr.theory.classes import Classes, blocks_of
+from mflqr.theory.model import DEVIATION, MEAN, Array
+from mflqr.theory.named_gain import named_parts
+from mflqr.theory.registers import Kind, Slot
+
+FORMAT = 1
+MATERIAL = 0.05  # of an input's gain; a smaller part on the mean is called slight
+EVIDENCE = ("verdict", "reason", *journal.CERTIFICATE, "trial", "measured", "unseen")
+
+
+@dataclass(frozen=True, eq=False)
+class WholeLaw:
+    setup: Setup  # whose registers are as wide as the gain needs
+    classes: Classes
+    K: Array
+    start: Array  # which drives the agents that are set aside
+    aside: list[int]
+    setpoints: Array | None  # each agent's, in the plant's terms, if any has moved
+    line: dict[str, Any]
+    about: dict[str, Any]
+
+    @classmethod
+    def of(cls, path: Path, number: int | None = None) -> "WholeLaw":
+        """The gain in use, a shadow run's proposal, or the gain on that line of the journal."""
+        run = StoredRun.at(path)
+        lines, memory, setup = run.journal(), run.memory(), read_fleet(path / PROBLEM).setup
+        if memory is None:
+            raise RunError(f"{path} has no gain yet")
+        if number is not None and number >= len(lines):
+            raise RunError(f"the journal of {path} has no line {number}")
+        line = journal.standing(lines, run.shadow) if number is None else journal.with_its_trials(lines, number)
+        if run.shadow and number is None and line["verdict"] != "certified":
+            raise RunError(f"{path} proposes no gain: {lines[-1]['reason']}")
+        lags = max(len(line.get("H", [[]])[0]) // setup.registers.signals - len(AVERAGE_POLES), int("H" in line))
+        setup = replace(setup, registers=setup.registers.with_history(lags))
+        setup = replace(setup, start=setup.registers.refitted(setup.start))
+        memory = resumed(
+            replace(memory, K=journal.gain(line), earlier=(), compared=None, proven=None, waiting=None), setup
+        )
+        start = memory.classes.spread(setup.start, setup.start) if memory.start_holds else memory.K
+        setpoints = None if memory.setpoints is None else setup.states.to_plant(memory.setpoints)
+        about = {
+            "run": path.resolve().name,
+            "gain": line["policy"],
+            "is_proposal": run.shadow,
+            "stopped": memory.latched,
+        }
+        return cls(setup, memory.classes, memory.K, start, lines[-1].get("on_start", []), setpoints, line, about)
+
+    @property
+    def caution(self) -> str:
+        """Whether a device can apply the law by itself, in plain words."""
+        registers, setup = self.setup.registers, self.setup
+        blocks = blocks_of(self.K, registers.m)[..., registers.columns["F"]]
+        own = np.array([blocks[DEVIATION, group, :, group] for group in range(self.classes.count)])
+        on_means = blocks[MEAN].sum(axis=2)
+        share = np.abs(on_means - own).max(axis=(0, 1)) / (
+            np.abs(np.array([own, on_means])).max(axis=(0, 1, 2)) + 1e-300
+        )
+        others = [part for part in ("G", "F_d", "offset", "H") if part in self.line]
+        rest = f" It also has {', '.join(others)}, so F and F_bar are not all of it." * bool(others)
+        if not self.needs_mean:
+            return "The law does not need the fleet's mean: each device can apply it alone." + rest
+        shared = [setup.states.names[state] for state in setup.shared if share[state] > MATERIAL]
+        names = [name for name, part in zip(setup.states.names, share, strict=True) if part > MATERIAL]
+        if not names:
+            return "The law uses the fleet's mean, though F_bar is slight. Only the whole law is certified." + rest
+        text = (
+            f"The law needs the fleet's mean: much of its gain on {', '.join(names)} is in F_bar, "
+            "and firmware that copies F alone loses it."
+        )
+        return (
+            text
+            + f" All devices share {', '.join(shared)}, so there each can apply F + F_bar to its own reading."
+            * bool(shared)
+            + rest
+        )
+
+    @property
+    def needs_mean(self) -> bool:
+        difference = blocks_of(self.K[MEAN : MEAN + 1].repeat(2, axis=0) - self.K, self.setup.registers.m)[
+            DEVIATION
+        ].copy()
+        difference[..., self.setup.registers.columns["offset"]] = 0.0
+        return self.setup.agents > 1 and bool(difference.any())
+
+    def fields(self) -> dict[str, Any]:
+        """As JSON has it. docs/operating.md describes each."""
+        setup, registers = self.setup, self.setup.registers
+        names = [name for signals in setup.signals for name in signals.names]
+        fields = {"v": FORMAT, **self.about, **named_parts(self.K, registers, self.classes)}
+        fields |= {
+            "needs_mean": self.needs_mean,
+            "note": self.caution,
+            "agents": setup.agents,
+            "period": setup.timing.period or None,
+        }
+        fields |= {
+            "states": _signals(setup.states, setup.safety.states),
+            "inputs": _signals(setup.inputs, setup.safety.inputs),
+        }
+        fields["disturbances"] = _signals(setup.disturbances, None)
+        if setup.safety.rate is not None:
+            fields["inputs"]["rate"] = _finite(
+                setup.safety.rate * (1.0 if setup.inputs.ratings is None else setup.inputs.ratings)
+            )
+        fields["shared"] = [names[state] for state in setup.shared]
+        columns = {
+            part: [
+                _label(slot, names, registers.delay * registers.is_input(slot.signal) * (part == "H"))
+                for slot in registers.parts[part]
+            ]
+            for part in ("G", "H")
+        }
+        fields["registers"] = {
+            "hold_ticks": registers.hold_ticks,
+            "delay": registers.delay,
+            "average_poles": AVERAGE_POLES,
+            **columns,
+        }
+        optional = {
+            "labels": None if self.classes.labels is None else self.classes.labels.tolist(),
+            "setpoints": None if self.setpoints is None else self.setpoints.tolist(),
+            "on_start": self.aside or None,
+            "start": named_parts(self.start, registers, self.classes) if self.aside else None,
+        }
+        evidence = {key: value for key, value in self.line.items() if key.startswith(EVIDENCE) and key != "unseen"}
+        return fields | {key: value for key, value in optional.items() if value is not None} | {"evidence": evidence}
+
+
+def _signals(signals: Signals, limits: Limits | None) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "names": list(signals.names),
+        "units": list(signals.units),
+        "setpoints": signals.setpoints.tolist(),
+    }
+    if limits is not None:
+        fields |= {"min": _finite(signals.to_plant(limits.low)), "max": _finite(signals.to_plant(limits.high))}
+    return fields | ({} if signals.ratings is None else {"ratings": signals.ratings.tolist()})
+
+
+def _finite(rows: Array) -> Any:
+    """One row, or one for each agent. JSON has no infinity."""
+    rows = np.atleast_2d(rows)
+    listed = np.where(np.isfinite(rows), rows, None).tolist()  # type: ignore[call-overload]
+    return listed[0] if len(listed) == 1 else listed
+
+
+def _label(slot: Slot, names: list[str], delay: int) -> str:
+    name = names[slot.signal]
+    if slot.kind is Kind.SAMPLE:
+        return f"{name}(t-{slot.age - delay})"
+    return (
+        f"integrator of {name}" if slot.kind is Kind.INTEGRATOR else f"{('quick', 'slow')[slot.age]} average of {name}"
+    )

@@ -1,0 +1,105 @@
+"""An operator's words as an order for the loop. `mflqr ctl` and the page's API both speak these."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mflqr.errors import RunError
+from mflqr.loop import journal
+from mflqr.setup import Setup
+
+USAGE = {
+    "status": "status",
+    "pause": "pause",
+    "resume": "resume",
+    "approve": "approve [N]",
+    "reject": "reject [N]",
+    "rollback": "rollback [N | start]",
+    "setpoint": "setpoint STATE VALUE [AGENT…]",
+    "let-go": "let-go AGENT…",
+    "take-back": "take-back AGENT…",
+    "stop": "stop",
+    "clear": "clear",
+}
+START = {"policy": 0, "verdict": "start"}  # stands for the start as the problem file now has it
+Lines = list[dict[str, Any]]
+
+
+def action_of(words: Sequence[str]) -> tuple[str, list[str]]:
+    """Also for "let go" and "roll back" in two words."""
+    for count in (2, 1):
+        joined = "".join(words[:count]).lower().replace("-", "").replace("_", "")
+        if action := next((action for action in USAGE if action.replace("-", "") == joined), None):
+            return action, list(words[count:])
+    raise RunError(f"there is no order {' '.join(words)[:40]!r}; there are {', '.join(USAGE.values())}")
+
+
+def arguments_of(action: str, words: list[str], setup: Setup, lines: Callable[[], Lines]) -> tuple[Any, ...]:
+    if action in ("approve", "reject") and len(words) <= 1:
+        return tuple(map(_number, words))
+    if action == "rollback" and len(words) <= 1:
+        return (_earlier_gain(lines(), words[0] if words else None),)
+    if action == "setpoint" and len(words) >= 2 - (setup.known.n == 1):
+        return _setpoint(words, setup)
+    if action in ("let-go", "take-back") and (agents := _agents(words, setup)):
+        return (agents,)
+    if words or " " in USAGE[action]:
+        raise RunError(f"write it as: {USAGE[action]}")
+    return ()
+
+
+def was_used(line: dict[str, Any], lines: Lines) -> bool:
+    is_withdrawn = any(later.get("withdraws") == line["policy"] for later in lines[line["policy"] :][:10])
+    return line["verdict"] == "start" or (line["applied"] and not is_withdrawn)
+
+
+def _earlier_gain(lines: Lines, word: str | None) -> dict[str, Any]:
+    """With no word, it is the gain before the one in use, leaving out those that failed their trials."""
+    if word is None:
+        now, proven = (
+            journal.standing(lines, False),
+            {line.get("about") for line in lines if line.get("trial") == journal.PASSED},
+        )
+        before = [line for line in lines[: now["policy"]] if line["policy"] in proven]
+        same = [at for at, line in enumerate(before) if (line["F"], line["F_bar"]) == (now["F"], now["F_bar"])]
+        before = before[: min(same, default=len(before))] if "radius" in now else []
+        return journal.with_its_trials(lines, before[-1]["policy"]) if before else START
+    if word.lower() == "start":
+        return START
+    if (number := _number(word)) >= len(lines):
+        raise RunError(f"the journal has no line {number}")
+    line = journal.with_its_trials(lines, lines[number].get("about", number))
+    if not was_used(line, lines):
+        raise RunError(
+            f"line {number} of the journal is no gain that was ever in use; its verdict is {line['verdict']}"
+        )
+    return line
+
+
+def _setpoint(words: list[str], setup: Setup) -> tuple[int, float, list[int]]:
+    names = [name.casefold() for name in setup.states.names]
+    if words[0].casefold() not in names and len(names) == 1 and words[0][:1] in "+-.0123456789":
+        words = [names[0], *words]
+    if words[0].casefold() not in names or len(words) < 2:
+        raise RunError(f"write it as: {USAGE['setpoint']}. The states are {', '.join(setup.states.names)}")
+    try:
+        value = float(words[1])
+    except ValueError:
+        raise RunError(f"{words[1][:40]!r} is not a number") from None
+    return names.index(words[0].casefold()), value, _agents(words[2:], setup)
+
+
+def _agents(words: list[str], setup: Setup) -> list[int]:
+    """Numbers, or ranges such as 4-7."""
+    agents: set[int] = set()
+    for word in (word for word in " ".join(words).replace(",", " ").split() if word.lower() != "agent"):
+        first, _, last = word.partition("-")
+        if not _number(first) <= _number(last or first) < setup.agents:
+            raise RunError(f"there is no agent {word[:40]}; they run from 0 to {setup.agents - 1}")
+        agents.update(range(int(first), int(last or first) + 1))
+    return sorted(agents)
+
+
+def _number(word: str) -> int:
+    if not (word.isascii() and word.isdigit() and len(word) < 12):
+        raise RunError(f"{word[:40]!r} is not a whole number")
+    return int(word)

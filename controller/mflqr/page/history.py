@@ -1,0 +1,59 @@
+"""The last minute of samples, as the page plots it."""
+
+import warnings
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mflqr.safety.health import Condition
+from mflqr.theory.model import Array
+
+MOST_SAMPLES, MOST_VALUES = 600, 2 * 10**7
+HEALTH = (*(condition.name.lower() for condition in Condition), "absent")
+
+
+class _Sample(NamedTuple):
+    time: float
+    cost: float | None
+    values: Array  # (agents, [x; u; r])
+    summary: Array  # the least, the mean and the most of each
+
+
+class History:
+    def __init__(self, about: dict[str, Any]) -> None:
+        self._agents, self._n, self._m = about["agents"], len(about["states"]), len(about["inputs"])
+        self._setpoints = np.array([state["setpoint"] for state in about["states"]])
+        room = MOST_VALUES // (self._agents * (2 * self._n + self._m))
+        self._samples: deque[_Sample] = deque(maxlen=int(np.clip(room, 20, MOST_SAMPLES)))
+        self.health = str(HEALTH.index("absent")) * self._agents  # a digit for each agent
+
+    def add(self, sample: dict[str, Any]) -> None:
+        def rows(key: str, width: int, usual: Any) -> Array:
+            given = usual if sample[key] is None else np.frombuffer(sample[key]).reshape(-1, width)
+            return np.broadcast_to(given, (self._agents, width))
+
+        fresh, present = (np.frombuffer(sample[key], bool) for key in ("fresh", "present"))
+        x = np.where(fresh[:, None], rows("x", self._n, np.nan), np.nan)
+        values = np.hstack([x, rows("u", self._m, np.nan), rows("r", self._n, self._setpoints)])
+        with warnings.catch_warnings(action="ignore"):  # of a signal that nobody has
+            summary = np.array([np.nanmin(values, axis=0), np.nanmean(values, axis=0), np.nanmax(values, axis=0)])
+            self._samples.append(_Sample(sample["time"], sample["cost"], values.astype(np.float32), summary))
+        conditions = np.where(present, np.frombuffer(sample["conditions"], np.uint8), HEALTH.index("absent"))
+        self.health = (conditions + ord("0")).astype(np.uint8).tobytes().decode()
+
+    def series(self, since: float, agent: int | None) -> dict[str, Any]:
+        """Each signal has its `value`: the fleet's mean, or that agent's own. `low` and `high` span the fleet."""
+        samples, n, m = [each for each in self._samples if each.time > since], self._n, self._m
+        low, value, high = (
+            np.reshape([each.summary for each in samples], (-1, 3, 2 * n + m)).transpose(1, 2, 0).tolist()
+        )
+        if agent is not None:
+            value = np.reshape([each.values[agent] for each in samples], (-1, 2 * n + m)).T.tolist()
+        signals = [{"low": low[at], "value": value[at], "high": high[at]} for at in range(n + m)]
+        return {
+            "time": [each.time for each in samples],
+            "cost": [each.cost for each in samples],
+            "states": [signals[at] | {"setpoint": value[n + m + at]} for at in range(n)],
+            "inputs": signals[n:],
+        }

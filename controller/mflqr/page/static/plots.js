@@ -1,0 +1,92 @@
+// The live plots, and the grid of devices.
+
+const BLUE = "#1f6fb2", BAND = "#1f6fb226", GREY = "#566270", RED = "#c0392b";
+const SHOWN_SECONDS = 60, HEIGHT = 150, MOST_PLOTS = 8;
+export const COLOURS = {
+  sound: "#9fcfb3", odd: "#e69f00", stuck: "#d55e00", outside: "#cc79a7",
+  frozen: "#56b4e9", lost: RED, released: "#7d5ba6", absent: "#566270",
+};
+
+class Plot {
+  constructor(parent, title, signal) {
+    this.signal = signal;
+    this.box = parent.appendChild(document.createElement("div"));
+    const line = (stroke, width, dash) => ({ stroke, width, dash, points: { show: false } });
+    const series = [{}, line(BAND, 0), line(BAND, 0), line(BLUE, 1.5), line(GREY, 1), line(RED, 1, [5, 4]), line(RED, 1, [5, 4])];
+    const clock = (_, times) => times.map(time => new Date(1000 * time).toTimeString().slice(0, 8));
+    const axes = [{ size: 28, space: 80, values: clock }, { size: 58, values: (_, ticks) => ticks.map(tick => +tick.toPrecision(6)) }];
+    const options = { title, width: 300, height: HEIGHT, series, axes, bands: [{ series: [1, 2], fill: BAND }] };
+    this.clear();
+    this.chart = new uPlot({ ...options, legend: { show: false }, cursor: { show: false } }, this.data, this.box);
+  }
+
+  clear() {
+    this.data = [[], [], [], [], [], [], []];
+  }
+
+  add(times, found, agent) {
+    const nothing = times.map(() => null);
+    const limit = bounds => times.map(() => (bounds ? bounds[bounds.length > 1 ? agent : 0] ?? null : null));
+    const { min, max } = this.signal;
+    const fresh = [times, found.high, found.low, found.value, found.setpoint, limit(min), limit(max)];
+    const all = this.data.map((column, at) => column.concat(fresh[at] ?? nothing));
+    const first = all[0].findIndex(time => time > all[0].at(-1) - SHOWN_SECONDS);
+    this.data = all.map(column => column.slice(Math.max(first, 0)));
+    if (this.chart.width !== this.box.clientWidth) this.chart.setSize({ width: this.box.clientWidth, height: HEIGHT });
+    this.chart.setData(this.data);
+  }
+}
+
+export class Plots {
+  constructor(parent, fleet) {
+    const plot = signal => new Plot(parent, signal.name + (signal.unit ? ` (${signal.unit})` : ""), signal);
+    this.states = fleet.states.slice(0, MOST_PLOTS).map(plot);
+    this.inputs = fleet.inputs.slice(0, MOST_PLOTS).map(plot);
+    this.cost = new Plot(parent, "the fleet's cost of a tick", {});
+    this.since = 0;
+  }
+
+  clear() {
+    [...this.states, ...this.inputs, this.cost].forEach(plot => plot.clear());
+    this.since = 0;
+  }
+
+  add(series, agent) {
+    this.since = series.time.at(-1) ?? this.since;
+    this.states.forEach((plot, at) => plot.add(series.time, series.states[at], agent));
+    this.inputs.forEach((plot, at) => plot.add(series.time, series.inputs[at], agent));
+    this.cost.add(series.time, { value: series.cost }, agent);
+  }
+}
+
+export class Grid {
+  constructor(canvas, choose) {
+    this.canvas = canvas;
+    canvas.onclick = event => {
+      const agent = Math.floor(event.offsetY / this.side) * this.columns + Math.floor(event.offsetX / this.side);
+      if (agent < this.count) choose(agent);
+    };
+  }
+
+  draw({ names, health }, chosen) {
+    const width = this.canvas.clientWidth, key = `${width} ${chosen} ${health}`;
+    if (key === this.drawn) return;
+    this.drawn = key;
+    this.count = health.length;
+    const side = this.side = Math.max(3, Math.min(34, Math.floor(Math.sqrt(220 * width / this.count))));
+    this.columns = Math.max(1, Math.floor(width / side));
+    this.canvas.width = width * devicePixelRatio;
+    this.canvas.height = Math.ceil(this.count / this.columns) * side * devicePixelRatio;
+    const pen = this.canvas.getContext("2d"), size = side - (side > 12 ? 2 : 1);
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    Object.assign(pen, { textAlign: "center", textBaseline: "middle", font: "12px system-ui", lineWidth: 2 });
+    for (let agent = 0; agent < this.count; agent++) {
+      const x = (agent % this.columns) * side, y = Math.floor(agent / this.columns) * side, name = names[health[agent]];
+      pen.fillStyle = COLOURS[name];
+      pen.fillRect(x, y, size, size);
+      pen.fillStyle = name === "sound" ? "#1c2530" : "#fff";
+      if (side >= 28) pen.fillText(agent, x + size / 2, y + size / 2);
+      if (agent === chosen) pen.strokeRect(x + 1, y + 1, size - 2, size - 2);
+    }
+  }
+}
