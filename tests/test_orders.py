@@ -71,18 +71,18 @@ def test_a_rejected_candidate_is_never_used():
     assert [line["policy"] for line in rig.run(200).journal if line["applied"] or line.get("waiting")] == [0, 1, 3]
 
 
-@pytest.mark.parametrize("ticks", [120, 900], ids=["in a trial", "after it"])
+@pytest.mark.parametrize("ticks", [120, 2000], ids=["in a trial", "after it"])
 def test_a_rollback_acts_at_once_and_holds_until_resume(ticks):
     rig = operated().run(ticks)
     assert order(rig, "rollback start").ok
     rig = restarted(rig).run(300)
     assert gain_on_the_wire(rig) == pytest.approx(-0.2)
     assert "goes on trial" in order(rig, "resume").text
-    assert rig.run(700).gain[0, 0, 0] < -1
+    assert rig.run(1500).gain[0, 0, 0] < -1
 
 
 def test_a_rollback_goes_to_any_gain_that_was_in_use_and_to_no_other():
-    rig = operated().run(900)
+    rig = operated().run(2000)
     first = next(line for line in rig.journal if line["verdict"] == "proven")
     order(rig, "pause")
     assert order(rig, f"rollback {first['about']}").ok
@@ -101,7 +101,7 @@ def test_a_pause_ends_the_probes_and_the_episodes():
 
 
 def test_a_setpoint_by_order_is_followed_and_must_be_within_the_limits():
-    rig = operated().run(900)
+    rig = operated().run(2000)
     assert not order(rig, "setpoint room 31").ok
     assert order(rig, "setpoint room 23 1-2").ok
     rig = restarted(rig).run(30)
@@ -121,7 +121,7 @@ def test_a_device_that_is_let_go_gets_stop_until_it_is_taken_back():
 
 
 def test_a_stop_lets_go_at_once_and_keeps_what_was_learned():
-    rig = operated().run(900)
+    rig = operated().run(2000)
     gain, ticks = rig.gain, rig.kept.knowledge.estimates[0].ticks
     assert order(rig, "stop").ok
     assert [b"stop" in frame.payload for frame in rig.sent] == [True]

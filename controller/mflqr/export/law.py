@@ -101,7 +101,7 @@ class WholeLaw:
         return self.setup.agents > 1 and bool(difference.any())
 
     def fields(self) -> dict[str, Any]:
-        """As JSON has it. docs/operating.md describes each."""
+        """As JSON has it. docs/operate.md describes each."""
         setup, registers = self.setup, self.setup.registers
         names = [name for signals in setup.signals for name in signals.names]
         fields = {"v": FORMAT, **self.about, **named_parts(self.K, registers, self.classes)}

@@ -50,7 +50,7 @@ class Feed:
 
 def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
     view, rows = ticked.view, slice(MOST_SHOWN)
-    arrays = {"x": ticked.gathered.x, "u": ticked.u, "fresh": view.fresh, "present": view.present}
+    arrays: dict[str, Any] = {"x": ticked.gathered.x, "u": ticked.u, "fresh": view.fresh, "present": view.present}
     arrays |= {
         "r": None if view.r is None else loop.setup.states.to_plant(view.r),
         "conditions": loop.health.conditions[rows].astype(np.uint8),

@@ -1,4 +1,4 @@
-"""The page's process: samples in on standard input, HTTP out. docs/operating.md describes the API.
+"""The page's process: samples in on standard input, HTTP out. docs/operate.md describes the API.
 
 Orders go through the run's folder, as those of `mflqr ctl` do. Each needs the token in a header, which a page of
 another site cannot set without our consent. The Host and Origin headers keep such a page from reading, too.

@@ -98,8 +98,8 @@ def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
     costs = [line for line in facts.lines if line.get("learning_cost") is not None][-MOST_GAINS:]
     axes[0, 2].plot(_column(costs, "policy"), _column(costs, "learning_cost"), "o-", color=BLUE, ms=4)
     axes[0, 2].axhline(1, color=GREY, linewidth=1)
-    _by_gain(axes[0, 2], "Cost of learning: the run so far / the start")
-    axes[0, 2].set_ylim(bottom=0)
+    _by_gain(axes[0, 2], "Cost so far / the start's")
+    axes[0, 2].set_ylim(0, 1.1 * axes[0, 2].get_ylim()[1])
     passed, refused = ([line for line in lines if (line["verdict"] == "certified") == ok] for ok in (True, False))
     before = "the other controller" if facts.setup.shadow else "the gain before it"
     for plot, key, title in zip(
@@ -223,7 +223,7 @@ def _devices(facts: Facts) -> Figure:
     figure, axes = _figure(2.5, 1, len(shown))
     for signal, plot in zip(shown, axes[0], strict=True):
         plot.scatter(np.arange(len(sizes)), sizes[:, signal], s=12, color=np.where(aside, RED, BLUE).tolist())
-        plot.set(title=names[signal], xlabel="agent", ylim=(0, None))
+        plot.set(title=names[signal], xlabel="agent", ylim=(0, 1.1 * plot.get_ylim()[1]))
         plot.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     figure.suptitle(
         "RMS from the setpoint, over the later half of the run. Red is set aside.", x=0.01, ha="left", size=10

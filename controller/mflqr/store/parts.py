@@ -119,7 +119,9 @@ def finished(path: Path) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with path.open("rb") as source, draft.open("wb") as target:
-            writer, schemas, channels = Writer(target, index_types=IndexType.CHUNK | IndexType.MESSAGE), {}, {}
+            writer = Writer(target, index_types=IndexType.CHUNK | IndexType.MESSAGE)
+            schemas: dict[int, int] = {}
+            channels: dict[int, int] = {}
             writer.start(library="mflqr")
             for record in _records(source):
                 if isinstance(record, Message):
