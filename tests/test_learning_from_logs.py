@@ -123,6 +123,13 @@ def test_a_cut_of_the_campaign():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [359, 531], ids=["early inputs and no dither", "a slow plant that looks like a slow load"]
+)
+def test_a_log_that_misleads_gets_no_unstable_gain(seed):
+    assert logs.run(seed).get("stable", True)
+
+
 def test_from_a_log_alone_to_a_report(processes, tmp_path):
     table = logged(dithered).pivot(index="time", columns="agent") + np.repeat([21, 40, 2], 4)
     table.columns = [

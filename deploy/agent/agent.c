@@ -3,6 +3,7 @@
  *     agent HOST PORT PREFIX INDEX PERIOD_SECONDS
  *
  * MFLQR_USERNAME and MFLQR_PASSWORD give credentials, and MFLQR_CA_FILE turns TLS on.
+ * With TLS, the broker's certificate must list HOST, as in subjectAltName=IP:192.0.2.7.
  */
 #define _XOPEN_SOURCE 700
 #include <math.h>
@@ -93,6 +94,15 @@ static void on_connect(struct mosquitto *client, void *unused, int refusal) {
     last_refusal = refusal;
 }
 
+/* libmosquitto says only in its log why TLS has failed. One attempt's errors are told in each minute. */
+static void on_log(struct mosquitto *client, void *unused, int level, const char *text) {
+    static double told_at = -INFINITY;
+    (void)client, (void)unused;
+    if (level != MOSQ_LOG_ERR || (now() > told_at + RETRY / 2 && now() < told_at + 60)) return;
+    if (now() >= told_at + 60) told_at = now();
+    printf("the connection fails: %s\n", text);
+}
+
 /* What must happen on time even when the network is silent. */
 static void keep_watch(void) {
     if (agent.driven && now() > agent.input_at + WATCHDOG * agent.period) fall_back("no fresh input");
@@ -143,6 +153,7 @@ int main(int count, char **arguments) {
     }
     mosquitto_int_option(client, MOSQ_OPT_TCP_NODELAY, 1);
     mosquitto_connect_callback_set(client, on_connect);
+    mosquitto_log_callback_set(client, on_log);
     mosquitto_message_callback_set(client, on_message);
     while (!ending) {
         keep_watch();

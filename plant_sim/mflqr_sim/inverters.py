@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import signal
 import socket
 from functools import partial
 from math import ceil, inf
@@ -15,6 +14,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from mflqr.bridges.sunspec.points import BASES, COMMON, CONTROLS, END, LENGTHS, MARKER, POINTS, WATTS, value_of
 from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
+from mflqr.runtime.system import on_interrupt, run_sockets
 from mflqr_protocol.link import Tell
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.plant import Plant
@@ -132,8 +132,7 @@ def serve_inverters(plant: Plant, problem: Problem, port: int, tell: Tell) -> No
 
     async def main() -> None:
         ended, inverters = asyncio.Event(), Inverters(plant, problem, tell)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, ended.set)
+        on_interrupt(lambda _: ended.set())
         server = ModbusTcpServer(inverters.devices(), address=address)
         await server.serve_forever(background=True)
         tell(f"Serving SunSpec devices at 127.0.0.1:{address[1]}/1-{problem.setup.agents}")
@@ -145,4 +144,4 @@ def serve_inverters(plant: Plant, problem: Problem, port: int, tell: Tell) -> No
             await server.shutdown()  # type: ignore[no-untyped-call]
         tell(f"The devices took {inverters.writes} writes")
 
-    asyncio.run(main())
+    run_sockets(main())

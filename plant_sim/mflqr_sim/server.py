@@ -1,13 +1,13 @@
 """Runs a plant's devices on a link, by one of the three clocks."""
 
 import asyncio
-import signal
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from uuid import uuid4
 
 from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
+from mflqr.runtime.system import on_interrupt, run_sockets
 from mflqr_protocol import Frame, Stop, Tick
 from mflqr_protocol.link import Tell, plant_link
 from mflqr_sim.devices import Devices
@@ -40,8 +40,7 @@ class Server:
 
     async def run(self, ticks: int | None = None) -> None:
         """Runs for that many ticks, or until SIGINT or SIGTERM."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            self._clock.add_signal_handler(number, self._end)
+        on_interrupt(lambda _: self._end())
         clock = self._setup.timing.clock
         turn = {"lockstep": self._in_lockstep, "realtime": self._in_real_time, "controller": self._when_told}[clock]
         if self._own_controller and clock != "realtime":
@@ -163,7 +162,7 @@ def run_plant(
     async def main() -> None:
         await Server(plant, problem, settings, url, tell, exit_on_stop).run(ticks)
 
-    asyncio.run(main())
+    run_sockets(main())
 
 
 def serve(

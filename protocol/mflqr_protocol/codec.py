@@ -198,6 +198,14 @@ def status(online: bool, as_json: bool) -> bytes:
     return _pack({"v": VERSION, "type": "status", "online": online}, as_json)
 
 
+def is_online(payload: bytes) -> bool | None:
+    """What a status says; None if this is no status."""
+    try:
+        return bool((json.loads(payload) if payload.startswith(b"{") else msgpack.unpackb(payload))["online"])
+    except (ValueError, TypeError, KeyError, RecursionError, msgpack.UnpackException):
+        return None
+
+
 def _pack(fields: dict[str, Any], as_json: bool) -> bytes:
     payload: bytes = json.dumps(fields, separators=(",", ":")).encode() if as_json else _PACKER.pack(fields)
     return payload

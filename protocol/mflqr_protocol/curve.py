@@ -1,7 +1,9 @@
 """CURVE for ZeroMQ links, with keys in ZeroMQ's own certificate files."""
 
 import os
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import zmq
@@ -10,6 +12,8 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 
 from mflqr_protocol.security import LinkError, Security, unreadable
+
+REREAD = 1.0  # the fewest seconds between two readings of the list of peers
 
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
@@ -37,10 +41,15 @@ class Keys:
         if secret is None:
             raise LinkError(f"{security.key_file} holds no secret key; give the file that ends in .key_secret")
         self._secret = secret
-        files = [file for path in security.peer_keys for file in (path.glob("*.key") if path.is_dir() else [path])]
-        self._peers = {_load(file)[0] for file in files}
+        self._peer_paths = security.peer_keys
+        self._read_peers()
         if not self._peers:
             raise LinkError("security.peer_keys names no file that ends in .key")
+
+    def _read_peers(self) -> None:
+        self._read_at = time.monotonic()
+        files = [file for path in self._peer_paths for file in (path.glob("*.key") if path.is_dir() else [path])]
+        self._peers = {_load(file)[0] for file in files}
 
     def serve(self, socket: zmq.Socket[bytes], refused: Callable[[], object]) -> ThreadAuthenticator:
         """Admit only the listed peers. The caller stops the authenticator, whose thread calls `refused`."""
@@ -54,6 +63,9 @@ class Keys:
         return authenticator
 
     def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._peers and time.monotonic() > self._read_at + REREAD:  # it may have been listed since
+            with suppress(LinkError):
+                self._read_peers()
         if key not in self._peers:
             self._refused()
         return key in self._peers

@@ -50,6 +50,13 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def each_address(url: str) -> list[str]:
+    """One URL for each host of one such as mqtt://one:1883,two:1883/prefix."""
+    scheme, _, rest = url.partition("://")
+    hosts, slash, path = rest.partition("/")
+    return [f"{scheme}://{host.strip()}{slash}{path}" for host in hosts.split(",")]
+
+
 def check(url: str, security: Security) -> None:
     """Refuse a URL that is malformed, settings that its link would ignore, and an open door."""
     scheme = url.partition("://")[0]
@@ -69,7 +76,7 @@ def check(url: str, security: Security) -> None:
     if "peer_keys" in used and bool(security.key_file) != bool(security.peer_keys):
         raise LinkError("CURVE needs both security.key_file and security.peer_keys")
     try:
-        local = scheme == "ipc" or is_loopback(urlsplit(url).hostname or "")
+        local = scheme == "ipc" or all(is_loopback(urlsplit(each).hostname or "") for each in each_address(url))
     except ValueError:
         raise LinkError(f"the link {url!r} is not a valid URL") from None
     authenticated = security.peer_keys or (scheme == "mqtts" and (security.user or security.cert_file))

@@ -7,7 +7,9 @@ its `recv` loses messages.
 
 import asyncio
 import socket as sockets
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from math import inf
 
 import zmq
@@ -20,7 +22,10 @@ from mflqr_protocol.security import LinkError, Security
 
 QUEUE = 1000  # frames that may wait for, or from, one peer
 LINGER_MS = 300  # libzmq's default is for ever, which hangs shutdown
-RECONNECT_MS, RECONNECT_MAX_MS = 50, 500
+RECONNECT_MS, RECONNECT_MAX_MS = 50, 250
+# Without these, TCP's own back-off keeps a sender away for about as long again as an outage has lasted.
+HEARTBEAT_MS, SILENCE_MS, CONNECT_MS, HANDSHAKE_MS = 1000, 3000, 1000, 1500
+RENEWAL = 2.0  # seconds without a connection, after which a sender's socket is made anew
 REFUSAL_INTERVAL = 60.0  # seconds between notices of peers that were not let in
 
 _EVENTS, _POLLIN, _NOBLOCK, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
@@ -106,6 +111,7 @@ class RouterListener(Listener):
         self._context: zmq.Context[Socket] = zmq.Context()
         self._socket = socket = _new_socket(self._context, zmq.ROUTER, self.url)
         socket.router_handover = True  # a device that reconnects under its old identity is heard again
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 60  # or each connection that died in silence stays open
         socket.maxmsgsize = 2 * self._max_frame  # libzmq hangs up past this; below it the codec says why
         self._authenticator = self._keys.serve(socket, refused) if self._keys else None
         try:
@@ -149,16 +155,21 @@ class RouterLink(RouterListener, Link):
 
 
 class DealerLink(Link):
-    """The plant's side, with one socket for each sender."""
+    """The plant's side, with one socket for each sender.
+
+    After a refused handshake libzmq never connects again, so a socket that stays unconnected is replaced.
+    """
 
     def __init__(self, url: str, firsts: Sequence[int], security: Security) -> None:
         self.url, self._firsts = url, firsts
         self._keys = Keys(security) if security.key_file else None
         self._ends: dict[bytes, tuple[Socket, _Reader]] = {}
+        self._cut_off_at: dict[bytes, float] = {}
 
     async def open(self, deliver: Deliver, tell: Tell) -> None:
         self._context: zmq.Context[Socket] = zmq.Context()
-        self._context.max_sockets = len(self._firsts) + 8
+        self._context.max_sockets = 2 * len(self._firsts) + 8  # a replaced one takes a moment to go
+        self._deliver = deliver
         try:
             for first in self._firsts:
                 self._connect(block_address(first), deliver)
@@ -172,6 +183,8 @@ class DealerLink(Link):
         socket = _new_socket(self._context, zmq.DEALER, self.url)
         socket.immediate = True  # or a reconnection would deliver the whole stale queue
         socket.reconnect_ivl, socket.reconnect_ivl_max = RECONNECT_MS, RECONNECT_MAX_MS
+        socket.heartbeat_ivl, socket.heartbeat_timeout = HEARTBEAT_MS, SILENCE_MS
+        socket.connect_timeout, socket.handshake_ivl = CONNECT_MS, HANDSHAKE_MS
         if self._keys is not None:
             self._keys.join(socket)
         socket.connect(self.url)
@@ -183,8 +196,20 @@ class DealerLink(Link):
         try:
             socket.send(payload, _NOBLOCK)
         except zmq.Again:
+            self._renew_if_cut_off(address)
             return False
+        self._cut_off_at.pop(address, None)
         return True
+
+    def _renew_if_cut_off(self, address: bytes) -> None:
+        now = time.monotonic()
+        if now > self._cut_off_at.setdefault(address, now) + RENEWAL:
+            socket, reader = self._ends[address]
+            self._cut_off_at[address] = now
+            with suppress(zmq.ZMQError):  # with no descriptor to spare, the old socket stays
+                self._connect(address, self._deliver)
+                socket.linger = 0
+                reader.close()
 
     def pause(self, paused: bool) -> None:
         for _, reader in self._ends.values():

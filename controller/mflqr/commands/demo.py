@@ -21,6 +21,7 @@ from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
+from mflqr.runtime.system import run_sockets
 from mflqr.store.folder import StoredRun
 from mflqr.theory.model import Array
 
@@ -53,7 +54,7 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool, page: 
             await _run_with_plant(controller, arguments)
             return controller
 
-    controller = asyncio.run(main())
+    controller = run_sockets(main())
     if not setup.learning.spent(controller.loop.supervisor.memory.episodes):
         if page is not None:
             return

@@ -1,7 +1,9 @@
 """What both commands share: a failure is one plain line on standard error, and a non-zero exit."""
 
 import atexit
+import codecs
 import gc
+import io
 import os
 import sys
 from typing import NoReturn
@@ -9,6 +11,9 @@ from typing import NoReturn
 import typer
 
 from mflqr.errors import MflqrError
+
+SPELLINGS = {"\u0302": "_hat", "\u0304": "_bar", "−": "-", "–": "-", "‖": "||", "₂": "2", "±": "+-", "×": "x", "Δ": "d"}
+SPELLINGS |= {"…": "...", "≥": ">=", "≤": "<=", "→": "->", "ρ": "rho", "“": '"', "”": '"', "°": "deg"}
 
 
 def new_app(summary: str) -> typer.Typer:
@@ -26,6 +31,7 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         print(f"{name}: {' '.join(str(message).split())}", file=sys.stderr)
         sys.exit(status)
 
+    _write_any_character()
     atexit.register(gc.freeze)  # the last collection of all that is imported is a quarter of a short command's time
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name=name, standalone_mode=False)
@@ -44,3 +50,16 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
             raise
         fail(error, 1)
     sys.exit(status if isinstance(status, int) else 0)
+
+
+def _write_any_character() -> None:
+    """On a stream that is not UTF-8, such as a pipe on Windows, a symbol that it lacks is spelt out."""
+
+    def spelt_out(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        return "".join(SPELLINGS.get(symbol, "?") for symbol in error.object[error.start : error.end]), error.end
+
+    codecs.register_error("mflqr.spell", spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="mflqr.spell")

@@ -1,5 +1,6 @@
 """`mflqr learn`, `mflqr init --from` and `mflqr export`."""
 
+import io
 import json
 import sys
 from collections.abc import Iterator
@@ -95,6 +96,8 @@ def export(path: Path, out: Path | None) -> None:
     ticks = ((message.fields for message in recording.messages(parts, ["/agents"])) for parts in series)
     moved = any("setpoint" in each.fields for parts in series for each in recording.messages(parts, ["/fleet"]))
     if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # it is a file, whatever the console can show
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
         write_log(sys.stdout, setup, ticks, moved)
         return
     with out.open("x", encoding="utf-8", newline="") as file:

@@ -16,12 +16,16 @@ from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
 from mflqr.operator import desk
 from mflqr.operator.status import Status
+from mflqr.operator.survey import causes_of_silence
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
 from mflqr.runtime.recorder import Recorder
+from mflqr.runtime.system import need_helper_processes, run_sockets
 from mflqr.store.folder import RECORDING, StoredRun
 from mflqr_protocol.link import Listener, controller_link, listener
+
+SILENCE = 15.0  # seconds with no frame, after which the likely causes are named
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
         async with opened(problem, options, new_console(), finished) as controller:
             await controller.run()
 
-    asyncio.run(main())
+    run_sockets(main())
 
 
 @asynccontextmanager
@@ -52,6 +56,7 @@ async def opened(
     problem: Problem, options: Options, console: Console, finished: Callable[[Loop], bool]
 ) -> AsyncIterator[Controller]:
     """A controller with its folder and its link open. A link that fails leaves no folder behind."""
+    need_helper_processes()
     controller: Controller | None = None
 
     def end_when_finished(output: Output) -> None:
@@ -106,6 +111,7 @@ async def opened(
         observers.append(stack.enter_context(displaying(console, setup)))
         controller = Controller(loop, link, folder, recorder, observers)
         controller.companions.append(lambda running: desk.serve(running, status))
+        controller.companions.append(lambda running: _warn_of_silence(running, link.url))
         if page is not None:
             controller.companions.append(lambda _: page.run(loop, status))
         yield controller
@@ -113,6 +119,12 @@ async def opened(
         show_summary(console, loop, lines, path)
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
+
+
+async def _warn_of_silence(controller: Controller, url: str) -> None:
+    await asyncio.sleep(max(SILENCE, 3 * controller.loop.setup.timing.period))
+    if not controller.loop.counts["frames"]:
+        controller.warn(f"no frame has come yet. {' '.join(causes_of_silence(url))}")
 
 
 def _link(problem: Problem, url: str) -> Listener:

@@ -94,7 +94,7 @@ def judge(
     if recent is not None and belief.noise is None:
         finding = check_noise(certificate(belief, best)[0], recent, standing)
     outcome = replace(outcome, knowledge=replace(knowledge, noise=finding))
-    wary = Wary.of(job, knowledge, belief, rng) if setup.shadow else None
+    wary = Wary(job, knowledge, belief, rng) if setup.shadow else None
     is_void = finding is not None and finding.understated
 
     @cache

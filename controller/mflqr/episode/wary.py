@@ -3,6 +3,9 @@
 Our own probes are white, and show a short delay or lag if there is one. Another's dither may be slow or faint. So a
 proposal must also hold on a model that allows for those, and its error bars reach as far as that model's do.
 
+A fast plant under a slow load moves as a slow plant does, and only the input's effect tells them apart. So a proposal
+must hold on both readings.
+
 In a log with little feedback, inputs that are a row off look like a tick more or less of delay. Unless the user says
 which it is, the proposal must bear both.
 """
@@ -27,16 +30,17 @@ NO_EFFECT_YET = 0.1  # the input's squared effect after one tick, against its la
 class Wary:
     """The gains that it is given are for the usual belief."""
 
-    def __init__(self, job: Job, usual: Belief, belief: Belief, rng: np.random.Generator) -> None:
-        self._job, self._usual, self._belief, self._rng = job, usual, belief, rng
+    def __init__(self, job: Job, knowledge: Knowledge, usual: Belief, rng: np.random.Generator) -> None:
+        self._job, self._knowledge, self._usual, self._rng = job, knowledge, usual, rng
+        self._belief = self._refitted(with_loads=True)
 
-    @classmethod
-    def of(cls, job: Job, knowledge: Knowledge, usual: Belief, rng: np.random.Generator) -> "Wary":
+    def _refitted(self, with_loads: bool) -> Belief:
+        pools, stores = self._knowledge.pools, self._job.setup.stores
         estimates = {
-            group: estimator.wary(knowledge.pools[group], each, group, job.setup.stores, rng) or each
-            for group, each in usual.estimates.items()
+            group: estimator.wary(pools[group], each, group, stores, self._rng, with_loads) or each
+            for group, each in self._usual.estimates.items()
         }
-        return cls(job, usual, replace(usual, estimates=estimates), rng)
+        return replace(self._usual, estimates=estimates)
 
     def rule(self, current: Array, candidate: Array, ruling: Ruling) -> Ruling:
         """The gate's ruling, or one for a shorter step."""
@@ -51,12 +55,22 @@ class Wary:
         belief, (K, before) = self._translated(self._belief, gain, current)
         if not gate.holds(belief, K, self._job.setup.safety.risk, before):
             return "the data cannot rule out a short delay that the best gain would not bear"
+        if self._without_loads is not None:
+            belief, (K, before) = self._translated(self._without_loads, gain, current)
+            if belief.loop(before).is_stable() and not gate.holds(belief, K, self._job.setup.safety.risk, before):
+                return "the data cannot tell a slow load from a slow plant, which the best gain would not hold"
         later = [replace(self._usual, late=self._usual.late + 1)] * self._job.setup.learning.doubts_rows
         for other in (*later, *self._sooner):
             belief, (K,) = self._translated(other, gain)
             if not belief.loop(K).is_stable():
                 return "the best gain is unstable if the log's inputs are a row off, which --input-shift 0 rules out"
         return None
+
+    @cached_property
+    def _without_loads(self) -> Belief | None:
+        """The model that puts all slow motion down to the plant, if the usual one has a slow load."""
+        has_load = any(not np.array_equal(each.theta, each.plant) for each in self._usual.estimates.values())
+        return self._refitted(with_loads=False) if has_load else None
 
     @cached_property
     def _sooner(self) -> list[Belief]:

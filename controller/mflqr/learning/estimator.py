@@ -112,7 +112,7 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
 
 
 def wary(
-    pool: Pool, estimate: Estimate, group: int, stores: Sequence[int], rng: np.random.Generator
+    pool: Pool, estimate: Estimate, group: int, stores: Sequence[int], rng: np.random.Generator, with_loads: bool = True
 ) -> Estimate | None:
     """The estimate with terms for the inputs' next few ticks, whether or not the data ask for them.
 
@@ -122,7 +122,7 @@ def wary(
     if (sums := pool.sums) is None:
         return None
     least = order.first_order(pool.regressors, group, _moving(sums.excitation, estimate.known), stores)
-    structure = order.with_input_lags(order.chosen(sums.gram, least, stores, estimate.shared))
+    structure = order.with_input_lags(order.chosen(sums.gram, least, stores, estimate.shared, with_loads))
     score = sums.score_at(structure.predictor(structure.plant))
     plant = structure.plant + Solver(sums.information, structure, pool.by_direction).step(score, structure.plant)
     found = _estimate(

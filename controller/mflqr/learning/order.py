@@ -51,13 +51,13 @@ def first_order(regressors: Regressors, group: int, active: Mask, stores: Sequen
     return Structure(regressors, group, plant, free, 0 * plant, np.ones((n, 2)), np.zeros((n, 2)), np.zeros((n, 2)))
 
 
-def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int]) -> Structure:
+def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], with_loads: bool = True) -> Structure:
     """The structure with the most evidence. It has at least the terms of `least`.
 
     Nothing depends on the `stores`. Of a signal that all classes have `shared`, one copy is enough.
     """
     n = least.regressors.n
-    rows = [_Row(gram, least, stores, shared, state, half) for state in range(n) for half in (DEVIATION, MEAN)]
+    rows = [_Row(gram, least, stores, shared, state, half, with_loads) for state in range(n) for half in (DEVIATION, MEAN)]
     fits, longest = [row.first_order for row in rows], least.regressors.lags
 
     def lead(rivals: list[_Fit]) -> float:
@@ -100,9 +100,10 @@ class _Row:
     """The regression of one state in one half, on [that half's blocks; 1]."""
 
     def __init__(
-        self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int
+        self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int, with_loads: bool
     ) -> None:
         self._regressors = regressors = least.regressors
+        self._poles = [None, 0.0, *AVERAGE_POLES * regressors.averaged] if with_loads else [None]
         sums, n = gram.half(half), regressors.n
         self.products, self.cross, self.square = sums[n:, n:], sums[n:, state], float(sums[state, state])
         self._count, self._state = float(gram.counts[half]), state
@@ -133,7 +134,7 @@ class _Row:
 
     def best(self, orders: set[int], loads: int | None = None) -> _Fit:
         """Of all that were fitted, and these orders with each kind of load or with the `loads` best so far."""
-        poles, lags = [None, 0.0, *AVERAGE_POLES * self._regressors.averaged], self._regressors.lags
+        poles, lags = self._poles, self._regressors.lags
         if loads is not None:
             poles = list(dict.fromkeys(key[1] for key in sorted(self._fits, key=lambda key: self._fits[key].misfit)))
         for pole in poles[:loads] if self._is_searched and lags else []:

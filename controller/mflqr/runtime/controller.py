@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import signal
 import sys
 import time
 from collections.abc import Callable, Coroutine, Sequence
@@ -31,6 +30,7 @@ from mflqr.loop.machine import Loop
 from mflqr.runtime.learner_process import LearnerProcess
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
+from mflqr.runtime.system import on_interrupt
 from mflqr.safety.modes import Mode
 from mflqr.store.folder import RunFolder
 from mflqr_protocol import Frame
@@ -88,8 +88,7 @@ class Controller:
 
     async def run(self) -> None:
         """Runs until `stop` or a signal. However it ends, the plant is told and the journal is complete."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            self._clock.add_signal_handler(number, self.stop, f"the controller received {number.name}")
+        on_interrupt(lambda name: self.stop(f"the controller received {name}"))
         jobs = self._learner.serve(), self._write(), keep_alive(), *(each(self) for each in self.companions)
         tasks = [asyncio.create_task(job) for job in jobs]
         for task in tasks:

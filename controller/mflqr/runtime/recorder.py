@@ -1,7 +1,6 @@
 """The controller's end of the recording. It packs what happened into a pipe, and never waits for the far end."""
 
 import asyncio
-import fcntl
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -70,7 +69,9 @@ class Recorder:
         self._process = await start_child("mflqr.runtime.scribe", self._folder)
         assert self._process.stdin is not None
         self._pipe = self._process.stdin.transport
-        with suppress(OSError, AttributeError):  # Linux only
+        with suppress(ImportError, OSError, AttributeError):  # Linux only
+            import fcntl
+
             fcntl.fcntl(self._pipe.get_extra_info("pipe").fileno(), fcntl.F_SETPIPE_SZ, PIPE_BYTES)
         self._pipe.write(msgpack.packb(self._opening))
         self._tasks = asyncio.create_task(self._listen()), asyncio.create_task(self._keep_flushing())

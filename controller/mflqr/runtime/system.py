@@ -1,0 +1,46 @@
+"""What differs between operating systems, and what a process asks of its own."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from mflqr.errors import RunError
+
+MOST_DESCRIPTORS = 2**20  # asked for where the system states no limit
+
+T = TypeVar("T")
+
+
+def run_sockets(main: Coroutine[Any, Any, T]) -> T:
+    """As `asyncio.run`, on the selector loop that the links need, and with room for a socket to each sender."""
+    _allow_many_descriptors()
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
+def on_interrupt(callback: Callable[[str], object]) -> None:
+    """Call back on the event loop, with the signal's name, at SIGINT or SIGTERM."""
+    loop = asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        try:
+            loop.add_signal_handler(number, callback, number.name)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda got, _: loop.call_soon_threadsafe(callback, signal.Signals(got).name))
+
+
+def need_helper_processes() -> None:
+    """Windows has one event loop that can watch a socket, and another that can talk to a process."""
+    if sys.platform == "win32":
+        raise RunError("a live run needs Linux or macOS: on Windows run it in WSL 2, or use mflqr.Controller in Python")
+
+
+def _allow_many_descriptors() -> None:
+    """systemd and most shells give 1,024, and let a process raise that by itself."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (MOST_DESCRIPTORS if most == resource.RLIM_INFINITY else most, most))
