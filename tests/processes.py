@@ -25,9 +25,9 @@ def free_port():
         return trial.getsockname()[1]
 
 
-def wait_for(condition):
+def wait_for(condition, patience=PATIENCE):
     """For what has no event to wait on, such as a file's content."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + patience
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.01)
@@ -54,7 +54,9 @@ class Process(subprocess.Popen):
     """A process whose output, both streams together, can be waited for."""
 
     def __init__(self, command, **options):
-        super().__init__(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+        super().__init__(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace", **options
+        )
         self.lines, self._seen, self._changed, self._ended = [], 0, threading.Condition(), False
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()

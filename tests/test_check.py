@@ -10,7 +10,8 @@ from benchmarks import plants
 from mflqr.operator.survey import Survey
 from mflqr_protocol import Via
 from tests.bench import REALTIME, SCALAR, state
-from tests.processes import write_problem
+from tests.brokers import Broker
+from tests.processes import free_port, write_problem
 
 
 def findings(fourth):
@@ -58,3 +59,33 @@ def test_it_lists_the_senders_and_commands_none(processes, tmp_path, wire):
     assert "agents 20–29: not heard" in done.stdout
     assert done.returncode == 1
     assert "controller drives" not in plant.output
+
+
+def test_silence_fails_and_a_wrong_prefix_is_named(processes, tmp_path):
+    broker = Broker(processes)
+    file = write_problem(tmp_path / "p.toml", plants.paper(link={"url": broker.url}))
+    processes.simulator(file, "--link", broker.url.replace("fleet", "site/a")).expect("Simulating")
+    done = processes.complete("check", file, "--seconds", 0.5)
+    assert "States come under another prefix: 'site/a'" in done.stdout
+    assert "account" in done.stdout
+    assert (done.returncode, "no state was heard" in done.stderr) == (1, True)
+
+
+def test_devices_that_wait_for_ticks_pass_only_when_they_are_asked(processes, tmp_path):
+    link = {"url": f"tcp://127.0.0.1:{free_port()}", "clock": "controller", "period": 0.05}
+    file = write_problem(tmp_path / "p.toml", plants.paper(link=link))
+    plant = processes.simulator(file)
+    plant.expect("Simulating")
+    assert "no state was heard" in processes.complete("check", file, "--seconds", 0.7).stderr
+    assert "agents 0–29" in processes.complete("check", file, "--seconds", 1, "--ask").stdout
+    assert "controller drives" not in plant.output
+
+
+def test_a_move_gives_the_size_and_an_undeclared_delay(processes, tmp_path):
+    tables = plants.merged(SCALAR, link={"url": f"tcp://127.0.0.1:{free_port()}"}, drift={"A1": 0.5, "B1": 0.4})
+    file = write_problem(tmp_path / "p.toml", plants.merged(tables, sim={"delay": 2, "noise": 0.001}))
+    processes.simulator(file)
+    assert "--by" in processes.complete("check", file, "--move").stderr
+    done = processes.complete("check", file, "--move", "--by", 1)
+    assert [float(size) for size in re.findall(r"x1 (\S+) +2 ", done.stdout)] == pytest.approx([0.4] * 4, rel=0.1)
+    assert "agents 0–3: u1 acts with a delay of 2, and fleet.delay is 0" in done.stdout

@@ -1,21 +1,29 @@
 """The files of deploy/, each checked by its own tool."""
 
+import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
+import tomllib
 import urllib.request
 from pathlib import Path
 
 import pytest
+import trustme
 
+from benchmarks import plants
 from benchmarks.agents import learn
 from tests.bench import SCALAR, state
 from tests.brokers import Broker, missing, tool
+from tests.processes import free_port
 from tests.wires import Wire
 
 DEPLOY = Path(__file__).parent.parent / "deploy"
+DEPLOYMENT = DEPLOY.parent / "docs/deployment.md"
 
 
 def passes(*command, **options):
@@ -81,3 +89,34 @@ def test_the_metrics_count_and_are_those_that_the_alerts_name(processes):
         assert re.search(rf"^{name}[ {{]", text, re.MULTILINE), name
     passes(tool("promtool"), "check", "metrics", input=text)
     passes(tool("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")
+
+
+def test_the_documented_tls_steps_serve_the_c_agent_from_a_broker_that_is_not_root(processes):
+    """The commands are read from the page. Run as root, the broker drops to its own user, as a service does."""
+    steps = re.search(r"cd /etc/mosquitto\n(.*?)```", DEPLOYMENT.read_text(), re.DOTALL)[1]
+    steps = re.sub(r"mosquitto_passwd (-c )?passwords (\w+)", r"mosquitto_passwd -b \1passwords \2 secret", steps)
+    with tempfile.TemporaryDirectory() as name:
+        folder, port = Path(name), free_port()
+        folder.chmod(0o755)
+        shutil.copy(DEPLOY / "mosquitto/acl", folder)
+        settings = (DEPLOY / "mosquitto/mosquitto.conf").read_text().replace("/etc/mosquitto", name)
+        (folder / "mosquitto.conf").write_text(settings.replace("listener 8883", f"listener {port} 127.0.0.1"))
+        tool("mosquitto_passwd")
+        passes("sh", "-ec", steps if os.getuid() == 0 else steps.partition("chown")[0], cwd=folder)
+        broker = processes.start(tool("mosquitto"), "-c", folder / "mosquitto.conf")
+        broker.expect("running")
+        assert re.search(r"Uid:\s+\d+\s+(\d+)", Path(f"/proc/{broker.pid}/status").read_text())[1] != "0"
+
+        passes("make", "-s", "-C", DEPLOY / "agent", f"OUT={processes.folder}/agent")
+        security = {"ca_file": f"{name}/broker.pem", "username": "controller"}
+        link = {"url": f"mqtts://127.0.0.1:{port}/fleet", "quorum": 1, "security": security}
+        processes.run(
+            plants.merged(tomllib.loads((DEPLOY / "agent/rig.toml").read_text()), link=link), MFLQR_PASSWORD="secret"
+        )
+        command, account = (
+            ("./agent", "127.0.0.1", port, "fleet", 0, 0.02),
+            {"MFLQR_USERNAME": "agent0", "MFLQR_PASSWORD": "secret"},
+        )
+        processes.start(*command, **account, MFLQR_CA_FILE=f"{name}/broker.pem").expect("the controller drives")
+        trustme.CA().cert_pem.write_to_path(folder / "other.pem")
+        processes.start(*command, **account, MFLQR_CA_FILE=f"{name}/other.pem").expect("certificate verify failed")

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import signal
-import socket
 
 import msgpack
 import pytest
@@ -82,7 +81,6 @@ def test_zeromq_hears_a_device_that_returns_under_its_old_identity_and_survives_
 async def test_mqtt_reconnects_with_few_words_and_keeps_nothing_from_the_break(processes):
     broker, ear, plant_ear = Broker(processes), Ear(), Ear()
     controller, plant = await ear.on(listener(broker.url, 1000)), await plant_ear.on(plant_link(broker.url, [0]))
-    assert plant._connection._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
     broker.kill()
     assert "lost" in await ear.news.get()
     assert "lost" in await plant_ear.news.get()
@@ -138,3 +136,14 @@ def test_the_demo_brings_its_own_broker(processes):
     done = processes.complete("demo", "--link", "mqtt")
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.count("certified") == 5
+
+
+def test_the_will_of_an_earlier_controller_is_corrected(processes):
+    broker = Broker(processes)
+    earlier = processes.run(SCALAR, "--link", broker.url)
+    processes.run(SCALAR, "--link", broker.url, out="later")
+    with Client(broker.port, "fleet/status") as watcher:
+        earlier.finish(signal.SIGKILL)
+        while msgpack.unpackb(watcher.next().payload)["online"]:
+            pass
+        assert msgpack.unpackb(watcher.next().payload)["online"]

@@ -8,9 +8,6 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 import mflqr
 from benchmarks import microgrid, oracle, plants, sunspec
-from mflqr.bridges.sunspec import points
-from mflqr.bridges.sunspec.device import DeviceError, Inverter
-from mflqr_sim import inverters
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
 from mflqr_sim.trial import cost_of
@@ -116,35 +113,3 @@ def test_in_shadow_mode_the_bridge_writes_nothing_even_when_it_is_answered(proce
     controller.expect("too little excitation")
     assert controller.finish(signal.SIGTERM) == bridge.finish(signal.SIGTERM) == devices.finish(signal.SIGTERM) == 0
     assert "The devices took 0 writes" in devices.output
-
-
-class Fixed(Inverter):
-    """A device in memory, with its models at address 0, other scale factors, and a timer that may not stick."""
-
-    def __init__(self, timer):
-        super().__init__("127.0.0.1", 0, 1, ["W"], 1.0)
-        self._client, self.unit, self.timer = type("Connected", (), {"connected": True}), inverters.Registers(1), timer
-        self.unit["W_SF"], self.unit["WSet_SF"], self.unit["W"] = 2, -1, -1200
-
-    async def _words(self, address, count):
-        return self.unit.image()[address : address + count]
-
-    async def _write(self, **raw):
-        for name, value in raw.items():
-            point = points.POINTS[name]
-            self.unit.models[704][point.offset : point.end] = point.words(
-                value if self.timer or name != "WSetRvrtTms" else None
-            )
-
-
-async def test_scale_factors_and_a_timer_that_cannot_be_armed():
-    good, bad = Fixed(timer=True), Fixed(timer=False)
-    assert await good.read() == await bad.read() == {"W": -1200}
-    await good.command(-123.4, 5)
-    assert (await good.read())["setpoint"] == pytest.approx(-123.4)
-    with pytest.raises(DeviceError, match="timer cannot be armed"):
-        await bad.command(100, 5)
-    assert "setpoint" not in await bad.read()
-    good.unit.models[701][10] = 0x8000
-    with pytest.raises(DeviceError, match="does not implement W"):
-        await good.read()

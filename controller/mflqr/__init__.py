@@ -7,8 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mflqr.errors import AssumptionError, MflqrError, ProblemError
-
-__version__ = "0.2.0"
+from mflqr.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mflqr.api import Result, define, evaluate, load, policy_iteration, primal_dual, solve

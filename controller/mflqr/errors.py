@@ -1,5 +1,7 @@
 """Failures that a user can mend. Commands print them as one line, with no traceback."""
 
+from importlib.util import find_spec
+
 
 class MflqrError(Exception):
     """Base of every error whose message is written for the user."""
@@ -15,3 +17,8 @@ class AssumptionError(MflqrError, ValueError):
 
 class RunError(MflqrError):
     """A run cannot start or go on."""
+
+
+def require(module: str, extra: str) -> None:
+    if find_spec(module) is None:
+        raise RunError(f"this needs {module}: install mflqr with its extra, as in pip install '.[{extra}]'")

@@ -1,17 +1,17 @@
 """All that the controller is told. The drift is not here, so nothing below can see it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from mflqr.learning.settings import Learning
-from mflqr.safety.settings import Safety
+from mflqr.safety.settings import Limits, Safety
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Known
 from mflqr.theory.registers import Registers
-from mflqr_protocol import Codec
+from mflqr_protocol import Codec, State
 
 Clock = Literal["lockstep", "realtime", "controller"]
 
@@ -74,6 +74,8 @@ class Setup:
     stores: tuple[int, ...] = ()  # states that only accumulate: their column of the drift is that of I
     shadow: bool = False  # another controller drives
     approve: bool = False  # each candidate waits for an operator
+    first: int = 0  # at a gateway: the number that its first agent has in the fleet,
+    fleet: int | None = None  # and how many agents the whole fleet has
 
     @cached_property
     def agents(self) -> int:
@@ -92,4 +94,36 @@ class Setup:
 
     @cached_property
     def codec(self) -> Codec:
-        return Codec(self.known.n, self.known.m, self.agents, self.registers.disturbances)
+        return Codec(self.known.n, self.known.m, self.fleet or self.agents, self.registers.disturbances)
+
+    def rows_of(self, state: State) -> slice:
+        """Where a block's agents are in the arrays."""
+        start = state.first - self.first
+        return slice(start, start + len(state.x))
+
+    def part(self, first: int, agents: int) -> "Setup":
+        """As the gateway of these agents sees it. Its arrays have a row for each of them, from row 0."""
+        rows, safety = slice(first, first + agents), self.safety
+
+        def own(array: Array) -> Array:
+            return array[rows] if array.ndim == 2 and len(array) > 1 else array
+
+        def own_limits(limits: Limits | None) -> Limits | None:
+            return None if limits is None else Limits(own(limits.low), own(limits.high))
+
+        def own_signals(signals: Signals) -> Signals:
+            return signals if signals.ratings is None else replace(signals, ratings=own(signals.ratings))
+
+        rate, labels = None if safety.rate is None else own(safety.rate), self.classes.labels
+        return replace(
+            self,
+            known=replace(self.known, agents=agents),
+            states=own_signals(self.states),
+            inputs=own_signals(self.inputs),
+            disturbances=own_signals(self.disturbances),
+            timing=replace(self.timing, quorum=1),
+            safety=replace(safety, inputs=own_limits(safety.inputs), states=own_limits(safety.states), rate=rate),
+            classes=self.classes if labels is None else replace(self.classes, labels=labels[rows]),
+            first=first,
+            fleet=self.agents,
+        )

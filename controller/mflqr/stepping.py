@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from mflqr.errors import ProblemError, RunError
 from mflqr.loop import journal
-from mflqr.loop.assembly import Gathered
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Entry, Event, ModeChange, Notice, Ticked, Timer
+from mflqr.loop.gathering import Gathered
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array

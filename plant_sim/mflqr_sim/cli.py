@@ -5,9 +5,9 @@ from typing import Annotated, NoReturn
 
 from typer import Option
 
-from mflqr.commands.cli import File, LinkUrl
-from mflqr.commands.entry import new_app, one_blas_thread, run_app
-from mflqr_sim.support import require, say
+from mflqr.commands.cli import File, LinkUrl, bridge
+from mflqr.commands.entry import new_app, one_blas_thread, run_app, say
+from mflqr.errors import require
 
 app = new_app("Simulate the fleet of a problem file.")
 bridge_app = new_app("Join SunSpec inverters to a controller.")
@@ -63,18 +63,7 @@ def simulate(
     serve_inverters(plant, problem, sunspec, tell)
 
 
-@bridge_app.command()
-def bridge(
-    file: File,
-    link: LinkUrl = None,
-    shadow: Annotated[bool, Option("--shadow", help="Only read the devices, and never write to them.")] = False,
-) -> None:
-    """Join the SunSpec inverters of a problem file to a controller, until SIGINT or SIGTERM."""
-    one_blas_thread()
-    require("pymodbus", "sunspec")
-    from mflqr.bridges.sunspec.bridge import run_bridge
-
-    run_bridge(file, link, shadow, say)
+bridge_app.command()(bridge)
 
 
 def main() -> NoReturn:

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.errors import ProblemError, RunError
+from mflqr.errors import ProblemError, RunError, require
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
-from mflqr_sim.support import require
 
 # Five inverters at the main line's end, five on a long branch, and five on two short ones near the substation.
 BUSES = (13, 14, 15, 16, 17, 28, 29, 30, 31, 32, 19, 20, 21, 23, 24)

@@ -9,11 +9,10 @@ from math import exp, sqrt
 
 import numpy as np
 
-from mflqr.errors import ProblemError, RunError
+from mflqr.errors import ProblemError, RunError, require
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.settings import SimTable
-from mflqr_sim.support import require
 
 STEP = 1 / 32  # seconds. ANDES fails on a period that is no binary fraction
 BASE = 100.0  # MVA

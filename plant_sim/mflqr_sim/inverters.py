@@ -11,7 +11,7 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from mflqr.bridges.sunspec.points import BASES, COMMON, CONTROLS, END, LENGTHS, MARKER, POINTS, WATTS, value_of
+from mflqr.bridges.sunspec.points import BASES, END, MARKER, MODELS, WATTS
 from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr.runtime.system import on_interrupt, run_sockets
@@ -21,8 +21,12 @@ from mflqr_sim.plant import Plant
 
 STEP, FINEST = 0.02, 0.001  # seconds: the longest that the grid stands still, and the shortest step
 MOST_UNITS = 247
-FIRST_VALUES = {"Hz_SF": -4, "W_SF": 0, "WSet_SF": 0, "Pct_SF": -2, "WSetEna": 0, "WSetMod": WATTS, "WSet": 0}
-FIRST_VALUES |= {"WSetRvrt": 0, "WSetEnaRvrt": 0, "WSetRvrtTms": 0, "WSetRvrtRem": 0}
+COMMON, CONTROLS = 1, 704
+LENGTHS = {COMMON: 66, 701: 153, CONTROLS: 65, 713: 7}  # after a model's ID and length
+MODEL_OF = {name: model for model in (701, CONTROLS, 713) for name in MODELS[model]}
+POINTS = {name: MODELS[model][name] for name, model in MODEL_OF.items()}
+POWERS_OF_TEN = {"Hz": -4, "W": 0, "WSet": 0, "SoC": -2}
+FIRST_VALUES = dict.fromkeys(MODELS[CONTROLS], 0) | {"WSetMod": WATTS}
 WRITABLE = ("WSetEna", "WSetMod", "WSet", "WSetRvrt", "WSetEnaRvrt", "WSetRvrtTms")
 _STARTS = dict(zip(LENGTHS, np.cumsum([2, *(length + 2 for length in LENGTHS.values())]).tolist(), strict=False))
 
@@ -37,18 +41,18 @@ class Registers:
         for offset, text in ((2, "mflqr"), (18, "simulated battery"), (50, str(unit))):
             self.models[COMMON][offset : offset + 16] = np.frombuffer(text.encode().ljust(32, b"\0"), ">u2").tolist()
         self.models[COMMON][66:] = unit, 0x8000
+        for name, power in POWERS_OF_TEN.items():
+            self.models[MODEL_OF[name]][POINTS[name].scale or 0] = power % 2**16
         for name, value in FIRST_VALUES.items():
             self[name] = value
         self.reverts_at = inf
 
     def __getitem__(self, name: str) -> float:
-        return value_of(name, self.models[POINTS[name].model]) or 0.0
+        return POINTS[name].value(self.models[MODEL_OF[name]]) or 0.0
 
     def __setitem__(self, name: str, value: float) -> None:
-        point = POINTS[name]
-        self.models[point.model][point.offset : point.end] = point.words(
-            value / 10 ** self[point.scale] if point.scale else value
-        )
+        point, registers = POINTS[name], self.models[MODEL_OF[name]]
+        registers[point.offset : point.end] = point.words(value / (point.step(registers) or 1.0))
 
     def image(self) -> list[int]:
         return [*MARKER, *(word for words in self.models.values() for word in words), END, 0]

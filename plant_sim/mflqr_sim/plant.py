@@ -31,6 +31,10 @@ def built_in(problem: Problem, settings: SimTable) -> Plant:
         from mflqr_sim.ieee14 import Ieee14
 
         return Ieee14(problem, settings)
+    if settings.plant == "fmu":
+        from mflqr_sim.fmu import FmuFleet
+
+        return FmuFleet(problem, settings)
     if settings.plant == "feeder":
         from mflqr_sim.feeder import Feeder
 

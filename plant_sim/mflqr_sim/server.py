@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from uuid import uuid4
 
+from mflqr.commands.entry import say
 from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr.runtime.system import on_interrupt, run_sockets
@@ -14,7 +15,6 @@ from mflqr_sim.devices import Devices
 from mflqr_sim.network import Network
 from mflqr_sim.plant import Plant
 from mflqr_sim.settings import SimTable, sim_settings
-from mflqr_sim.support import say
 
 REPEAT = 0.1  # seconds after which a state or a hello is sent again, in case the controller has just started
 ABANDONED = 30.0  # seconds of silence after which a plant that ends with its controller does so anyway

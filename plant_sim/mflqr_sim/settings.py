@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from mflqr.problem.problem import Problem
-from mflqr.problem.schema import Count, GainTable, Matrix, Natural, Positive, SecurityTable, Table, validated
+from mflqr.problem.schema import Count, GainTable, Matrix, Natural, Positive, SecurityTable, Table, Words, validated
 
 Distribution = Literal["normal", "uniform", "binary", "laplace", "student", "skewed"]
 
@@ -96,8 +96,22 @@ class MicrogridTable(Table):
     speed: Positive = 1.0  # simulated seconds in one of link.period
 
 
+class FmuTable(Table):
+    """A co-simulation FMU. If its variables' names hold {agent}, one instance is the whole fleet."""
+
+    file: str
+    outputs: Words | None = None  # the variable for each state; left out, they have the states' names
+    inputs: Words | None = None
+    disturbances: Words | None = None
+    first: Natural = 1  # what {agent} is for agent 0
+    parameters: dict[str, float | list[float]] = Field(default_factory=dict)  # for all, or for each agent
+    noise: dict[str, NotNegative] = Field(default_factory=dict)  # inputs that get white noise of this deviation
+    steps: Count = 1  # communication steps in a period
+
+
 class SimTable(Table):
-    plant: Literal["linear", "microgrid", "andes", "feeder"] = "linear"
+    plant: Literal["linear", "microgrid", "andes", "feeder", "fmu"] = "linear"
+    fmu: FmuTable | None = None
     microgrid: MicrogridTable = MicrogridTable()
     droop: str | None = None  # the state whose best droop `--measure` compares with
     seed: Natural = 0

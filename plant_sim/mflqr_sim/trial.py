@@ -18,7 +18,7 @@ from mflqr_sim.devices import Devices
 from mflqr_sim.plant import built_in
 from mflqr_sim.settings import SimTable
 
-TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800, "feeder": 3000}
+TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800, "feeder": 3000, "fmu": 3000}
 TUNING_TICKS, TUNING_RUNS = 1500, 25
 
 
@@ -38,7 +38,8 @@ def measured(
         d = None if devices.d is None else setup.disturbances.from_plant(devices.d)
         view = View(tick, x, x.mean(axis=0), everyone, everyone, len(x), None, None, False, r=r, d=d)
         errors.append(view.error)
-        inputs.append(feedback.sent(view, feedback.asked(view, law, applied, None)))
+        feedback.read(view, applied, trusts_reports=True)
+        inputs.append(feedback.sent(view, feedback.asked(view, law, feedback.means(view, classes), applied)))
         reported = devices.drive(setup.inputs.to_plant(inputs[-1]))
         applied = inputs[-1] if reported is None else setup.inputs.from_plant(reported)
     return np.array(errors), np.array(inputs)

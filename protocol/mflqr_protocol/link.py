@@ -10,7 +10,9 @@ __all__ = ["Deliver", "Link", "Listener", "Tell", "controller_link", "listener",
 OPEN = Security()
 
 
-def controller_link(url: str, max_frame: int, security: Security = OPEN, json: bool = False, keeps_status: bool = True) -> Link:
+def controller_link(
+    url: str, max_frame: int, security: Security = OPEN, json: bool = False, keeps_status: bool = True
+) -> Link:
     """`json` is the encoding of the status that an MQTT link keeps."""
     if _is_mqtt(url, security):
         from mflqr_protocol.mqtt import ControllerLink, MqttLink

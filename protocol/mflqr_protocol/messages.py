@@ -46,6 +46,10 @@ class State(NamedTuple):
     u: Rows | None = None
     form: Form = Form.PACKED
 
+    @property
+    def agents(self) -> int:
+        return len(self.x)
+
     # A plain state has neither. They are no fields, so that it always unpacks into the six above.
     @property
     def r(self) -> Rows | None:

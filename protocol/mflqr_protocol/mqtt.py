@@ -1,20 +1,13 @@
 """MQTT links: which topics each end hears and speaks on."""
 
-from urllib.parse import urlsplit
-
 import aiomqtt
 
 from mflqr_protocol.codec import is_online, status
 from mflqr_protocol.interface import Link
 from mflqr_protocol.mqtt_session import Publisher, Session
-from mflqr_protocol.security import Security, each_address
+from mflqr_protocol.security import Security, prefix_of
 
-DEFAULT_PREFIX = "mflqr"
 MOST_PREFIXES = 5  # that are remembered as hints
-
-
-def prefix_of(url: str) -> str:
-    return urlsplit(each_address(url)[0]).path.strip("/") or DEFAULT_PREFIX
 
 
 class MqttListener(Session):

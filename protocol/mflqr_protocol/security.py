@@ -57,6 +57,11 @@ def each_address(url: str) -> list[str]:
     return [f"{scheme}://{host.strip()}{slash}{path}" for host in hosts.split(",")]
 
 
+def prefix_of(url: str) -> str:
+    """Of an MQTT link's topics."""
+    return urlsplit(each_address(url)[0]).path.strip("/") or "mflqr"
+
+
 def check(url: str, security: Security) -> None:
     """Refuse a URL that is malformed, settings that its link would ignore, and an open door."""
     scheme = url.partition("://")[0]

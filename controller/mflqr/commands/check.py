@@ -1,57 +1,196 @@
-"""`mflqr check`: listen to a rig without commanding it."""
+"""`mflqr check`: listen to a rig, or move each of its devices a little."""
 
 import asyncio
-import signal
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+from typing import NoReturn
 
 from rich.console import Console
 from rich.table import Table
 
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
-from mflqr.operator.survey import Survey, listed
-from mflqr.problem.problem import read_fleet
-from mflqr_protocol import Frame
-from mflqr_protocol.link import Listener, listener
+from mflqr.loop.voice import Voice
+from mflqr.operator.commissioning import Commissioning, move_sizes
+from mflqr.operator.faults import faults
+from mflqr.operator.survey import Survey, causes_of_silence, listed
+from mflqr.problem.problem import Problem, read_fleet
+from mflqr.runtime.system import on_interrupt, run_sockets
+from mflqr.setup import Setup
+from mflqr_protocol import Frame, Via
+from mflqr_protocol.link import Link, controller_link, listener
+from mflqr_protocol.mqtt import Scout
+from mflqr_protocol.security import check
 
 SHOWN_SENDERS = 40
+SCOUTING = 0.3  # seconds for a broker to hand over the status that it keeps
+SILENCE, SILENT_PERIODS = 5.0, 15  # the default wait for a fallback, and for a state: the longer of the two
 
 
-def check(file: Path, url: str | None, seconds: float) -> None:
+def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
     problem, console = read_fleet(file), new_console()
-    survey = Survey(problem.setup)
-    link = listener(url or problem.tables.link.url, problem.setup.codec.max_frame, problem.security())
-    asyncio.run(_listen(link, survey, seconds, console))
+    survey, url = Survey(problem.setup), url or problem.tables.link.url
+    if ask and problem.setup.timing.clock != "controller":
+        raise RunError('--ask sends ticks, and needs link.clock = "controller"')
+    prefixes = run_sockets(_listen(problem, url, survey, seconds, ask, console))
     if survey.senders:
         console.print(_table(survey))
-    if survey.waiting:
-        console.print(f"Senders at {listed(list(survey.waiting))} ask for ticks, which `mflqr run` would give.")
+    if survey.waiting and not ask:
+        console.print(
+            f"Senders at {listed(list(survey.waiting))} ask for ticks. Add --ask to send them, with no input."
+        )
     findings = survey.findings()
+    if not survey.senders:
+        console.print(*(finding for finding in findings if "not heard" not in finding), sep="\n", style="yellow")
+        _fail_for_silence(url, prefixes, console, explains=not survey.has_heard)
+    _conclude(findings, "Nothing is wrong with the frames that were heard.", console)
+
+
+def move(file: Path, url: str | None, by: list[float], ticks: int, wait: float | None) -> None:
+    problem, console = read_fleet(file), new_console()
+    setup, url = problem.setup, url or problem.tables.link.url
+    sizes, wait = move_sizes(setup, by), max(SILENCE, SILENT_PERIODS * setup.timing.period) if wait is None else wait
+    if not setup.timing.lockstep:
+        console.print(f"The moves take about {sizes.size * ticks * setup.timing.period:.0f} s. Ctrl-C lets go.")
+
+    async def main() -> tuple[Commissioning, set[str]]:
+        async with AsyncExitStack() as stack:
+            prefixes = await _scout(problem, url, stack, speaks=True)
+            link = controller_link(url, setup.codec.max_frame, problem.security(), keeps_status=False)
+            test = Commissioning(setup, link.send, sizes, ticks, wait)
+            await _commission(test, link, setup, console)
+            return test, prefixes
+
+    test, prefixes = run_sockets(main())
+    if not test.counts["ticks"]:
+        _fail_for_silence(url, prefixes, console, explains=True)
+    console.print(_results(test, setup))
+    if setup.timing.lockstep:
+        console.print("In lockstep a device waits for its input, so no fallback can be tested.")
+    _conclude(faults(test, setup, wait), "Each device answers its inputs, and nothing is wrong.", console)
+
+
+async def _listen(problem: Problem, url: str, survey: Survey, seconds: float, ask: bool, console: Console) -> set[str]:
+    clock, setup, security = asyncio.get_running_loop(), problem.setup, problem.security()
+    link = (
+        controller_link(url, setup.codec.max_frame, security, keeps_status=False)
+        if ask
+        else listener(url, setup.codec.max_frame, security)
+    )
+    voice = Voice(setup, link.send) if isinstance(link, Link) else None
+
+    def hear(frames: list[Frame], more: bool) -> None:
+        for frame in frames:
+            if (message := survey.hear(frame, clock.time())) is not None and voice is not None:
+                voice.meet(message.first, frame.address, message.form)
+
+    def keep_time() -> float:
+        if voice is not None:
+            voice.keep_time(clock.time())
+        return end if voice is None else min(voice.next_tick_at, end)
+
+    async with AsyncExitStack() as stack:
+        prefixes = await _scout(problem, url, stack, speaks=ask)
+        await link.open(hear, console.print)
+        stack.push_async_callback(link.close)
+        console.print(f"Listening on {link.url} for {seconds:g} s. {'Only ticks are' if ask else 'Nothing is'} sent.")
+        end = clock.time() + seconds
+        await _keep_waking(keep_time, lambda: clock.time() >= end, asyncio.Event())
+    return prefixes
+
+
+async def _commission(test: Commissioning, link: Link, setup: Setup, console: Console) -> None:
+    clock, news = asyncio.get_running_loop(), asyncio.Event()
+    patience = max(SILENCE, SILENT_PERIODS * setup.timing.period)
+    ticks, ticked_at = 0, clock.time()
+
+    def hear(frames: list[Frame], more: bool) -> None:
+        for frame in frames:
+            if frame.via is not Via.RETAINED:
+                test.station.receive(frame, clock.time())
+        news.set()
+
+    def act() -> float:
+        nonlocal ticks, ticked_at
+        test.answer(clock.time())
+        test.voice.keep_time(clock.time())
+        if test.counts["ticks"] != ticks:
+            ticks, ticked_at = test.counts["ticks"], clock.time()
+        elif clock.time() >= ticked_at + patience:
+            test.abandoned = "the fleet is no longer heard"
+        return min(test.station.assembler.due, test.voice.next_tick_at, ticked_at + patience)
+
+    await link.open(hear, console.print)
+    try:
+        console.print(f"Driving {setup.agents} agents on {link.url} with the starting gain")
+        if not await _keep_waking(act, lambda: test.is_done or bool(test.abandoned), news):
+            test.abandoned = "it was interrupted"
+    finally:
+        test.station.let_go("the check is over")
+        await link.close()
+
+
+async def _keep_waking(act: Callable[[], float], is_over: Callable[[], bool], news: asyncio.Event) -> bool:
+    """Act at each time that `act` returns, and at any news. Returns False if it was interrupted."""
+    interrupted = asyncio.Event()
+    on_interrupt(lambda _: (interrupted.set(), news.set()))  # type: ignore[func-returns-value]
+    while not interrupted.is_set():
+        news.clear()
+        wake_at = act()
+        if is_over():
+            return True
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(wake_at):
+                await news.wait()
+    return False
+
+
+async def _scout(problem: Problem, url: str, stack: AsyncExitStack, speaks: bool) -> set[str]:
+    """The set that will hold the other prefixes under which states come. A ZeroMQ address in use refuses by itself."""
+    if not url.startswith("mqtt"):
+        return set()
+    check(url, problem.security())
+    scout = Scout(url, problem.security())
+    await scout.open(lambda frames, more: None, lambda text: None)
+    stack.push_async_callback(scout.close)
+    if speaks:
+        await asyncio.sleep(SCOUTING)
+        if scout.controller_is_online:
+            raise RunError("a controller is online under this prefix; end it first")
+    return scout.other_prefixes
+
+
+def _fail_for_silence(url: str, prefixes: set[str], console: Console, explains: bool) -> NoReturn:
+    if prefixes:
+        console.print(f"States come under another prefix: {', '.join(map(ascii, sorted(prefixes)))}.", style="yellow")
+    if explains:
+        console.print(*causes_of_silence(url), sep="\n")
+    raise RunError(f"no state was heard on {url}")
+
+
+def _conclude(findings: list[str], otherwise: str, console: Console) -> None:
     for finding in findings:
         console.print(finding, style="yellow")
     if findings:
         raise RunError(f"the rig is not ready: {findings[0]}" + ", and more" * (len(findings) > 1))
-    console.print("Nothing is wrong with the frames that were heard.", style="green")
+    console.print(otherwise, style="green")
 
 
-async def _listen(link: Listener, survey: Survey, seconds: float, console: Console) -> None:
-    clock, interrupted = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        clock.add_signal_handler(number, interrupted.set)
-
-    def hear(frames: list[Frame], more: bool) -> None:
-        now = clock.time()
-        for frame in frames:
-            survey.hear(frame, now)
-
-    await link.open(hear, console.print)
-    try:
-        console.print(f"Listening on {link.url} for {seconds:g} s. Nothing is sent.")
-        with suppress(TimeoutError):
-            await asyncio.wait_for(interrupted.wait(), seconds)
-    finally:
-        await link.close()
+def _results(test: Commissioning, setup: Setup) -> Table:
+    table = Table("agent", "input", "first change for 1 of it", "delay (ticks)", "falls back", box=None)
+    fallbacks = {
+        agent: "cannot tell" if not each.reports else "NO" if each.seconds is None else f"after {each.seconds:.2g} s"
+        for each in test.fallbacks
+        for agent in each.agents
+    }
+    names, units = setup.states.names, setup.states.units
+    for (agent, signal), found in test.responses.items():
+        soonest = [each for each in found or () if found and each.delay == found[0].delay]
+        changes = ", ".join(f"{names[each.state]} {each.size:+.3g} {units[each.state]}".strip() for each in soonest)
+        delay = str(soonest[0].delay) if soonest else "-"
+        table.add_row(f"agent {agent}", setup.inputs.names[signal], changes or "none", delay, fallbacks.get(agent, "-"))
+    return table
 
 
 def _table(survey: Survey) -> Table:

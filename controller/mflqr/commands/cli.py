@@ -6,8 +6,8 @@ from typing import Annotated, Literal, NoReturn
 
 from typer import Argument, BadParameter, Option
 
-from mflqr import __version__
-from mflqr.commands.entry import new_app, one_blas_thread, run_app
+from mflqr.commands.entry import new_app, one_blas_thread, run_app, say
+from mflqr.version import __version__
 
 app = new_app(
     "Learn the feedback gains of a fleet of like devices while controlling it. "
@@ -117,15 +117,45 @@ def gain(
 
 
 @app.command()
+def bridge(
+    file: File,
+    link: LinkUrl = None,
+    shadow: Annotated[bool, Option("--shadow", help="Only read the devices, and never write to them.")] = False,
+) -> None:
+    """Join the devices of a problem file to a controller, until SIGINT or SIGTERM."""
+    one_blas_thread()
+    from mflqr.bridges.bridge import run_bridge
+
+    run_bridge(file, link, shadow, say)
+
+
+@app.command()
 def check(
     file: File,
     link: LinkUrl = None,
     seconds: Annotated[float, Option(min=0.01, max=86400, help="How long to listen.")] = 3.0,
+    ask: Annotated[bool, Option("--ask", help="Send ticks to devices that wait for them, but no input.")] = False,
+    move: Annotated[
+        bool, Option("--move", help="Drive with the starting gain, move each device a little, and test its fallback.")
+    ] = False,
+    by: Annotated[
+        list[float] | None, Option(help="The size of a move, once or for each input. Default: 5% of its range.")
+    ] = None,
+    ticks: Annotated[int, Option(min=20, help="For how many ticks each input of each device is moved.")] = 60,
+    wait: Annotated[
+        float | None, Option(min=0, help="Seconds that a device gets to fall back. Default: 5, or 15 periods.")
+    ] = None,
 ) -> None:
-    """Listen to a rig without commanding it, and say what is wrong."""
-    from mflqr.commands.check import check
+    """Listen to a rig and say what is wrong. Without --move, it commands nothing."""
+    if not move and (by or wait is not None):
+        raise BadParameter("--by and --wait describe a move, and --move is missing.")
+    one_blas_thread()
+    from mflqr.commands import check
 
-    check(file, link, seconds)
+    if move:
+        check.move(file, link, by or [], ticks, wait)
+    else:
+        check.listen(file, link, seconds, ask)
 
 
 @app.command()

@@ -63,3 +63,7 @@ def _write_any_character() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="mflqr.spell")
+
+
+def say(text: str) -> None:
+    print(text, flush=True)

@@ -10,7 +10,6 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mflqr import __version__
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import given_up, work
 from mflqr.errors import RunError
@@ -33,6 +32,7 @@ from mflqr.store import checkpoint, recording
 from mflqr.store.folder import RECORDING, StoredRun
 from mflqr.store.frames import Signals, filled
 from mflqr.theory.model import Array
+from mflqr.version import __version__
 
 ROUND_OFF = 1e-9  # against the largest entry; another machine's BLAS may round otherwise
 COMPARED = {

@@ -51,13 +51,17 @@ def first_order(regressors: Regressors, group: int, active: Mask, stores: Sequen
     return Structure(regressors, group, plant, free, 0 * plant, np.ones((n, 2)), np.zeros((n, 2)), np.zeros((n, 2)))
 
 
-def chosen(gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], with_loads: bool = True) -> Structure:
+def chosen(
+    gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], with_loads: bool = True
+) -> Structure:
     """The structure with the most evidence. It has at least the terms of `least`.
 
     Nothing depends on the `stores`. Of a signal that all classes have `shared`, one copy is enough.
     """
     n = least.regressors.n
-    rows = [_Row(gram, least, stores, shared, state, half, with_loads) for state in range(n) for half in (DEVIATION, MEAN)]
+    rows = [
+        _Row(gram, least, stores, shared, state, half, with_loads) for state in range(n) for half in (DEVIATION, MEAN)
+    ]
     fits, longest = [row.first_order for row in rows], least.regressors.lags
 
     def lead(rivals: list[_Fit]) -> float:
@@ -100,7 +104,14 @@ class _Row:
     """The regression of one state in one half, on [that half's blocks; 1]."""
 
     def __init__(
-        self, gram: Gram, least: Structure, stores: Sequence[int], shared: Sequence[int], state: int, half: int, with_loads: bool
+        self,
+        gram: Gram,
+        least: Structure,
+        stores: Sequence[int],
+        shared: Sequence[int],
+        state: int,
+        half: int,
+        with_loads: bool,
     ) -> None:
         self._regressors = regressors = least.regressors
         self._poles = [None, 0.0, *AVERAGE_POLES * regressors.averaged] if with_loads else [None]

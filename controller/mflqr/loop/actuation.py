@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.loop.assembly import Gathered
-from mflqr.loop.prober import Probe
+from mflqr.loop.gathering import Gathered
+from mflqr.loop.probes import Probe
 from mflqr.safety.health import Health
 from mflqr.safety.screen import Screen
 from mflqr.setup import Setup
@@ -51,6 +51,11 @@ class Actuation:
 
     def commanded(self, asked: Array, sent: Array, answered: Mask | None, probe: Probe | None) -> None:
         self._commands.appendleft(_Command(asked, sent, answered, probe))
+
+    def unanswered(self) -> None:
+        """No input went out on this tick, so each device holds its last."""
+        if self._commands:
+            self._commands.appendleft(self._commands[0]._replace(answered=self._nobody, probe=None))
 
     @property
     def probe(self) -> Probe | None:

@@ -17,7 +17,6 @@ from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.health import Health
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.setup import Setup
-from mflqr.theory.model import Array
 
 
 class Adviser:
@@ -46,11 +45,10 @@ class Adviser:
         return Law(memory.K, memory.policy, memory.classes.spread(start, start), memory.classes)
 
     def observe(self, view: View) -> None:
-        self._tick, learning = view.tick, self._setup.learning
+        self._tick, self._schedule.view, learning = view.tick, view, self._setup.learning
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
-        self._schedule.counted = view.counted
         self._tell_of_devices()
         if self._fire(Trigger.OVERHEARD, f"{reasons.present(view.agents)}, and another controller drives"):
             return
@@ -61,9 +59,6 @@ class Adviser:
             self._schedule.submit(Task.EPISODE)
         elif not self.busy and self._schedule.full:
             self._schedule.submit(Task.FOLD)
-
-    def probe(self, view: View, feedback: Array) -> None:
-        """There is none: a probe that is never applied would only blur the comparison of inputs."""
 
     def conclude(self, again: bool) -> None:
         """Judge an episode that the data ended in the middle of."""

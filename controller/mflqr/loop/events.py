@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from mflqr.episode.jobs import Job, Outcome
-from mflqr.loop.assembly import Gathered
+from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
 from mflqr.loop.view import View
 from mflqr.safety.modes import Mode

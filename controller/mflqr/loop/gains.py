@@ -222,7 +222,7 @@ class Gains:
             memory.compared, memory.reach, memory.measured = memory.K, inf, None
         if result.ratio is not None or plan.rescue or self._envelope is self._start_envelope:
             self._envelope = Envelope(None if plan.rescue else self._envelope.worst)
-        if result.losers is not None and result.losers.any():
+        if result.losers is not None and len(result.losers):
             self._outsiders.set_costly(result.losers)
         reason = f"gain {memory.policy} is proven: {_confirmation(result.ratio, plan)}"
         facts = memory.figures | self._measurements(memory.K)

@@ -12,7 +12,7 @@ from mflqr.safety.gate import Verdict
 from mflqr.safety.health import Condition, Health
 from mflqr.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
-from mflqr.theory.model import Mask
+from mflqr.theory.model import Numbers
 
 SAYINGS = {
     Condition.SOUND: "{agents}: sound again, and taken back",
@@ -42,9 +42,9 @@ class Outsiders:
     def aside(self) -> list[int]:
         return [] if self._health.aside is None else np.flatnonzero(self._health.aside).tolist()
 
-    def set_costly(self, agents: Mask) -> None:
+    def set_costly(self, agents: Numbers) -> None:
         """Each time that an agent is found so, it waits twice as long."""
-        numbers = np.flatnonzero(agents).tolist()
+        numbers = sorted(agents.tolist())
         self._offences.update(numbers)
         for agent in numbers:
             self._waits[agent] = 2 ** self._offences[agent]

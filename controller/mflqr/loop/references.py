@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mflqr.loop.assembly import Gathered
+from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
 from mflqr.safety.screen import LARGEST, Screen
 from mflqr.setup import Setup

@@ -7,10 +7,10 @@ import numpy as np
 from mflqr.learning.batch import noise_gains, regressors
 from mflqr.learning.transition import Census, Transition
 from mflqr.loop.actuation import Actuation
-from mflqr.loop.assembly import Gathered
+from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
 from mflqr.loop.references import References
-from mflqr.loop.sampling import CENSUS_TURN, CENSUS_VALUES, SAMPLED_AGENTS, Sampler, copied, turn_of
+from mflqr.loop.sampling import SAMPLED_AGENTS, Turn, copied
 from mflqr.loop.view import View
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.health import Health
@@ -22,10 +22,9 @@ from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 class Roster:
     def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str]) -> None:
         self._setup, self._memory, self._health, self._counts = setup, memory, health, counts
-        self.references, self._sampler = References(setup, memory), Sampler(setup.agents)
+        self.references = References(setup, memory)
         n, m, agents = setup.known.n, setup.known.m, setup.agents
         self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, health, counts)
-        self._census_size = max(CENSUS_VALUES // (n + m), SAMPLED_AGENTS)
         self._no_probe = np.full((agents, m), np.nan if setup.shadow else 0.0)
         self._everyone, self._sharp = np.ones(agents, dtype=bool), np.zeros((n + m, n + m))
         self.restart()
@@ -38,8 +37,7 @@ class Roster:
         self._doubts: dict[int, Array] = {}  # and that of each missing agent's prediction
         self.actuation.restart()
 
-    def update(self, gathered: Gathered, gathers: bool) -> View:
-        """Only a tick that the learner `gathers` has a census."""
+    def update(self, gathered: Gathered, turn: Turn) -> View:
         x = self._setup.states.from_plant(gathered.x)
         moved, r = self.references.read(gathered), self.references.r
         if moved is not None and r is not None and (factor := self._states.excess(r)) > 1:
@@ -65,7 +63,7 @@ class Roster:
             x[:, shared] = column_mean(x[readers][:, shared])
 
         last = self._last if gathered.follows else None
-        transition = self._transition(last, x, fresh, reported, gathers) if last and gathered.u is not None else None
+        transition = self._transition(last, x, fresh, reported, turn) if last and gathered.u is not None else None
         if fresh is None:
             self._missed = self._blur = None
             fresh = present = self._everyone
@@ -88,7 +86,7 @@ class Roster:
         return certificate[0] if certificate and certificate[0].regressors.is_the_papers else None
 
     def _transition(
-        self, last: View, x: Array, fresh: Mask | None, reported: Mask | None, gathers: bool
+        self, last: View, x: Array, fresh: Mask | None, reported: Mask | None, turn: Turn
     ) -> Transition | None:
         u, usable, n, health = self.actuation.applied, last.fresh, self._setup.known.n, self._health
         for mask in (
@@ -100,9 +98,9 @@ class Roster:
         valid = usable if last.like is None else usable & last.like
         counted, agents = self._everyone if last.counted is None else last.counted, last.size
         classes, guessed, unsure, blur = self._memory.classes, None, None, self._sharp
-        rows, first, sample = self._sampler.on(last.tick, classes)
-        if valid is not self._everyone and not valid[rows].any():
-            return None
+        rows, first, sample, in_census = turn
+        if valid is not self._everyone and not valid[rows].any() and self._setup.fleet is None:
+            return None  # a gateway's still counts, for its means
         if self._blur is not None or reported is not None:
             blur, unsure = self._sharp.copy(), counted & (False if reported is None else ~reported)
             blur[:n, :n] = 0.0 if self._blur is None else self._blur
@@ -110,10 +108,9 @@ class Roster:
             guessed, unsure = (counted & ~last.fresh, unsure) if len(x) <= SAMPLED_AGENTS else (None, None)
         asked, late, age = self.actuation.explain(rows, valid[rows])
         u_mean, probe, census = column_mean(u if last.counted is None else u[counted]), self.actuation.probe, None
-        if gathers:
-            turn = turn_of(last.tick, len(x), self._census_size, CENSUS_TURN)
+        if in_census is not None:
             own = self._no_probe if probe is None else probe.own
-            census = Census(turn.start, *copied(turn, last.x, u, x, own, usable, counted, last.d, last.r))
+            census = Census(in_census.start, *copied(in_census, last.x, u, x, own, usable, counted, last.d, last.r))
         whole_probe, means = None if probe is None else probe.whole, None
         x_now, u_now, x_next, valid, added, d, r = copied(rows, last.x, u, x, valid, whole_probe, last.d, last.r)
         if sample is not None or d is not None:

@@ -1,6 +1,6 @@
 """Whose turn it is to be seen by the learner and the watch, in a fleet that is too large to be seen whole."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,19 +22,28 @@ def turn_of(tick: int, agents: int, size: int, ticks: int) -> slice:
     return slice(first, first + size)
 
 
+class Turn(NamedTuple):
+    """Whom a transition is to hold."""
+
+    rows: Rows
+    first: int  # a number that changes when they do
+    sample: Sample | None  # with their classes, if there are several
+    census: slice | None  # for the test of likeness; None while the learner does not gather
+
+
 class Sampler:
     """In a fleet with classes, each class gets an equal part of the sample."""
 
-    def __init__(self, agents: int) -> None:
-        self._agents = agents
-        self._for: tuple[int, Classes | None] = 0, None
+    def __init__(self, agents: int, census: int) -> None:
+        self._agents, self._census = agents, max(census, SAMPLED_AGENTS)
+        self._for: tuple[int, Classes | None, bool] = 0, None, False
 
-    def on(self, tick: int, classes: Classes) -> tuple[Rows, int, Sample | None]:
-        """The sampled agents; a number that changes when they do; and their classes, if there are several."""
+    def on(self, tick: int, classes: Classes, gathers: bool) -> Turn:
         turn = tick // TURN if self._agents > SAMPLED_AGENTS else 0
-        if self._for[0] != turn or self._for[1] is not classes:
-            self._for, self._sample = (turn, classes), self._chosen(tick, classes)
-        return self._sample
+        if self._for[0] != turn or self._for[1] is not classes or self._for[2] != gathers:
+            census = turn_of(tick, self._agents, self._census, CENSUS_TURN) if gathers else None
+            self._for, self._turn = (turn, classes, gathers), Turn(*self._chosen(tick, classes), census)
+        return self._turn
 
     def _chosen(self, tick: int, classes: Classes) -> tuple[Rows, int, Sample | None]:
         if classes.labels is None:
@@ -49,5 +58,5 @@ class Sampler:
 
 def copied(rows: Rows, *arrays: Any) -> list[Any]:
     """These agents' rows. They are copied out of a larger fleet, since a view would keep all of its arrays alive."""
-    most = rows.stop - rows.start if isinstance(rows, slice) else 0
+    most = rows.stop if isinstance(rows, slice) and not rows.start else 0
     return [each if each is None or len(each) <= most else each[rows].copy() for each in arrays]

@@ -3,16 +3,14 @@
 from collections import Counter, deque
 from dataclasses import replace
 
-import numpy as np
-
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
 from mflqr.learning.transition import Transition
 from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.sampling import SAMPLED_AGENTS
+from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling
 from mflqr.setup import Setup
-from mflqr.theory.model import Mask
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
 PROBED_TICKS = 200  # on which the probes' effect is measured
@@ -23,7 +21,7 @@ class Schedule:
         self._setup, self._memory, self._counts, self._out = setup, memory, counts, out
         self._capacity = min(MAX_TICKS, MAX_SAMPLES // min(setup.agents, SAMPLED_AGENTS))
         self._thinning = False
-        self.counted: Mask | None = None  # the agents that are in the means now
+        self.view: View | None = None  # the latest, which says how many agents are in the means
         self.restart()
 
     def restart(self) -> None:
@@ -80,13 +78,13 @@ class Schedule:
         memory.jobs += 1
         self._awaited = memory.jobs
         knowledge = Knowledge() if task is Task.PROBES else memory.knowledge
-        counted = np.ones(self._setup.agents, dtype=bool) if self.counted is None else self.counted
+        assert self.view is not None
         job = Job(
             memory.jobs,
             task,
             self._setup,
             memory.classes,
-            memory.classes.tally(counted),
+            self.view.tally(memory.classes),
             knowledge,
             transitions,
             memory.K,

@@ -15,18 +15,18 @@ from mflqr.loop.findings import Findings
 from mflqr.loop.gains import Gains
 from mflqr.loop.memory import Memory
 from mflqr.loop.outsiders import Outsiders
-from mflqr.loop.prober import Probe, Prober
+from mflqr.loop.prober import Prober
+from mflqr.loop.probes import ProbePlan
 from mflqr.loop.refuges import Refuges
 from mflqr.loop.schedule import Schedule
 from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.health import Condition, Health
+from mflqr.safety.health import Health
 from mflqr.safety.lookout import Lookout
-from mflqr.safety.meter import CostMeter
+from mflqr.safety.meter import Measured
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.probation import Failed
 from mflqr.setup import Setup
-from mflqr.theory.model import Array
 
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
 FLEET_CHANGE = 0.02  # the relative change of N at which the certificate is checked again
@@ -41,7 +41,7 @@ class Supervisor:
         self.reason = memory.latched or "no fleet has been heard yet"
         self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
         self._lookout = Lookout(setup.known, None if setup.timing.lockstep else setup.timing.period)
-        self._meter, self._guard = CostMeter(setup.known), self._lookout.guard
+        self._guard = self._lookout.guard
         self.outsiders = Outsiders(setup, memory, health)
         self.gains = Gains(setup, memory, self.outsiders, out)
         self._recovery_ticks = max(RECOVERY_EPISODES * setup.learning.episode_ticks, LEAST_RECOVERY_TICKS)
@@ -79,7 +79,7 @@ class Supervisor:
             return
         trial = self.gains.trial
         if alarm.agents is not None:
-            self.outsiders.set_costly(np.isin(np.arange(self._setup.agents), alarm.agents))
+            self.outsiders.set_costly(np.array(alarm.agents))
         elif trial is not None and not trial.plan.rescue:  # the gain is newer than the plant
             self.gains.fail(Failed(alarm.finding, trial.stage.lead or 1.0))
             self._after_trial(1.0)
@@ -87,7 +87,7 @@ class Supervisor:
             self._alarm(alarm.finding, alarm.ticks)
 
     def observe(self, view: View) -> None:
-        self.gains.tick, self._agents, self._schedule.counted = view.tick, view.size, view.counted
+        self.gains.tick, self._agents, self._schedule.view = view.tick, view.size, view
         if view.agents < self._setup.timing.quorum:
             self.lose_quorum(f"only {view.agents} agents are present, and the quorum is {self._setup.timing.quorum}")
             return
@@ -108,13 +108,14 @@ class Supervisor:
         if self.mode.drives and not self.busy:
             self._advance()
 
-    def probe(self, view: View, feedback: Array) -> Probe | None:
-        return self._prober.next(view, feedback) if self._probing else None
+    def probes(self, view: View) -> ProbePlan | None:
+        return self._prober.next(view.restarted) if self._probing else None
 
-    def answered(self, view: View, u: Array, probed: bool) -> None:
-        """Measure the tick's cost, with the inputs that were sent."""
-        stepped = view.moved is not None and self._meter.is_step(view.moved)
-        reading = self._meter.measure(view.error, u, view.counted)
+    def answered(self, tick: Measured) -> None:
+        """Take in the cost that a tick has had, with the inputs that were sent."""
+        reading, stepped, probed, input_squares = tick
+        if input_squares is not None:
+            self._prober.note_inputs(input_squares)
         self.cost_level = reading.level
         if stepped:
             self.gains.note_step(reading)
@@ -207,13 +208,11 @@ class Supervisor:
 
     def _check_limits(self, view: View) -> None:
         """Devices that are let go for their limits have been on the start, and it has not brought them back."""
-        if view.let_go is None:
+        if not len(self._health.lost):
             return
-        lost = view.present & (self._health.conditions == Condition.LOST)
-        if view.agents - lost.sum() < self._setup.timing.quorum:
-            self._fail(
-                f"too few agents are left within their limits: {reasons.named(np.flatnonzero(lost).tolist())} outside"
-            )
+        lost = self._health.lost[view.present[self._health.lost]]
+        if view.agents - len(lost) < self._setup.timing.quorum:
+            self._fail(f"too few agents are left within their limits: {reasons.named(lost.tolist())} outside")
 
     def _check_behaviour(self, view: View) -> None:
         transition = view.transition

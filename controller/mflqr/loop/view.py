@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mflqr.learning.transition import Transition
+from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Mask
 
 
@@ -25,6 +28,8 @@ class View(NamedTuple):
     d: Array | None = None  # and its measured disturbances
     moved: Array | None = None  # the change of r on this tick, if there is one
     follows: bool = True  # the tick before it was seen
+    # Behind gateways the arrays have only the first agents, so these counts are given.
+    sizes: tuple[int, ...] | None = None  # of the counted agents, by class
 
     @property
     def error(self) -> Array:
@@ -33,4 +38,12 @@ class View(NamedTuple):
     @property
     def size(self) -> int:
         """How many are counted."""
+        if self.sizes is not None:
+            return sum(self.sizes)
         return len(self.x) if self.counted is None else int(self.counted.sum())
+
+    def tally(self, classes: Classes) -> tuple[int, ...]:
+        """How many of each class are counted. The classes may have changed since this tick."""
+        if self.sizes is not None:
+            return self.sizes if len(self.sizes) == classes.count else classes.sizes
+        return classes.tally(np.ones(len(self.x), dtype=bool) if self.counted is None else self.counted)

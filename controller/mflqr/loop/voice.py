@@ -1,14 +1,15 @@
 """Everything that the loop says to the plant."""
 
+from collections.abc import Callable, Iterable
 from math import floor, inf
 
-from mflqr.loop.assembly import Block
-from mflqr.loop.events import Output, Send
 from mflqr.setup import Setup
 from mflqr.theory.model import Array, Mask
-from mflqr_protocol import Error, Form, Message, Stop, Tick
+from mflqr_protocol import Error, Form, Message, State, Stop, Tick
 
 ERRORS_PER_SECOND = 20
+
+Say = Callable[[bytes, bytes], object]  # takes an address and a payload
 
 
 class Silence:
@@ -25,7 +26,7 @@ class Silence:
     def withhold(self, reason: str) -> None:
         """The answer for the newest tick is `stop`."""
 
-    def answer(self, blocks: list[Block]) -> None:
+    def answer(self, blocks: Iterable[tuple[bytes, State]]) -> None:
         """Answer these states of the newest tick."""
 
     def let_go(self, reason: str) -> None:
@@ -39,8 +40,8 @@ class Silence:
 
 
 class Voice(Silence):
-    def __init__(self, setup: Setup, out: list[Output]) -> None:
-        self._codec, self._timing, self._out = setup.codec, setup.timing, out
+    def __init__(self, setup: Setup, say: Say) -> None:
+        self._codec, self._timing, self._first, self.say = setup.codec, setup.timing, setup.first, say
         self._senders: dict[int, tuple[bytes, Form]] = {}
         self._decision: tuple[Array, Mask, int, Mask | None] | None = None
         self._reason, self._error_second, self._errors = "", -inf, 0
@@ -56,19 +57,20 @@ class Voice(Silence):
     def withhold(self, reason: str) -> None:
         self._decision, self._reason = None, reason
 
-    def answer(self, blocks: list[Block]) -> None:
+    def answer(self, blocks: Iterable[tuple[bytes, State]]) -> None:
         if self._decision is None:
             for address, state in blocks:
                 self._send(address, Stop(self._reason, state.form))
             return
         u, present, policy, let_go = self._decision
-        put, encode = self._out.append, self._codec.answer
+        say, encode, offset = self.say, self._codec.answer, self._first
         for address, state in blocks:
-            rows = slice(state.first, state.first + len(state.x))
+            start = state.first - offset
+            rows = slice(start, start + len(state.x))
             if let_go is not None and let_go[rows].all():
                 self._send(address, Stop(f"agent {state.first} is let go until it recovers", state.form))
-            elif present[state.first] or present[rows].any():
-                put(Send(address, encode(state, u[rows], policy)))
+            elif present[start] or present[rows].any():
+                say(address, encode(state, u[rows], policy))
             elif self._timing.lockstep:  # it waits for some answer, and there is no state to base an input on
                 self._send(address, Stop("this sender's states cannot be used", state.form))
 
@@ -92,9 +94,12 @@ class Voice(Silence):
         missed = floor((now - due) / self._timing.period + 0.5)
         self._tick, self.next_tick_at = self._tick + missed, due + missed * self._timing.period
         if now >= self.next_tick_at:
-            for address, form in dict.fromkeys(self._senders.values()):
-                self._send(address, Tick(self._tick, form))
+            self.ask_for(self._tick)
             self._tick, self.next_tick_at = self._tick + 1, self.next_tick_at + self._timing.period
 
+    def ask_for(self, tick: int) -> None:
+        for address, form in dict.fromkeys(self._senders.values()):
+            self._send(address, Tick(tick, form))
+
     def _send(self, address: bytes, message: Message) -> None:
-        self._out.append(Send(address, self._codec.encode(message)))
+        self.say(address, self._codec.encode(message))

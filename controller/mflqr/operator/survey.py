@@ -8,6 +8,7 @@ import numpy as np
 
 from mflqr.setup import Setup
 from mflqr_protocol import Frame, FrameError, Hello, State, Via
+from mflqr_protocol.security import prefix_of
 
 KEPT = 1000  # intervals for each sender, and ticks for the fleet
 MOST_FAULTS = 100  # kinds of refused frame that are told apart
@@ -47,7 +48,11 @@ class Survey:
         self._refused: Counter[str] = Counter()
         self._arrivals: dict[int, tuple[float, float]] = {}  # of each tick's first and last frame
 
-    def hear(self, frame: Frame, now: float) -> None:
+    @property
+    def has_heard(self) -> bool:
+        return bool(self.senders or self.waiting or self._refused)
+
+    def hear(self, frame: Frame, now: float) -> State | Hello | None:
         try:
             if frame.via is Via.RETAINED:
                 raise FrameError("it was retained by the broker; publish states without the retain flag")
@@ -56,11 +61,12 @@ class Survey:
             where = "" if frame.via is Via.SOCKET else f" on state/{ascii(frame.address)[2:-1][:20]}"
             fault = f"a frame{where} is refused: {error}"
             self._refused[fault if fault in self._refused or len(self._refused) < MOST_FAULTS else "and others"] += 1
-            return
+            return None
         if isinstance(message, Hello):
             self.waiting.add(message.first)
         elif isinstance(message, State):
             self._hear_state(message, now)
+        return message if isinstance(message, State | Hello) else None
 
     def _hear_state(self, state: State, now: float) -> None:
         sender = self.senders.setdefault(state.first, Sender(state, now))
@@ -108,8 +114,8 @@ class Survey:
             by_fault['`hello` asks for ticks, and link.clock is not "controller"'] = list(self.waiting)
         # A hello does not say how many agents its sender has, so those up to the next sender may be its own.
         unheard = np.flatnonzero(speakers == 0).tolist()
-        asking = timing.clock == "controller" and self.waiting
-        by_fault["not heard"] = [agent for agent in unheard if not asking or agent < min(self.waiting)]
+        asking = timing.clock == "controller" and self.waiting - self.senders.keys()
+        by_fault["not heard"] = [agent for agent in unheard if not asking or agent < min(asking)]
         by_fault["more than one sender speaks for them"] = np.flatnonzero(speakers > 1).tolist()
         found += [f"{listed(agents)}: {fault}" for fault, agents in by_fault.items() if agents]
         return found + self._clock_findings()
@@ -136,3 +142,18 @@ def listed(agents: list[int]) -> str:
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
     parts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:12]]
     return f"agent{'s' * (len(ordered) > 1)} {', '.join(parts)}{', …' * (len(runs) > 12)}"
+
+
+def causes_of_silence(url: str) -> list[str]:
+    """Why no state may have come on this link, the likeliest first."""
+    if not url.startswith("mqtt"):
+        return [
+            f"The devices, or their bridge, may not be running, or may connect to another address than {url}.",
+            "With CURVE, each end must list the other's public key in peer_keys.",
+            "A firewall may be in the way.",
+        ]
+    return [
+        f"The devices may use another prefix: their states must come on {prefix_of(url)}/state/N.",
+        "Their account, or this one, may lack those topics in the broker's ACL, which drops messages in silence.",
+        "The devices, or their bridge, may not be running, or may use another broker.",
+    ]

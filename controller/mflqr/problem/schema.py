@@ -209,6 +209,7 @@ class ProblemTables(Table):
     log: LogTable = LogTable()
     page: PageTable = PageTable()
     sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
+    bridge: dict[str, Any] = {}
     sunspec: dict[str, Any] = {}
 
 

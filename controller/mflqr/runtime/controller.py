@@ -22,7 +22,6 @@ from mflqr.loop.events import (
     Notice,
     Order,
     Output,
-    Send,
     Shutdown,
     Timer,
 )
@@ -50,7 +49,8 @@ class Controller:
         self, loop: Loop, link: Listener, folder: RunFolder, recorder: Recorder, observers: Sequence[Observer] = ()
     ) -> None:
         self.loop, self.link, self.folder, self._recorder, self._observers = loop, link, folder, recorder, observers
-        self._send = link.send if isinstance(link, Link) else None
+        if isinstance(link, Link):
+            loop.speak_through(link.send)
         self._clock = asyncio.get_running_loop()
         self._learner = LearnerProcess(self._feed, self._notify)
         self._writes: asyncio.Queue[Entry | Checkpoint] = asyncio.Queue()
@@ -148,11 +148,7 @@ class Controller:
         now = self._clock.time()
         outputs = self.loop.handle(event, now)
         for output in outputs:
-            if type(output) is Send:
-                assert self._send is not None
-                self._send(*output)
-            else:
-                self._carry_out(output)
+            self._carry_out(output)
         self._recorder.record(event, now, outputs)
 
     def _carry_out(self, output: Output) -> None:

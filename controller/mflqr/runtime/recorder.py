@@ -10,7 +10,6 @@ from typing import Any
 
 import msgpack
 
-from mflqr import __version__
 from mflqr.episode.jobs import Outcome
 from mflqr.loop.events import (
     Entry,
@@ -28,6 +27,7 @@ from mflqr.loop.events import (
 from mflqr.loop.machine import Loop
 from mflqr.runtime.children import start_child
 from mflqr.store import checkpoint
+from mflqr.version import __version__
 
 FLUSH_SECONDS, FLUSH_BYTES = 0.1, 2**17
 PIPE_BYTES, MOST_WAITING = 2**20, 2**25  # past that many bytes behind the pipe, ticks are dropped

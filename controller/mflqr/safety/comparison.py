@@ -95,6 +95,8 @@ class Comparison:
     def losers(self, counted: Mask) -> Mask:
         """The agents whose own cost is surely and materially higher under the candidate."""
         logarithms, agents = np.array(self._agents), int(counted.sum())
+        if not agents:
+            return counted
         error = sqrt(logarithms[:, counted].var(axis=0, ddof=1).mean() / self.pairs)
         sure = quantile(FALSE_NAMING / agents, agents * (self.pairs - 1)) * error
         return np.asarray(counted & (logarithms.mean(axis=0) > max(sure, log(MATERIAL))))

@@ -18,7 +18,7 @@ import numpy as np
 
 from mflqr.safety.settings import Limits
 from mflqr.safety.stillness import SHORTEST, Stillness
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Mask, Numbers
 
 RECOVERED = 20  # ticks within the limits, so that a device on the edge does not come and go on every tick
 NEARER = 0.9  # of its largest excess; a device that is back within this share is on its way in
@@ -59,6 +59,8 @@ class Health:
         self._released: list[int] = []
         self._changes: list[Change] = []
         self._episodes: Counter[int] = Counter()  # of trouble, for each agent
+        self._reported = np.zeros((2, agents), dtype=np.int16)  # conditions that gateways have found, and signals
+        self.lost: Numbers = np.zeros(0, dtype=np.intp)
         self.aside: Mask | None = None
         self.let_go: Mask | None = None
         self.suspect: Mask | None = None  # their samples are not to be learned from
@@ -100,6 +102,19 @@ class Health:
         self._released = list(released)
         self._update()
 
+    def faults(self) -> Numbers:
+        """For a gateway to report: three rows, with each faulty agent, its condition and the signal that shows it."""
+        if self.aside is None:
+            return np.zeros((3, 0), dtype=np.intp)
+        agents = np.flatnonzero((self.conditions > Condition.ODD) & (self.conditions < Condition.RELEASED))
+        return np.array([agents, self.conditions[agents], self._signals(agents)])
+
+    def set_faults(self, rows: slice, faults: Numbers) -> None:
+        """As the gateway of these agents has reported them."""
+        self._reported[:, rows] = 0
+        self._reported[:, rows.start + faults[0]] = faults[1:]
+        self._update()
+
     def forgive_limits(self) -> None:
         """An operator has cleared a stop, so each device gets its patience again."""
         self._lost[:], self._ticks_outside[:] = False, 0
@@ -127,15 +142,16 @@ class Health:
         conditions[self._ticks_to_recover > 0] = Condition.OUTSIDE
         conditions[self._frozen.any(axis=1)] = Condition.FROZEN
         conditions[self._lost] = Condition.LOST
+        conditions = np.maximum(conditions, self._reported[0])
         conditions[self._released] = Condition.RELEASED
         higher = np.maximum(conditions, self.conditions)
         changed = (conditions != self.conditions) & (higher > Condition.ODD) & (higher < Condition.RELEASED)
-        self.conditions = conditions
+        self.conditions, self.lost = conditions, np.flatnonzero(conditions == Condition.LOST)
         self.aside = conditions > Condition.SOUND if conditions.any() else None
         self.let_go = conditions >= Condition.FROZEN if conditions.max() >= Condition.FROZEN else None
         for condition in map(Condition, np.unique(conditions[changed])):
             if agents := self._newsworthy(np.flatnonzero(changed & (conditions == condition)).tolist(), condition):
-                self._changes.append(Change(agents, condition, self._signal(agents[0], condition)))
+                self._changes.append(Change(agents, condition, int(self._signals(np.array(agents[:1]))[0])))
 
     def _newsworthy(self, agents: list[int], condition: Condition) -> list[int]:
         """A device that keeps coming and going is told of on its 1st, 2nd, 4th, 8th … time."""
@@ -143,7 +159,8 @@ class Health:
             self._episodes.update(agents)
         return [agent for agent in agents if condition is Condition.LOST or self._episodes[agent].bit_count() == 1]
 
-    def _signal(self, agent: int, condition: Condition) -> int:
-        if condition is Condition.FROZEN:
-            return int(self._frozen[agent].argmax())
-        return int(self._stuck[agent].argmax() if condition is Condition.STUCK else self._broken_limit[agent])
+    def _signals(self, agents: Numbers) -> Numbers:
+        conditions = self.conditions[agents]
+        cases = conditions == self._reported[0, agents], conditions == Condition.FROZEN, conditions == Condition.STUCK
+        signals = self._reported[1, agents], self._frozen[agents].argmax(axis=1), self._stuck[agents].argmax(axis=1)
+        return np.asarray(np.select(cases, signals, self._broken_limit[agents]))

@@ -6,24 +6,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, column_mean, energy
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Numbers, column_mean, energy
 
 SMOOTHING = 10  # ticks; a level is the cost, averaged exponentially over about so many
 REMEMBERED = 60  # spans of SMOOTHING ticks over which the worst level is kept: three episodes of the default length
 
 
 class Reading(NamedTuple):
-    """One tick. The fleet's figures are means over the agents that are `counted`."""
+    """One tick. The fleet's figures are means over the agents that are `counted`.
+
+    Behind gateways the arrays have the fleet's first agents, and after them the dearest few of each gateway.
+    """
 
     cost: float
     level: float
-    costs: Array  # (N,)
-    levels: Array  # (N,)
+    costs: Array  # of each agent
+    levels: Array
     counted: Mask | None  # None is every agent
+    nominees: Numbers | None = None  # the numbers of those dearest few
+
+    @property
+    def steady(self) -> slice:
+        """The rows that are the same agents on every tick."""
+        return slice(len(self.costs) - (0 if self.nominees is None else len(self.nominees)))
+
+    @property
+    def numbers(self) -> Numbers:
+        """Of the agent in each row."""
+        first = np.arange(self.steady.stop)
+        return first if self.nominees is None else np.concatenate([first, self.nominees])
 
     @property
     def highest_level(self) -> float:
         return float((self.levels if self.counted is None else self.levels[self.counted]).max())
+
+
+class Measured(NamedTuple):
+    """What a tick's inputs have come to."""
+
+    reading: Reading
+    stepped: bool  # the setpoints have
+    probed: bool
+    input_squares: Array | None  # (m,): their means, while the probes have no size yet
 
 
 @dataclass(frozen=True)
@@ -40,17 +64,22 @@ class CostMeter:
         self._has_bar, self._ones = bool(self._bar.any()), np.ones(len(self._own))
         self._levels: Array | None = None
 
-    def measure(self, x: Array, u: Array, counted: Mask | None) -> Reading:
-        """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = [Q N; N' R]. x is measured from its setpoint."""
+    def measure(self, x: Array, u: Array, counted: Mask | None, shares_mean: bool = True) -> Reading:
+        """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = [Q N; N' R]. x is measured from its setpoint.
+
+        A gateway does not know v̄, and leaves the second term to the controller.
+        """
         v = np.concatenate([x, u], axis=1)
         costs = (v.dot(self._own) * v).dot(self._ones)
-        if self._has_bar:
-            mean = column_mean(v if counted is None else v[counted])
-            costs += mean.dot(self._bar).dot(mean)
+        if self._has_bar and shares_mean:
+            costs += self.of_mean(column_mean(v if counted is None else v[counted]))
         levels = self._levels = costs if self._levels is None else self._levels + (costs - self._levels) / SMOOTHING
         if counted is None:
             return Reading(float(column_mean(costs)), float(column_mean(levels)), costs, levels, None)
         return Reading(float(costs[counted].mean()), float(levels[counted].mean()), costs, levels, counted)
+
+    def of_mean(self, mean: Array) -> float:
+        return float(mean.dot(self._bar).dot(mean))
 
     def is_step(self, change: Array) -> bool:
         """Whether this change of the setpoints alone costs some agent more than its recent ticks did."""

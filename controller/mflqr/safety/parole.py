@@ -8,7 +8,7 @@ import numpy as np
 
 from mflqr.safety.meter import Reading, Worst
 from mflqr.safety.probation import EXCESS, STEP_TICKS, standing_out
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Numbers
 
 RUNNING_AWAY = 10.0  # times the cost on the tick that first passed the limit; a kick is at its worst on that tick
 ASTRAY = 4.0  # times the worst level of any agent under the start
@@ -35,10 +35,11 @@ class Parole:
         self._ticks_over = 0
         return True
 
-    def strays(self, reading: Reading, start: Worst) -> Mask | None:
+    def strays(self, reading: Reading, start: Worst) -> Numbers | None:
         """Agents that are far dearer than any was under the start, while the rest are calm."""
         if reading.counted is not None:
-            self._own_worst = np.where(reading.counted, self._own_worst, np.maximum(self._own_worst, reading.levels))
+            aside = reading.numbers[~reading.counted]
+            self._own_worst[aside] = np.maximum(self._own_worst[aside], reading.levels[~reading.counted])
         if reading.highest_level <= ASTRAY * start.agent:
             return None
-        return standing_out(reading, np.maximum(ASTRAY * start.agent, self._own_worst))
+        return standing_out(reading, np.maximum(ASTRAY * start.agent, self._own_worst[reading.numbers]))

@@ -17,7 +17,7 @@ import numpy as np
 
 from mflqr.safety.comparison import Comparison, Ratio
 from mflqr.safety.meter import SMOOTHING, Envelope, Reading, Worst
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Numbers
 
 EXCESS = 2.0  # times the worst level under the proven gain; a steady plant almost never doubles its own record
 STEP_TICKS = 2 * SMOOTHING  # so that the level has caught up with a step before the next
@@ -54,7 +54,7 @@ class Stage(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Passed:
     ratio: Ratio | None  # against the proven gain; None with no comparison
-    losers: Mask | None = None  # agents that fared worse, although the fleet did not
+    losers: Numbers | None = None  # agents that fared worse, although the fleet did not
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,20 +68,20 @@ class Failed:
 class Culprits:
     """These agents alone caused both strikes. The trial goes on without them."""
 
-    agents: Mask
+    agents: Numbers
 
 
 Result = Passed | Failed | Culprits
 
 
-def standing_out(reading: Reading, limit: float | Array) -> Mask | None:
+def standing_out(reading: Reading, limit: float | Array) -> Numbers | None:
     """The agents whose level is past the limit, if they are a minority and far above the rest."""
     counted = np.ones(len(reading.levels), dtype=bool) if reading.counted is None else reading.counted
     past = counted & (reading.levels > limit)
     if not 0 < 2 * past.sum() <= counted.sum():
         return None
     far_above = reading.levels[past].min() > STANDS_OUT * np.median(reading.levels[counted & ~past])
-    return past if far_above else None
+    return reading.numbers[past] if far_above else None
 
 
 class Trial:
@@ -96,8 +96,8 @@ class Trial:
         self._is_comparing = False
         self._compares, self._in_doubt = plan.settling > 0, False
         self._costs: Array
-        self._culprits: Mask | None = None
-        self._alert: tuple[Stage, Worst, Mask | None] | None = None  # what began the present rest
+        self._culprits: Numbers | None = None
+        self._alert: tuple[Stage, Worst, Numbers | None] | None = None  # what began the present rest
         self._stages = deque(self._steps_from(0))
         self.resting = envelope.worst is None and not plan.rescue
         self._begin(Stage(0.0, 0.0, LONGEST_REST) if self.resting else self._stages.popleft())
@@ -115,7 +115,7 @@ class Trial:
             return None
         if self.stage.scored:
             self._cost += reading.cost
-            self._costs = self._costs + reading.costs
+            self._costs = self._costs + reading.costs[reading.steady]
         return self._after_stage(reading) if self._ticks >= self.stage.ticks else None
 
     def note_step(self) -> None:
@@ -174,14 +174,14 @@ class Trial:
         self._begin(self._stages.popleft())
         return result
 
-    def _strike(self, stage: Stage, culprits: Mask | None) -> Result | None:
+    def _strike(self, stage: Stage, culprits: Numbers | None) -> Result | None:
         earlier, self._culprits = self._culprits, culprits
         self._strikes += 1
         if self._strikes < STRIKES:
             return None
-        if earlier is not None and culprits is not None and (earlier & culprits).any():
+        if earlier is not None and culprits is not None and len(both := np.intersect1d(earlier, culprits)):
             self._strikes = 0
-            return Culprits(earlier & culprits)
+            return Culprits(both)
         where = "" if stage.lead == 1 else f", {stage.lead:.0%} of the way to it"
         return Failed(f"the cost twice passed double the worst under the gain before{where}", stage.lead)
 
@@ -225,4 +225,4 @@ class Trial:
         if surely_worse or (value > TOLERANCE and not bursty):
             return Failed(f"it measured {value - 1:.0%} dearer than the gain before", 1.0, surely_worse)
         counted = np.ones(len(reading.costs), dtype=bool) if reading.counted is None else reading.counted
-        return Passed(ratio, self._comparison.losers(counted))
+        return Passed(ratio, np.flatnonzero(self._comparison.losers(counted[reading.steady])))

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mflqr import __version__
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.events import Entry
 from mflqr.loop.memory import Memory, Proven
 from mflqr.store import checkpoint, locks
+from mflqr.store.durable import replace_file, sync_names
+from mflqr.version import __version__
 
 FORMAT = 1
 ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "run.toml", "gains.jsonl", "gains.torn"
@@ -116,7 +117,7 @@ class RunFolder:
             self.memory = stored.memory()
             self._journal = (path / JOURNAL).open("ab", buffering=0)
             self._set_torn_line_aside()
-            self._sync_names()
+            sync_names(self.path)
         except BaseException:
             self._lock.release()
             if not (path / ABOUT).exists():
@@ -138,11 +139,11 @@ class RunFolder:
     def save(self, memory: Memory) -> None:
         """A checkpoint follows each change of the latch, and takes that to the disk too."""
         self.sync_latch()
-        self._replace(CHECKPOINT, checkpoint.packed(memory))
+        replace_file(self.path / CHECKPOINT, checkpoint.packed(memory))
 
     def keep_problem(self, problem: str) -> None:
         """In place of the one that the run had. Each series of the recording keeps its own."""
-        self._replace(PROBLEM, problem.encode())
+        replace_file(self.path / PROBLEM, problem.encode())
 
     def set_latch(self, reason: str | None) -> None:
         """It does not wait for the disk, so that it can come before `stop` is sent. An empty file latches too."""
@@ -154,7 +155,7 @@ class RunFolder:
     def sync_latch(self) -> None:
         with suppress(FileNotFoundError), (self.path / LATCH).open("rb+") as file:
             os.fsync(file.fileno())
-        self._sync_names()
+        sync_names(self.path)
 
     def take_clear_request(self) -> bool:
         try:
@@ -174,8 +175,10 @@ class RunFolder:
             )
             if (self.path / name).exists() and not ours:
                 raise RunError(f"{self.path} is not a run's folder, and its {name} would be lost; give another --out")
-        self._replace(PROBLEM, problem.encode())
-        self._replace(ABOUT, json.dumps({"v": FORMAT, "shadow": shadow, "mflqr": __version__}).encode() + b"\n")
+        replace_file(self.path / PROBLEM, problem.encode())
+        replace_file(
+            self.path / ABOUT, json.dumps({"v": FORMAT, "shadow": shadow, "mflqr": __version__}).encode() + b"\n"
+        )
 
     def _set_torn_line_aside(self) -> None:
         whole, newline, torn = (self.path / JOURNAL).read_bytes().rpartition(b"\n")
@@ -183,22 +186,3 @@ class RunFolder:
             with (self.path / TORN).open("ab") as aside:
                 aside.write(torn + b"\n")
             self._journal.truncate(len(whole + newline))
-
-    def _replace(self, name: str, data: bytes) -> None:
-        """A kill or a power cut leaves the old file or the new one."""
-        draft = self.path / f".{name}.new"
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path / name)
-        self._sync_names()
-
-    def _sync_names(self) -> None:
-        """So that a new file is still in the folder after a power cut. Windows has no such call, and needs none."""
-        if os.name == "posix":
-            folder = os.open(self.path, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)

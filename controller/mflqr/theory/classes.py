@@ -62,7 +62,8 @@ class Classes:
         if self.labels is None:
             return column_mean(rows if counted is None else rows[counted])[None]
         groups = self.members if counted is None else [agents[counted[agents]] for agents in self.members]
-        return np.array([rows[agents if len(agents) else counted].mean(axis=0) for agents in groups])
+        everyone = slice(None) if counted is None else counted
+        return np.array([rows[agents if len(agents) else everyone].mean(axis=0) for agents in groups])
 
     def with_class(self, agents: Mask, parent: int) -> "Classes":
         labels = np.where(agents, self.count, self.of_agents(len(agents))).astype(np.uint8)
@@ -84,7 +85,7 @@ class Classes:
         if before == count:
             return K
         old, new = K.reshape(2, before, m, before, width), np.zeros((2, count, m, count, width))
-        sources = np.array([self._ancestor(group, before) for group in range(count)])
+        sources = np.array([self.ancestor(group, before) for group in range(count)])
         shares = (sources == np.arange(before)[:, None]) * np.array(self.sizes)  # of each new mean in each old one
         shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)
         for group, source in enumerate(sources):
@@ -99,7 +100,8 @@ class Classes:
             new[:, group, :, group] += own
         return new.reshape(2, count * m, count * width)
 
-    def _ancestor(self, group: int, among: int) -> int:
+    def ancestor(self, group: int, among: int) -> int:
+        """The class to which these agents belonged when there were only `among` classes."""
         while group >= among:
             group = self.parents[group]
         return group

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
+Numbers = NDArray[np.intp]  # of agents
 
 DEVIATION, MEAN = 0, 1
 

@@ -1,1 +1,1 @@
-"""The bridge to SunSpec inverters. docs/sunspec.md is its reference."""
+"""The driver for SunSpec inverters and batteries."""

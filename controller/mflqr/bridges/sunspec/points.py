@@ -1,60 +1,93 @@
-"""The points that are used, from the SunSpec Alliance's models 701, 704 and 713."""
+"""The points that are used, from the SunSpec Alliance's models."""
 
-import struct
 from collections.abc import Sequence
+from math import isnan
 from typing import NamedTuple
 
+from mflqr.bridges.numbers import Kind, from_words, size_of, to_words
+
 MARKER, BASES, END = [0x5375, 0x6E53], (40000, 0, 50000), 0xFFFF  # "SunS"
-COMMON, MEASUREMENTS, CONTROLS, STORAGE = 1, 701, 704, 713
-LENGTHS = {COMMON: 66, MEASUREMENTS: 153, CONTROLS: 65, STORAGE: 7}  # after a model's ID and length
 WATTS = 1  # WSetMod
-NOT_IMPLEMENTED = {"h": -(2**15), "H": 2**16 - 1, "i": -(2**31), "I": 2**32 - 1}
+NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1}
+LARGEST_SCALE = 10
 
 
 class Point(NamedTuple):
-    model: int
     offset: int  # from the model's ID
-    kind: str  # as in `struct`
-    scale: str | None = None  # the point that holds its power of ten
+    kind: Kind
+    scale: int | None = None  # the offset of the point that holds its power of ten
 
     @property
     def end(self) -> int:
-        return self.offset + struct.calcsize(">" + self.kind) // 2
+        return self.offset + size_of(self.kind) // 2
 
-    def read(self, registers: Sequence[int]) -> int | None:
-        """From its model's registers. None if the device does not implement it."""
-        words = registers[self.offset : self.end]
-        (value,) = struct.unpack(">" + self.kind, struct.pack(f">{len(words)}H", *words))
-        return None if value == NOT_IMPLEMENTED[self.kind] else int(value)
+    @property
+    def reach(self) -> int:
+        """How many of the model's registers hold it and its scale factor."""
+        return max(self.end, (self.scale or 0) + 1)
 
-    def words(self, value: float | None) -> list[int]:
-        """A value that does not fit is clipped, never wrapped."""
+    def raw(self, registers: Sequence[int]) -> float | None:
+        """None if the device does not implement it."""
+        if len(registers) < self.end:
+            return None
+        value = from_words(list(registers[self.offset : self.end]), self.kind)
+        return None if isnan(value) or value == NOT_IMPLEMENTED.get(self.kind) else value
+
+    def step(self, registers: Sequence[int]) -> float | None:
+        """The size of one count."""
+        power = 0.0 if self.scale is None else Point(self.scale, "int16").raw(registers)
+        return None if power is None or abs(power) > LARGEST_SCALE else float(10.0**power)
+
+    def value(self, registers: Sequence[int]) -> float | None:
+        """In watts, hertz, percent or seconds."""
+        raw, step = self.raw(registers), self.step(registers)
+        return None if raw is None or step is None else raw * step
+
+    def words(self, raw: float) -> list[int]:
+        """It is clipped short of the value that means "not implemented"."""
         none = NOT_IMPLEMENTED[self.kind]
-        low, high = (none + 1, -none - 1) if none < 0 else (0, none - 1)
-        data = struct.pack(">" + self.kind, none if value is None else round(min(max(value, low), high)))
-        return list(struct.unpack(f">{len(data) // 2}H", data))
+        return to_words(max(raw, none + 1) if none < 0 else min(raw, none - 1), self.kind)
 
 
-POINTS = {
-    "W": Point(MEASUREMENTS, 10, "h", "W_SF"),
-    "Hz": Point(MEASUREMENTS, 17, "I", "Hz_SF"),
-    "Hz_SF": Point(MEASUREMENTS, 115, "h"),
-    "W_SF": Point(MEASUREMENTS, 116, "h"),
-    "WSetEna": Point(CONTROLS, 22, "H"),
-    "WSetMod": Point(CONTROLS, 23, "H"),
-    "WSet": Point(CONTROLS, 24, "i", "WSet_SF"),
-    "WSetRvrt": Point(CONTROLS, 26, "i", "WSet_SF"),
-    "WSetEnaRvrt": Point(CONTROLS, 30, "H"),
-    "WSetRvrtTms": Point(CONTROLS, 31, "I"),
-    "WSetRvrtRem": Point(CONTROLS, 33, "I"),
-    "WSet_SF": Point(CONTROLS, 55, "h"),
-    "SoC": Point(STORAGE, 4, "H", "Pct_SF"),
-    "Pct_SF": Point(STORAGE, 8, "h"),
+_WHOLE_NUMBERS = {"W": Point(14, "int16", 15), "Hz": Point(16, "uint16", 17)}
+_FLOATS = {"W": Point(22, "float32"), "Hz": Point(24, "float32")}
+
+MODELS: dict[int, dict[str, Point]] = {
+    **dict.fromkeys((101, 102, 103), _WHOLE_NUMBERS),
+    **dict.fromkeys((111, 112, 113), _FLOATS),
+    120: {"WRtg": Point(3, "uint16", 4)},
+    121: {"WMax": Point(2, "uint16", 22)},
+    123: {
+        "WMaxLimPct": Point(5, "uint16", 23),
+        "WMaxLimPct_RvrtTms": Point(7, "uint16"),
+        "WMaxLim_Ena": Point(9, "uint16"),
+    },
+    124: {
+        "WChaMax": Point(2, "uint16", 18),
+        "StorCtl_Mod": Point(5, "uint16"),
+        "ChaState": Point(8, "uint16", 22),
+        "OutWRte": Point(12, "int16", 25),
+        "InWRte": Point(13, "int16", 25),
+        "InOutWRte_RvrtTms": Point(15, "uint16"),
+    },
+    701: {"W": Point(10, "int16", 116), "Hz": Point(17, "uint32", 115)},
+    704: {
+        "WSetEna": Point(22, "uint16"),
+        "WSetMod": Point(23, "uint16"),
+        "WSet": Point(24, "int32", 55),
+        "WSetRvrt": Point(26, "int32", 55),
+        "WSetEnaRvrt": Point(30, "uint16"),
+        "WSetRvrtTms": Point(31, "uint32"),
+        "WSetRvrtRem": Point(33, "uint32"),
+    },
+    713: {"WHRtg": Point(2, "uint16", 7), "SoC": Point(4, "uint16", 8)},
+    802: {"SoC": Point(11, "uint16", 56), "W": Point(47, "int16", 63)},
 }
 
-
-def value_of(name: str, registers: Sequence[int]) -> float | None:
-    """In watts, hertz, percent or seconds."""
-    point = POINTS[name]
-    raw, scale = point.read(registers), 0 if point.scale is None else POINTS[point.scale].read(registers)
-    return None if raw is None or scale is None or abs(scale) > 10 else float(raw * 10.0**scale)
+# Where each quantity is looked for, in this order. A device without storage fixes 713's SoC at 0, so that comes last.
+_INVERTERS = (701, 103, 102, 101, 113, 112, 111)
+SOURCES = {
+    "W": [*((model, "W") for model in _INVERTERS), (802, "W")],
+    "Hz": [(model, "Hz") for model in _INVERTERS],
+    "%": [(802, "SoC"), (124, "ChaState"), (713, "SoC")],
+}

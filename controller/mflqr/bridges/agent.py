@@ -1,0 +1,88 @@
+"""One device as an agent on the link: its readings go out as states, and fresh inputs go to its guard."""
+
+import asyncio
+from math import inf, isfinite
+from uuid import uuid4
+
+import numpy as np
+
+from mflqr.bridges.custody import Custody
+from mflqr.bridges.driver import Device, DeviceError, Values
+from mflqr.bridges.guard import Guard, Rules
+from mflqr.setup import Setup
+from mflqr.theory.model import Array
+from mflqr_protocol import Error, Form, Input, State, Stop
+from mflqr_protocol.link import Tell
+
+# A device that does not answer holds up its whole channel. So it rests this many times as long as its failure took.
+REST_PER_FAILURE, LONGEST_REST = 10, 30.0
+REPEAT_INTERVAL = 10.0  # seconds before the same words are said of a device again
+
+
+class Agent:
+    def __init__(
+        self, index: int, device: Device, setup: Setup, rules: Rules, custody: Custody, form: Form, tell: Tell
+    ) -> None:
+        self.index, self._device, self._setup, self._form, self._tell = index, device, setup, form, tell
+        self._clock, self._run, self._tick = asyncio.get_running_loop(), uuid4().hex[:12], -2
+        self._rests_until, self._failures = -inf, 0
+        self._told_at: dict[str, float] = {}
+        self._last_words = ""
+        self.guard = None if device.actuator is None else Guard(device.name, device.actuator, rules, custody, self._say)
+        self.answer: asyncio.Future[Values | None] = self._clock.create_future()  # None stands for `stop`
+
+    async def sample(self, tick: int) -> State | None:
+        """None is a gap."""
+        if (began := self._clock.time()) < self._rests_until:
+            return None
+        try:
+            values = await self._device.sensor.read()
+            for name in (*self._setup.states.names, *self._setup.disturbances.names):
+                if not isfinite(values[name]):
+                    raise DeviceError(f"its {name} is not a finite number")
+        except DeviceError as error:
+            self._say(str(error))
+            rest = REST_PER_FAILURE * (self._clock.time() - began) * self._failures  # one failure costs no rest
+            self._rests_until, self._failures = self._clock.time() + min(rest, LONGEST_REST), 1
+            return None
+        if self.guard is None:
+            self._say("it is read, and never written")
+        setup, applied = self._setup, self._applied(values) if tick == self._tick + 1 else None
+        self._tick, self._failures, self.answer = tick, 0, self._clock.create_future()
+        state = State(self._run, tick, self.index, _row(values, setup.states.names), applied, self._form)
+        return state.with_references(None, _row(values, setup.disturbances.names) if setup.disturbances.names else None)
+
+    def receive(self, message: object) -> None:
+        """Only the answer to the newest state is fresh."""
+        if isinstance(message, Error):
+            self._say(f"the controller says: {message.reason}")
+        elif isinstance(message, Stop) and self.guard is not None:
+            self.guard.stop(message.reason)
+            self._resolve(None)
+        elif isinstance(message, Input):
+            is_fresh = (message.run, message.tick, message.first) == (self._run, self._tick, self.index)
+            if is_fresh and len(message.u) == 1 and np.isfinite(message.u).all():
+                self._resolve(dict(zip(self._setup.inputs.names, message.u[0].tolist(), strict=True)))
+
+    def _resolve(self, inputs: Values | None) -> None:
+        if not self.answer.done():
+            self.answer.set_result(inputs)
+
+    def _applied(self, shown: Values) -> Array | None:
+        """What the device shows, and else what was written to it."""
+        written, actuator = self.guard and self.guard.written, self._device.actuator
+        trusts_writes = actuator is not None and actuator.shows_inputs_late
+        known = {**shown, **(written or {})} if trusts_writes else {**(written or {}), **shown}
+        names = self._setup.inputs.names
+        return _row(known, names) if all(isfinite(known.get(name, inf)) for name in names) else None
+
+    def _say(self, text: str) -> None:
+        now = self._clock.time()
+        if text != self._last_words and now >= self._told_at.get(text, -inf) + REPEAT_INTERVAL:
+            self._told_at = {words: at for words, at in self._told_at.items() if at + REPEAT_INTERVAL > now}
+            self._told_at[text], self._last_words = now, text
+            self._tell(f"agent {self.index} at {self._device.name}: {text}")
+
+
+def _row(values: Values, names: tuple[str, ...]) -> Array:
+    return np.array([[values[name] for name in names]], dtype=float)

@@ -1,0 +1,102 @@
+"""The [bridge] table of a problem file, and which driver each of its groups of devices asks for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import import_module
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from mflqr.bridges.driver import Device, Site
+from mflqr.bridges.guard import Rules
+from mflqr.errors import ProblemError, require
+from mflqr.problem.problem import Problem
+from mflqr.problem.schema import Matrix, OneOrMore, Positive, SecurityTable, Table, validated
+from mflqr.theory.model import Array
+
+# Each module has `async def connect(given, key, site) -> list[Device]`.
+DRIVERS = {
+    "sunspec": "mflqr.bridges.sunspec.driver",
+    "modbus": "mflqr.bridges.modbus",
+    "mqtt": "mflqr.bridges.mqtt",
+    "udp": "mflqr.bridges.udp",
+}
+# The default watchdog: long enough for a controller's hiccup, and at a slow period it still fires on the first miss.
+LEAST_WATCHDOG, WATCHDOG_PERIODS = 1.0, 1.5
+JITTER = 0.1  # of a period, by which a write may come early and still count as on time
+
+
+class BridgeTable(Table):
+    devices: Annotated[list[dict[str, Any]], OneOrMore, Field(min_length=1)]
+    safe: Matrix = None
+    watchdog: Positive | None = None  # seconds
+    write_interval: Positive | None = None  # seconds
+    timeout: Positive = 1.0  # seconds
+    state_file: str | None = None
+    security: SecurityTable | None = None
+
+
+def bridge_table(problem: Problem) -> BridgeTable:
+    """[sunspec] is short for a bridge with one group of SunSpec devices."""
+    given, short, timing = problem.tables.bridge, dict(problem.tables.sunspec), problem.setup.timing
+    if short and "devices" not in given:
+        common = {key: short.pop(key) for key in list(short) if key != "devices" and key in BridgeTable.model_fields}
+        given = {**common, **given, "devices": [{"driver": "sunspec", **short}]}
+    if not given:
+        raise ProblemError("the table [bridge] is missing; it says where the devices are")
+    table = validated(BridgeTable, given, "bridge" if problem.tables.bridge else "sunspec")
+    if timing.clock != "realtime":
+        raise ProblemError('the bridge needs link.clock = "realtime", and link.period')
+    if table.watchdog is not None and table.watchdog <= timing.period:
+        raise ProblemError("bridge.watchdog must be longer than link.period")
+    return table
+
+
+async def connect_all(table: BridgeTable, site: Site) -> list[Device]:
+    """In the agents' order. No device is asked anything yet."""
+    devices: list[Device] = []
+    for number, group in enumerate(table.devices, 1):
+        key = f"bridge.devices[{number}]" if "devices" in site.problem.tables.bridge else "sunspec"
+        driver = str(group.get("driver", "")).strip().lower()
+        if driver not in DRIVERS:
+            raise ProblemError(f"{key}.driver must be one of {', '.join(DRIVERS)}")
+        if driver in ("sunspec", "modbus"):
+            require("pymodbus", driver)
+        given = {name: value for name, value in group.items() if name != "driver"}
+        for_the_rest = replace(site, safe=None if site.safe is None else site.safe[len(devices) :])
+        devices += await import_module(DRIVERS[driver]).connect(given, key, for_the_rest)
+    agents = site.problem.setup.agents
+    if len(devices) != agents or len({device.name for device in devices}) != agents:
+        raise ProblemError(f"the devices must name each of the {agents} agents once; they name {len(devices)}")
+    for device in devices:
+        if device.actuator is not None and not device.actuator.can_hand_back and table.safe is None:
+            raise ProblemError(f"bridge.safe is missing, and {device.name} has no other way to be made safe")
+    return devices
+
+
+def safe_inputs(table: BridgeTable, problem: Problem) -> Array | None:
+    shape = agents, m = problem.setup.agents, problem.setup.known.m
+    return (
+        None
+        if table.safe is None
+        else np.broadcast_to(problem.reader.each("bridge.safe", table.safe, m, agents), shape)
+    )
+
+
+def rules_by_agent(table: BridgeTable, problem: Problem) -> Callable[[int], Rules]:
+    setup = problem.setup
+    shape, limits, period = (setup.agents, setup.known.m), setup.safety.inputs, setup.timing.period
+    low = np.broadcast_to(-np.inf if limits is None else setup.inputs.to_plant(limits.low), shape)
+    high = np.broadcast_to(np.inf if limits is None else setup.inputs.to_plant(limits.high), shape)
+    safe = safe_inputs(table, problem)
+    watchdog = table.watchdog or max(LEAST_WATCHDOG, WATCHDOG_PERIODS * period)
+    interval = (table.write_interval or 0.0) - JITTER * period
+
+    def rules(agent: int) -> Rules:
+        def named(rows: Any) -> dict[str, float]:
+            return dict(zip(setup.inputs.names, rows[agent].tolist(), strict=True))
+
+        return Rules(named(low), named(high), None if safe is None else named(safe), watchdog, interval)
+
+    return rules

@@ -1,0 +1,71 @@
+"""Draw each tick's probes, at the sizes that `prober` has planned."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.learning import probing
+from mflqr.loop.view import View
+from mflqr.setup import Setup
+from mflqr.theory.classes import Classes
+from mflqr.theory.model import DEVIATION, MEAN, Array
+
+MOST_AHEAD = 4000  # agents times ticks, for which numbers are drawn at once
+# White probes say little of the slow response that a slow load calls for. So under a model with memory, this share of
+# their variance is held for so many ticks.
+HOLD, HELD_SHARE = 20, 0.6
+
+
+class ProbePlan(NamedTuple):
+    sizes: Array  # (2, m): standard deviations of each agent's own part, and of the common one
+    factors: Array | None = None  # (classes, m), on those sizes
+    is_coloured: bool = False
+    common: Array | None = None  # (1 + classes, m): the numbers that the gateways of a fleet must share
+
+
+class Probe(NamedTuple):
+    whole: Array  # (N, m)
+    own: Array  # the part that is drawn for each agent alone
+
+
+class ProbeSource:
+    def __init__(self, setup: Setup, seed: list[int]) -> None:
+        self._setup, self._rng = setup, np.random.default_rng(seed)
+        self._held_for = self._drawn_for = 0
+        self._ahead: list[Array] = []
+
+    def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
+        agents, labels, sizes = len(view.x), classes.labels, plan.sizes
+        numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.is_coloured)
+        of_fleet, of_classes = numbers[:1], numbers[1 + agents :]
+        if plan.common is not None:
+            of_fleet, of_classes = plan.common[:1], plan.common[1:]
+        own, common = numbers[1 : 1 + agents] * sizes[DEVIATION], of_fleet * sizes[MEAN]
+        if labels is not None:  # the class means must move apart too, so each class shares half of the own variance
+            own *= np.sqrt(0.5)
+            common = common + of_classes[labels] * sizes[DEVIATION] * np.sqrt(0.5)
+            if plan.factors is not None:
+                own, common = own * plan.factors[labels], common * plan.factors[labels]
+        if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
+            common = common * view.like[:, None]
+        if view.let_go is not None:
+            own[view.let_go] = 0.0
+        if self._setup.learning.probe is not None or (limits := self._setup.safety.states) is None:
+            return Probe(own + common, own)
+        room = limits.room(view.x)
+        return Probe((own + common) * room, own * room)
+
+    def numbers(self, rows: int, is_coloured: bool) -> Array:
+        """One tick's numbers of unit variance: a row for the whole fleet, and then so many more."""
+        if self._drawn_for != rows:
+            self._drawn_for, self._ahead, self._held_for = rows, [], 0
+        if not self._ahead:
+            ticks, inputs = min(HOLD, max(MOST_AHEAD // rows, 1)), self._setup.known.m
+            parts = probing.parts(self._rng, rows, inputs, ticks)
+            if is_coloured:
+                if self._held_for <= 0:
+                    self._held, self._held_for = probing.parts(self._rng, rows, inputs, 1), HOLD
+                self._held_for -= ticks
+                parts = np.sqrt(1 - HELD_SHARE) * parts + np.sqrt(HELD_SHARE) * self._held
+            self._ahead = list(parts[::-1])
+        return self._ahead.pop()

@@ -1,0 +1,3 @@
+"""The release, as `mflqr --version` prints it and each run stores it."""
+
+__version__ = "0.2.0"

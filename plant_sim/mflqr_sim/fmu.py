@@ -1,0 +1,143 @@
+"""A co-simulation FMU of FMI 2 or 3, as Simulink and Modelica tools export them, run through FMPy."""
+
+import shutil
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mflqr.errors import ProblemError, RunError, require
+from mflqr.problem.problem import Problem
+from mflqr.theory.model import Array
+from mflqr_sim.settings import SimTable
+
+AGENT = "{agent}"
+REAL = ("Real", "Float64")  # in FMI 2 and 3
+
+
+class FmuFleet:
+    """Each agent is an instance of the FMU, or one instance is the whole fleet."""
+
+    def __init__(self, problem: Problem, settings: SimTable) -> None:
+        setup, table = problem.fleet_setup, settings.fmu
+        if table is None or not setup.timing.period:
+            raise ProblemError('sim.plant = "fmu" needs sim.fmu.file and link.period')
+        self._table, self._agents, self._step = table, setup.agents, setup.timing.period / table.steps
+        self._steps, self._rng = 0, np.random.default_rng(settings.seed)
+        self._description, folder = _unpacked(problem.reader.path(table.file))
+        weakref.finalize(self, shutil.rmtree, folder, True)
+        self._is_one = any(AGENT in name for name in table.outputs or ())
+        count = 1 if self._is_one else setup.agents
+        if count > 1 and self._description.coSimulation.canBeInstantiatedOnlyOncePerProcess:
+            raise ProblemError(f"{table.file} allows one instance only, so it must hold the whole fleet: use {AGENT}")
+
+        def signals(key: str, given: list[str] | None, names: tuple[str, ...], settable: bool = False) -> list[int]:
+            if len(given or names) != len(names):
+                raise ProblemError(f"sim.fmu.{key} needs a variable for each of: {', '.join(names)}")
+            if settable and self._is_one and not all(AGENT in name for name in given or names):
+                raise ProblemError(f"each of sim.fmu.{key} needs {AGENT}, since one instance is the whole fleet")
+            return self._references(key, given or names, settable)
+
+        self._outputs = signals("outputs", table.outputs, setup.states.names)
+        self._inputs = signals("inputs", table.inputs, setup.inputs.names, settable=True)
+        self._disturbances = signals("disturbances", table.disturbances, setup.disturbances.names)
+        self._noisy = self._references("noise", list(table.noise), settable=True)
+        parameters = self._references("parameters", list(table.parameters))
+        self._instances = [_instance(folder, self._description, table.file) for _ in range(count)]
+        self._set(parameters, self._parameter_values())
+        for instance in self._instances:
+            _initialise(instance)
+
+    def states(self) -> Array:
+        return self._get(self._outputs)
+
+    def disturbances(self) -> Array:
+        return self._get(self._disturbances)
+
+    def step(self, u: Array) -> Array:
+        sizes = list(self._table.noise.values())
+        self._set(self._inputs, u)
+        self._set(self._noisy, sizes * self._rng.standard_normal((self._agents, len(sizes))))
+        for _ in range(self._table.steps):
+            for instance in self._instances:
+                try:
+                    instance.doStep(self._steps * self._step, self._step)
+                except Exception as error:  # FMPy has no common base for its own
+                    raise RunError(f"the FMU failed at {self._steps * self._step:g} s: {error}") from None
+            self._steps += 1
+        return u
+
+    def _references(self, key: str, names: Sequence[str], settable: bool = False) -> list[int]:
+        """Those of one instance: agent after agent, if it is the whole fleet."""
+        variables = {
+            each.name: each.valueReference
+            for each in self._description.modelVariables
+            if each.type in REAL and (each.causality == "input" or not settable)
+        }
+        agents = range(self._table.first, self._table.first + self._agents) if self._is_one else [self._table.first]
+        wanted = [name.replace(AGENT, str(agent)) for agent in agents for name in names]
+        for name in wanted:
+            if name not in variables:
+                known = ", ".join(list(variables)[:20]) + ", …" * (len(variables) > 20)
+                raise ProblemError(
+                    f"sim.fmu.{key}: the FMU has no real {'input' if settable else 'variable'} {name!r}; it has {known}"
+                )
+        return [variables[name] for name in wanted]
+
+    def _parameter_values(self) -> Array:
+        values = np.zeros((self._agents, len(self._table.parameters)))
+        for column, (name, given) in enumerate(self._table.parameters.items()):
+            if isinstance(given, list) and len(given) != self._agents:
+                raise ProblemError(f"sim.fmu.parameters.{name} needs one number, or {self._agents}")
+            values[:, column] = given
+        return values
+
+    def _get(self, references: list[int]) -> Array:
+        rows = [(each.getReal if hasattr(each, "getReal") else each.getFloat64)(references) for each in self._instances]
+        return np.reshape(rows, (self._agents, -1))
+
+    def _set(self, references: list[int], rows: Array) -> None:
+        if references:
+            for each, values in zip(self._instances, rows.reshape(len(self._instances), -1).tolist(), strict=True):
+                (each.setReal if hasattr(each, "setReal") else each.setFloat64)(references, values)
+
+
+def _unpacked(file: Path) -> tuple[Any, str]:
+    """The model's description, and the new folder that holds its files."""
+    require("fmpy", "fmu")
+    import fmpy
+
+    file.stat()
+    try:
+        description, platforms = (
+            fmpy.read_model_description(str(file), validate=False),
+            fmpy.supported_platforms(str(file)),
+        )
+    except Exception as error:
+        raise ProblemError(f"{file.name} is no FMU: {error}") from None
+    if description.coSimulation is None or description.fmiVersion.startswith("1"):
+        raise ProblemError(f"{file.name} must be exported for co-simulation, in FMI 2 or 3")
+    if fmpy.platform not in platforms:
+        raise ProblemError(f"{file.name} is for {', '.join(platforms) or 'no platform'}, and this is {fmpy.platform}")
+    return description, str(fmpy.extract(str(file)))
+
+
+def _instance(folder: str, description: Any, name: str) -> Any:
+    import fmpy
+
+    try:
+        return fmpy.instantiate_fmu(folder, description, "CoSimulation")
+    except Exception as error:
+        raise RunError(f"{name} cannot be loaded: {error}") from None
+
+
+def _initialise(instance: Any) -> None:
+    try:
+        if hasattr(instance, "setupExperiment"):  # FMI 2
+            instance.setupExperiment(startTime=0.0)
+        instance.enterInitializationMode()
+        instance.exitInitializationMode()
+    except Exception as error:
+        raise RunError(f"the FMU cannot be initialised: {error}") from None
