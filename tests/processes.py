@@ -142,3 +142,5 @@ class Processes:
         for process in reversed(self._started):
             process.finish(signal.SIGKILL if process.poll() is None else None)
             process.stdout.close()
+            if "PYTEST_CURRENT_TEST" in os.environ:  # shown if the test has failed
+                print(*process.args[2:], *process.lines[-12:])

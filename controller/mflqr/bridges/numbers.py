@@ -11,7 +11,7 @@ Order = Literal["big", "little"]
 
 def as_bytes(values: ArrayLike, kind: Kind, order: Order = "big") -> bytes:
     """A value that does not fit is clipped, never wrapped."""
-    stored, numbers = _dtype(kind, order), np.asarray(values, dtype=float)
+    stored, numbers = _dtype(kind, order), np.array(values, dtype=float, ndmin=1)  # a scalar has no byte order
     if stored.kind == "f":
         low, high = float(np.finfo(stored).min), float(np.finfo(stored).max)
     else:  # the largest 64-bit integer rounds up as a float, and would then wrap
