@@ -1,6 +1,7 @@
 """`mflqr bridge`: each driver, and the safety that they share."""
 
 import re
+import shutil
 import signal
 import time
 from contextlib import ExitStack
@@ -143,10 +144,11 @@ def test_a_stale_reading_is_a_gap(site):
 
 
 @pytest.mark.slow
-def test_twenty_units_behind_one_slow_connection_run_at_the_period_that_the_bridge_names(site, processes):
+def test_twenty_units_behind_one_slow_connection_run_at_the_period_that_the_bridge_names(site, tmp_path):
     site.with_devices("704", agents=20, latency=0.005).start(**OFF_CENTRE, link={"period": 0.1})
     period = float(re.search(r"that would do is ([\d.]+) s", site.bridge.expect("warning:"))[1])
     assert site.bridge.finish(signal.SIGTERM) == site.controller.finish(signal.SIGTERM) == 0
+    shutil.rmtree(tmp_path / "run")
     site.start(**OFF_CENTRE, link={"period": period}).wait_until_driven()
     writes = site.far_end.writes
     wait_for(lambda: site.far_end.writes >= writes + 20 * 20)

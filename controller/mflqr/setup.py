@@ -121,7 +121,7 @@ class Setup:
             states=own_signals(self.states),
             inputs=own_signals(self.inputs),
             disturbances=own_signals(self.disturbances),
-            timing=replace(self.timing, quorum=1),
+            timing=replace(self.timing, quorum=-(-self.timing.quorum * agents // self.agents)),
             safety=replace(safety, inputs=own_limits(safety.inputs), states=own_limits(safety.states), rate=rate),
             classes=self.classes if labels is None else replace(self.classes, labels=labels[rows]),
             first=first,

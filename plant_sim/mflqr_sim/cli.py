@@ -17,6 +17,9 @@ bridge_app = new_app("Join SunSpec inverters to a controller.")
 def simulate(
     file: File,
     link: LinkUrl = None,
+    gateway: Annotated[
+        list[str] | None, Option(help="The agents from FIRST on connect to this gateway.", metavar="FIRST=URL")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, help="Overrides sim.seed.")] = None,
     noise: Annotated[float | None, Option(min=0, help="Overrides sim.noise.")] = None,
     ticks: Annotated[int | None, Option(min=1, help="End after this many ticks.")] = None,
@@ -38,6 +41,7 @@ def simulate(
     one_blas_thread()
     from mflqr.problem.problem import naming, read_problem
     from mflqr_sim.plant import built_in
+    from mflqr_sim.routes import routes
     from mflqr_sim.server import run_plant
     from mflqr_sim.settings import sim_settings
 
@@ -55,7 +59,15 @@ def simulate(
         compare(problem, settings, measure, ticks, say)
         return
     if sunspec is None:
-        run_plant(plant, problem, settings, link, tell, exit_on_stop, ticks)
+        run_plant(
+            plant,
+            problem,
+            settings,
+            routes(link or problem.tables.link.url, gateway or [], problem.setup.agents),
+            tell,
+            exit_on_stop,
+            ticks,
+        )
         return
     require("pymodbus", "sunspec")
     from mflqr_sim.inverters import serve_inverters

@@ -1,7 +1,9 @@
 """The plant's end of the protocol, without sockets: its senders, and the watchdog that each of them has."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,11 +24,15 @@ class _Sender:
 
 
 class Devices:
-    def __init__(self, plant: Plant, problem: Problem, settings: SimTable, run: str, json: bool = False) -> None:
+    def __init__(
+        self, plant: Plant, problem: Problem, settings: SimTable, run: str, json: bool = False, cuts: Sequence[int] = ()
+    ) -> None:
+        """A new sender begins at each of the `cuts`, so that none spans two gateways."""
         setup, self._local = problem.fleet_setup, LocalControl(problem, settings)
         self.plant, self._setup, self._settings, self._run = plant, setup, settings, run
         block, agents = settings.block or setup.agents, setup.agents
-        self._senders = {block_address(i): _Sender(slice(i, min(i + block, agents))) for i in range(0, agents, block)}
+        ends = sorted({*range(0, agents, block), *cuts, agents})
+        self._senders = {block_address(first): _Sender(slice(first, end)) for first, end in pairwise(ends)}
         self._form = Form.JSON if json else Form(settings.rows)
         self.tick = 0
         self._sensor = problem.reader.each("sim.sensor_noise", settings.sensor_noise, setup.known.n)

@@ -10,13 +10,15 @@ from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr.runtime.system import on_interrupt, run_sockets
 from mflqr_protocol import Frame, Stop, Tick
-from mflqr_protocol.link import Tell, plant_link
+from mflqr_protocol.link import Tell
 from mflqr_sim.devices import Devices
 from mflqr_sim.network import Network
 from mflqr_sim.plant import Plant
+from mflqr_sim.routes import RoutedLink, Routes
 from mflqr_sim.settings import SimTable, sim_settings
 
 REPEAT = 0.1  # seconds after which a state or a hello is sent again, in case the controller has just started
+REPEAT_PER_AGENT = 2e-6  # seconds more, in lockstep
 ABANDONED = 30.0  # seconds of silence after which a plant that ends with its controller does so anyway
 UNANSWERED_PERIOD = 0.001  # seconds, for a plant with its own controller and no link.period
 OVERDUE = 3  # periods without the controller's tick, after which the plant runs on by itself
@@ -24,12 +26,12 @@ OVERDUE = 3  # periods without the controller's tick, after which the plant runs
 
 class Server:
     def __init__(
-        self, plant: Plant, problem: Problem, settings: SimTable, url: str | None, tell: Tell, exit_on_stop: bool
+        self, plant: Plant, problem: Problem, settings: SimTable, routes: Routes, tell: Tell, exit_on_stop: bool
     ) -> None:
-        self._setup, url = problem.fleet_setup, url or problem.tables.link.url
-        json = problem.tables.link.payload == "json" and url.startswith("mqtt")
-        self._devices = Devices(plant, problem, settings, uuid4().hex[:12], json)
-        self._link = plant_link(url, self._devices.firsts, problem.security(settings.security))
+        self._setup = problem.fleet_setup
+        json = problem.tables.link.payload == "json" and all(url.startswith("mqtt") for url in routes.values())
+        self._devices = Devices(plant, problem, settings, uuid4().hex[:12], json, list(routes))
+        self._link = RoutedLink(routes, self._devices.firsts, problem.security(settings.security))
         self._network = Network(settings, self._setup.timing)
         self._period, self._tell, self._exit_on_stop = self._setup.timing.period, tell, exit_on_stop
         self._clock, self._news = asyncio.get_running_loop(), asyncio.Event()
@@ -57,8 +59,9 @@ class Server:
             await self._link.close()
 
     async def _in_lockstep(self) -> None:
+        """A large fleet takes long to answer, and is not to be buried in repeats meanwhile."""
         self._send(self._devices.frames())
-        await self._await_news(REPEAT)
+        await self._await_news(REPEAT + self._setup.agents * REPEAT_PER_AGENT)
         if self._devices.answered:
             if self._pace:
                 await asyncio.sleep(1 / self._pace)
@@ -154,13 +157,13 @@ def run_plant(
     plant: Plant,
     problem: Problem,
     settings: SimTable,
-    url: str | None,
+    routes: Routes,
     tell: Tell,
     exit_on_stop: bool,
     ticks: int | None,
 ) -> None:
     async def main() -> None:
-        await Server(plant, problem, settings, url, tell, exit_on_stop).run(ticks)
+        await Server(plant, problem, settings, routes, tell, exit_on_stop).run(ticks)
 
     run_sockets(main())
 
@@ -172,4 +175,4 @@ def serve(
 
     It also ends after `ticks`, or with `exit_on_stop` when the controller lets go. Call it from the main thread.
     """
-    run_plant(plant, problem, sim_settings(problem), link, say, exit_on_stop, ticks)
+    run_plant(plant, problem, sim_settings(problem), {0: link or problem.tables.link.url}, say, exit_on_stop, ticks)

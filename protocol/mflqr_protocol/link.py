@@ -38,7 +38,7 @@ def plant_link(url: str, firsts: Sequence[int], security: Security = OPEN) -> Li
     if _is_mqtt(url, security):
         from mflqr_protocol.mqtt import MqttLink
 
-        return MqttLink(url, security, "input", "state")
+        return MqttLink(url, security, "input", "state", firsts[0] if len(firsts) == 1 else None)
     from mflqr_protocol.zeromq import DealerLink
 
     return DealerLink(url, firsts, security)

@@ -11,11 +11,13 @@ MOST_PREFIXES = 5  # that are remembered as hints
 
 
 class MqttListener(Session):
-    """Hears `prefix/<heard>/+`. A frame's address is the last level of its topic."""
+    """Hears `prefix/<heard>/+`, or `only` one sender's topic there. A frame's address is its topic's last level."""
 
-    def __init__(self, url: str, security: Security, heard: str) -> None:
+    def __init__(self, url: str, security: Security, heard: str, only: int | None = None) -> None:
         self.prefix = prefix_of(url)
-        super().__init__(url, security, [f"{self.prefix}/{heard}/+"], f"{self.prefix}/{heard}/")
+        super().__init__(
+            url, security, [f"{self.prefix}/{heard}/{'+' if only is None else only}"], f"{self.prefix}/{heard}/"
+        )
 
 
 class Scout(MqttListener):
@@ -37,8 +39,8 @@ class Scout(MqttListener):
 
 
 class MqttLink(MqttListener, Publisher, Link):
-    def __init__(self, url: str, security: Security, heard: str, spoken: str) -> None:
-        super().__init__(url, security, heard)
+    def __init__(self, url: str, security: Security, heard: str, spoken: str, only: int | None = None) -> None:
+        super().__init__(url, security, heard, only)
         self._spoken = f"{self.prefix}/{spoken}/"
 
     def send(self, address: bytes, payload: bytes) -> bool:

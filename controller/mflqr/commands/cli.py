@@ -41,12 +41,13 @@ def demo(
     shadow: Shadow = False,
     page: Annotated[bool, Option("--page", help="Watch and operate it in a browser.")] = False,
     address: Annotated[str, Option("--page-at", hidden=True)] = "0",
+    gateways: Annotated[int, Option(min=0, help="Put the fleet behind this many gateways.")] = 0,
 ) -> None:
     """Learn to control a simulated fleet, and judge the result on the true plant."""
     one_blas_thread()
     from mflqr.commands.demo import demo
 
-    demo(example, seed, out, link, shadow, address if page else None)
+    demo(example, seed, out, link, shadow, address if page else None, gateways)
 
 
 @app.command()
@@ -127,6 +128,23 @@ def bridge(
     from mflqr.bridges.bridge import run_bridge
 
     run_bridge(file, link, shadow, say)
+
+
+@app.command()
+def gateway(
+    file: File,
+    devices: Annotated[str, Option(help="Where its devices connect.", metavar="URL")],
+    link: Annotated[
+        str | None, Option(help="Where the controller is. Default: the file's link.", metavar="URL")
+    ] = None,
+    first: Annotated[int, Option(min=0, help="The number of its first agent in the fleet.")] = 0,
+    agents: Annotated[int | None, Option(min=1, help="How many it serves. Default: all from --first on.")] = None,
+) -> None:
+    """Serve a part of a large fleet, and send the controller only its sums, until SIGINT or SIGTERM."""
+    one_blas_thread()
+    from mflqr.commands.gateway import gateway
+
+    gateway(file, link, devices, first, agents, say)
 
 
 @app.command()

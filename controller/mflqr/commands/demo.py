@@ -1,11 +1,13 @@
 """`mflqr demo`: this process is the controller, and it starts the simulator as another."""
 
 import asyncio
+import re
 import subprocess
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -26,16 +28,21 @@ from mflqr.store.folder import StoredRun
 from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
+GATEWAY = sys.executable, "-P", "-m", "mflqr", "gateway"
 FRESH = 1000  # added to the seed, for a disturbance that the learner has not met
 WATCHED_RATE = 50  # ticks in a second, with the live page
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
-def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool, page: str | None = None) -> None:
+def demo(
+    name: str, seed: int, out: Path | None, link: str, shadow: bool, page: str | None = None, gateways: int = 0
+) -> None:
     file, console = example(name), new_console()
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
     setup = problem.setup
+    if gateways > setup.agents or (gateways and shadow):
+        raise RunError(f"--gateways takes up to {setup.agents}, one for each agent, and does not go with --shadow")
     title = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
@@ -46,8 +53,12 @@ def demo(name: str, seed: int, out: Path | None, link: str, shadow: bool, page: 
         )
 
     async def main() -> Controller:
-        async with _url(link) as url, opened(problem, Options(url, out, page=page), console, finished) as controller:
-            arguments = [str(file), "--link", controller.link.url, "--seed", str(seed), *["--incumbent"] * shadow]
+        async with (
+            _url(link) as url,
+            opened(problem, Options(url, out, page=page), console, finished) as controller,
+            _behind_gateways(file, controller.link.url, setup.agents, gateways, console) as reaching,
+        ):
+            arguments = [str(file), *reaching, "--seed", str(seed), *["--incumbent"] * shadow]
             if page is not None:  # slow enough to watch, and until it is ended
                 arguments += ["--pace", str(WATCHED_RATE)]
                 console.print("It runs until you press Ctrl-C.")
@@ -91,6 +102,38 @@ async def _url(link: str) -> AsyncIterator[str]:
             yield f"{broker}/demo"
     else:
         yield "tcp://127.0.0.1:*" if link in ("zmq", "zeromq", "tcp") else link
+
+
+@asynccontextmanager
+async def _behind_gateways(file: Path, url: str, agents: int, count: int, console: Console) -> AsyncIterator[list[str]]:
+    """Starts the gateways, and gives the arguments with which the simulator reaches them."""
+    if not count:
+        yield ["--link", url]
+        return
+    firsts, addresses = [agents * number // count for number in range(count + 1)], []
+    async with AsyncExitStack() as stack:
+        gateways = []
+        for first, end in pairwise(firsts):
+            options = f"--link={url}", "--devices=tcp://127.0.0.1:*", f"--first={first}", f"--agents={end - first}"
+            gateways.append(
+                await asyncio.create_subprocess_exec(
+                    *GATEWAY, file, *options, stdout=subprocess.PIPE, start_new_session=True
+                )
+            )
+            stack.push_async_callback(_end, gateways[-1])
+        for first, gateway in zip(firsts, gateways, strict=False):
+            assert gateway.stdout is not None
+            if not (serving := re.search(r"Serving (.*) on (\S+)", (await gateway.stdout.readline()).decode())):
+                raise RunError("a gateway could not be started")
+            console.print(f"A gateway serves {serving[1]}")
+            addresses += ["--gateway", f"{first}={serving[2]}"]
+        yield addresses
+
+
+async def _end(process: asyncio.subprocess.Process) -> None:
+    with suppress(ProcessLookupError):
+        process.kill()
+    await process.communicate()
 
 
 async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:

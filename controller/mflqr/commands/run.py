@@ -13,6 +13,7 @@ from mflqr.commands.display import displaying
 from mflqr.commands.summary import show_summary
 from mflqr.commands.terminal import new_console
 from mflqr.loop.events import Output, Ticked
+from mflqr.loop.gateways.codec import largest_frame
 from mflqr.loop.machine import Loop
 from mflqr.operator import desk
 from mflqr.operator.status import Status
@@ -128,7 +129,7 @@ async def _warn_of_silence(controller: Controller, url: str) -> None:
 
 
 def _link(problem: Problem, url: str) -> Listener:
-    largest = problem.setup.codec.max_frame
+    largest = largest_frame(problem.setup)
     if problem.setup.shadow:
         return listener(url, largest, problem.security())
     return controller_link(url, largest, problem.security(), problem.tables.link.payload == "json")

@@ -41,10 +41,10 @@ def inputs(K: Array, rows: Array, classes: Classes, means: Array) -> Array:
     """Under the gain K, for each agent."""
     blocks, on_means = blocks_of(K, len(K[0]) // classes.count)[..., : rows.shape[1]], mean_inputs(K, means)
     if classes.labels is None:
-        return np.asarray((rows - means[:, : rows.shape[1]]) @ blocks[DEVIATION, 0, :, 0].T + on_means)
+        return np.asarray((rows - means) @ blocks[DEVIATION, 0, :, 0].T + on_means)
     u = on_means[classes.labels]
     for group, agents in enumerate(classes.members):
-        u[agents] += (rows[agents] - means[group, : rows.shape[1]]) @ blocks[DEVIATION, group, :, group].T
+        u[agents] += (rows[agents] - means[group]) @ blocks[DEVIATION, group, :, group].T
     return np.asarray(u)
 
 
@@ -71,7 +71,7 @@ class Feedback:
 
     def blend_in(self, ticks: int) -> None:
         """Over so many ticks, the next inputs move in a line from those that the plant reports to the law's."""
-        self._blend_ticks = ticks
+        self._sent, self._blend_ticks, self._blend_step = None, ticks, None
 
     def read(self, view: View, applied: Array, trusts_reports: bool) -> None:
         """Bring the registers up to this tick."""
@@ -90,7 +90,7 @@ class Feedback:
             self._sent = applied
         elif returned is not None:
             self._sent = np.where(returned[:, None], applied, self._sent)
-        rows, self._means = self._rows, means.rows
+        rows, self._means = self._rows, means.rows[:, : self._rows.shape[1]]
         if law is not self._law or (self._held and self._integrating is None):
             self._take(law, means.slow)
         if self._held and (view.like is not None or self._like is not None):

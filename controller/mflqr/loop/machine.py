@@ -2,23 +2,27 @@
 
     frames ─▶ station: close the tick ─▶ supervisor: observe ─▶ station: drive ─▶ supervisor: the measured cost
 
+If gateways are heard first, the hub takes the station's place, and each gateway has a station of its own.
 A live run, shadow mode, replay and most tests drive this one class.
 """
 
 from collections import Counter, deque
 from dataclasses import replace
+from functools import cached_property
 from math import inf
 
 from mflqr.episode.jobs import Outcome
 from mflqr.loop.adviser import Adviser
+from mflqr.loop.backlog import Backlog
 from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown
+from mflqr.loop.gateways.codec import SUMS
+from mflqr.loop.gateways.hub import Hub
 from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
 from mflqr.loop.orders import Orders
 from mflqr.loop.resume import resumed
 from mflqr.loop.station import Station
 from mflqr.loop.supervisor import Supervisor
-from mflqr.loop.view import View
 from mflqr.loop.voice import Say, Silence, Voice
 from mflqr.safety.health import Health
 from mflqr.safety.modes import Mode
@@ -61,9 +65,12 @@ class Loop:
         self.health = Health(setup.agents, setup.known.n, setup.known.m, limits, setup.timing.patience, setup.stores)
         self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
         self._voice = Silence() if self.shadow else Voice(setup, lambda *frame: self._out.append(Send(*frame)))
-        self._fleet = Station(setup, memory, self.health, self._voice, self.counts, self._out)
+        self._station = Station(
+            setup, memory, self.health, self._voice, self.counts, self._out, self.first_memory.entries
+        )
+        self._fleet: Station | Hub = self._station
         self._inbox: deque[Frame] = deque()
-        self._backlog_until = -inf  # while frames are waiting behind these, ticks stay open, but not for ever
+        self._backlog = Backlog(setup.timing)
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""
@@ -81,7 +88,7 @@ class Loop:
             return -inf
         if self._holding or self.setup.timing.lockstep:
             return inf
-        closing = max(min(self._fleet.assembler.due, self._fleet.assembler.silent_at), self._backlog_until)
+        closing = max(min(self._fleet.assembler.due, self._fleet.assembler.silent_at), self._backlog.until)
         return min(closing, self._voice.next_tick_at)
 
     @property
@@ -99,16 +106,13 @@ class Loop:
         if isinstance(event, Frames):
             self._inbox.extend(event.frames)
             self.counts["frames"] += len(event.frames)
-            if not event.more:
-                self._backlog_until = -inf
-            elif now >= self._backlog_until + self.setup.timing.period:
-                self._backlog_until = now + self.setup.timing.period * max(self.setup.timing.patience / 2, 1)
+            self._backlog.note(event.more, now)
         elif isinstance(event, Outcome):
             self.supervisor.learned(event)
         elif isinstance(event, Journalled):
             self.supervisor.journalled(event.written)
         elif isinstance(event, Gathered):
-            self._observe(self._fleet.read(event, now, self.supervisor.gathers))
+            self.supervisor.observe(self._station.read(event, now, self.supervisor.gathers))
         elif isinstance(event, Order):
             self._obey(event)
         elif isinstance(self.supervisor, Adviser):
@@ -131,7 +135,7 @@ class Loop:
         before = self.mode
         Orders(self.setup, self.supervisor, self._out).obey(order)
         if self.mode is Mode.STOPPED and before is not Mode.STOPPED:
-            self._voice.let_go(self.supervisor.reason)
+            self._fleet.let_go(self.supervisor.reason)
         elif before is Mode.STOPPED and self.mode is not Mode.STOPPED:
             self._fleet.restart()
 
@@ -149,7 +153,7 @@ class Loop:
                     break
         if lockstep or self._holding:
             return
-        if now >= self._backlog_until:
+        if now >= self._backlog.until:
             self._close_tick(now)
             self._command(now)
             if now >= self._fleet.assembler.silent_at:
@@ -170,14 +174,31 @@ class Loop:
         if frame.via is _RETAINED:
             self.counts["retained"] += 1
             return False
+        is_from_gateway = frame.payload.startswith(SUMS)
+        if is_from_gateway is (self._fleet is self._station) and not self.shadow:
+            if self._fleet.assembler.newest is None:
+                self._fleet = self._hub if is_from_gateway else self._station
+            elif is_from_gateway:
+                self._station.complaints.refuse(
+                    frame, "this run's devices talk to it directly, and not through gateways", now
+                )
+                return False
         return self._fleet.receive(frame, now)
+
+    @cached_property
+    def _hub(self) -> Hub:
+        assert isinstance(self._voice, Voice)
+        return Hub(self.setup, self.supervisor.memory, self.health, self._voice, self.counts, self._out)
 
     def _close_tick(self, now: float) -> None:
         if (view := self._fleet.close(now, self.supervisor.gathers)) is not None:
-            self._observe(view)
+            self._take_the_cost()  # gateways tell of it a tick later
+            self.supervisor.observe(view)
 
-    def _observe(self, view: View) -> None:
-        self.supervisor.observe(view)
+    def _take_the_cost(self) -> None:
+        measured, self._fleet.measured = self._fleet.measured, None
+        if measured is not None and isinstance(self.supervisor, Supervisor) and self.mode.drives:
+            self.supervisor.answered(measured)
 
     def _command(self, now: float) -> None:
         fleet, supervisor = self._fleet, self.supervisor
@@ -186,7 +207,6 @@ class Loop:
         law = supervisor.law
         if isinstance(supervisor, Supervisor) and supervisor.mode.drives:
             fleet.drive(law, supervisor.probes(fleet.unanswered[1]), now)
-            assert fleet.measured is not None
-            supervisor.answered(fleet.measured)
+            self._take_the_cost()
         else:
             fleet.withhold(supervisor.reason, law.policy, now, law if supervisor.mode is Mode.SHADOWING else None)

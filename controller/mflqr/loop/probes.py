@@ -36,6 +36,8 @@ class ProbeSource:
 
     def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
         agents, labels, sizes = len(view.x), classes.labels, plan.sizes
+        if self._setup.learning.method == "paper" and not sizes.any():
+            return Probe(*np.zeros((2, agents, self._setup.known.m)))
         numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.is_coloured)
         of_fleet, of_classes = numbers[:1], numbers[1 + agents :]
         if plan.common is not None:

@@ -113,7 +113,7 @@ class Roster:
             census = Census(in_census.start, *copied(in_census, last.x, u, x, own, usable, counted, last.d, last.r))
         whole_probe, means = None if probe is None else probe.whole, None
         x_now, u_now, x_next, valid, added, d, r = copied(rows, last.x, u, x, valid, whole_probe, last.d, last.r)
-        if sample is not None or d is not None:
+        if classes.labels is not None or d is not None:
             means = classes.means(np.hstack([last.x, u] if last.d is None else [last.x, u, last.d]), last.counted)
         samples = x_now, u_now, asked.copy() if len(x) > SAMPLED_AGENTS else asked, x_next, valid
         return Transition(

@@ -27,7 +27,7 @@ from mflqr.loop.voice import Silence
 from mflqr.safety.health import Health
 from mflqr.safety.meter import CostMeter, Measured
 from mflqr.setup import Setup
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Mask, column_mean
 from mflqr_protocol import Frame, FrameError, Hello, State
 
 SILENT_TICKS = 20  # after which disturbances that are declared and never sent are warned of
@@ -38,18 +38,26 @@ _DROPPED, _AFTER_CLOSE, _COMPLETING = Arrival.DROPPED, Arrival.AFTER_CLOSE, Arri
 
 class Station:
     def __init__(
-        self, setup: Setup, memory: Memory, health: Health, voice: Silence, counts: Counter[str], out: list[Output]
+        self,
+        setup: Setup,
+        memory: Memory,
+        health: Health,
+        voice: Silence,
+        counts: Counter[str],
+        out: list[Output],
+        stream: int = 0,
     ) -> None:
+        """A run that carries on gives another `stream`, so that its probes are not the same again."""
         self._setup, self._memory, self.voice, self._counts, self._out = setup, memory, voice, counts, out
         self._gatherer = Gatherer(setup)
         self.assembler = Assembler[State](setup.agents, setup.timing, counts, self._gatherer.keep_setpoints)
         self.complaints = Complaints(voice, counts, out)
         self._roster, self.feedback = Roster(setup, memory, health, counts), Feedback(setup)
         self._sampler = Sampler(setup.agents, CENSUS_VALUES // (setup.known.n + setup.known.m))
-        self._probes = ProbeSource(setup, [setup.learning.seed, setup.first, memory.entries])
-        self._meter, self._trusts_reports = CostMeter(setup.known), True
+        self._probes = ProbeSource(setup, [setup.learning.seed, setup.first, stream])
+        self._meter, self._trusts_reports, self._ticks = CostMeter(setup.known), True, 0
         self._read, self._first, self._end = setup.codec.read, setup.first, setup.first + setup.agents
-        self._unanswered: tuple[Gathered, View] | None = None
+        self.unanswered: tuple[Gathered, View] | None = None
         self._stragglers: dict[int, tuple[bytes, State]] = {}  # that came while the answer was still open
         self.measured: Measured | None = None
 
@@ -70,54 +78,56 @@ class Station:
             return False
         if arrival is not _DROPPED:
             self.voice.meet(state.first, frame.address, state.form)
-        if arrival is _AFTER_CLOSE and self._unanswered is not None:
+        if arrival is _AFTER_CLOSE and self.unanswered is not None:
             self._stragglers[state.first] = frame.address, state
         elif arrival is _AFTER_CLOSE:
             self.voice.answer([(frame.address, state)])
         return arrival is _COMPLETING
 
-    def close(self, now: float, gathers: bool, turn: Turn | None = None) -> View | None:
-        """The newest tick that is ready, if there is one. Only one that the learner `gathers` has a census."""
-        closed = self.assembler.close(now)
-        return None if closed is None else self.read(self._gatherer.gather(closed), now, gathers, turn)
+    def close(self, now: float, gathers: bool) -> View | None:
+        """The newest tick that is ready, if there is one."""
+        gathered = self.gather(now)
+        return None if gathered is None else self.read(gathered, now, gathers)
 
-    def read(self, gathered: Gathered, now: float, gathers: bool, turn: Turn | None = None) -> View:
-        """A gateway is told its `turn` in the sample."""
-        if self._unanswered is not None:
+    def gather(self, now: float) -> Gathered | None:
+        closed = self.assembler.close(now)
+        return None if closed is None else self._gatherer.gather(closed)
+
+    def read(self, gathered: Gathered, now: float, gathers: bool = False, turn: Turn | None = None) -> View:
+        """Only a tick that the learner `gathers` has a census. A gateway is told its `turn` in the sample."""
+        if self.unanswered is not None:
             self._roster.actuation.unanswered()
             self.feedback.unanswered()
         self._counts["ticks"] += 1
+        self._ticks += 1
         view = self._roster.update(gathered, turn or self._sampler.on(gathered.tick - 1, self._memory.classes, gathers))
         if view.wild is not None:
             self._complain_of(view.wild, gathered, now)
-        if self._roster.references.lacks_d and self._counts["ticks"] == SILENT_TICKS:
+        if self._roster.references.lacks_d and self._ticks == SILENT_TICKS:
             names = ", ".join(self._setup.disturbances.names)
             self._out.append(Notice("warning", f"no state has `d`, so {names} cannot be fed forward"))
         self.feedback.read(view, self._roster.actuation.applied, self._trusts_reports)
-        self._unanswered = gathered, view
+        self.unanswered = gathered, view
         self._stragglers.clear()
         return view
 
-    @property
-    def unanswered(self) -> tuple[Gathered, View] | None:
-        return self._unanswered
-
     def drive(self, law: Law, plan: ProbePlan | None, now: float, means: Means | None = None) -> None:
         """A gateway is told the fleet's `means`."""
-        assert self._unanswered is not None
-        view = self._unanswered[1]
+        assert self.unanswered is not None
+        view = self.unanswered[1]
         asked = self.asked(law, means)
         probe = None if plan is None else self._probes.probe(plan, view, law.classes)
         sent = self.send(asked if probe is None else asked + probe.whole, law.policy, now, probe)
         stepped = view.moved is not None and self._meter.is_step(view.moved)
         reading = self._meter.measure(view.error, sent, view.counted, shares_mean=means is None)
         squares = (asked**2).mean(axis=0) if probe is None and self._memory.probe_sizes is None else None
-        self.measured = Measured(reading, stepped, probe is not None, squares)
+        mean = None if means is None else _mean_of(np.hstack([view.error, sent]), view.counted)
+        self.measured = Measured(reading, stepped, probe is not None, squares, mean)
 
     def asked(self, law: Law, means: Means | None = None) -> Array:
         """What the law asks for on the tick that is open."""
-        assert self._unanswered is not None
-        view, actuation, self._trusts_reports = self._unanswered[1], self._roster.actuation, not law.late
+        assert self.unanswered is not None
+        view, actuation, self._trusts_reports = self.unanswered[1], self._roster.actuation, not law.late
         means = means or self.feedback.means(view, law.classes)
         return self.feedback.asked(view, law, means, actuation.applied, actuation.returned)
 
@@ -125,8 +135,8 @@ class Station:
         self, asked: Array, policy: int, now: float, probe: Probe | None = None, served: Mask | None = None
     ) -> Array:
         """Answer with as much of `asked` as the limits allow, and return that. Only those that are `served` get it."""
-        assert self._unanswered is not None
-        (gathered, view), actuation = self._unanswered, self._roster.actuation
+        assert self.unanswered is not None
+        (gathered, view), actuation = self.unanswered, self._roster.actuation
         sent, due = self.feedback.sent(view, asked), view.present if served is None else view.present & served
         if actuation.silent is not None and not self._setup.timing.lockstep:  # its ramp has nowhere to start yet
             due = due & ~actuation.silent
@@ -138,19 +148,19 @@ class Station:
 
     def withhold(self, reason: str, policy: int, now: float, shadowed: Law | None = None) -> None:
         """Answer with `stop`. A shadow run still works out the input that its law would give."""
-        assert self._unanswered is not None
+        assert self.unanswered is not None
         u = None
         if shadowed is None:
             self.feedback.restart()
         else:
-            u = self._setup.inputs.to_plant(self.feedback.sent(self._unanswered[1], self.asked(shadowed)))
+            u = self._setup.inputs.to_plant(self.feedback.sent(self.unanswered[1], self.asked(shadowed)))
             self.feedback.release()
         self._roster.actuation.released()
         self.voice.withhold(reason)
         self._answer(u, policy, now)
 
     def let_go(self, reason: str) -> None:
-        self._unanswered = None
+        self.unanswered = None
         self.voice.let_go(reason)
 
     def restart(self) -> None:
@@ -160,8 +170,8 @@ class Station:
         self.feedback.restart()
 
     def _answer(self, u: Array | None, policy: int, now: float) -> None:
-        assert self._unanswered is not None
-        (gathered, view), self._unanswered = self._unanswered, None
+        assert self.unanswered is not None
+        (gathered, view), self.unanswered = self.unanswered, None
         self.voice.answer((gathered.blocks | self._stragglers if self._stragglers else gathered.blocks).values())
         self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
 
@@ -179,3 +189,7 @@ class Station:
             if (own := wild[self._setup.rows_of(state)]).any():
                 reason = f"the state of agent {state.first + own.argmax()} is NaN, infinite or implausibly large"
                 self.complaints.complain(address, reason, state.form, now)
+
+
+def _mean_of(rows: Array, counted: Mask | None) -> Array:
+    return column_mean(rows if counted is None else rows[counted])

@@ -113,7 +113,7 @@ class Supervisor:
 
     def answered(self, tick: Measured) -> None:
         """Take in the cost that a tick has had, with the inputs that were sent."""
-        reading, stepped, probed, input_squares = tick
+        reading, stepped, probed, input_squares, _ = tick
         if input_squares is not None:
             self._prober.note_inputs(input_squares)
         self.cost_level = reading.level

@@ -30,11 +30,14 @@ class History:
 
     def add(self, sample: dict[str, Any]) -> None:
         def rows(key: str, width: int, usual: Any) -> Array:
-            given = usual if sample[key] is None else np.frombuffer(sample[key]).reshape(-1, width)
-            return np.broadcast_to(given, (self._agents, width))
+            """Behind gateways, only the first agents have any."""
+            if sample[key] is None:
+                return np.broadcast_to(usual, (self._agents, width))
+            given = np.frombuffer(sample[key]).reshape(-1, width)
+            return np.pad(given, ((0, self._agents - len(given)), (0, 0)), constant_values=np.nan)
 
         fresh, present = (np.frombuffer(sample[key], bool) for key in ("fresh", "present"))
-        x = np.where(fresh[:, None], rows("x", self._n, np.nan), np.nan)
+        x = np.where(np.pad(fresh, (0, self._agents - len(fresh)))[:, None], rows("x", self._n, np.nan), np.nan)
         values = np.hstack([x, rows("u", self._m, np.nan), rows("r", self._n, self._setpoints)])
         with warnings.catch_warnings(action="ignore"):  # of a signal that nobody has
             summary = np.array([np.nanmin(values, axis=0), np.nanmean(values, axis=0), np.nanmax(values, axis=0)])

@@ -195,6 +195,11 @@ class LogTable(Table):
     sheet: str | None = None
 
 
+class GatewayTable(Table):
+    security: SecurityTable | None = None  # towards the controller
+    devices_security: SecurityTable | None = None
+
+
 class ProblemTables(Table):
     version: Literal[1] = 1
     fleet: FleetTable = FleetTable()
@@ -210,6 +215,7 @@ class ProblemTables(Table):
     page: PageTable = PageTable()
     sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
     bridge: dict[str, Any] = {}
+    gateway: GatewayTable = GatewayTable()
     sunspec: dict[str, Any] = {}
 
 

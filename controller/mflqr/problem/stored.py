@@ -9,7 +9,7 @@ from mflqr.problem.problem import Problem
 from mflqr.problem.schema import FORMAT, is_matrix
 from mflqr.setup import Setup
 
-LEFT_OUT = ("drift", "sim", "bridge", "sunspec", "log", "page", "security")
+LEFT_OUT = ("drift", "sim", "bridge", "gateway", "sunspec", "log", "page", "security")
 
 
 def stored_text(problem: Problem) -> str:

@@ -1,12 +1,9 @@
 """A run: gives the loop its events and the time, and carries out what it returns."""
 
 import asyncio
-import gc
-import sys
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from math import inf
 
 from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
@@ -26,18 +23,18 @@ from mflqr.loop.events import (
     Timer,
 )
 from mflqr.loop.machine import Loop
+from mflqr.runtime.alarm_clock import AlarmClock
 from mflqr.runtime.learner_process import LearnerProcess
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
-from mflqr.runtime.system import on_interrupt
+from mflqr.runtime.system import favour_the_tick, on_interrupt
 from mflqr.safety.modes import Mode
 from mflqr.store.folder import RunFolder
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
-GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
-THREAD_TURN, BREATH = 1e-4, 1e-5  # seconds
+BREATH = 1e-5  # seconds
 
 Observer = Callable[[Output], None]
 
@@ -56,8 +53,7 @@ class Controller:
         self._writes: asyncio.Queue[Entry | Checkpoint] = asyncio.Queue()
         self._unsaved: Checkpoint | None = None  # the newest; older ones in the queue are passed over
         self._ended: asyncio.Future[str] = self._clock.create_future()
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at, self._paused = inf, False
+        self._alarm, self._paused = AlarmClock(self._wake), False
         self._answer: Answer | None = None
         self.companions: list[Callable[[Controller], Coroutine[None, None, None]]] = []  # tasks that run beside it
         self._concluding: asyncio.Event | None = None  # set while the supervisor is idle
@@ -94,7 +90,7 @@ class Controller:
         for task in tasks:
             task.add_done_callback(lambda task: self._crash(None if task.cancelled() else task.exception()))
         reason = "the controller failed"
-        _favour_the_tick()
+        favour_the_tick()
         try:
             self._feed(Timer())
             reason = await self._ended
@@ -132,13 +128,9 @@ class Controller:
         if self.loop.congested != self._paused:
             self._paused = not self._paused
             self.link.pause(self._paused)
-        if (wake_at := self.loop.wake_at) < self._timer_at:
-            if self._timer is not None:
-                self._timer.cancel()
-            self._timer_at, self._timer = wake_at, self._clock.call_at(wake_at, self._wake)
+        self._alarm.set(self.loop.wake_at)
 
     def _wake(self) -> None:
-        self._timer_at, self._timer = inf, None
         if self.loop.supervisor.unsettled:
             time.sleep(BREATH)  # libzmq's thread may be waiting for this core, to send the answer
         if self._concluding is None:
@@ -200,13 +192,6 @@ class Controller:
             told[what] = failure
             if isinstance(item, Entry):
                 self._feed(Journalled(not failure))
-
-
-def _favour_the_tick() -> None:
-    """A full collection of all that is imported, or a thread that keeps the interpreter's lock, would cost ticks."""
-    gc.freeze()
-    gc.set_threshold(GARBAGE)
-    sys.setswitchinterval(THREAD_TURN)
 
 
 def _plain(error: OSError) -> str:

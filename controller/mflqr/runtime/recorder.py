@@ -63,6 +63,7 @@ class Recorder:
             "epoch": time() - clock.time(),
         }
         self._clock, self._states = clock, setup.states
+        self._setpoints: tuple[Any, list[float] | None] = None, None
 
     async def open(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
@@ -118,9 +119,14 @@ class Recorder:
             view.agents,
             ticked.waited,
             view.mean.tobytes(),
-            None if view.r is None else self._states.to_plant(view.r).mean(axis=0).tolist(),
+            self._mean_setpoints(view.r),
             *parts,
         )
+
+    def _mean_setpoints(self, r: Any) -> list[float] | None:
+        if r is not self._setpoints[0]:
+            self._setpoints = r, None if r is None else self._states.to_plant(r).mean(axis=0).tolist()
+        return self._setpoints[1]
 
     def _flush(self) -> None:
         self._packer.pack(None)  # the end of a batch

@@ -1,6 +1,7 @@
 """What differs between operating systems, and what a process asks of its own."""
 
 import asyncio
+import gc
 import signal
 import sys
 from collections.abc import Callable, Coroutine
@@ -10,6 +11,8 @@ from typing import Any, TypeVar
 from mflqr.errors import RunError
 
 MOST_DESCRIPTORS = 2**20  # asked for where the system states no limit
+GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
+THREAD_TURN = 1e-4  # seconds
 
 T = TypeVar("T")
 
@@ -29,6 +32,13 @@ def on_interrupt(callback: Callable[[str], object]) -> None:
             loop.add_signal_handler(number, callback, number.name)
         except NotImplementedError:  # Windows
             signal.signal(number, lambda got, _: loop.call_soon_threadsafe(callback, signal.Signals(got).name))
+
+
+def favour_the_tick() -> None:
+    """A full collection of all that is imported, or a thread that keeps the interpreter's lock, would cost ticks."""
+    gc.freeze()
+    gc.set_threshold(GARBAGE)
+    sys.setswitchinterval(THREAD_TURN)
 
 
 def need_helper_processes() -> None:

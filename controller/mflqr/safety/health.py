@@ -111,6 +111,8 @@ class Health:
 
     def set_faults(self, rows: slice, faults: Numbers) -> None:
         """As the gateway of these agents has reported them."""
+        if not (faults.size or self._reported[0, rows].any()):
+            return
         self._reported[:, rows] = 0
         self._reported[:, rows.start + faults[0]] = faults[1:]
         self._update()
@@ -118,6 +120,7 @@ class Health:
     def forgive_limits(self) -> None:
         """An operator has cleared a stop, so each device gets its patience again."""
         self._lost[:], self._ticks_outside[:] = False, 0
+        self._reported[0, self._reported[0] == Condition.LOST] = Condition.OUTSIDE
         self._update()
 
     def take_changes(self) -> list[Change]:

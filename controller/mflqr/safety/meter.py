@@ -48,6 +48,7 @@ class Measured(NamedTuple):
     stepped: bool  # the setpoints have
     probed: bool
     input_squares: Array | None  # (m,): their means, while the probes have no size yet
+    mean: Array | None = None  # at a gateway: that of [x − r; u], for the controller to price
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from mflqr.errors import RunError
 
@@ -11,6 +11,8 @@ GLANCE = 0.3  # seconds to wait for one who only looks whether the folder is in 
 
 
 def held(folder: Path) -> BaseFileLock:
+    if FileLock is SoftFileLock and not is_held(folder):
+        remove(folder)
     lock = FileLock(folder / LOCK, thread_local=False)
     try:
         lock.acquire(GLANCE)
@@ -21,6 +23,8 @@ def held(folder: Path) -> BaseFileLock:
 
 def is_held(folder: Path) -> bool:
     if not (path := folder / LOCK).exists():
+        return False
+    if FileLock is SoftFileLock and not path.stat().st_size:  # it was left by a system that has real locks
         return False
     try:
         with FileLock(path, timeout=0):

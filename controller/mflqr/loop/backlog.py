@@ -1,0 +1,16 @@
+"""While newer frames are waiting behind those in hand, ticks stay open, but not for ever."""
+
+from math import inf
+
+from mflqr.setup import Timing
+
+
+class Backlog:
+    def __init__(self, timing: Timing) -> None:
+        self._timing, self.until = timing, -inf
+
+    def note(self, more: bool, now: float) -> None:
+        if not more:
+            self.until = -inf
+        elif now >= self.until + self._timing.period:
+            self.until = now + self._timing.period * max(self._timing.patience / 2, 1)

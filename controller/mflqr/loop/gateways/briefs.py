@@ -1,0 +1,52 @@
+"""Each gateway's share of what the controller knows of single agents. It is worked out only when that changes."""
+
+from zlib import crc32
+
+import numpy as np
+
+from mflqr.loop.gateways.messages import Brief, Sums
+from mflqr.loop.memory import Memory
+from mflqr.safety.screen import LARGEST
+from mflqr.setup import Setup
+from mflqr.theory.model import Numbers
+
+
+class Briefs:
+    def __init__(self, setup: Setup, memory: Memory) -> None:
+        self._setup, self._memory = setup, memory
+        self._made_from: tuple[object, ...] = (None,) * 4
+        self._briefs: dict[tuple[int, int], tuple[int, Brief]] = {}
+
+    def of(self, sums: Sums) -> tuple[int, Brief]:
+        """With its checksum."""
+        memory = self._memory
+        sources = memory.classes, memory.odd, memory.released, memory.setpoints
+        if any(new is not old for new, old in zip(sources, self._made_from, strict=True)):
+            self._made_from, self._briefs = sources, {}
+        if (sums.first, sums.agents) not in self._briefs:
+            self._briefs[sums.first, sums.agents] = self._made(slice(sums.first, sums.first + sums.agents))
+        return self._briefs[sums.first, sums.agents]
+
+    def keep_setpoints(self, sums: Sums) -> None:
+        """Those that a gateway has had on the wire, for the checkpoint and for a gateway that restarts."""
+        if sums.setpoints is None:
+            return
+        memory, rows = self._memory, slice(sums.first, sums.first + sums.agents)
+        r = np.zeros((self._setup.agents, self._setup.known.n)) if memory.setpoints is None else memory.setpoints.copy()
+        r[rows] = np.where(np.abs(sums.setpoints) <= LARGEST, sums.setpoints, r[rows])
+        if memory.setpoints is None or not np.array_equal(r[rows], memory.setpoints[rows]):
+            memory.setpoints = r
+
+    def _made(self, rows: slice) -> tuple[int, Brief]:
+        memory, classes = self._memory, self._memory.classes
+
+        def own(agents: tuple[int, ...]) -> Numbers:
+            return np.array([agent - rows.start for agent in agents if rows.start <= agent < rows.stop], dtype=np.intp)
+
+        labels = None if classes.labels is None else classes.labels[rows].astype(np.intp)
+        setpoints = None if memory.setpoints is None else memory.setpoints[rows]
+        brief = Brief(classes.version, classes.count, labels, own(memory.odd), own(memory.released), setpoints)
+        checksum = 1
+        for part in brief:
+            checksum = crc32(b"|" + (part.tobytes() if isinstance(part, np.ndarray) else str(part).encode()), checksum)
+        return checksum, brief

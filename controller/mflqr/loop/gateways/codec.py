@@ -1,0 +1,271 @@
+"""The gateways' messages as MessagePack. Whatever arrives, reading returns a checked message or raises FrameError."""
+
+from math import isfinite
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from mflqr.loop.feedback import Means
+from mflqr.loop.gateways.messages import (
+    CENSUS_AGENTS,
+    SHOWN_AGENTS,
+    Brief,
+    CensusRows,
+    Command,
+    Cost,
+    SampleRows,
+    Shown,
+    Step,
+    Sums,
+)
+from mflqr.loop.probes import ProbePlan
+from mflqr.safety.health import Condition
+from mflqr.safety.screen import LARGEST
+from mflqr.setup import Setup
+from mflqr.theory.model import Array, Mask, Numbers
+from mflqr_protocol import FrameError
+from mflqr_protocol.messages import VERSION
+
+MOST_CLASSES, ANY = 256, -1
+
+
+def _opening(kind: str) -> bytes:
+    """A message is a map of `v`, `type` and `body`, in that order. So its first bytes tell it from a device's."""
+    return bytes(msgpack.packb({"v": VERSION, "type": kind, "body": None})[:-1])
+
+
+SUMS, COMMAND = _opening("sums"), _opening("command")
+
+
+def largest_frame(setup: Setup) -> int:
+    """In bytes, from a device or from a gateway."""
+    signals = setup.known.n + setup.known.m + setup.registers.disturbances
+    rows = 12 * signals * min(setup.agents, CENSUS_AGENTS) + 3 * MOST_CLASSES * (setup.registers.width + signals)
+    return setup.codec.max_frame + 8 * (rows + signals**2)
+
+
+class GatewayCodec:
+    def __init__(self, setup: Setup) -> None:
+        """`setup` is the whole fleet's."""
+        registers = setup.registers
+        self._n, self._m, self._d, self._width = registers.n, registers.m, registers.disturbances, registers.width
+        self._agents, self._integrates = setup.agents, bool(registers.held)
+        self._problem = [setup.agents, self._n, self._m, self._d, self._width, setup.timing.clock]
+
+    def encode(self, message: Sums | Command) -> bytes:
+        body = _plain(message) | {"problem": self._problem}
+        return (SUMS if isinstance(message, Sums) else COMMAND) + bytes(msgpack.packb(body))
+
+    def sums(self, payload: bytes) -> Sums:
+        fields = self._body(payload, SUMS)
+        first = fields.integer("first", self._agents)
+        agents, sizes = fields.integer("agents", self._agents - first + 1), fields.numbers("sizes", self._agents + 1)
+        if not (agents and 0 < len(sizes) <= MOST_CLASSES and 0 < sizes.sum() <= agents):
+            raise FrameError("a gateway's counts of agents do not fit each other")
+        shown = min(max(SHOWN_AGENTS - first, 0), agents)
+        step, cost, rows = fields.part("step"), fields.part("cost"), fields.part("shown")
+        return Sums(
+            fields.of_type("run", str),
+            fields.integer("tick"),
+            first,
+            agents,
+            fields.integer("briefed"),
+            fields.integer("version"),
+            fields.of_type("restarted", bool),
+            fields.of_type("is_sound", bool),
+            sizes,
+            self._means(fields, len(sizes)),
+            fields.floats("x_mean", self._n),
+            fields.numbers("absent", agents),
+            self._faults(fields, agents),
+            fields.optional("setpoints", agents, self._n, gaps=True),
+            {name: counts.integer(name) for counts in [fields.needed_part("counts")] for name in counts.names},
+            None if step is None else self._step(step, len(sizes)),
+            None if cost is None else self._cost(cost, agents, shown),
+            None if rows is None else self._shown(rows, shown),
+        )
+
+    def command(self, payload: bytes, agents: int) -> Command:
+        fields = self._body(payload, COMMAND)
+        means = self._means(fields, ANY)
+        classes, probes, brief = len(means.rows), fields.part("probes"), fields.part("brief")
+        gain = 2, classes * self._m, classes * self._width
+        return Command(
+            fields.integer("tick"),
+            fields.integer("policy"),
+            fields.floats("K", *gain),
+            fields.floats("aside", *gain),
+            fields.optional("lead", *gain),
+            fields.of_type("late", bool),
+            means,
+            None if probes is None else self._probes(probes, classes),
+            fields.numbers("sample", agents),
+            fields.numbers("census", agents + 1, 2) if fields.has("census") else None,
+            fields.integer("briefed"),
+            None if brief is None else self._brief(brief, agents, classes),
+        )
+
+    def _body(self, payload: bytes, opening: bytes) -> "_Fields":
+        try:
+            fields = _Fields(msgpack.unpackb(memoryview(payload)[len(opening) :], max_ext_len=0, max_array_len=16))
+        except (ValueError, TypeError, msgpack.UnpackException):
+            raise FrameError("the body of a gateway's message is not one MessagePack map") from None
+        if fields.of_type("problem", list) != self._problem:
+            raise FrameError(
+                "the gateway and the controller have different problem files: their sizes or clocks differ"
+            )
+        return fields
+
+    def _means(self, fields: "_Fields", classes: int) -> Means:
+        means = fields.needed_part("means")
+        rows = means.floats("rows", classes, self._width)
+        return Means(rows, means.floats("slow", *rows.shape) if self._integrates else None)
+
+    def _faults(self, fields: "_Fields", agents: int) -> Numbers:
+        flat = fields.numbers("faults", max(agents, len(Condition), self._n, self._m))
+        faults = flat[: len(flat) // 3 * 3].reshape(3, -1)
+        if len(flat):
+            signals = np.where(faults[1] == Condition.STUCK, self._m, self._n)
+            if (faults[0] >= agents).any() or (faults[1] >= Condition.RELEASED).any() or (faults[2] >= signals).any():
+                raise FrameError("'faults' holds a number that is out of range")
+        return faults
+
+    def _step(self, fields: "_Fields", classes: int) -> Step:
+        n, m, sample, census = self._n, self._m, fields.part("sample"), fields.part("census")
+        return Step(
+            fields.numbers("sizes", self._agents + 1, classes),
+            fields.floats("means", classes, n + m + self._d),
+            fields.floats("blur", n + m, n + m),
+            fields.real("late"),
+            fields.integer("age", 2**10),
+            None if sample is None else self._sample(sample),
+            None if census is None else self._census(census),
+        )
+
+    def _sample(self, fields: "_Fields") -> SampleRows:
+        x = fields.floats("x", ANY, self._n)
+        u, asked = (fields.floats(key, len(x), self._m) for key in ("u", "u_asked"))
+        following, valid = fields.floats("x_next", *x.shape), fields.flags("valid", len(x))
+        return SampleRows(
+            x, u, asked, following, valid, fields.optional("probe", *u.shape), *self._references(fields, len(x))
+        )
+
+    def _census(self, fields: "_Fields") -> CensusRows:
+        x = fields.floats("x", ANY, self._n)
+        u, probe = (fields.floats(key, len(x), self._m) for key in ("u", "probe"))
+        usable, counted = (fields.flags(key, len(x)) for key in ("usable", "counted"))
+        return CensusRows(
+            x, u, fields.floats("x_next", *x.shape), probe, usable, counted, *self._references(fields, len(x))
+        )
+
+    def _references(self, fields: "_Fields", rows: int) -> tuple[Array | None, Array | None]:
+        return fields.floats("d", rows, self._d) if self._d else None, fields.optional("r", rows, self._n)
+
+    def _cost(self, fields: "_Fields", agents: int, shown: int) -> Cost:
+        nominees = fields.numbers("nominees", agents)
+        rows = shown + len(nominees)
+        return Cost(
+            fields.integer("tick"),
+            fields.integer("agents", agents + 1),
+            fields.real("cost"),
+            fields.real("level"),
+            fields.floats("mean", self._n + self._m),
+            fields.of_type("stepped", bool),
+            fields.optional("input_squares", self._m),
+            nominees,
+            fields.floats("costs", rows),
+            fields.floats("levels", rows),
+            fields.flags("counted", rows),
+            fields.floats("answer", shown, self._m),
+        )
+
+    def _shown(self, fields: "_Fields", rows: int) -> Shown:
+        widths = ("u", self._m), ("r", self._n), ("d", self._d)
+        u, r, d = (fields.optional(key, rows, width, gaps=True) for key, width in widths)
+        x = fields.floats("x", rows, self._n, gaps=True)
+        return Shown(x, fields.flags("fresh", rows), u, fields.flags("has_u", rows), r, d)
+
+    def _probes(self, fields: "_Fields", classes: int) -> ProbePlan:
+        sizes, factors = fields.floats("sizes", 2, self._m), fields.optional("factors", classes, self._m)
+        return ProbePlan(
+            sizes, factors, fields.of_type("is_coloured", bool), fields.floats("common", 1 + classes, self._m)
+        )
+
+    def _brief(self, fields: "_Fields", agents: int, classes: int) -> Brief:
+        labels = fields.numbers("labels", classes, agents) if classes > 1 else None
+        odd, released = fields.numbers("odd", agents), fields.numbers("released", agents)
+        return Brief(
+            fields.integer("version"), classes, labels, odd, released, fields.optional("setpoints", agents, self._n)
+        )
+
+
+def _plain(message: Any) -> dict[str, Any]:
+    """An array is one bin: of little-endian float64, of int64, or of a byte for each flag."""
+    fields: dict[str, Any] = {}
+    for name, value in zip(message._fields, message, strict=True):
+        if isinstance(value, np.ndarray):
+            fields[name] = value.astype({"f": "<f8", "b": "?"}.get(value.dtype.kind, "<i8"), copy=False).tobytes()
+        elif value is not None:
+            fields[name] = _plain(value) if isinstance(value, tuple) else value
+    return fields
+
+
+class _Fields:
+    def __init__(self, fields: object) -> None:
+        if type(fields) is not dict:
+            raise FrameError("a part of a gateway's message is not a map")
+        self._fields: dict[str, Any] = fields
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._fields)
+
+    def has(self, key: str) -> bool:
+        return key in self._fields
+
+    def part(self, key: str) -> "_Fields | None":
+        return self.needed_part(key) if key in self._fields else None
+
+    def needed_part(self, key: str) -> "_Fields":
+        return _Fields(self._fields.get(key))
+
+    def of_type(self, key: str, kind: type) -> Any:
+        if type(value := self._fields.get(key)) is not kind:
+            raise FrameError(f"{ascii(key)[:40]} must be of the type {kind.__name__}")
+        return value
+
+    def integer(self, key: str, end: int = 2**63) -> int:
+        if not 0 <= (value := int(self.of_type(key, int))) < end:
+            raise FrameError(f"{ascii(key)[:40]} is out of range")
+        return value
+
+    def real(self, key: str) -> float:
+        if not isfinite(value := float(self.of_type(key, float))):
+            raise FrameError(f"'{key}' is not finite")
+        return value
+
+    def floats(self, key: str, *shape: int, gaps: bool = False) -> Array:
+        values: Array = self._array(key, "<f8", shape)
+        if not gaps and not np.abs(values).max(initial=0.0) <= LARGEST**2.5:
+            raise FrameError(f"'{key}' is not finite")
+        return values
+
+    def optional(self, key: str, *shape: int, gaps: bool = False) -> Array | None:
+        return self.floats(key, *shape, gaps=gaps) if key in self._fields else None
+
+    def flags(self, key: str, count: int) -> Mask:
+        return np.asarray(self._array(key, "u1", (count,)) > 0)
+
+    def numbers(self, key: str, end: int, count: int = ANY) -> Numbers:
+        values: Numbers = self._array(key, "<i8", (count,))
+        if len(values) and not (values.min() >= 0 and values.max() < end):
+            raise FrameError(f"'{key}' holds a number that is out of range")
+        return values
+
+    def _array(self, key: str, kind: str, shape: tuple[int, ...]) -> Any:
+        data = self.of_type(key, bytes)
+        try:
+            return np.frombuffer(data, kind).reshape(shape)
+        except ValueError:
+            raise FrameError(f"'{key}' has the wrong size") from None

@@ -1,0 +1,198 @@
+"""A gateway: the controller's own station, for some of the devices, with the supervisor at the far end of a link.
+
+| When | The gateway |
+|---|---|
+| its devices' tick closes | sends its sums |
+| that tick's command comes | answers the devices |
+| the next tick closes first | sends nothing, so the devices hold their inputs, as after any lost frame |
+| that has happened `link.patience` times, or `stop` comes | sends `stop`, so the devices take their own fallback |
+| a command comes again | moves each input from what its device reports to the law's, over `link.patience` ticks |
+
+No law is certified without the fleet's mean, so a gateway that is cut off never drives on its own.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+
+from mflqr.loop.backlog import Backlog
+from mflqr.loop.events import Notice, Output, Ticked
+from mflqr.loop.feedback import Law
+from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
+from mflqr.loop.gateways.messages import Brief, Command
+from mflqr.loop.gateways.summing import Summer
+from mflqr.loop.memory import Memory
+from mflqr.loop.sampling import Turn
+from mflqr.loop.station import Station
+from mflqr.loop.voice import Say, Voice
+from mflqr.safety.health import Health
+from mflqr.setup import Setup
+from mflqr.theory.classes import Classes
+from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via
+
+REPEAT = 0.2  # seconds after which sums in lockstep, or a request for ticks, are sent again
+NOBODY = Turn(np.zeros(0, dtype=np.intp), 0, None, None)
+
+
+class Gateway:
+    """It has no sockets and no clock. `down` leads to the devices, and `up` to the controller."""
+
+    def __init__(
+        self,
+        fleet: Setup,
+        first: int,
+        agents: int,
+        down: Say,
+        up: Callable[[bytes], object],
+        tell: Callable[[str], None],
+    ) -> None:
+        self._setup = setup = fleet.part(first, agents)
+        self._codec, self._up, self._tell = GatewayCodec(fleet), up, tell
+        self._memory = Memory(setup.start, classes=setup.classes)
+        self._health = Health(
+            agents, setup.known.n, setup.known.m, setup.safety.states, setup.timing.patience, setup.stores
+        )
+        self._out: list[Output] = []
+        self.counts: Counter[str] = Counter()
+        self._voice, self._backlog = Voice(setup, down), Backlog(setup.timing)
+        self._station = Station(setup, self._memory, self._health, self._voice, self.counts, self._out)
+        self._summer = Summer(setup, self._memory, self._health, self.counts)
+        self._turn: tuple[int, Turn] = -2, NOBODY  # after the tick whose command named it
+        self._law: Law | None = None
+        self._newest_sums, self._repeat_at = b"", -inf
+        self._missed, self._drives, self._last_words = 0, False, ""
+
+    @property
+    def wake_at(self) -> float:
+        timing, assembler = self._setup.timing, self._station.assembler
+        if timing.lockstep:
+            return self._repeat_at if self._newest_sums else inf
+        closing = max(min(assembler.due, assembler.silent_at), self._backlog.until)
+        return min(closing, self._repeat_at) if timing.clock == "controller" else closing
+
+    def from_devices(self, frames: list[Frame], more: bool, now: float) -> None:
+        self._backlog.note(more, now)
+        for frame in frames:
+            if frame.via is Via.SOCKET or (frame.via is Via.TOPIC and self._is_ours(frame.address)):
+                self._station.receive(frame, now)
+        self.keep_time(now)
+
+    def from_controller(self, frames: list[Frame], now: float) -> None:
+        for frame in frames:
+            try:
+                if frame.via is not Via.RETAINED:
+                    self._take(frame, now)
+            except FrameError as error:
+                self._say(f"the controller sent a bad frame: {error}")
+
+    def keep_time(self, now: float) -> None:
+        timing = self._setup.timing
+        if timing.lockstep or now >= self._backlog.until:
+            self._close_tick(now)
+            if now >= self._station.assembler.silent_at:
+                self.let_go("its devices are no longer heard")
+                self._station.restart()
+        if now >= self._repeat_at and timing.clock == "controller":
+            self._send_up(self._setup.codec.encode(Hello(self._setup.first)), now)
+        elif now >= self._repeat_at and timing.lockstep and self._newest_sums:
+            self._send_up(self._newest_sums, now)
+
+    def let_go(self, reason: str) -> None:
+        self._station.let_go(reason)
+        self._note_the_fallback(reason)
+
+    def _is_ours(self, address: bytes) -> bool:
+        """Several gateways may share one prefix on a broker."""
+        is_number = address.isdigit() and len(address) < 20
+        return not is_number or 0 <= int(address) - self._setup.first < self._setup.agents
+
+    def _close_tick(self, now: float) -> None:
+        station, was_open = self._station, self._station.unanswered is not None
+        if (gathered := station.gather(now)) is None:
+            return
+        after, turn = self._turn
+        view = station.read(gathered, now, turn=turn if after == gathered.tick - 1 else NOBODY)
+        self._newest_sums = self._codec.encode(self._summer.sums(gathered, view, station.feedback))
+        self._send_up(self._newest_sums, now)
+        self._missed = self._missed + 1 if was_open else 0
+        if self._missed and self._missed % max(self._setup.timing.patience, 1) == 0:
+            self._voice.let_go(reason := "the gateway does not hear its controller")
+            self._note_the_fallback(reason)
+        self._health.take_changes()  # the controller tells of them
+        self._take_outputs()
+
+    def _take(self, frame: Frame, now: float) -> None:
+        if frame.payload.startswith(COMMAND):
+            command, unanswered = self._codec.command(frame.payload, self._setup.agents), self._station.unanswered
+            if unanswered is not None and unanswered[0].tick == command.tick:
+                self._obey(command, unanswered[0].u is not None, now)
+            return
+        message = self._setup.codec.read(frame)
+        if isinstance(message, Tick):
+            self._voice.ask_for(message.tick)
+            self._repeat_at = now + self._setup.timing.period + REPEAT
+        elif isinstance(message, Stop):
+            self._stop(message.reason, now)
+        elif isinstance(message, Error):
+            self._say(f"the controller says: {message.reason}")
+
+    def _obey(self, command: Command, has_reports: bool, now: float) -> None:
+        if command.brief is not None:
+            self._take_brief(command.brief, command.briefed)
+        classes, timing = self._memory.classes, self._setup.timing
+        if len(command.means.rows) != classes.count:
+            raise FrameError("its law is for other classes")
+        if not self._drives and has_reports and not timing.lockstep:
+            self._station.feedback.blend_in(timing.patience)
+        law = Law(command.K, command.policy, command.aside, classes, command.lead, command.late)
+        self._station.drive(self._kept(law), command.probes, now, command.means)
+        census = None if command.census is None else slice(*command.census.tolist())
+        self._turn, self._drives = (command.tick, Turn(command.sample, 0, None, census)), True
+        self._say("the controller drives")
+        self._take_outputs()
+
+    def _kept(self, law: Law) -> Law:
+        """The station knows a change of gain by a new object, so an equal law stays the old one."""
+        old = self._law
+        if old is not None and old.classes is law.classes and np.array_equal(old.K, law.K):
+            law = law._replace(K=old.K)
+        self._law = law
+        return law
+
+    def _take_brief(self, brief: Brief, checksum: int) -> None:
+        labels = None if brief.labels is None else brief.labels.astype(np.uint8)
+        self._memory.classes = Classes(tuple(map(str, range(brief.classes))), labels, version=brief.version)
+        self._health.set_odd(tuple(brief.odd.tolist()))
+        self._health.set_released(tuple(brief.released.tolist()))
+        self._summer.briefed(checksum, brief.setpoints)
+
+    def _stop(self, reason: str, now: float) -> None:
+        if self._station.unanswered is None:
+            self._voice.let_go(reason)
+        else:
+            self._station.withhold(reason, 0, now)
+        self._health.forgive_limits()  # or a stop that they caused could never be cleared
+        self._note_the_fallback(f"the controller has let go: {reason}")
+
+    def _note_the_fallback(self, reason: str) -> None:
+        self._drives = False
+        self._say(f"the devices take their own fallback: {reason}")
+
+    def _take_outputs(self) -> None:
+        for output in self._out:
+            if isinstance(output, Notice):
+                self._tell(f"{output.level}: {output.text}")
+            elif isinstance(output, Ticked) and output.u is not None and self._station.measured is not None:
+                self._summer.answered(output, self._station.measured)
+        self._out.clear()
+
+    def _send_up(self, payload: bytes, now: float) -> None:
+        self._up(payload)
+        self._repeat_at = now + REPEAT + self._setup.timing.period * (not self._setup.timing.lockstep)
+
+    def _say(self, text: str) -> None:
+        if text != self._last_words:
+            self._last_words = text
+            self._tell(text)

@@ -1,0 +1,207 @@
+"""The controller's end of its gateways. It stands where the station does, and its work grows only with their number.
+
+A gateway that misses a tick is carried for `link.patience` ticks, on its last means. Then its agents are absent.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.learning.transition import Transition
+from mflqr.loop.assembly import Arrival, Assembler, Closed
+from mflqr.loop.complaints import Complaints
+from mflqr.loop.events import Notice, Output, Ticked
+from mflqr.loop.feedback import Law
+from mflqr.loop.gateways import merging
+from mflqr.loop.gateways.briefs import Briefs
+from mflqr.loop.gateways.codec import SUMS, GatewayCodec
+from mflqr.loop.gateways.messages import CENSUS_AGENTS, Command, Sums
+from mflqr.loop.gathering import Gathered
+from mflqr.loop.memory import Memory
+from mflqr.loop.probes import ProbePlan, ProbeSource
+from mflqr.loop.sampling import TURN, Sampler, Turn
+from mflqr.loop.view import View
+from mflqr.loop.voice import Voice
+from mflqr.safety.health import Health
+from mflqr.safety.meter import Measured
+from mflqr.setup import Setup
+from mflqr.theory.classes import Classes
+from mflqr.theory.model import Numbers
+from mflqr_protocol import Form, Frame, FrameError, Hello, Stop, Via
+from mflqr_protocol.messages import block_address
+
+HEARD_SHARE = 0.9  # of the agents that are present; with fewer, a tick's means are too unsure to learn from
+PASSED_ON = ("late", "duplicate", "skipped", "malformed", "wild", "predicted", "stale", "fallbacks")  # gateways' counts
+
+
+class _Asked(NamedTuple):
+    """The sample that a tick's commands have asked for."""
+
+    tick: int
+    classes: Classes
+    turn: Turn
+    agents: Numbers
+
+
+class Hub:
+    def __init__(
+        self, setup: Setup, memory: Memory, health: Health, voice: Voice, counts: Counter[str], out: list[Output]
+    ) -> None:
+        self._setup, self._memory, self._health, self._voice = setup, memory, health, voice
+        self._counts, self._out, self._codec = counts, out, GatewayCodec(setup)
+        self.assembler = Assembler[Sums](setup.agents, setup.timing, counts, lambda sums: None)
+        self.complaints, self._briefs = Complaints(voice, counts, out), Briefs(setup, memory)
+        self._sampler, self._meter = Sampler(setup.agents, CENSUS_AGENTS), merging.FleetMeter(setup)
+        self._probes = ProbeSource(setup, [setup.learning.seed, setup.agents, memory.entries])
+        self._present, self._skipped_turns = np.zeros(setup.agents, dtype=bool), 0
+        self._latest: dict[int, Sums] = {}  # of each gateway that is present, by its first agent
+        self._closed: Closed[Sums] | None = None
+        self._command: Command | None = None  # what all gateways are told on the newest tick
+        self._asked: _Asked | None = None
+        self._driven: Ticked | None = None  # it waits for the next sums, which say what its inputs were
+        self._reason, self._gathers = "", False
+        self.unanswered: tuple[Gathered, View] | None = None
+        self.measured: Measured | None = None
+
+    def receive(self, frame: Frame, now: float) -> bool:
+        """Returns whether a tick may now be ready."""
+        try:
+            if not frame.payload.startswith(SUMS):
+                if not isinstance(message := self._setup.codec.read(frame), Hello):
+                    raise FrameError("this run's fleet is behind gateways, so this device must connect to one")
+                self._voice.meet(message.first, frame.address, Form.ARRAYS)
+                return False
+            sums = self._codec.sums(frame.payload)
+            if frame.via is Via.TOPIC and frame.address != block_address(sums.first):
+                raise FrameError(f"'first' is {sums.first}, so the topic must end in /{sums.first}")
+            arrival = self.assembler.add(frame.address, sums, now)
+        except FrameError as error:
+            self.complaints.refuse(frame, str(error), now)
+            return False
+        if arrival is not Arrival.DROPPED:
+            self._voice.meet(sums.first, frame.address, Form.ARRAYS)
+            self._briefs.keep_setpoints(sums)
+        if arrival is Arrival.AFTER_CLOSE:
+            self._answer(frame.address, sums)
+        return arrival is Arrival.COMPLETING
+
+    def close(self, now: float, gathers: bool) -> View | None:
+        if (closed := self.assembler.close(now)) is None:
+            return None
+        self._counts["ticks"] += 1
+        self._closed, self._gathers = closed, gathers
+        heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
+        self._take_attendance(heard, closed.tick)
+        self._finish_the_last_tick(heard)
+
+        present = list(self._latest.values())
+        agents, counted = sum(each.agents - len(each.absent) for each in present), merging.counted(present)
+        weights = np.array([each.sizes.sum() for each in counted])
+        mean = weights @ np.array([each.x_mean for each in counted]) / weights.sum()
+        sizes = merging.class_means(counted, self._memory.classes)[1]
+        shown = merging.shown(heard, closed.tick, closed.follows, closed.opened_at, self._setup)
+        assert shown.heard is not None
+        x = self._setup.states.from_plant(shown.x, slice(len(shown.x)))
+        restarted = all(each.restarted for each in heard)
+        view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, self._transition(heard), restarted)
+        view = view._replace(r=self._memory.setpoints, follows=closed.follows, sizes=tuple(sizes.tolist()))
+        self.unanswered = shown, view
+        return view
+
+    def drive(self, law: Law, plan: ProbePlan | None, now: float) -> None:
+        assert self.unanswered is not None
+        tick = self.unanswered[0].tick
+        means, _ = merging.class_means(merging.counted(list(self._latest.values())), law.classes)
+        if plan is not None:
+            plan = plan._replace(common=self._probes.numbers(law.classes.count, plan.is_coloured))
+        self._asked = self._next_sample(tick, law.classes)
+        self._command = Command(
+            tick, law.policy, law.K, law.aside, law.lead, law.late, means, plan, self._asked.agents, None, 0, None
+        )
+        self._driven = self._answer_all(law.policy, now)
+
+    def withhold(self, reason: str, policy: int, now: float, shadowed: Law | None = None) -> None:
+        self._command, self._reason = None, reason
+        self._out.append(self._answer_all(policy, now))
+
+    def let_go(self, reason: str) -> None:
+        self._command, self._reason, self.unanswered = None, reason, None
+        self._voice.let_go(reason)
+
+    def restart(self) -> None:
+        self.assembler.restart()
+        self._present[:], self._latest, self._asked = False, {}, None
+
+    def _answer_all(self, policy: int, now: float) -> Ticked:
+        assert self.unanswered is not None
+        assert self._closed is not None
+        (shown, view), self.unanswered = self.unanswered, None
+        for address, sums in self._closed.blocks.values():
+            self._answer(address, sums)
+        return Ticked(shown, view, None, policy, now - shown.opened_at)
+
+    def _answer(self, address: bytes, sums: Sums) -> None:
+        if self._command is None or self._asked is None:
+            self._voice.say(address, self._setup.codec.encode(Stop(self._reason)))
+            return
+        sample, census = self._asked.agents - sums.first, self._asked.turn.census
+        ends = None if census is None else np.clip(np.array([census.start, census.stop]) - sums.first, 0, sums.agents)
+        checksum, brief = self._briefs.of(sums)
+        command = self._command._replace(
+            sample=sample[(sample >= 0) & (sample < sums.agents)],
+            census=ends if ends is not None and ends[0] < ends[1] else None,
+            briefed=checksum,
+            brief=None if sums.briefed == checksum else brief,
+        )
+        self._voice.say(address, self._codec.encode(command))
+
+    def _take_attendance(self, heard: list[Sums], tick: int) -> None:
+        for first, old in list(self._latest.items()):
+            is_heard = self._closed is not None and first in self._closed.blocks
+            if not is_heard and not 0 < tick - old.tick <= self._setup.timing.patience:
+                del self._latest[first]
+                self._present[first : first + old.agents] = False
+                self._out.append(Notice("warning", f"the gateway of {_named(old)} is no longer heard"))
+        for sums in heard:
+            old_sums, rows = self._latest.get(sums.first), slice(sums.first, sums.first + sums.agents)
+            if old_sums is None or old_sums.absent.tobytes() != sums.absent.tobytes():
+                self._present[rows] = True
+                self._present[sums.first + sums.absent] = False
+            if old_sums is None or old_sums.faults.tobytes() != sums.faults.tobytes():
+                self._health.set_faults(rows, sums.faults)
+            if old_sums is None and len(self._latest) and self._asked is not None and self._asked.tick == tick - 1:
+                self._out.append(Notice("info", f"the gateway of {_named(sums)} is heard"))
+            self._counts.update({name: count for name, count in sums.counts.items() if name in PASSED_ON})
+            self._latest[sums.first] = sums
+
+    def _finish_the_last_tick(self, heard: list[Sums]) -> None:
+        if (driven := self._driven) is None:
+            return
+        self._driven, u = None, np.tile(self._setup.inputs.setpoints, (len(driven.view.x), 1))
+        costs = [(sums, sums.cost) for sums in heard if sums.cost is not None and sums.cost.tick == driven.tick]
+        for sums, cost in costs:
+            u[sums.first : sums.first + len(cost.answer)] = cost.answer
+        self._out.append(driven._replace(u=u))
+        self.measured = self._meter.measured(costs, self._command is not None and self._command.probes is not None)
+
+    def _transition(self, heard: list[Sums]) -> Transition | None:
+        asked, classes = self._asked, self._memory.classes
+        if asked is None or asked.tick != heard[0].tick - 1 or asked.classes is not classes:
+            return None
+        is_current = [each for each in heard if (each.version, len(each.sizes)) == (classes.version, classes.count)]
+        steps = [(sums, sums.step) for sums in is_current if sums.step is not None]
+        if sum(sums.agents for sums, _ in steps) < HEARD_SHARE * sum(each.agents for each in self._latest.values()):
+            return None
+        return merging.transition(steps, asked.turn, asked.agents, self._setup)
+
+    def _next_sample(self, tick: int, classes: Classes) -> _Asked:
+        """A turn that falls on absent agents alone is passed over, or the watch would be blind for all of it."""
+        turn = self._sampler.on(tick + self._skipped_turns * TURN, classes, self._gathers)
+        agents = np.arange(*turn.rows.indices(self._setup.agents)) if isinstance(turn.rows, slice) else turn.rows
+        self._skipped_turns += not self._present[agents].any()
+        return _Asked(tick, classes, turn, agents)
+
+
+def _named(sums: Sums) -> str:
+    return f"agents {sums.first} to {sums.first + sums.agents - 1}"
