@@ -16,6 +16,7 @@ test-slow: $(VENV)/with-test
 
 bench: $(VENV)/with-test
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scale
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

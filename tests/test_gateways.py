@@ -90,7 +90,9 @@ def test_a_frozen_device_beyond_the_shown_ones_is_let_go():
 
 @pytest.mark.parametrize("restarts", [False, True])
 def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(restarts):
-    tables = plants.merged(HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning={"windows_per_episode": 99})
+    tables = plants.merged(
+        HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning={"windows_per_episode": 99}
+    )
     rig = GatewayRig(
         tables | {"safety": {}, "sim": {"noise": 1e-4, "load": -0.5, "fallback": "zero", "watchdog": 99}}, 3
     )

@@ -25,6 +25,7 @@ from mflqr_protocol.security import LinkError, Security, each_address, unreadabl
 KEEPALIVE = 5  # seconds; the broker publishes the will after one and a half of these in silence
 TIMEOUT = 5.0  # seconds for the broker to answer
 FIRST_RETRY, LAST_RETRY = 0.05, 0.5  # seconds between attempts to reconnect, doubling
+CLUSTER_ROUNDS = 4  # over all of its addresses, before a cluster is given up at the start
 QUEUE = 1000  # frames that may wait to be sent
 
 Overhear = Callable[[str, bytes], None]  # takes a topic and its payload
@@ -113,13 +114,15 @@ class _Connection(aiomqtt.Client):
 class Session(Listener):
     """Hears the topics that match `filters`. A frame's address is its topic without the `stem`.
 
-    If the URL lists several brokers of one cluster, it takes the next whenever one fails.
+    If the URL lists several brokers of one cluster, it keeps a second connection in reserve, subscribed and ignored. A
+    cluster that has lost a node may take seconds to accept a new connection, while it still serves those that it has.
     """
 
     def __init__(self, url: str, security: Security, filters: Sequence[str], stem: str = "") -> None:
         self.url, self._filters, self._stem, self._paused = url, filters, stem, False
-        self._brokers = deque(map(_host_and_port, each_address(url)))
-        self._connection: _Connection | None = None
+        self._brokers = deque(dict.fromkeys(map(_host_and_port, each_address(url))))
+        self._live: dict[tuple[str, int], _Connection] = {}  # the first is in use
+        self._dialling: set[tuple[str, int]] = set()
         self._hints: list[str] = []  # further filters, which the broker may refuse
         self._options: dict[str, Any] = {
             "username": security.user,
@@ -132,82 +135,112 @@ class Session(Listener):
 
     @property
     def connected(self) -> bool:
-        return self._connection is not None
+        return bool(self._live)
+
+    @property
+    def _connection(self) -> _Connection | None:
+        return next(iter(self._live.values()), None)
 
     async def open(self, deliver: Deliver, tell: Tell) -> None:
-        for untried in reversed(range(len(self._brokers))):
+        """A cluster that is electing a leader refuses everyone for a while, so it gets several rounds."""
+        self._deliver, self._tell, broker = deliver, tell, None
+        attempts = 1 if len(self._brokers) == 1 else CLUSTER_ROUNDS * len(self._brokers)
+        while broker is None:
             try:
-                await self._connect(deliver)
-                break
+                broker = await self._connect()
             except aiomqtt.MqttError as error:
-                if not untried:
+                if not (attempts := attempts - 1):
                     raise LinkError(f"cannot connect to {self.url}: {_plain(error)}") from None
-        self._keeper = asyncio.create_task(self._keep(deliver, tell))
+                await asyncio.sleep(LAST_RETRY)
+        self._keepers = [asyncio.create_task(self._keep(each)) for each in (broker, None)[: len(self._brokers)]]
 
     def pause(self, paused: bool) -> None:
         self._paused = paused
-        if self._connection is not None:
-            self._connection.pause(paused)
+        for connection in self._live.values():
+            connection.pause(paused)
 
     async def close(self) -> None:
-        self._keeper.cancel()
-        await asyncio.wait([self._keeper])
-        if self._connection is not None:
-            self._connection.pause(False)
-            self._connection.timeout = 1.0
+        for keeper in self._keepers:
+            keeper.cancel()
+        await asyncio.wait(self._keepers)
+        for connection in list(self._live.values()):
+            connection.pause(False)
+            connection.timeout = 1.0
             with suppress(aiomqtt.MqttError):
-                await self._connection.__aexit__(None, None, None)
-            self._connection = None
+                await connection.__aexit__(None, None, None)
+        self._live = {}
 
     def _overhear(self, topic: str, payload: bytes) -> None:
         """A message outside the stem: one of the hints, or a retained one that no one asked for."""
 
     def _connected(self) -> None:
-        """A new connection has its subscriptions."""
+        """There is a connection again, and it has its subscriptions."""
 
-    async def _connect(self, deliver: Deliver) -> None:
-        host, port = self._brokers[0]
+    async def _connect(self) -> tuple[str, int]:
+        """To the next broker that is not in use. Returns that."""
+        while (broker := self._brokers[0]) in self._live or broker in self._dialling:
+            self._brokers.rotate(-1)
         self._brokers.rotate(-1)
         name = f"mflqr{uuid4().hex[:16]}"  # a second client of the same name would throw the first off
-        connection = _Connection(host, port, identifier=name, **self._options)
+        connection = _Connection(*broker, identifier=name, **self._options)
+
+        def deliver(frames: list[Frame], more: bool) -> None:
+            if self._connection in (connection, None):  # frames may come before the subscription is confirmed
+                self._deliver(frames, more)
+
+        self._dialling.add(broker)
         try:
             await connection.__aenter__()
             connection.attach(self._stem, deliver, self._overhear)
-            self._connection = connection  # frames may come before the subscription is confirmed
-            if wanted := [(topic, 0) for topic in (*self._filters, *self._hints)]:
-                answers = await _unless(connection.lost, connection.subscribe(wanted))
-                for topic, answer in zip(self._filters, answers, strict=False):
-                    if getattr(answer, "is_failure", False):
-                        raise aiomqtt.MqttError(f"the broker does not allow a subscription to {topic}")
+            if not self._live:
+                self._live[broker] = connection
+            await self._subscribe(connection)
         except BaseException:
-            self._connection = None
+            self._live.pop(broker, None)
             connection.abandon()
             raise
+        finally:
+            self._dialling.discard(broker)
+        self._live[broker] = connection
         connection.pause(self._paused)
-        self._connected()
+        if connection is self._connection:
+            self._connected()
+        return broker
 
-    async def _keep(self, deliver: Deliver, tell: Tell) -> None:
-        """Says so once when the broker goes, once for each new reason, and once when it is back."""
-        while self._connection is not None:
-            await self._connection.lost()
-            self._connection, delay, reasons = None, FIRST_RETRY, {"connection refused"}
-            tell("the connection to the broker is lost; trying again")
-            while self._connection is None:
+    async def _subscribe(self, connection: _Connection) -> None:
+        if wanted := [(topic, 0) for topic in (*self._filters, *self._hints)]:
+            answers = await _unless(connection.lost, connection.subscribe(wanted))
+            for topic, answer in zip(self._filters, answers, strict=False):
+                if getattr(answer, "is_failure", False):
+                    raise aiomqtt.MqttError(f"the broker does not allow a subscription to {topic}")
+
+    async def _keep(self, broker: tuple[str, int] | None) -> None:
+        """Keeps up one connection. It says once that the last has gone, once each reason, and once that it is back."""
+        while True:
+            if broker is not None:
+                await self._live[broker].lost()
+                del self._live[broker]
+                reserve = f"the connection to {broker[0]}:{broker[1]} is lost; another broker carries on"
+                self._tell(reserve if self._live else "the connection to the broker is lost; trying again")
+            broker, delay, reasons = None, FIRST_RETRY, {"connection refused"}
+            while broker is None:
                 await asyncio.sleep(delay)
                 delay = min(2 * delay, LAST_RETRY)
                 try:
-                    await self._connect(deliver)
+                    broker = await self._connect()
                 except aiomqtt.MqttError as error:
-                    if _plain(error) not in reasons:
+                    if not self._live and _plain(error) not in reasons:
                         reasons.add(_plain(error))
-                        tell(f"cannot connect to the broker: {_plain(error)}")
-            tell("the broker is back")
+                        self._tell(f"cannot connect to the broker: {_plain(error)}")
+            if len(self._live) == 1:
+                self._tell("the broker is back")
 
 
 class Publisher(Session):
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> bool:
         """Returns False if the message is known to be dropped."""
-        return self._connection is not None and self._connection.put(topic, payload, retain)
+        connection = self._connection
+        return connection is not None and connection.put(topic, payload, retain)
 
 
 def _host_and_port(url: str) -> tuple[str, int]:

@@ -50,7 +50,8 @@ def believed(job: Job, knowledge: Knowledge) -> Belief:
 
 def _takes_part(job: Job, belief: Belief, group: int) -> bool:
     in_use, start = (blocks_of(K, job.setup.known.m)[:, group] for K in (job.K, job.start))
-    if job.classes.parents[group] != FROM_ASIDE or group == job.largest_class or not np.allclose(in_use, start):
+    is_odd = job.classes.parents[group] == FROM_ASIDE and job.classes.names[group] not in job.setup.classes.names
+    if not is_odd or group == job.largest_class or not np.allclose(in_use, start):
         return True
     alone = replace(belief, estimates={group: belief.estimates[group]})
     if alone.main.unexcited is not None:

@@ -1,7 +1,8 @@
 """Solve the coupled Riccati equations.
 
 Value iteration goes first, and finishes an easy plant alone. When it converges slowly, Newton's
-method (policy iteration, written for the correction) takes over from a stabilising gain.
+method (policy iteration, written for the correction) takes over. On a large plant it first tries inexact steps from
+the noise-free solution. If their result cannot be verified, it takes exact steps from a gain that is proved stable.
 """
 
 from collections.abc import Iterator
@@ -12,10 +13,10 @@ import numpy as np
 
 from mflqr.errors import AssumptionError
 from mflqr.theory.assumptions import check_detectable, check_weights
-from mflqr.theory.iteration import riccati_step, stage_cost, value
+from mflqr.theory.iteration import dual, greedy, riccati_step, stage_cost, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
 from mflqr.theory.model import Array, Model, diagonal, padded, symmetric
-from mflqr.theory.stabilise import by_rising_discount, noise_free_gain
+from mflqr.theory.stabilise import by_rising_discount, noise_free_value
 from mflqr.theory.units import Units
 
 TOLERANCE = 1e-13  # the relative residual at which iteration ends
@@ -25,6 +26,8 @@ TRIAL_STEPS = 6
 NEAR = 0.05  # below this residual the gain is held for a few sweeps, which cost a third as much as a step
 QUICK = 0.3  # the contraction of a sweep that is counted on, so that few are done past the end
 NEWTON_STEPS = 100
+INEXACT_STEPS = 8
+FORCING = 0.03  # the largest relative residual that an inexact step leaves in its Lyapunov equation
 
 
 def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
@@ -36,8 +39,10 @@ def optimum(model: Model, start: Array | None = None) -> tuple[Array, Array]:
     check_detectable(balanced)
     with np.errstate(all="ignore"):
         K, P, residual = _value_iteration(balanced)
-        # On a small plant, Newton's last digits cost next to nothing.
-        if model.n <= DENSE_LIMIT or not (residual <= TOLERANCE and _is_verified(balanced, K, P)):
+        is_large = model.n > DENSE_LIMIT  # on a small plant, exact steps and their last digits cost next to nothing
+        if is_large and not residual <= TOLERANCE:
+            K, P, residual = _inexact_newton(balanced) or (K, P, residual)
+        if not (is_large and residual <= TOLERANCE and _is_verified(balanced, K, P)):
             given = [] if start is None else [units.gain(padded(start, model.n) - shift)]
             K, P, residual = _newton(balanced, stabilising(balanced, [K, *given] if residual < 1e-3 else [*given, K]))
             if not (residual <= ACCEPTABLE and _is_verified(balanced, K, P)):
@@ -88,12 +93,25 @@ def stabilising(model: Model, guesses: list[Array]) -> Array:
     def candidates() -> Iterator[Array]:
         yield from guesses
         with suppress(np.linalg.LinAlgError):
-            yield noise_free_gain(model)
+            yield greedy(dual(model, noise_free_value(model)), model.n)
 
     for K in candidates():
         if np.isfinite(K).all() and ClosedLoop.of(model, K).is_stable():
             return K
     return by_rising_discount(model)
+
+
+def _inexact_newton(model: Model) -> tuple[Array, Array, float] | None:
+    """Each step is solved only as well as Newton's quadratic convergence can use (Dembo, Eisenstat and Steihaug)."""
+    with suppress(np.linalg.LinAlgError):
+        P = noise_free_value(model, FORCING)
+        for _ in range(INEXACT_STEPS):
+            K, following = riccati_step(model, P)
+            if not (residual := relative_residual(P, following)) > TOLERANCE:
+                return (K, P, residual) if residual <= TOLERANCE else None
+            accuracy = min(FORCING, max(100 * residual, TOLERANCE / residual / 10))
+            P = P + ClosedLoop.of(model, K).solve(following - P, accuracy)
+    return None
 
 
 def _newton(model: Model, K: Array) -> tuple[Array, Array, float]:

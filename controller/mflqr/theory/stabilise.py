@@ -16,8 +16,8 @@ CHEAP = 1e-2  # the price of an input, against that of the change of state that 
 STALLED = 1e-9  # a discounted optimum this close to the boundary shows that the discount can rise no more
 
 
-def noise_free_gain(model: Model, tolerance: float = 1e-3) -> Array:
-    """The optimal gain without the noise, by the structure-preserving doubling algorithm."""
+def noise_free_value(model: Model, tolerance: float = 1e-3) -> Array:
+    """The optimal P without the noise, by the structure-preserving doubling algorithm."""
     n = model.n
     A, B = model.drift[..., :n], model.drift[..., n:]
     G, P = B @ np.linalg.solve(model.weights[:, n:, n:], B.mT), model.weights[:, :n, :n]
@@ -27,7 +27,7 @@ def noise_free_gain(model: Model, tolerance: float = 1e-3) -> Array:
         A, G, P = A @ solved[..., :n], symmetric(G + A @ solved[..., n:] @ A.mT), symmetric(P + step)
         if not np.abs(step).max() > tolerance * np.abs(P).max():
             break
-    return greedy(dual(model, P), n)
+    return P
 
 
 def by_rising_discount(model: Model) -> Array:
