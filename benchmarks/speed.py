@@ -24,12 +24,12 @@ def row(what, baseline, ours, theirs, reach, faster=False):
 
 
 def wire():
-    yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 3)
+    yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 2)
     yield row("Round trip through Mosquitto", "paho echo", *round_trips.over_mosquitto(30, 500), 1.5)
 
 
 def frames():
-    yield row("1,000 single-device frames", "pyzmq echo of each", *round_trips.over_zeromq(1000, 15, block=1), 2)
+    yield row("1,000 single-device frames", "pyzmq echo of each", *round_trips.over_zeromq(1000, 15, block=1), 1.5)
 
 
 def fleets():
@@ -44,14 +44,13 @@ def fleets():
 
 
 def realtime():
-    (on, missed_on), (off, missed_off), (_, floor) = round_trips.at_a_kilohertz()
-    yield row(
-        f"p99 at 1 kHz, learning ({missed_on:.2%} late)",
-        f"not learning ({missed_off:.2%} late; an echo, {floor:.2%})",
-        on,
-        off,
-        1.5,
-    )
+    (on, late), (_, late_when_holding), (echo, floor) = round_trips.at_a_kilohertz()
+    what = f"p99 at 1 kHz, learning and recording: {late:.2%} late ({late_when_holding:.2%} once it holds)"
+    most = max(0.01, 3 * floor)
+    yield [
+        *row(what, f"pyzmq echo: {floor:.2%} late", on, echo, 1)[:-1],
+        f"≤ {most:.1%} late" + ": **missed**" * (late > most),
+    ]
 
 
 def solver():
@@ -59,7 +58,7 @@ def solver():
         for fast in (False, True):
             ours, scipy, plain, radius = solvers.solves(n, fast)
             what = f"Solve, n = {n}, radius {radius:.3f}"
-            yield row(what, "2 × `solve_discrete_are`", ours, scipy, 2)
+            yield row(what, "2 × `solve_discrete_are`", ours, scipy, 1)
             yield row(what, "value iteration", ours, plain, 8 if fast else 1.2, faster=fast)
     yield row("Solve, n = 30", "the SDP in cvxpy", *solvers.against_the_sdp(), 100, faster=True)
 

@@ -139,6 +139,7 @@ def test_agents_are_added_without_losing_what_was_learned(added):
     memory, gain = first.loop.supervisor.memory, first.gain.copy()
     ticks = memory.knowledge.estimates[1].ticks
     more = plants.merged(MOTORS, fleet={"agents": 11, "classes": MOTORS["fleet"]["classes"] + added}, drift={"B1": 0.8})
+    more["learning"]["episodes"] = 6  # a class that is new gets the four that the others had
     rig = Rig(more, memory=memory)
     assert_allclose(rig.gain, gain)
     rig.learn()

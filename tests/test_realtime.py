@@ -149,3 +149,12 @@ def test_a_dropout_is_bridged_by_the_devices_watchdog():
     sim = {"block": 1, "dropout": [{"tick": 210, "ticks": 5, "first": 3, "agents": 2}], "watchdog": 3}
     rig = Rig(plants.paper(link=network.REALTIME, sim=sim)).run(230)
     assert (rig.loop.counts["predicted"], rig.alarms, rig.devices.driven) == (10, [], True)
+
+
+def test_a_fast_loop_tests_every_tick_in_steps_and_raises_its_alarm_within_a_few_ticks():
+    def alarm_at(period):
+        link, fault = {"clock": "realtime", "period": period}, {"tick": 500, "actuator": -0.3}
+        rig = Rig(plants.paper(link=link, learning={"episodes": 2}, sim={"fault": [fault]}))
+        return rig.run(600, until=("fallback",)).alarms[0].tick
+
+    assert 500 < alarm_at(0.1) <= alarm_at(0.001) <= alarm_at(0.1) + 8

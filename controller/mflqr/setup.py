@@ -16,6 +16,7 @@ from mflqr_protocol import Codec, State
 Clock = Literal["lockstep", "realtime", "controller"]
 
 DEFAULT_PATIENCE = 10  # ticks
+FAST = 0.004  # seconds. The watch's test takes about 1.5 ms, which a shorter period cannot spare in one piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,10 @@ class Timing:
     @cached_property
     def lockstep(self) -> bool:
         return self.clock == "lockstep"
+
+    @property
+    def is_fast(self) -> bool:
+        return not self.lockstep and self.period < FAST
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from math import inf
 from mflqr.episode.jobs import Outcome
 from mflqr.loop.adviser import Adviser
 from mflqr.loop.backlog import Backlog
-from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown
+from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
 from mflqr.loop.gateways.hub import Hub
 from mflqr.loop.gathering import Gathered
@@ -70,7 +70,7 @@ class Loop:
         )
         self._fleet: Station | Hub = self._station
         self._inbox: deque[Frame] = deque()
-        self._backlog = Backlog(setup.timing)
+        self._backlog, self._is_fast = Backlog(setup.timing), setup.timing.is_fast
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""
@@ -102,7 +102,8 @@ class Loop:
 
     def handle(self, event: Event, now: float) -> list[Output]:
         """The outputs must be carried out in their order."""
-        self._settle()
+        if isinstance(event, Timer) or not self._is_fast:
+            self._settle()
         if isinstance(event, Frames):
             self._inbox.extend(event.frames)
             self.counts["frames"] += len(event.frames)
@@ -145,7 +146,7 @@ class Loop:
             self._command(now)
             if not self._inbox:
                 break
-            if self._settle():
+            if not self._is_fast and self._settle():
                 continue
             while self._inbox:
                 if self._receive(self._inbox.popleft(), now) and (lockstep or self.shadow):
@@ -163,7 +164,7 @@ class Loop:
         self._voice.keep_time(now)
 
     def _settle(self) -> bool:
-        """Do what was put off until after the answer. It always comes before the next frame."""
+        """Do what was put off until after the answer. Except on a fast loop, it comes before the next frame."""
         if isinstance(self.supervisor, Adviser) or not self.supervisor.unsettled:
             return False
         self.supervisor.settle()

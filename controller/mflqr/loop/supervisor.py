@@ -26,6 +26,7 @@ from mflqr.safety.lookout import Lookout
 from mflqr.safety.meter import Measured
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.safety.probation import Failed
+from mflqr.safety.watch import Alarm
 from mflqr.setup import Setup
 
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # how long relearning may take
@@ -40,7 +41,9 @@ class Supervisor:
         self.mode = Mode.STOPPED if memory.latched else Mode.WAITING
         self.reason = memory.latched or "no fleet has been heard yet"
         self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
-        self._lookout = Lookout(setup.known, None if setup.timing.lockstep else setup.timing.period)
+        self._lookout = Lookout(
+            setup.known, None if setup.timing.lockstep else setup.timing.period, setup.timing.is_fast
+        )
         self._guard = self._lookout.guard
         self.outsiders = Outsiders(setup, memory, health)
         self.gains = Gains(setup, memory, self.outsiders, out)
@@ -75,7 +78,11 @@ class Supervisor:
         return self._lookout.due
 
     def settle(self) -> None:
-        if (alarm := self._lookout.test()) is None:
+        """On a fast loop this is only one step, so that a tick which arrives meanwhile hardly waits."""
+        self._heed(self._lookout.step() if self._lookout.is_fast else self._lookout.test())
+
+    def _heed(self, alarm: Alarm | None) -> None:
+        if alarm is None:
             return
         trial = self.gains.trial
         if alarm.agents is not None:
@@ -103,8 +110,8 @@ class Supervisor:
             self._check_limits(view)
         if self.mode.drives:
             self._check_behaviour(view)
-        if self._episode_is_over and not self.busy:
-            self.settle()  # no data go to the learner untested
+        if self._episode_is_over and not self.busy and not self._lookout.is_fast:
+            self.settle()  # on a fast loop, these ticks are tested while the learner works, and an alarm voids its job
         if self.mode.drives and not self.busy:
             self._advance()
 
@@ -158,7 +165,8 @@ class Supervisor:
             self.memory.forget_the_plant()
 
     def learned(self, outcome: Outcome) -> None:
-        self.settle()
+        if not self._lookout.is_fast:
+            self.settle()
         if not self._schedule.accept(outcome):
             return
         if outcome.task is Task.PROBES:
@@ -221,7 +229,7 @@ class Supervisor:
                 self._guard.restart()
             return
         if self._lookout.add(transition):
-            self.settle()
+            self._heed(self._lookout.test())
         if self._lookout.watching:
             return
         if self._guard.runaway and self._retreat(None):

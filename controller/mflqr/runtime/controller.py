@@ -1,7 +1,6 @@
 """A run: gives the loop its events and the time, and carries out what it returns."""
 
 import asyncio
-import time
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 
@@ -34,7 +33,6 @@ from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
-BREATH = 1e-5  # seconds
 
 Observer = Callable[[Output], None]
 
@@ -131,8 +129,6 @@ class Controller:
         self._alarm.set(self.loop.wake_at)
 
     def _wake(self) -> None:
-        if self.loop.supervisor.unsettled:
-            time.sleep(BREATH)  # libzmq's thread may be waiting for this core, to send the answer
         if self._concluding is None:
             self._feed(Timer())
 

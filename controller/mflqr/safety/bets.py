@@ -16,6 +16,7 @@ import numpy as np
 from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import apply, inverse_by_woodbury, tamed, weighted_mean
 from mflqr.safety.baseline import Baseline
+from mflqr.safety.steps import Steps
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 FINDINGS = (
@@ -44,69 +45,132 @@ class Returns(NamedTuple):
     residuals: Array  # their energy in the measure of V
 
 
-def evidence(baseline: Baseline, batch: Batch) -> Returns:
-    n, counts, P, D = baseline.known.n, batch.counts, baseline.P, baseline.D
-    g, r = batch.noise_gains(baseline.known), batch.residuals(baseline.theta)
-    # V is that of the error from the setpoints.
-    x = batch.split(batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints)
-    x_next, predicted = batch.split(batch.x_next - batch.setpoints), batch.split(batch.x_next - batch.setpoints - r)
-    own, common = batch.blur_effects(baseline.known, baseline.theta)
-    own, common = BLUR * own + baseline.own, BLUR * common + baseline.common
+class _Halves(NamedTuple):
+    """Each is a pair: the agents' deviations, and their mean. V is that of the error from the setpoints."""
 
-    decrease = _fleet_energy(batch, x, D) + _fleet_energy(batch, predicted, D)
-    size = _fleet_energy(batch, x, P) + _fleet_energy(batch, predicted, P)
-    (z, z_mean), block = batch.split(batch.deviation), batch.regressors.block
-    doubt = [
-        np.abs(energy(z, baseline.doubt[DEVIATION, :block, :block])),
-        np.abs(energy(np.hstack([z_mean, batch.common]), baseline.doubt[MEAN])),
-    ]
-    harmless = HARMLESS * decrease * (decrease / size) + 1e-9 * size + 1e-200
-    allowance = np.stack([harmless + doubt[DEVIATION].sum(axis=1) / counts / n, harmless + doubt[MEAN] / n])
-    allowance = allowance[..., None, None] * baseline.P_inverse[:, None]
+    x: tuple[Array, Array]
+    x_next: tuple[Array, Array]
+    predicted: tuple[Array, Array]
+    doubt: tuple[Array, Array]  # the energy of the prediction's standard error
 
-    # As in the learner, each residual splits into the tick's weighted mean and the difference from it.
-    W = inverse_by_woodbury(own + allowance[DEVIATION], g) * batch.valid[..., None, None]
-    r_mean, mean_covariance = weighted_mean(W, r)
-    within, Wg = r - r_mean[:, None], g @ W
-    g_variance = ((Wg * g).sum(axis=-1) - energy(Wg, mean_covariance[:, None])).sum(axis=-1)
-    squared = (within * apply(W, within)).sum(axis=-1) / n
-    limit = np.maximum(OUTLIER, 4 * np.median(squared, axis=1, keepdims=True))
-    r_mean, mean_covariance = weighted_mean(W * tamed(squared, limit)[..., None, None], r)
-    within = r - r_mean[:, None]
-    pull = apply(W, within)
 
-    # k differences from their own mean are worth k − 1 independent ones.
-    worth = np.maximum(1 - 1 / counts, 1e-9)[:, None]
-    surprise = (within * pull).sum(axis=-1) / (n * worth * SLACK)
-    along_g = (apply(g, pull) ** 2).sum(axis=-1) / (SLACK * np.abs(g_variance) + 1e-9)
-    noise = [energy(g, half).sum(axis=-1) + (own * half).sum(axis=(1, 2))[:, None] for half in P]
+class _Noise(NamedTuple):
+    """What the certificate expects on these ticks."""
 
-    def allowed(half: int, noise: Array) -> Array:
-        """The expected V⁺, widened by three standard errors of the drift and half of the certified decrease."""
-        reach = np.sqrt(np.abs(energy(predicted[half], P[half]))) + np.sqrt(3 * doubt[half])
-        return np.asarray(reach**2 + noise + energy(x[half], D[half]) / 2 + 1e-300)
+    gains: Array  # g, along which the multiplicative noise acts
+    own: Array  # the covariances of the additive noise
+    common: Array
+    allowance: Array  # and those that stand for a harmless error of the drift, for both halves
 
-    spreading = energy(predicted[DEVIATION] + within, P[DEVIATION]) / allowed(DEVIATION, noise[DEVIATION])
-    mean_noise = (noise[MEAN] * batch.valid).sum(axis=1) / counts**2 + (common * P[MEAN]).sum(axis=(1, 2))
-    mean_pull = np.linalg.solve(mean_covariance + common + allowance[MEAN], r_mean[..., None])[..., 0]
+
+class _Residuals(NamedTuple):
+    """As in the learner, each splits into the tick's weighted mean and the difference from it."""
+
+    within: Array
+    mean: Array
+    mean_covariance: Array
+    weights: Array  # the inverse of each agent's covariance
+    variance_along_gains: Array
+
+
+def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
+    r = batch.residuals(baseline.theta)
+    halves = _halves(baseline, batch, r)
+    yield
+    noise = _expected_noise(baseline, batch, halves)
+    yield
+    residuals = _split_residuals(batch, r, noise)
+    yield
+    surprise, along_gains, mean_surprise = _residual_ratios(batch, residuals, noise)
+    spreading, mean_growth = _growth_ratios(baseline, batch, halves, residuals, noise)
+    yield
 
     def by_agents(ratio: Array, share: float) -> Array:
-        return np.asarray((_bet(np.abs(ratio), share, MOST_FOR_AN_AGENT) * batch.valid * worth).sum(axis=1))
+        return np.asarray((_bet(np.abs(ratio), share, MOST_FOR_AN_AGENT) * batch.valid * _worth(batch)).sum(axis=1))
 
-    returns = [
+    in_the_order_of_the_findings = [
         by_agents(surprise, 0.7),
-        by_agents(along_g, 0.4),
+        by_agents(along_gains, 0.4),
         by_agents(spreading, 0.5),
         # The mean gives one sample a tick, so its bet is bolder: it takes E|r|³ to be at most 2.
-        _bet(np.abs((r_mean * mean_pull).sum(axis=-1) / n) ** 1.5 / 2, 0.8, MOST_FOR_THE_MEAN),
-        _bet(energy(x_next[MEAN], P[MEAN]) / allowed(MEAN, mean_noise), 0.8, MOST_FOR_THE_MEAN),
+        _bet(np.abs(mean_surprise) ** 1.5 / 2, 0.8, MOST_FOR_THE_MEAN),
+        _bet(mean_growth, 0.8, MOST_FOR_THE_MEAN),
         _saturation(baseline, batch),
     ]
-    unasked = (
-        r - batch.shortfall @ baseline.theta[:, n : n + baseline.known.m].T
-    )  # input that was not applied counts too
-    sizes = (_fleet_energy(batch, halves, P) for halves in (x, x_next, batch.split(unasked)))
-    return Returns(np.stack(returns, axis=1), *sizes)
+    n, m = baseline.known.n, baseline.known.m
+    unasked = r - batch.shortfall @ baseline.theta[:, n : n + m].T  # input that was not applied counts too
+    sizes = (_fleet_energy(batch, each, baseline.P) for each in (halves.x, halves.x_next, batch.split(unasked)))
+    return Returns(np.stack(in_the_order_of_the_findings, axis=1), *sizes)
+
+
+def _halves(baseline: Baseline, batch: Batch, r: Array) -> _Halves:
+    n, block = baseline.known.n, batch.regressors.block
+    x = batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints
+    x_next = batch.x_next - batch.setpoints
+    z, z_mean = batch.split(batch.deviation)
+    doubt = (
+        np.abs(energy(z, baseline.doubt[DEVIATION, :block, :block])),
+        np.abs(energy(np.hstack([z_mean, batch.common]), baseline.doubt[MEAN])),
+    )
+    return _Halves(batch.split(x), batch.split(x_next), batch.split(x_next - r), doubt)
+
+
+def _expected_noise(baseline: Baseline, batch: Batch, halves: _Halves) -> _Noise:
+    n, (doubt, mean_doubt) = baseline.known.n, halves.doubt
+    own, common = batch.blur_effects(baseline.known, baseline.theta)
+    decrease = _fleet_energy(batch, halves.x, baseline.D) + _fleet_energy(batch, halves.predicted, baseline.D)
+    size = _fleet_energy(batch, halves.x, baseline.P) + _fleet_energy(batch, halves.predicted, baseline.P)
+    harmless = HARMLESS * decrease * (decrease / size) + 1e-9 * size + 1e-200
+    energies = np.stack([harmless + doubt.sum(axis=1) / batch.counts / n, harmless + mean_doubt / n])
+    allowance = energies[..., None, None] * baseline.P_inverse[:, None]
+    return _Noise(
+        batch.noise_gains(baseline.known), BLUR * own + baseline.own, BLUR * common + baseline.common, allowance
+    )
+
+
+def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
+    """The mean is taken twice, the second time with outliers weighed down."""
+    W = inverse_by_woodbury(noise.own + noise.allowance[DEVIATION], noise.gains) * batch.valid[..., None, None]
+    r_mean, mean_covariance = weighted_mean(W, r)
+    within, Wg = r - r_mean[:, None], noise.gains @ W
+    g_variance = ((Wg * noise.gains).sum(axis=-1) - energy(Wg, mean_covariance[:, None])).sum(axis=-1)
+    squared = (within * apply(W, within)).sum(axis=-1) / r.shape[-1]
+    limit = np.maximum(OUTLIER, 4 * np.median(squared, axis=1, keepdims=True))
+    r_mean, mean_covariance = weighted_mean(W * tamed(squared, limit)[..., None, None], r)
+    return _Residuals(r - r_mean[:, None], r_mean, mean_covariance, W, g_variance)
+
+
+def _residual_ratios(batch: Batch, residuals: _Residuals, noise: _Noise) -> tuple[Array, Array, Array]:
+    """Normalised innovations squared, r'Σ⁻¹r / n: of each agent, of each along g alone, and of the mean."""
+    n, pull = residuals.mean.shape[-1], apply(residuals.weights, residuals.within)
+    surprise = (residuals.within * pull).sum(axis=-1) / (n * _worth(batch) * SLACK)
+    along_gains = (apply(noise.gains, pull) ** 2).sum(axis=-1) / (SLACK * np.abs(residuals.variance_along_gains) + 1e-9)
+    covariance = residuals.mean_covariance + noise.common + noise.allowance[MEAN]
+    mean_pull = np.linalg.solve(covariance, residuals.mean[..., None])[..., 0]
+    return surprise, along_gains, (residuals.mean * mean_pull).sum(axis=-1) / n
+
+
+def _growth_ratios(
+    baseline: Baseline, batch: Batch, halves: _Halves, residuals: _Residuals, noise: _Noise
+) -> tuple[Array, Array]:
+    """V⁺ against the most that is expected of it: for each agent's deviation, and for the mean."""
+    P, D = baseline.P, baseline.D
+    added = [energy(noise.gains, half).sum(axis=-1) + (noise.own * half).sum(axis=(1, 2))[:, None] for half in P]
+    to_the_mean = (added[MEAN] * batch.valid).sum(axis=1) / batch.counts**2 + (noise.common * P[MEAN]).sum(axis=(1, 2))
+
+    def allowed(half: int, by_noise: Array) -> Array:
+        """The expected V⁺, widened by the drift's standard error and by half of the certified decrease."""
+        reach = np.sqrt(np.abs(energy(halves.predicted[half], P[half]))) + np.sqrt(3 * halves.doubt[half])
+        return np.asarray(reach**2 + by_noise + energy(halves.x[half], D[half]) / 2 + 1e-300)
+
+    spread = energy(halves.predicted[DEVIATION] + residuals.within, P[DEVIATION])
+    mean = energy(halves.x_next[MEAN], P[MEAN])
+    return spread / allowed(DEVIATION, added[DEVIATION]), mean / allowed(MEAN, to_the_mean)
+
+
+def _worth(batch: Batch) -> Array:
+    """k differences from their own mean are worth k − 1 independent ones."""
+    return np.maximum(1 - 1 / batch.counts, 1e-9)[:, None]
 
 
 def _saturation(baseline: Baseline, batch: Batch) -> Array:

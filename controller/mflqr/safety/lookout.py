@@ -1,20 +1,26 @@
 """What looks at each tick: the watch while the gain in use has a certificate, or else the guard on the state."""
 
 from collections import deque
+from dataclasses import replace
 
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Certificate
 from mflqr.safety.growth import GrowthGuard
+from mflqr.safety.steps import Steps
 from mflqr.safety.watch import Alarm, Watch, batch_size
 from mflqr.theory.model import Known
 
 RECENT_TICKS = 32  # kept to judge a fallback on
+URGENT_TICKS = 8  # that a fast loop gathers even when the state surges, or the watch would take all of its time
 
 
 class Lookout:
-    def __init__(self, known: Known, period: float | None) -> None:
+    def __init__(self, known: Known, period: float | None, is_fast: bool) -> None:
         self.guard, self._batch = GrowthGuard(known), batch_size(period)
+        self.is_fast = is_fast
         self._watch: Watch | None = None
+        self._test: Steps[Alarm | None] | None = None  # one that has begun
+        self._is_urgent = False
         self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
 
     @property
@@ -23,8 +29,10 @@ class Lookout:
 
     @property
     def due(self) -> bool:
-        """Whether enough ticks are waiting for the watch's test."""
-        return self._watch is not None and len(self._watch.untested) >= self._batch
+        """Whether the watch has a test to go on with, or to begin."""
+        if self._watch is None:
+            return False
+        return self._test is not None or len(self._watch.untested) >= (URGENT_TICKS if self._is_urgent else self._batch)
 
     @property
     def uneasy(self) -> bool:
@@ -32,7 +40,7 @@ class Lookout:
 
     def follow(self, certificate: Certificate | None) -> None:
         if certificate is None:
-            self._watch = None
+            self._watch, self._test, self._is_urgent = None, None, False
             self.guard.restart()
         else:
             self._watch = self._watch or Watch()
@@ -42,12 +50,32 @@ class Lookout:
         """Returns whether the watch's test cannot wait."""
         self._recent.append(transition)
         if self._watch is not None:
-            return self._watch.add(transition)
+            is_urgent = self._watch.add(transition)
+            self._is_urgent |= is_urgent and self.is_fast
+            return len(self._watch.untested) >= RECENT_TICKS if self.is_fast else is_urgent
         self.guard.observe(transition.errors(transition.x_next)[transition.valid], transition.u[transition.valid])
         return False
 
+    def step(self) -> Alarm | None:
+        """One short step of the test that is due."""
+        if self._watch is None:
+            return None
+        if self._test is None:
+            self._test, self._is_urgent = self._watch.test(), False
+        try:
+            next(self._test)
+        except StopIteration as end:
+            alarm: Alarm | None = end.value
+            self._test = None
+            return None if alarm is None else replace(alarm, ticks=alarm.ticks + len(self._watch.untested))
+        return None
+
     def test(self) -> Alarm | None:
-        return None if self._watch is None else self._watch.test()
+        """Every tick that is waiting."""
+        while self._watch is not None and (self._test is not None or self._watch.untested):
+            if (alarm := self.step()) is not None:
+                return alarm
+        return None
 
     def latest(self, ticks: int) -> list[Transition]:
         recent = list(self._recent)[-ticks:] if ticks else []

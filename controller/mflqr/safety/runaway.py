@@ -18,6 +18,7 @@ from scipy.special import fdtrc
 from mflqr.learning.batch import Batch
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.bets import RESIDUAL_TESTS, evidence
+from mflqr.safety.steps import finished
 from mflqr.theory.model import Array
 
 SMALL = 1 / 8  # of V now: a state that counts as still small
@@ -70,7 +71,9 @@ def is_beyond_any_disturbance(batch: Batch, baseline: Baseline) -> bool:
     busy = replace(baseline, own=BUSIEST**2 * baseline.own, common=BUSIEST**2 * baseline.common)
     r = batch.residuals(baseline.theta)
     without_load = replace(batch, x_next=batch.x_next - np.concatenate([r[:1], r[:-1]]) * batch.valid[..., None])
-    returns = np.minimum(*(evidence(busy, each).logarithms[:, RESIDUAL_TESTS] for each in (batch, without_load)))
+    returns = np.minimum(
+        *(finished(evidence(busy, each)).logarithms[:, RESIDUAL_TESTS] for each in (batch, without_load))
+    )
     stakes = np.zeros(len(RESIDUAL_TESTS))
     for gains in np.clip(returns, -MOST_FOR_A_TICK, MOST_FOR_A_TICK):
         stakes = np.maximum(stakes + gains, 0.0)

@@ -1,11 +1,12 @@
 """The watch: sequential tests that the plant still behaves as certified.
 
-It keeps a CUSUM of each bet's log return. On a healthy plant one passes h less than about once in
-eʰ ticks. The threshold is high while the state has its usual size, and comes down as it grows.
-A disturbance passes it too, so an alarm also needs a sign that the plant has changed: see `runaway`.
+Each test adds up evidence that the plant has changed (a CUSUM): S ← max(0, S + e), where `bets` gives each tick's e.
+On a healthy plant S stays near zero, and passes a level h less than about once in eʰ ticks. The threshold is high while
+the state has its usual size, and comes down as it grows. A disturbance passes it too, so an alarm also needs a sign
+that the plant has changed: see `runaway`.
 
-Every tick is tested. Quiet ticks may wait for a few more, since a batch costs little more than one
-tick; a tick on which the state surges is tested at once, with all before it.
+Every tick is tested. Quiet ticks wait for a few more, since a batch costs little more than one tick. A tick on which
+the state surges does not wait.
 """
 
 from collections import deque
@@ -27,6 +28,7 @@ from mflqr.safety.runaway import (
     is_beyond_any_disturbance,
     is_explained_by_the_states,
 )
+from mflqr.safety.steps import Steps
 from mflqr.theory.model import DEVIATION, Array, energy
 
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
@@ -40,11 +42,10 @@ STEP_FADE = 0.98  # of the V that a step of the setpoints explains, on each tick
 RISE = 1.05  # of the quiet level, on each tick
 SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
 BATCH, LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the test
-ROOM = 2.5e-4  # seconds of the period for each tick of a batch, so that its test fits between two ticks
 
 
 def batch_size(period: float | None) -> int:
-    return BATCH if period is None else max(1, round(min(BATCH, LAG / period, max(period / ROOM, 4))))
+    return BATCH if period is None else max(1, round(min(BATCH, LAG / period)))
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,14 @@ class Watch:
         scaled = transition.errors(transition.x_next) * self._scales
         return not np.vdot(scaled, scaled) < SURGE
 
-    def test(self) -> Alarm | None:
+    def test(self) -> Steps[Alarm | None]:
         """Test the waiting ticks in turn."""
         if not self.untested:
             return None
         transitions, self.untested = self.untested, []
-        alarms = [watch.test(transitions) for watch in self._classes.values()]
+        alarms = []
+        for watch in list(self._classes.values()):
+            alarms.append((yield from watch.test(transitions)))
         self.uneasy = any(watch.uneasy for watch in self._classes.values())
         # The quiet level follows a fall at once, and a rise slowly.
         latest = np.array([each.errors(each.x_next) for each in transitions[-4:]])
@@ -118,7 +121,8 @@ class _ClassWatch:
             stake > THRESHOLD / 4 and age < USUAL_TICKS for stake, age in zip(self._stakes, self._ages, strict=True)
         )
 
-    def test(self, transitions: list[Transition]) -> Alarm | None:
+    def test(self, transitions: list[Transition]) -> Steps[Alarm | None]:
+        baseline = self._baseline  # it may be renewed during a pause
         if self._latest and self._latest[-1].version != transitions[-1].version:
             self._latest.clear()
         self._latest.extend(transitions)
@@ -129,7 +133,9 @@ class _ClassWatch:
             batch = batch.at(batch.depth >= batch.regressors.lags)
         if not batch.ticks:
             return None
-        returns = evidence(self._baseline, batch)
+        yield
+        returns = yield from evidence(baseline, batch)
+        yield
         usual = max(2 * median(self._sizes) if self._sizes else np.inf, self._step)
         for done, (gains, size, after, residual) in enumerate(
             zip(*(part.tolist() for part in returns), strict=True), 1
