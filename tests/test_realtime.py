@@ -157,4 +157,4 @@ def test_a_fast_loop_tests_every_tick_in_steps_and_raises_its_alarm_within_a_few
         rig = Rig(plants.paper(link=link, learning={"episodes": 2}, sim={"fault": [fault]}))
         return rig.run(600, until=("fallback",)).alarms[0].tick
 
-    assert 500 < alarm_at(0.1) <= alarm_at(0.001) <= alarm_at(0.1) + 8
+    assert 500 < alarm_at(0.1) <= alarm_at(0.001) <= alarm_at(0.1) + 2

@@ -11,7 +11,6 @@ from mflqr.safety.watch import Alarm, Watch, batch_size
 from mflqr.theory.model import Known
 
 RECENT_TICKS = 32  # kept to judge a fallback on
-URGENT_TICKS = 8  # that a fast loop gathers even when the state surges, or the watch would take all of its time
 
 
 class Lookout:
@@ -32,7 +31,7 @@ class Lookout:
         """Whether the watch has a test to go on with, or to begin."""
         if self._watch is None:
             return False
-        return self._test is not None or len(self._watch.untested) >= (URGENT_TICKS if self._is_urgent else self._batch)
+        return self._test is not None or self._is_urgent or len(self._watch.untested) >= self._batch
 
     @property
     def uneasy(self) -> bool:
