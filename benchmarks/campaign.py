@@ -34,8 +34,8 @@ def runs(summary, default):
 def gate_off():
     """Every candidate is applied as it comes. The product has no such setting."""
 
-    def apply(belief, current, candidate, risk, reach):
-        stable = belief.loop(candidate).is_stable()  # or there is nothing to watch it by
+    def apply(posterior, current, candidate, risk, reach):
+        stable = posterior.loop(candidate).is_stable()  # or there is nothing to watch it by
         return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate, 1.0)
 
     with mock.patch.object(gate, "rule", apply):

@@ -155,7 +155,8 @@ def memory(first=100_000, last=1_000_000):
             for _ in range(count // 1000):
                 ticks(devices, exchange, 1000)
             status = (
-                Path(f"/proc/{pid}/status").read_text() for pid in (run.pid, run.child("worker"), run.child("scribe"))
+                Path(f"/proc/{pid}/status").read_text()
+                for pid in (run.pid, run.child("worker"), run.child("recording_writer"))
             )
             sizes.append([int(re.search(r"VmRSS:\s+(\d+)", text)[1]) / 1024 for text in status])
         return sizes

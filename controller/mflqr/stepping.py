@@ -10,8 +10,8 @@ from mflqr.errors import ProblemError, RunError
 from mflqr.loop import journal
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Entry, Event, ModeChange, Notice, Ticked, Timer
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.machine import Loop
+from mflqr.loop.view import Gathered
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mflqr.errors import ProblemError, RunError
 from mflqr.loop import journal
-from mflqr.loop.feedback import Feedback, Law
+from mflqr.loop.tick.feedback import Feedback, Law
 from mflqr.loop.view import View
 from mflqr.problem.problem import Problem
 from mflqr.setup import Setup

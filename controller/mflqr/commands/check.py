@@ -11,7 +11,7 @@ from rich.table import Table
 
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
-from mflqr.loop.voice import Voice
+from mflqr.loop.tick.replies import Replies
 from mflqr.operator.commissioning import Commissioning, move_sizes
 from mflqr.operator.faults import faults
 from mflqr.operator.survey import Survey, causes_of_silence, listed
@@ -78,17 +78,17 @@ async def _listen(problem: Problem, url: str, survey: Survey, seconds: float, as
         if ask
         else listener(url, setup.codec.max_frame, security)
     )
-    voice = Voice(setup, link.send) if isinstance(link, Link) else None
+    replies = Replies(setup, link.send) if isinstance(link, Link) else None
 
     def hear(frames: list[Frame], more: bool) -> None:
         for frame in frames:
-            if (message := survey.hear(frame, clock.time())) is not None and voice is not None:
-                voice.meet(message.first, frame.address, message.form)
+            if (message := survey.hear(frame, clock.time())) is not None and replies is not None:
+                replies.meet(message.first, frame.address, message.form)
 
     def keep_time() -> float:
-        if voice is not None:
-            voice.keep_time(clock.time())
-        return end if voice is None else min(voice.next_tick_at, end)
+        if replies is not None:
+            replies.keep_time(clock.time())
+        return end if replies is None else min(replies.next_tick_at, end)
 
     async with AsyncExitStack() as stack:
         prefixes = await _scout(problem, url, stack, speaks=ask)
@@ -114,12 +114,12 @@ async def _commission(test: Commissioning, link: Link, setup: Setup, console: Co
     def act() -> float:
         nonlocal ticks, ticked_at
         test.answer(clock.time())
-        test.voice.keep_time(clock.time())
+        test.replies.keep_time(clock.time())
         if test.counts["ticks"] != ticks:
             ticks, ticked_at = test.counts["ticks"], clock.time()
         elif clock.time() >= ticked_at + patience:
             test.abandoned = "the fleet is no longer heard"
-        return min(test.station.assembler.due, test.voice.next_tick_at, ticked_at + patience)
+        return min(test.station.assembler.due, test.replies.next_tick_at, ticked_at + patience)
 
     await link.open(hear, console.print)
     try:

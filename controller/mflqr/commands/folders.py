@@ -8,8 +8,8 @@ from itertools import count
 from pathlib import Path
 
 from mflqr.errors import RunError
-from mflqr.loop.gains import FULL_TRIAL
 from mflqr.loop.memory import Memory
+from mflqr.loop.supervision.gains import FULL_TRIAL
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
 from mflqr.store import locks

@@ -8,8 +8,8 @@ from rich.console import Console
 from mflqr.commands.display import show_law
 from mflqr.episode.reasons import named
 from mflqr.loop import journal
-from mflqr.loop.ledger import Ledger
 from mflqr.loop.machine import Loop
+from mflqr.loop.supervision.ledger import Ledger
 from mflqr.report.figures import learning_cost_text, rival, saving_text, savings_text, stability_text
 
 

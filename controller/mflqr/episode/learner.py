@@ -161,9 +161,9 @@ def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
     outcome, estimate = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimates.get(job.largest_class)
     if estimate is None or estimate.unexcited is not None:
         return replace(outcome, refuge=next(iter(job.refuges), None))
-    belief = believed(job, job.knowledge)
-    if job.transitions and belief.is_the_papers:
+    posterior = believed(job, job.knowledge)
+    if job.transitions and posterior.is_the_papers:
         recent = Batch.of(job.transitions).heard().scaled(1 / estimate.units.sizes)
         changed = fallback.changed_estimate(estimate, recent, rng)
-        belief = replace(belief, estimates={0: changed}, known=changed.known)
-    return replace(outcome, refuge=refuge(belief, job.K, job.refuges, job.setup.safety.risk))
+        posterior = replace(posterior, estimates={0: changed}, known=changed.known)
+    return replace(outcome, refuge=refuge(posterior, job.K, job.refuges, job.setup.safety.risk))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.episode.jobs import Evidence
-from mflqr.learning.belief import Belief
+from mflqr.learning.posterior import Posterior
 from mflqr.safety.probation import Plan
 from mflqr.setup import Setup
 from mflqr.theory.iteration import stage_cost
@@ -39,9 +39,9 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> 
     return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
 
 
-def within_reach(belief: Belief, current: Array, candidate: Array, reach: float) -> float:
+def within_reach(posterior: Posterior, current: Array, candidate: Array, reach: float) -> float:
     """The share of the way to the candidate that may be taken."""
-    return min(1.0, reach / max(distance(belief.feedback(current), belief.feedback(candidate)), 1e-300))
+    return min(1.0, reach / max(distance(posterior.feedback(current), posterior.feedback(candidate)), 1e-300))
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
@@ -53,9 +53,9 @@ def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
     return evidence.radius_before.value >= 1 and (growing or bool(unseen and evidence.shows_instability))
 
 
-def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
+def plan(posterior: Posterior, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
     """`compared` is the last gain that was compared with another by its measured cost."""
-    current, K, compared = map(belief.feedback, (current, K, compared))
+    current, K, compared = map(posterior.feedback, (current, K, compared))
     moved = distance(current, K)
     if rescue:
         return Plan(distance=moved, rescue=True)
@@ -64,21 +64,23 @@ def plan(belief: Belief, current: Array, K: Array, compared: Array, evidence: Ev
 
     growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
     first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
-    steps = [share for share in SHARES if share >= first and belief.loop(current + share * (K - current)).is_stable()]
-    settling = max(_settling(belief, current), _settling(belief, K))
-    return Plan((*steps, 1.0), settling, moved, bursty=not evidence.misfit and _is_bursty(belief, current))
+    steps = [
+        share for share in SHARES if share >= first and posterior.loop(current + share * (K - current)).is_stable()
+    ]
+    settling = max(_settling(posterior, current), _settling(posterior, K))
+    return Plan((*steps, 1.0), settling, moved, bursty=not evidence.misfit and _is_bursty(posterior, current))
 
 
-def _is_bursty(belief: Belief, K: Array) -> bool:
-    loop = belief.loop(K)
+def _is_bursty(posterior: Posterior, K: Array) -> bool:
+    loop = posterior.loop(K)
     without_noise = np.abs(np.linalg.eigvals(loop.a)).max() ** 2
     return bool(without_noise < (1 - BURSTY) * loop.radius())
 
 
-def _settling(belief: Belief, K: Array) -> int:
+def _settling(posterior: Posterior, K: Array) -> int:
     """The ticks in which a disturbance runs up most of its cost. A slow mode that costs little does not count."""
-    forward, stage = MomentLoop.adjoint_to(belief.loop(K)), stage_cost(belief.plant, K)
-    moments, costs = belief.disturbance, []
+    forward, stage = MomentLoop.adjoint_to(posterior.loop(K)), stage_cost(posterior.plant, K)
+    moments, costs = posterior.disturbance, []
     for _ in range(2 * MOST_SETTLING):
         costs.append(float(inner(stage, moments)))
         moments = forward(moments)

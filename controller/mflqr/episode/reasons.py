@@ -6,9 +6,9 @@ import numpy as np
 
 from mflqr.episode.jobs import Evidence, Knowledge
 from mflqr.learning import probing
-from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
+from mflqr.learning.posterior import Posterior
 from mflqr.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, diagonal
@@ -21,6 +21,10 @@ MOST_NAMED = 8  # agents in one message
 def topic(text: str) -> str:
     """What two findings share that differ only in their figures or details, and so need saying only once."""
     return " ".join(re.sub(r"[\d.]+", "", text).split()[:3])
+
+
+def too_few(agents: int, quorum: int) -> str:
+    return f"only {agents} agents are present, and the quorum is {quorum}"
 
 
 def present(agents: int) -> str:
@@ -111,9 +115,9 @@ def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
     return f"log at least {LONGER_LOG * estimate.ticks:,} ticks, and {advice}, with a new value every few ticks"
 
 
-def misfit(setup: Setup, knowledge: Knowledge, belief: Belief, often: float) -> str:
+def misfit(setup: Setup, knowledge: Knowledge, posterior: Posterior, often: float) -> str:
     """How the plant differs from the assumed model; empty if it does not."""
-    found = _terms(setup, belief.main)
+    found = _terms(setup, posterior.main)
     if knowledge.late_share > often:
         found.insert(0, _delay(setup, knowledge.late, "inputs" if knowledge.late_share > 0.5 else "some inputs"))
     return "; ".join(found)

@@ -5,34 +5,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from mflqr.learning.belief import Belief
+from mflqr.learning.posterior import Posterior
 from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling
 from mflqr.theory.model import Array
 
 
-def refuge(belief: Belief, in_use: Array, refuges: Sequence[Ruling], risk: float) -> Ruling | None:
+def refuge(posterior: Posterior, in_use: Array, refuges: Sequence[Ruling], risk: float) -> Ruling | None:
     """The cheapest that is sure to hold; else the most trusted that is stable on the estimate; else the least unstable.
 
     None if each is expected to let the plant run away faster than the gain in use does.
     """
     if not refuges:
         return None
-    if not belief.is_the_papers:  # a few ticks cannot show how such a plant has changed, and the model may be at fault
+    if (
+        not posterior.is_the_papers
+    ):  # a few ticks cannot show how such a plant has changed, and the model may be at fault
         return _because(refuges[0], "the learned model has failed")
-    gains = [belief.working(each.K) for each in refuges]
-    if (sure := fallback.best_that_holds(belief, gains, risk)) is not None:
+    gains = [posterior.working(each.K) for each in refuges]
+    if (sure := fallback.best_that_holds(posterior, gains, risk)) is not None:
         return _because(refuges[sure], "it is the cheapest that holds on the plant as it now is")
-    radii = np.array([_radius(belief, K) for K in gains])
+    radii = np.array([_radius(posterior, K) for K in gains])
     if (radii < 1).any():
         return _because(refuges[int((radii < 1).argmax())], "no gain can be shown to hold, and this one is expected to")
-    if radii.min() < _radius(belief, belief.working(in_use)):
+    if radii.min() < _radius(posterior, posterior.working(in_use)):
         return _because(refuges[int(radii.argmin())], "no gain is expected to hold, and this one comes nearest")
     return None
 
 
-def _radius(belief: Belief, K: Array) -> float:
-    return float(belief.loop(K).radius())
+def _radius(posterior: Posterior, K: Array) -> float:
+    return float(posterior.loop(K).radius())
 
 
 def _because(ruling: Ruling, reason: str) -> Ruling:

@@ -6,8 +6,8 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Driver, Job, OtherController
-from mflqr.learning.belief import Belief
 from mflqr.learning.incumbent import LEAST_DITHER, Incumbent, Kind
+from mflqr.learning.posterior import Posterior
 from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
@@ -28,8 +28,8 @@ KINDS = {  # as the journal names each, and in words
 class Rival:
     """It is fitted as one law for the whole fleet, on x − r, r and d."""
 
-    def __init__(self, job: Job, belief: Belief, sums: Incumbent, rng: np.random.Generator) -> None:
-        self._job, self._belief, self._registers = job, belief, job.setup.registers
+    def __init__(self, job: Job, posterior: Posterior, sums: Incumbent, rng: np.random.Generator) -> None:
+        self._job, self._belief, self._registers = job, posterior, job.setup.registers
         self._law = sums.fit(self._registers.n, self._registers.m, job.agents, rng)
 
     @property
@@ -75,7 +75,7 @@ class Rival:
 
     @cached_property
     def gain(self) -> Array:
-        """For the belief's model."""
+        """For the posterior's model."""
         return self._working(self._law.K)
 
     def draws(self, count: int) -> Array:

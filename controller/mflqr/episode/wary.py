@@ -17,8 +17,8 @@ import numpy as np
 
 from mflqr.episode.jobs import Evidence, Job, Knowledge
 from mflqr.learning import estimator
-from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import Estimate
+from mflqr.learning.posterior import Posterior
 from mflqr.safety import gate
 from mflqr.safety.evidence import Assessor, Figure
 from mflqr.safety.gate import Ruling, Verdict
@@ -28,13 +28,13 @@ NO_EFFECT_YET = 0.1  # the input's squared effect after one tick, against its la
 
 
 class Wary:
-    """The gains that it is given are for the usual belief."""
+    """The gains that it is given are for the usual posterior."""
 
-    def __init__(self, job: Job, knowledge: Knowledge, usual: Belief, rng: np.random.Generator) -> None:
+    def __init__(self, job: Job, knowledge: Knowledge, usual: Posterior, rng: np.random.Generator) -> None:
         self._job, self._knowledge, self._usual, self._rng = job, knowledge, usual, rng
         self._belief = self._refitted(with_loads=True)
 
-    def _refitted(self, with_loads: bool) -> Belief:
+    def _refitted(self, with_loads: bool) -> Posterior:
         pools, stores = self._knowledge.pools, self._job.setup.stores
         estimates = {
             group: estimator.wary(pools[group], each, group, stores, self._rng, with_loads) or each
@@ -52,28 +52,28 @@ class Wary:
         return replace(ruling, reason=f"{ruling.reason}, since {why}") if why and ruling.step else ruling
 
     def _doubt(self, gain: Array, current: Array) -> str | None:
-        belief, (K, before) = self._translated(self._belief, gain, current)
-        if not gate.holds(belief, K, self._job.setup.safety.risk, before):
+        posterior, (K, before) = self._translated(self._belief, gain, current)
+        if not gate.holds(posterior, K, self._job.setup.safety.risk, before):
             return "the data cannot rule out a short delay that the best gain would not bear"
         if self._without_loads is not None:
-            belief, (K, before) = self._translated(self._without_loads, gain, current)
-            if belief.loop(before).is_stable() and not gate.holds(belief, K, self._job.setup.safety.risk, before):
+            posterior, (K, before) = self._translated(self._without_loads, gain, current)
+            if posterior.loop(before).is_stable() and not gate.holds(posterior, K, self._job.setup.safety.risk, before):
                 return "the data cannot tell a slow load from a slow plant, which the best gain would not hold"
         later = [replace(self._usual, late=self._usual.late + 1)] * self._job.setup.learning.doubts_rows
         for other in (*later, *self._sooner):
-            belief, (K,) = self._translated(other, gain)
-            if not belief.loop(K).is_stable():
+            posterior, (K,) = self._translated(other, gain)
+            if not posterior.loop(K).is_stable():
                 return "the best gain is unstable if the log's inputs are a row off, which --input-shift 0 rules out"
         return None
 
     @cached_property
-    def _without_loads(self) -> Belief | None:
+    def _without_loads(self) -> Posterior | None:
         """The model that puts all slow motion down to the plant, if the usual one has a slow load."""
         has_load = any(not np.array_equal(each.theta, each.plant) for each in self._usual.estimates.values())
         return self._refitted(with_loads=False) if has_load else None
 
     @cached_property
-    def _sooner(self) -> list[Belief]:
+    def _sooner(self) -> list[Posterior]:
         """The model with a tick less of delay, if it has a delay that the log's rows may have made."""
         usual, regressors = self._usual, self._usual.main.regressors
         on_inputs = regressors.blocks(usual.main.plant)[..., regressors.n : regressors.n + regressors.m]
@@ -86,8 +86,8 @@ class Wary:
 
     def widened(self, evidence: Evidence, current: Array, start: Array, K: Array) -> Evidence:
         for other in (self._belief, *self._sooner):
-            belief, (before, at_first, after) = self._translated(other, current, start, K)
-            assessor = Assessor(belief, self._rng)
+            posterior, (before, at_first, after) = self._translated(other, current, start, K)
+            assessor = Assessor(posterior, self._rng)
             evidence = replace(
                 evidence,
                 saving=_reaching(evidence.saving, assessor.saving(before, after)),
@@ -95,10 +95,10 @@ class Wary:
             )
         return evidence
 
-    def _translated(self, belief: Belief, *gains: Array) -> tuple[Belief, list[Array]]:
+    def _translated(self, posterior: Posterior, *gains: Array) -> tuple[Posterior, list[Array]]:
         laws = tuple(self._usual.for_the_plant(gain, self._job.K) for gain in gains)
-        belief = replace(belief, laws=laws)
-        return belief, [belief.working(law) for law in laws]
+        posterior = replace(posterior, laws=laws)
+        return posterior, [posterior.working(law) for law in laws]
 
 
 def _reaching(usual: Figure | None, other: Figure) -> Figure | None:

@@ -21,9 +21,9 @@ from mflqr.logs.selection import Selection
 from mflqr.loop import journal
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Conclude, Entry, Event, Notice, Ticked, Timer
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.machine import Loop
 from mflqr.loop.memory import Memory
+from mflqr.loop.view import Gathered
 from mflqr.problem.schema import LogTable
 from mflqr.setup import Setup
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from mflqr.episode.jobs import Job, Outcome
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.view import View
+from mflqr.loop.view import Gathered, View
 from mflqr.safety.modes import Mode
 from mflqr.theory.model import Array
 from mflqr_protocol import Frame
@@ -37,7 +36,7 @@ class Clear:
 
 @dataclass(frozen=True)
 class Order:
-    """From an operator. `loop.orders` lists them."""
+    """From an operator. `supervision.orders` lists them."""
 
     action: str
     arguments: Sequence[Any] = ()

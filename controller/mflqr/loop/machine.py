@@ -12,18 +12,18 @@ from functools import cached_property
 from math import inf
 
 from mflqr.episode.jobs import Outcome
-from mflqr.loop.adviser import Adviser
-from mflqr.loop.backlog import Backlog
 from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
 from mflqr.loop.gateways.hub import Hub
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.orders import Orders
 from mflqr.loop.resume import resumed
-from mflqr.loop.station import Station
-from mflqr.loop.supervisor import Supervisor
-from mflqr.loop.voice import Say, Silence, Voice
+from mflqr.loop.supervision.orders import Orders
+from mflqr.loop.supervision.shadow import ShadowSupervisor
+from mflqr.loop.supervision.supervisor import Supervisor
+from mflqr.loop.tick.backlog import Backlog
+from mflqr.loop.tick.replies import NoReplies, Replies, Say
+from mflqr.loop.tick.station import Station
+from mflqr.loop.view import Gathered
 from mflqr.safety.health import Health
 from mflqr.safety.modes import Mode
 from mflqr.setup import Setup
@@ -60,13 +60,13 @@ class Loop:
         self.first_memory = replace(memory)
         self.counts: Counter[str] = Counter()
         self._out: list[Output] = []
-        kind: type[Adviser] | type[Supervisor] = Adviser if self.shadow else Supervisor
+        kind: type[ShadowSupervisor] | type[Supervisor] = ShadowSupervisor if self.shadow else Supervisor
         limits = None if self.shadow else setup.safety.states
         self.health = Health(setup.agents, setup.known.n, setup.known.m, limits, setup.timing.patience, setup.stores)
         self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
-        self._voice = Silence() if self.shadow else Voice(setup, lambda *frame: self._out.append(Send(*frame)))
+        self._replies = NoReplies() if self.shadow else Replies(setup, lambda *frame: self._out.append(Send(*frame)))
         self._station = Station(
-            setup, memory, self.health, self._voice, self.counts, self._out, self.first_memory.entries
+            setup, memory, self.health, self._replies, self.counts, self._out, self.first_memory.entries
         )
         self._fleet: Station | Hub = self._station
         self._inbox: deque[Frame] = deque()
@@ -74,8 +74,8 @@ class Loop:
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""
-        assert isinstance(self._voice, Voice)
-        self._voice.say = say
+        assert isinstance(self._replies, Replies)
+        self._replies.say = say
 
     @property
     def mode(self) -> Mode:
@@ -89,7 +89,7 @@ class Loop:
         if self._holding or self.setup.timing.lockstep:
             return inf
         closing = max(min(self._fleet.assembler.due, self._fleet.assembler.silent_at), self._backlog.until)
-        return min(closing, self._voice.next_tick_at)
+        return min(closing, self._replies.next_tick_at)
 
     @property
     def congested(self) -> bool:
@@ -116,7 +116,7 @@ class Loop:
             self.supervisor.observe(self._station.read(event, now, self.supervisor.gathers))
         elif isinstance(event, Order):
             self._obey(event)
-        elif isinstance(self.supervisor, Adviser):
+        elif isinstance(self.supervisor, ShadowSupervisor):
             if isinstance(event, Conclude):
                 self.supervisor.conclude(event.again)
         elif isinstance(event, Clear) and self.supervisor.clear():
@@ -130,7 +130,7 @@ class Loop:
         return outputs
 
     def _obey(self, order: Order) -> None:
-        if isinstance(self.supervisor, Adviser):
+        if isinstance(self.supervisor, ShadowSupervisor):
             self._out.append(Answer(False, "a shadow run only listens, so it takes no orders"))
             return
         before = self.mode
@@ -161,11 +161,11 @@ class Loop:
                 self.supervisor.lose_quorum(f"too few agents were heard for {self.setup.timing.patience} ticks")
                 self._fleet.let_go(self.supervisor.reason)
                 self._fleet.restart()
-        self._voice.keep_time(now)
+        self._replies.keep_time(now)
 
     def _settle(self) -> bool:
         """Do what was put off until after the answer. Except on a fast loop, it comes before the next frame."""
-        if isinstance(self.supervisor, Adviser) or not self.supervisor.unsettled:
+        if isinstance(self.supervisor, ShadowSupervisor) or not self.supervisor.unsettled:
             return False
         self.supervisor.settle()
         return True
@@ -188,8 +188,8 @@ class Loop:
 
     @cached_property
     def _hub(self) -> Hub:
-        assert isinstance(self._voice, Voice)
-        return Hub(self.setup, self.supervisor.memory, self.health, self._voice, self.counts, self._out)
+        assert isinstance(self._replies, Replies)
+        return Hub(self.setup, self.supervisor.memory, self.health, self._replies, self.counts, self._out)
 
     def _close_tick(self, now: float) -> None:
         if (view := self._fleet.close(now, self.supervisor.gathers)) is not None:

@@ -1,4 +1,4 @@
-"""The fleet on one tick, as the controller believes it to be."""
+"""The fleet on one tick: as it was sent, and as the controller believes it to be."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,22 @@ import numpy as np
 from mflqr.learning.transition import Transition
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Mask
+from mflqr_protocol import State
+
+
+class Gathered(NamedTuple):
+    """A closed tick, as sent. A mask of None means every agent."""
+
+    tick: int
+    blocks: dict[int, tuple[bytes, State]]
+    x: Array
+    u: Array | None
+    heard: Mask | None
+    has_u: Mask | None
+    follows: bool  # whether the tick before it was the last to close
+    opened_at: float = 0.0  # when its first frame came
+    r: Array | None = None  # setpoints and measured disturbances; NaN for an agent that gave none
+    d: Array | None = None
 
 
 class View(NamedTuple):

@@ -13,12 +13,11 @@ import numpy as np
 
 from mflqr.errors import RunError
 from mflqr.loop.events import Output
-from mflqr.loop.feedback import Law
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.station import Station
-from mflqr.loop.view import View
-from mflqr.loop.voice import Say, Voice
+from mflqr.loop.tick.feedback import Law
+from mflqr.loop.tick.replies import Replies, Say
+from mflqr.loop.tick.station import Station
+from mflqr.loop.view import Gathered, View
 from mflqr.operator.responses import LAGS, Response, responses
 from mflqr.safety.health import Condition, Health
 from mflqr.setup import Setup
@@ -72,9 +71,9 @@ class Commissioning:
         self._law, self._rng = Law(start, 0, start, setup.classes), np.random.default_rng(setup.learning.seed)
         self._health = Health(setup.agents, setup.known.n, setup.known.m, setup.safety.states, 0, setup.stores)
         self._out: list[Output] = []
-        self.voice, self.counts = Voice(setup, say), Counter[str]()
+        self.replies, self.counts = Replies(setup, say), Counter[str]()
         self.station = Station(
-            setup, Memory(start, classes=setup.classes), self._health, self.voice, self.counts, self._out
+            setup, Memory(start, classes=setup.classes), self._health, self.replies, self.counts, self._out
         )
         self.responses: dict[tuple[int, int], list[Response] | None] = {}  # by agent and input
         self.fallbacks: list[Fallback] = []

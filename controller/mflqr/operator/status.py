@@ -8,9 +8,9 @@ import numpy as np
 
 from mflqr.loop import journal
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
-from mflqr.loop.ledger import Ledger
 from mflqr.loop.machine import Loop
-from mflqr.loop.supervisor import Supervisor
+from mflqr.loop.supervision.ledger import Ledger
+from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.operator.advice import in_plain_words, next_step, remedy
 from mflqr.operator.words import was_used
 from mflqr.report import figures

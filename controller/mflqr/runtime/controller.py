@@ -38,7 +38,7 @@ Observer = Callable[[Output], None]
 
 
 class Controller:
-    """A shadow run is given a mere Listener, and its loop has no voice."""
+    """A shadow run is given a mere Listener, and its loop sends no replies."""
 
     def __init__(
         self, loop: Loop, link: Listener, folder: RunFolder, recorder: Recorder, observers: Sequence[Observer] = ()

@@ -67,7 +67,7 @@ class Recorder:
 
     async def open(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._process = await start_child("mflqr.runtime.scribe", self._folder)
+        self._process = await start_child("mflqr.runtime.recording_writer", self._folder)
         assert self._process.stdin is not None
         self._pipe = self._process.stdin.transport
         with suppress(ImportError, OSError, AttributeError):  # Linux only

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mflqr.learning.belief import Belief
+from mflqr.learning.posterior import Posterior
 from mflqr.learning.weighting import Disturbance
 from mflqr.safety.gate import quantile
 from mflqr.theory.arx import Regressors
@@ -38,23 +38,23 @@ class Baseline:
 Certificate = tuple[Baseline, ...]  # the largest class first
 
 
-def certificate(belief: Belief, K: Array) -> Certificate:
+def certificate(posterior: Posterior, K: Array) -> Certificate:
     """For a stable gain in working units. Registers and hidden states are taken to be zero."""
-    loop, space = belief.loop(K), belief.space
+    loop, space = posterior.loop(K), posterior.space
     # States that the cost hardly sees get a little weight, so that P is definite.
-    stage = stage_cost(belief.plant, K)
+    stage = stage_cost(posterior.plant, K)
     worth = diagonal(loop.solve(stage, 1e-6))
     rate = diagonal(stage).sum() / (worth.sum() + 1e-300)
     D = stage + np.eye(space.size) * (0.02 * rate * (worth + 1e-6 * worth.max()) + 1e-100)[:, None]
     P = loop.solve(D, 1e-9)
-    states = {group: space.picker(group, belief.registers.parts["F"])[:, : space.size] for group in space.groups}
-    return tuple(_baseline(belief, group, own @ P @ own.T, own @ D @ own.T) for group, own in states.items())
+    states = {group: space.picker(group, posterior.registers.parts["F"])[:, : space.size] for group in space.groups}
+    return tuple(_baseline(posterior, group, own @ P @ own.T, own @ D @ own.T) for group, own in states.items())
 
 
-def _baseline(belief: Belief, group: int, P: Array, D: Array) -> Baseline:
-    estimate, known = belief.estimates[group], belief.known.of_class(group)
-    known = replace(known, noise=belief.noise.channels(cautious=True)) if belief.noise else known
-    lenience = LENIENCE if belief.has_memory else 1.0
+def _baseline(posterior: Posterior, group: int, P: Array, D: Array) -> Baseline:
+    estimate, known = posterior.estimates[group], posterior.known.of_class(group)
+    known = replace(known, noise=posterior.noise.channels(cautious=True)) if posterior.noise else known
+    lenience = LENIENCE if posterior.has_memory else 1.0
     errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
     flat = errors.reshape(-1, errors.shape[-1])
     doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mflqr.learning.belief import Belief
+from mflqr.learning.posterior import Posterior
 from mflqr.safety.gate import quantile
 from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
@@ -35,14 +35,14 @@ class Accuracy:
 class Assessor:
     """Judges gains, in working units, on one set of draws, so that their figures compare."""
 
-    def __init__(self, belief: Belief, rng: np.random.Generator) -> None:
-        count = SMALL_PLANT_DRAWS if belief.space.size <= DENSE_LIMIT else LARGE_PLANT_DRAWS
-        self._belief, self._plants, self._predictors = belief, belief.plants(count), belief.predictors(count)
-        self._disturbances = belief.disturbances(count, rng)
+    def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
+        count = SMALL_PLANT_DRAWS if posterior.space.size <= DENSE_LIMIT else LARGE_PLANT_DRAWS
+        self._belief, self._plants, self._predictors = posterior, posterior.plants(count), posterior.predictors(count)
+        self._disturbances = posterior.disturbances(count, rng)
         # The standard error of the optimum once `accuracy` has found it, and until then that of the drift.
-        self.uncertainty = float(np.sqrt(((self._plants.drift - belief.plant.drift) ** 2).mean()))
+        self.uncertainty = float(np.sqrt(((self._plants.drift - posterior.plant.drift) ** 2).mean()))
         # The draws' own spread is estimated as well, from their independent half.
-        self._quantile = quantile(0.025, 1 / (1 / belief.freedom + 2 / count))
+        self._quantile = quantile(0.025, 1 / (1 / posterior.freedom + 2 / count))
         self._costs: dict[bytes, tuple[float, Array]] = {}
         self._count, self._gain_draws = count, dict[bytes, Array]()
 
@@ -51,8 +51,8 @@ class Assessor:
         self._gain_draws[K.tobytes()] = draws(self._count)
 
     def radius(self, K: Array) -> Figure:
-        belief, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
-        return self._figure(float(belief.loop(K).radius()), belief.loop(gains, self._plants).radius())
+        posterior, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+        return self._figure(float(posterior.loop(K).radius()), posterior.loop(gains, self._plants).radius())
 
     def cost(self, K: Array) -> Figure:
         """The cost of a tick, without probes."""
@@ -81,31 +81,31 @@ class Assessor:
 
     def accuracy(self, K: Array, best: Array) -> Accuracy | None:
         """One Newton step from the estimate's optimum `best` gives each draw's own, to second order."""
-        belief, draws = self._belief, self._predictors
-        if not belief.is_the_papers or belief.hides or not ClosedLoop.of(draws, best).is_stable().all():
+        posterior, draws = self._belief, self._predictors
+        if not posterior.is_the_papers or posterior.hides or not ClosedLoop.of(draws, best).is_stable().all():
             return None
-        K, best = belief.feedback(K), belief.feedback(best)
+        K, best = posterior.feedback(K), posterior.feedback(best)
         optima = greedy(dual(draws, value(draws, best, 1e-9)), draws.n)
-        lowest = inner(value(draws, optima, 1e-9), belief.disturbance)
-        costs = replace(belief, setpoints=None).costs(draws, K, belief.disturbance)
+        lowest = inner(value(draws, optima, 1e-9), posterior.disturbance)
+        costs = replace(posterior, setpoints=None).costs(draws, K, posterior.disturbance)
         excess = np.quantile(costs / lowest - 1, 0.95, method="higher")
 
         def bar(of: Array) -> Array:
             spread = np.sqrt((np.tensordot(optima - best, of, (1, 0)) ** 2).mean(axis=0))
             whole = self._quantile * spread + np.abs(np.tensordot(of, K - best, 1))
-            return belief.main.units.inverse.gain(whole[:, : belief.known.n])
+            return posterior.main.units.inverse.gain(whole[:, : posterior.known.n])
 
         F, F_bar, F_hat = map(bar, np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]))
         self.uncertainty = float(np.sqrt(((optima - best) ** 2).mean()))
-        if belief.sizes == (1,):
+        if posterior.sizes == (1,):
             F, F_bar = F_hat, 0 * F_bar
         return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0))
 
     def _cost_draws(self, K: Array) -> tuple[float, Array]:
         if K.tobytes() not in self._costs:
-            belief, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
-            nominal = float(belief.costs(belief.under(belief.predictor, K), K))
-            drawn = belief.costs(belief.under(self._predictors, K), gains, self._disturbances)
+            posterior, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+            nominal = float(posterior.costs(posterior.under(posterior.predictor, K), K))
+            drawn = posterior.costs(posterior.under(self._predictors, K), gains, self._disturbances)
             self._costs[K.tobytes()] = nominal, drawn
         return self._costs[K.tobytes()]
 

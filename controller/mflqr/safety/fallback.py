@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.learning.batch import Batch
-from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import Estimate
+from mflqr.learning.posterior import Posterior
 from mflqr.safety.gate import holds
 from mflqr.theory.model import Array, energy
 
@@ -58,8 +58,8 @@ def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generat
     return r.T @ z @ covariance, errors * np.sqrt(shares)[:, None]
 
 
-def best_that_holds(belief: Belief, gains: Sequence[Array], risk: float) -> int | None:
+def best_that_holds(posterior: Posterior, gains: Sequence[Array], risk: float) -> int | None:
     """The index of the cheapest gain that passes the gate's test of stability."""
-    prices = [float(belief.costs(belief.under(belief.predictor, K), K)) for K in gains]
+    prices = [float(posterior.costs(posterior.under(posterior.predictor, K), K)) for K in gains]
     ranked = sorted(range(len(gains)), key=prices.__getitem__)
-    return next((i for i in ranked if np.isfinite(prices[i]) and holds(belief, gains[i], risk)), None)
+    return next((i for i in ranked if np.isfinite(prices[i]) and holds(posterior, gains[i], risk)), None)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from mflqr.errors import AssumptionError
-from mflqr.learning.belief import Belief
 from mflqr.learning.estimate import DRAWS
+from mflqr.learning.posterior import Posterior
 from mflqr.theory.model import Array
 
 STEPS = (1.0, 0.5, 0.25, 0.125)  # shares of the way from the gain in use to the candidate
@@ -68,47 +68,47 @@ def widening(risk: float, freedom: float) -> float:
     return max(1.0, quantile(risk, freedom) / float(-ndtri(3 / DRAWS)))
 
 
-def holds(belief: Belief, K: Array, risk: float, trusted: Array | None = None) -> bool:
+def holds(posterior: Posterior, K: Array, risk: float, trusted: Array | None = None) -> bool:
     """Whether K is proved mean-square stable on the estimate and on every widened draw from it.
 
     A store's own mode can be so slow that no affordable data show on which side of 1 it lies, under any gain. So on a
     plant with stores, K may creep on those draws on which the `trusted` gain in use is unstable too.
     """
-    wide = widening(risk, belief.freedom)
-    if not belief.loop(K).is_stable():
+    wide = widening(risk, posterior.freedom)
+    if not posterior.loop(K).is_stable():
         return False
     for count in (FIRST_DRAWS, DRAWS):
-        plants = belief.plants(count, wide)
-        passes = belief.loop(K, plants).is_stable()
-        if belief.stores and trusted is not None and not passes.all():
-            in_doubt = ~belief.loop(trusted, plants).is_stable()
-            passes = passes | (in_doubt & belief.loop(K, plants.discounted(1 / CREEP)).is_stable())
+        plants = posterior.plants(count, wide)
+        passes = posterior.loop(K, plants).is_stable()
+        if posterior.stores and trusted is not None and not passes.all():
+            in_doubt = ~posterior.loop(trusted, plants).is_stable()
+            passes = passes | (in_doubt & posterior.loop(K, plants.discounted(1 / CREEP)).is_stable())
         if not passes.all():
             return False
     return True
 
 
-def rule(belief: Belief, current: Array, candidate: Array, risk: float, reach: float = 1.0) -> Ruling:
+def rule(posterior: Posterior, current: Array, candidate: Array, risk: float, reach: float = 1.0) -> Ruling:
     """The longest step towards the candidate that passes, up to the share `reach` of the way. All in working units.
 
     A gain that leaves a held state unheld counts as infinitely dear.
     """
-    draws = replace(belief, noise=None).predictors(COST_DRAWS)  # draws of learned noise lean to the high side
-    costs_now = belief.costs(draws, current)
+    draws = replace(posterior, noise=None).predictors(COST_DRAWS)  # draws of learned noise lean to the high side
+    costs_now = posterior.costs(draws, current)
     any_held = False
-    for step, K in _trials(belief, current, candidate, risk, reach):
-        if not holds(belief, K, risk, current):
+    for step, K in _trials(posterior, current, candidate, risk, reach):
+        if not holds(posterior, K, risk, current):
             continue
         any_held = True
-        if _is_no_dearer(belief.costs(draws, K), costs_now, bool(belief.stores)):
+        if _is_no_dearer(posterior.costs(draws, K), costs_now, bool(posterior.stores)):
             how = {1.0: "", None: "; a gain with more margin than the optimum"}.get(
                 step, f"; {step or 0:.2g} of a step"
             )
-            but = ", apart from the slow mode of a store" if belief.stores and not holds(belief, K, risk) else ""
+            but = ", apart from the slow mode of a store" if posterior.stores and not holds(posterior, K, risk) else ""
             return Ruling(Verdict.CERTIFIED, f"stable on all {DRAWS} plausible plants{but}{how}", K, step)
     if any_held:
         return Ruling(Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate)
-    if not belief.loop(candidate).is_stable():
+    if not posterior.loop(candidate).is_stable():
         return Ruling(Verdict.UNSTABLE, "the candidate is unstable on the estimated plant", candidate)
     reason = "the candidate is unstable on some plants that fit the data so far"
     return Ruling(Verdict.UNCERTAIN, reason, candidate)
@@ -121,13 +121,13 @@ def _is_no_dearer(costs: Array, costs_now: Array, has_stores: bool) -> bool:
 
 
 def _trials(
-    belief: Belief, current: Array, candidate: Array, risk: float, reach: float
+    posterior: Posterior, current: Array, candidate: Array, risk: float, reach: float
 ) -> Iterator[tuple[float | None, Array]]:
     for step in STEPS:
         yield step * reach, current + step * reach * (candidate - current)
-    if reach == 1 and not holds(belief, current, risk):
+    if reach == 1 and not holds(posterior, current, risk):
         for radius in CAUTIOUS_RADII:
             try:
-                yield None, belief.optimum(candidate, 1 / radius)
+                yield None, posterior.optimum(candidate, 1 / radius)
             except AssumptionError:
                 return

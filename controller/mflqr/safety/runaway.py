@@ -17,7 +17,7 @@ from scipy.special import fdtrc
 
 from mflqr.learning.batch import Batch
 from mflqr.safety.baseline import Baseline
-from mflqr.safety.bets import RESIDUAL_TESTS, evidence
+from mflqr.safety.increments import RESIDUAL_TESTS, evidence
 from mflqr.safety.steps import finished
 from mflqr.theory.model import Array
 

@@ -1,9 +1,9 @@
 """The watch: sequential tests that the plant still behaves as certified.
 
-Each test adds up evidence that the plant has changed (a CUSUM): S ← max(0, S + e), where `bets` gives each tick's e.
-On a healthy plant S stays near zero, and passes a level h less than about once in eʰ ticks. The threshold is high while
-the state has its usual size, and comes down as it grows. A disturbance passes it too, so an alarm also needs a sign
-that the plant has changed: see `runaway`.
+Each test adds up evidence that the plant has changed (a CUSUM): S ← max(0, S + e), with each tick's e from
+`increments`. On a healthy plant S stays near zero, and passes a level h less than about once in eʰ ticks. The threshold
+is high while the state has its usual size, and comes down as it grows. A disturbance passes it too, so an alarm also
+needs a sign that the plant has changed: see `runaway`.
 
 Every tick is tested. Quiet ticks wait for a few more, since a batch costs little more than one tick. A tick on which
 the state surges does not wait.
@@ -20,7 +20,7 @@ import numpy as np
 from mflqr.learning.batch import Batch
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Baseline, Certificate
-from mflqr.safety.bets import FINDINGS, evidence
+from mflqr.safety.increments import FINDINGS, evidence
 from mflqr.safety.runaway import (
     ACROSS_TICKS,
     SIZE_TICKS,

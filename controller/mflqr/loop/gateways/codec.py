@@ -6,7 +6,6 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mflqr.loop.feedback import Means
 from mflqr.loop.gateways.messages import (
     CENSUS_AGENTS,
     SHOWN_AGENTS,
@@ -19,7 +18,8 @@ from mflqr.loop.gateways.messages import (
     Step,
     Sums,
 )
-from mflqr.loop.probes import ProbePlan
+from mflqr.loop.tick.feedback import Means
+from mflqr.loop.tick.probes import ProbePlan
 from mflqr.safety.health import Condition
 from mflqr.safety.screen import LARGEST
 from mflqr.setup import Setup

@@ -17,16 +17,16 @@ from math import inf
 
 import numpy as np
 
-from mflqr.loop.backlog import Backlog
 from mflqr.loop.events import Notice, Output, Ticked
-from mflqr.loop.feedback import Law
 from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
 from mflqr.loop.gateways.messages import Brief, Command
 from mflqr.loop.gateways.summing import Summer
 from mflqr.loop.memory import Memory
-from mflqr.loop.sampling import Turn
-from mflqr.loop.station import Station
-from mflqr.loop.voice import Say, Voice
+from mflqr.loop.tick.backlog import Backlog
+from mflqr.loop.tick.feedback import Law
+from mflqr.loop.tick.replies import Replies, Say
+from mflqr.loop.tick.sampling import Turn
+from mflqr.loop.tick.station import Station
 from mflqr.safety.health import Health
 from mflqr.setup import Setup
 from mflqr.theory.classes import Classes
@@ -56,8 +56,8 @@ class Gateway:
         )
         self._out: list[Output] = []
         self.counts: Counter[str] = Counter()
-        self._voice, self._backlog = Voice(setup, down), Backlog(setup.timing)
-        self._station = Station(setup, self._memory, self._health, self._voice, self.counts, self._out)
+        self._replies, self._backlog = Replies(setup, down), Backlog(setup.timing)
+        self._station = Station(setup, self._memory, self._health, self._replies, self.counts, self._out)
         self._summer = Summer(setup, self._memory, self._health, self.counts)
         self._turn: tuple[int, Turn] = -2, NOBODY  # after the tick whose command named it
         self._law: Law | None = None
@@ -118,7 +118,7 @@ class Gateway:
         self._send_up(self._newest_sums, now)
         self._missed = self._missed + 1 if was_open else 0
         if self._missed and self._missed % max(self._setup.timing.patience, 1) == 0:
-            self._voice.let_go(reason := "the gateway does not hear its controller")
+            self._replies.let_go(reason := "the gateway does not hear its controller")
             self._note_the_fallback(reason)
         self._health.take_changes()  # the controller tells of them
         self._take_outputs()
@@ -131,7 +131,7 @@ class Gateway:
             return
         message = self._setup.codec.read(frame)
         if isinstance(message, Tick):
-            self._voice.ask_for(message.tick)
+            self._replies.ask_for(message.tick)
             self._repeat_at = now + self._setup.timing.period + REPEAT
         elif isinstance(message, Stop):
             self._stop(message.reason, now)
@@ -170,7 +170,7 @@ class Gateway:
 
     def _stop(self, reason: str, now: float) -> None:
         if self._station.unanswered is None:
-            self._voice.let_go(reason)
+            self._replies.let_go(reason)
         else:
             self._station.withhold(reason, 0, now)
         self._health.forgive_limits()  # or a stop that they caused could never be cleared

@@ -9,20 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.learning.transition import Transition
-from mflqr.loop.assembly import Arrival, Assembler, Closed
-from mflqr.loop.complaints import Complaints
 from mflqr.loop.events import Notice, Output, Ticked
-from mflqr.loop.feedback import Law
 from mflqr.loop.gateways import merging
 from mflqr.loop.gateways.briefs import Briefs
 from mflqr.loop.gateways.codec import SUMS, GatewayCodec
 from mflqr.loop.gateways.messages import CENSUS_AGENTS, Command, Sums
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.probes import ProbePlan, ProbeSource
-from mflqr.loop.sampling import TURN, Sampler, Turn
-from mflqr.loop.view import View
-from mflqr.loop.voice import Voice
+from mflqr.loop.tick.assembly import Arrival, Assembler, Closed
+from mflqr.loop.tick.complaints import Complaints
+from mflqr.loop.tick.feedback import Law
+from mflqr.loop.tick.probes import ProbePlan, ProbeSource
+from mflqr.loop.tick.replies import Replies
+from mflqr.loop.tick.sampling import TURN, Sampler, Turn
+from mflqr.loop.view import Gathered, View
 from mflqr.safety.health import Health
 from mflqr.safety.meter import Measured
 from mflqr.setup import Setup
@@ -46,12 +45,12 @@ class _Asked(NamedTuple):
 
 class Hub:
     def __init__(
-        self, setup: Setup, memory: Memory, health: Health, voice: Voice, counts: Counter[str], out: list[Output]
+        self, setup: Setup, memory: Memory, health: Health, replies: Replies, counts: Counter[str], out: list[Output]
     ) -> None:
-        self._setup, self._memory, self._health, self._voice = setup, memory, health, voice
+        self._setup, self._memory, self._health, self._replies = setup, memory, health, replies
         self._counts, self._out, self._codec = counts, out, GatewayCodec(setup)
         self.assembler = Assembler[Sums](setup.agents, setup.timing, counts, lambda sums: None)
-        self.complaints, self._briefs = Complaints(voice, counts, out), Briefs(setup, memory)
+        self.complaints, self._briefs = Complaints(replies, counts, out), Briefs(setup, memory)
         self._sampler, self._meter = Sampler(setup.agents, CENSUS_AGENTS), merging.FleetMeter(setup)
         self._probes = ProbeSource(setup, [setup.learning.seed, setup.agents, memory.entries])
         self._present, self._skipped_turns = np.zeros(setup.agents, dtype=bool), 0
@@ -70,7 +69,7 @@ class Hub:
             if not frame.payload.startswith(SUMS):
                 if not isinstance(message := self._setup.codec.read(frame), Hello):
                     raise FrameError("this run's fleet is behind gateways, so this device must connect to one")
-                self._voice.meet(message.first, frame.address, Form.ARRAYS)
+                self._replies.meet(message.first, frame.address, Form.ARRAYS)
                 return False
             sums = self._codec.sums(frame.payload)
             if frame.via is Via.TOPIC and frame.address != block_address(sums.first):
@@ -80,7 +79,7 @@ class Hub:
             self.complaints.refuse(frame, str(error), now)
             return False
         if arrival is not Arrival.DROPPED:
-            self._voice.meet(sums.first, frame.address, Form.ARRAYS)
+            self._replies.meet(sums.first, frame.address, Form.ARRAYS)
             self._briefs.keep_setpoints(sums)
         if arrival is Arrival.AFTER_CLOSE:
             self._answer(frame.address, sums)
@@ -127,7 +126,7 @@ class Hub:
 
     def let_go(self, reason: str) -> None:
         self._command, self._reason, self.unanswered = None, reason, None
-        self._voice.let_go(reason)
+        self._replies.let_go(reason)
 
     def restart(self) -> None:
         self.assembler.restart()
@@ -143,7 +142,7 @@ class Hub:
 
     def _answer(self, address: bytes, sums: Sums) -> None:
         if self._command is None or self._asked is None:
-            self._voice.say(address, self._setup.codec.encode(Stop(self._reason)))
+            self._replies.say(address, self._setup.codec.encode(Stop(self._reason)))
             return
         sample, census = self._asked.agents - sums.first, self._asked.turn.census
         ends = None if census is None else np.clip(np.array([census.start, census.stop]) - sums.first, 0, sums.agents)
@@ -154,7 +153,7 @@ class Hub:
             briefed=checksum,
             brief=None if sums.briefed == checksum else brief,
         )
-        self._voice.say(address, self._codec.encode(command))
+        self._replies.say(address, self._codec.encode(command))
 
     def _take_attendance(self, heard: list[Sums], tick: int) -> None:
         for first, old in list(self._latest.items()):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mflqr.learning.transition import Census, Transition
-from mflqr.loop.feedback import Means
 from mflqr.loop.gateways.messages import SHOWN_AGENTS, Cost, Step, Sums
-from mflqr.loop.gathering import Gathered
-from mflqr.loop.sampling import Turn
+from mflqr.loop.tick.feedback import Means
+from mflqr.loop.tick.sampling import Turn
+from mflqr.loop.view import Gathered
 from mflqr.safety.meter import SMOOTHING, CostMeter, Measured, Reading
 from mflqr.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes

@@ -7,11 +7,10 @@ from zlib import crc32
 import numpy as np
 
 from mflqr.loop.events import Ticked
-from mflqr.loop.feedback import Feedback, Means
 from mflqr.loop.gateways.messages import NOMINEES, SHOWN_AGENTS, CensusRows, Cost, SampleRows, Shown, Step, Sums
-from mflqr.loop.gathering import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.view import View
+from mflqr.loop.tick.feedback import Feedback, Means
+from mflqr.loop.view import Gathered, View
 from mflqr.safety.health import Health
 from mflqr.safety.meter import Measured
 from mflqr.setup import Setup

@@ -1,0 +1,109 @@
+"""The mode, and the certificate of the gain in use: what an alarm does to them, and how the plant is got back."""
+
+from collections import Counter
+
+from mflqr.episode.jobs import Task
+from mflqr.loop.memory import Memory
+from mflqr.loop.supervision.duties import recovery_ticks
+from mflqr.loop.supervision.gains import Gains
+from mflqr.loop.supervision.mode_keeper import ModeKeeper
+from mflqr.loop.supervision.refuges import Refuges
+from mflqr.loop.supervision.schedule import Schedule
+from mflqr.safety.gate import Ruling
+from mflqr.safety.lookout import Lookout
+from mflqr.safety.modes import Mode, Trigger
+from mflqr.setup import Setup
+
+
+class Standing:
+    def __init__(
+        self, setup: Setup, memory: Memory, modes: ModeKeeper, gains: Gains, schedule: Schedule, counts: Counter[str]
+    ) -> None:
+        self._setup, self._memory, self._modes, self._counts = setup, memory, modes, counts
+        self._gains, self._schedule, self._refuges = gains, schedule, Refuges(setup, memory)
+        self.lookout = Lookout(
+            setup.known, None if setup.timing.lockstep else setup.timing.period, setup.timing.is_fast
+        )
+        self.is_unstable = False  # the gain in use is believed to be
+        self.is_inherited = bool(memory.knowledge.estimates)  # it has yet to be checked on these data
+        self.judged_agents = setup.agents  # the size of the fleet when it was last judged
+        self.refusal: Ruling | None = None  # the latest since the last certificate
+
+    @property
+    def is_growing(self) -> bool:
+        """Whether the plant itself has shown that the gain in use may not hold it."""
+        return self._modes.mode is Mode.RELEARNING or (not self.lookout.watching and self.lookout.guard.plain)
+
+    @property
+    def refuges(self) -> tuple[Ruling, ...]:
+        return self._refuges.left(self._gains.law.K)
+
+    def fire(self, trigger: Trigger, reason: str) -> bool:
+        """Returns whether the mode has changed."""
+        if has_changed := self._modes.fire(trigger, reason, self._gains.tick):
+            self.lookout.guard.restart()
+        return has_changed
+
+    def follow_certificate(self) -> None:
+        """The watch runs whenever the gain in use has one."""
+        self.lookout.follow(self._memory.baseline)
+        if self.lookout.watching:
+            self.is_unstable = False
+            self.fire(Trigger.CERTIFIED, "a gain is certified on the new data")
+
+    def alarm(self, finding: str, ticks: int) -> None:
+        """The learner is to choose a refuge, on so many of the latest ticks."""
+        was_calm = self._modes.ticks >= recovery_ticks(self._setup.learning)
+        if not self.fire(Trigger.ALARM, finding):
+            return
+        self._counts["alarms"] += 1
+        if was_calm:
+            self.forgive_refuges()
+        self._void_certificate()
+        self._schedule.submit(Task.FALLBACK, self.lookout.latest(ticks), self.refuges)
+
+    def fall_back(self, refuge: Ruling | None) -> None:
+        """To the learner's choice after an alarm."""
+        self._memory.forget_the_plant()
+        if refuge is not None:
+            self.retreat(refuge)
+        else:
+            self._gains.stay()
+            self.fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
+
+    def retreat(self, refuge: Ruling | None) -> bool:
+        """Leave the gain in use for this refuge, or else for the first. Returns whether there was one."""
+        if (refuge := refuge or next(iter(self.refuges), None)) is None:
+            return False
+        self._refuges.failed.append(self._gains.law.K)
+        self._gains.retreat(refuge)
+        return True
+
+    def forgive_refuges(self) -> None:
+        self._refuges.failed = []
+
+    def give_up(self, reason: str) -> None:
+        """Let go of the fleet until an operator clears the stop."""
+        if self.refusal is not None:
+            reason += f" ({self.refusal.reason})"
+        self._memory.latched = reason
+        self._void_certificate()
+        self._memory.forget_the_plant()
+        self.fire(Trigger.FAILED, reason)
+        self._gains.checkpoint()
+
+    def hold_if_spent(self) -> None:
+        gains, memory = self._gains, self._memory
+        if (
+            self._setup.learning.spent(memory.episodes)
+            and gains.trial is None
+            and not (gains.proposing or memory.waiting)
+        ):
+            self.fire(Trigger.EPISODES_SPENT, f"{memory.episodes} episodes are done")
+
+    def _void_certificate(self) -> None:
+        self._memory.baseline = None
+        self.lookout.follow(None)
+        self.is_inherited = False
+        self._schedule.restart()
+        self._gains.withdraw()

@@ -1,0 +1,207 @@
+"""What each tick adds to the watch's CUSUMs.
+
+Each test has a ratio ρ whose mean is at most 1 on a healthy plant, such as a squared innovation over its variance. It
+adds e = log(1 − λ + λ ρ). Then eᵉ has a mean of at most 1 whatever the noise's distribution, which bounds the rate of
+false alarms (this is known as testing by betting, and λ is the share that is staked).
+
+Innovations are measured against the noise that the *present* state brings, and one agent's e is capped. That is why
+the heavy tails of multiplicative noise do not count as evidence.
+
+A drift error that is small against the certified decrease of V cannot threaten stability. It is
+allowed for as if it were noise, which lets a slowly drifting plant pass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mflqr.learning.batch import Batch
+from mflqr.learning.weighting import apply, inverse_by_woodbury, tamed, weighted_mean
+from mflqr.safety.baseline import Baseline
+from mflqr.safety.steps import Steps
+from mflqr.theory.model import DEVIATION, MEAN, Array, energy
+
+FINDINGS = (
+    "the agents' residuals contradict the learned drift or the declared noise matrices",
+    "the agents' noise is larger than the declared noise matrices allow",
+    "the agents drift apart faster than certified",
+    "the mean's residuals contradict the learned drift",
+    "the fleet's mean grows faster than certified",
+    "the state grows because inputs are saturated or not applied",
+)
+RESIDUAL_TESTS = [0, 1, 3]
+HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
+SLACK = 1.1  # on the variance of the noise
+BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once
+MOST_FOR_AN_AGENT, MOST_FOR_THE_MEAN = 3.0, 6.0  # the logarithm of the largest return on one tick
+OUTLIER = 5.0  # an agent whose squared residual is past this does not move the mean of the others
+SATURATION_WEIGHT = 4.0  # evidence for each factor of e by which unapplied input lets V grow
+
+
+class Returns(NamedTuple):
+    """For each tick."""
+
+    logarithms: Array  # of each bet's return, as (ticks, findings)
+    before: Array  # V
+    after: Array
+    residuals: Array  # their energy in the measure of V
+
+
+class _Halves(NamedTuple):
+    """Each is a pair: the agents' deviations, and their mean. V is that of the error from the setpoints."""
+
+    x: tuple[Array, Array]
+    x_next: tuple[Array, Array]
+    predicted: tuple[Array, Array]
+    doubt: tuple[Array, Array]  # the energy of the prediction's standard error
+
+
+class _Noise(NamedTuple):
+    """What the certificate expects on these ticks."""
+
+    gains: Array  # g, along which the multiplicative noise acts
+    own: Array  # the covariances of the additive noise
+    common: Array
+    allowance: Array  # and those that stand for a harmless error of the drift, for both halves
+
+
+class _Residuals(NamedTuple):
+    """As in the learner, each splits into the tick's weighted mean and the difference from it."""
+
+    within: Array
+    mean: Array
+    mean_covariance: Array
+    weights: Array  # the inverse of each agent's covariance
+    variance_along_gains: Array
+
+
+def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
+    r = batch.residuals(baseline.theta)
+    halves = _halves(baseline, batch, r)
+    yield
+    noise = _expected_noise(baseline, batch, halves)
+    yield
+    residuals = _split_residuals(batch, r, noise)
+    yield
+    surprise, along_gains, mean_surprise = _residual_ratios(batch, residuals, noise)
+    spreading, mean_growth = _growth_ratios(baseline, batch, halves, residuals, noise)
+    yield
+
+    def by_agents(ratio: Array, share: float) -> Array:
+        return np.asarray((_bet(np.abs(ratio), share, MOST_FOR_AN_AGENT) * batch.valid * _worth(batch)).sum(axis=1))
+
+    in_the_order_of_the_findings = [
+        by_agents(surprise, 0.7),
+        by_agents(along_gains, 0.4),
+        by_agents(spreading, 0.5),
+        # The mean gives one sample a tick, so its bet is bolder: it takes E|r|³ to be at most 2.
+        _bet(np.abs(mean_surprise) ** 1.5 / 2, 0.8, MOST_FOR_THE_MEAN),
+        _bet(mean_growth, 0.8, MOST_FOR_THE_MEAN),
+        _saturation(baseline, batch),
+    ]
+    n, m = baseline.known.n, baseline.known.m
+    unasked = r - batch.shortfall @ baseline.theta[:, n : n + m].T  # input that was not applied counts too
+    sizes = (_fleet_energy(batch, each, baseline.P) for each in (halves.x, halves.x_next, batch.split(unasked)))
+    return Returns(np.stack(in_the_order_of_the_findings, axis=1), *sizes)
+
+
+def _halves(baseline: Baseline, batch: Batch, r: Array) -> _Halves:
+    n, block = baseline.known.n, batch.regressors.block
+    x = batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints
+    x_next = batch.x_next - batch.setpoints
+    z, z_mean = batch.split(batch.deviation)
+    doubt = (
+        np.abs(energy(z, baseline.doubt[DEVIATION, :block, :block])),
+        np.abs(energy(np.hstack([z_mean, batch.common]), baseline.doubt[MEAN])),
+    )
+    return _Halves(batch.split(x), batch.split(x_next), batch.split(x_next - r), doubt)
+
+
+def _expected_noise(baseline: Baseline, batch: Batch, halves: _Halves) -> _Noise:
+    n, (doubt, mean_doubt) = baseline.known.n, halves.doubt
+    own, common = batch.blur_effects(baseline.known, baseline.theta)
+    decrease = _fleet_energy(batch, halves.x, baseline.D) + _fleet_energy(batch, halves.predicted, baseline.D)
+    size = _fleet_energy(batch, halves.x, baseline.P) + _fleet_energy(batch, halves.predicted, baseline.P)
+    harmless = HARMLESS * decrease * (decrease / size) + 1e-9 * size + 1e-200
+    energies = np.stack([harmless + doubt.sum(axis=1) / batch.counts / n, harmless + mean_doubt / n])
+    allowance = energies[..., None, None] * baseline.P_inverse[:, None]
+    return _Noise(
+        batch.noise_gains(baseline.known), BLUR * own + baseline.own, BLUR * common + baseline.common, allowance
+    )
+
+
+def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
+    """The mean is taken twice, the second time with outliers weighed down."""
+    W = inverse_by_woodbury(noise.own + noise.allowance[DEVIATION], noise.gains) * batch.valid[..., None, None]
+    r_mean, mean_covariance = weighted_mean(W, r)
+    within, Wg = r - r_mean[:, None], noise.gains @ W
+    g_variance = ((Wg * noise.gains).sum(axis=-1) - energy(Wg, mean_covariance[:, None])).sum(axis=-1)
+    squared = (within * apply(W, within)).sum(axis=-1) / r.shape[-1]
+    limit = np.maximum(OUTLIER, 4 * np.median(squared, axis=1, keepdims=True))
+    r_mean, mean_covariance = weighted_mean(W * tamed(squared, limit)[..., None, None], r)
+    return _Residuals(r - r_mean[:, None], r_mean, mean_covariance, W, g_variance)
+
+
+def _residual_ratios(batch: Batch, residuals: _Residuals, noise: _Noise) -> tuple[Array, Array, Array]:
+    """Normalised innovations squared, r'Σ⁻¹r / n: of each agent, of each along g alone, and of the mean."""
+    n, pull = residuals.mean.shape[-1], apply(residuals.weights, residuals.within)
+    surprise = (residuals.within * pull).sum(axis=-1) / (n * _worth(batch) * SLACK)
+    along_gains = (apply(noise.gains, pull) ** 2).sum(axis=-1) / (SLACK * np.abs(residuals.variance_along_gains) + 1e-9)
+    covariance = residuals.mean_covariance + noise.common + noise.allowance[MEAN]
+    mean_pull = np.linalg.solve(covariance, residuals.mean[..., None])[..., 0]
+    return surprise, along_gains, (residuals.mean * mean_pull).sum(axis=-1) / n
+
+
+def _growth_ratios(
+    baseline: Baseline, batch: Batch, halves: _Halves, residuals: _Residuals, noise: _Noise
+) -> tuple[Array, Array]:
+    """V⁺ against the most that is expected of it: for each agent's deviation, and for the mean."""
+    P, D = baseline.P, baseline.D
+    added = [energy(noise.gains, half).sum(axis=-1) + (noise.own * half).sum(axis=(1, 2))[:, None] for half in P]
+    to_the_mean = (added[MEAN] * batch.valid).sum(axis=1) / batch.counts**2 + (noise.common * P[MEAN]).sum(axis=(1, 2))
+
+    def allowed(half: int, by_noise: Array) -> Array:
+        """The expected V⁺, widened by the drift's standard error and by half of the certified decrease."""
+        reach = np.sqrt(np.abs(energy(halves.predicted[half], P[half]))) + np.sqrt(3 * halves.doubt[half])
+        return np.asarray(reach**2 + by_noise + energy(halves.x[half], D[half]) / 2 + 1e-300)
+
+    spread = energy(halves.predicted[DEVIATION] + residuals.within, P[DEVIATION])
+    mean = energy(halves.x_next[MEAN], P[MEAN])
+    return spread / allowed(DEVIATION, added[DEVIATION]), mean / allowed(MEAN, to_the_mean)
+
+
+def _worth(batch: Batch) -> Array:
+    """k differences from their own mean are worth k − 1 independent ones."""
+    return np.maximum(1 - 1 / batch.counts, 1e-9)[:, None]
+
+
+def _saturation(baseline: Baseline, batch: Batch) -> Array:
+    """The growth of V that is expected from the applied input, and would not be from the one asked for.
+
+    One tick shows that only where V is the whole value: under the paper's model, about setpoints that stand still.
+    """
+    if not (batch.regressors.is_the_papers and batch.shortfall.any()) or batch.setpoints.any():
+        return np.full(batch.ticks, -1.0)
+    known, drift = baseline.known, batch.drift(baseline.theta)
+    X = drift.mT @ baseline.P @ drift
+    X += (known.noise.mT @ (known.shares * baseline.P).sum(axis=0) @ known.noise).sum(axis=0)
+
+    n = known.n
+    applied = batch.masked(batch.deviation)
+    asked, asked_mean = applied.copy(), batch.mean.copy()
+    short, short_mean = batch.split(batch.shortfall)
+    asked[..., n:] += short
+    asked_mean[:, n:] += short_mean
+    wanted = _fleet_energy(batch, (asked, asked_mean), X)
+    wanted = np.maximum(wanted, _fleet_energy(batch, (asked[..., :n], asked_mean[:, :n]), baseline.P))
+    growth = np.clip(_fleet_energy(batch, (applied, batch.mean), X) / wanted, 1e-3, 3.0)
+    return np.asarray(np.log(growth) * SATURATION_WEIGHT)
+
+
+def _fleet_energy(batch: Batch, halves: tuple[Array, Array], form: Array) -> Array:
+    spread = energy(halves[DEVIATION], form[DEVIATION]).sum(axis=1) / batch.counts
+    return np.asarray(spread + energy(halves[MEAN], form[MEAN]) + 1e-300)
+
+
+def _bet(ratio: Array, share: float, most: float) -> Array:
+    return np.asarray(np.minimum(np.log1p(share * (ratio - 1)), most))

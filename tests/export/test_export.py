@@ -1,0 +1,130 @@
+"""The law, taken away. Each form must give the controller's own inputs."""
+
+import ctypes
+import json
+import subprocess
+
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.io import loadmat
+
+import mflqr
+from benchmarks import plants
+from benchmarks.rig import Rig
+from mflqr.commands.folders import held
+from mflqr.export.c_source import as_c
+from mflqr.export.law import WholeLaw
+from mflqr.loop.events import Entry
+from mflqr.store import recording
+from mflqr.store.parts import Parts
+from tests.brokers import tool
+from tests.learning.test_tracking import HEATERS, STEPS
+from tests.processes import free_port
+
+WHOLE = plants.merged(
+    HEATERS,
+    fleet={"classes": list("aaabbb"), "ratings": [1, 2, 1, 1, 3, 1], "states": "room */ \\"},
+    drift={"classes": {"b": {"B1": 1.0}}},
+    learning={"history": 3, "episodes": 2},
+    safety={"input_min": -0.45, "input_max": 0.5},
+    sim={"step": STEPS, "sensor_noise": 0.05},
+)
+PI = plants.merged(
+    HEATERS,
+    start={"F": None, "Kp": 0.3, "Ti": 20},
+    link={"period": 1},
+    learning={"episodes": 0},
+    safety={"input_min": -0.3, "input_max": 0.3},
+)
+
+
+def saved(rig, path):
+    with held(path, rig.problem) as folder:
+        folder.save(rig.loop.supervisor.memory)
+        for line in rig.journal:
+            folder.write(Entry(line))
+    return path
+
+
+def inputs_in_c(folder, ticks):
+    """Each tick is x, the applied input, r and d."""
+    (folder / "law.c").write_text(
+        as_c(WholeLaw.of(folder)) + "int size(void) { return sizeof(mflqr_state); }\n", encoding="utf-8"
+    )
+    flags = "-std=c99 -pedantic -Wall -Wextra -Werror -O1 -shared -fPIC -o law.so law.c"
+    subprocess.run([tool("cc"), *flags.split()], cwd=folder, check=True)
+    library = ctypes.CDLL(str(folder / "law.so"))
+    state, found = ctypes.create_string_buffer(library.size()), []
+    library.mflqr_reset(state)
+    for tick in ticks:
+        found.append(np.zeros((len(tick[0]), 1)))
+        arrays = [None if each is None else np.array(each, dtype=float) for each in tick]
+        library.mflqr_step(state, *(None if each is None else each.ctypes for each in (*arrays, found[-1])))
+    return np.array(found)
+
+
+@pytest.mark.slow
+def test_the_c_gives_the_inputs_of_a_recorded_run_with_classes_history_and_limits(processes, tmp_path):
+    controller = processes.run(plants.merged(WHOLE, link={"url": f"tcp://127.0.0.1:{free_port()}"}), "--ticks", 2500)
+    processes.simulator("problem.toml", "--exit-on-stop")
+    assert controller.finish() == 0
+    law = json.loads(processes.complete("gain", "run").stdout)
+    assert {"F", "F_bar", "H", "classes"} <= law.keys()
+    ticks = [each.fields for each in recording.messages(recording.series(tmp_path / "run/recording")[0], ["/agents"])]
+    found = inputs_in_c(tmp_path / "run", [[tick.get(key) for key in ("x", "applied", "r", "d")] for tick in ticks])
+    recorded = np.array([tick["u"] for tick in ticks[-500:]])
+    assert 0.01 < np.isin(recorded, [-0.45, 0.5]).mean() < 0.9
+    assert_allclose(found[-500:], recorded, rtol=0, atol=1e-9)
+
+    assert processes.complete("gain", "run", "--format", "mat", "--out", "law.mat").returncode == 0
+    stored = loadmat(tmp_path / "law.mat", simplify_cells=True)
+    assert (stored["F"], stored["classes"][1]["name"], stored["inputs"]["names"]) == (law["F"][0][0], "b", "heat")
+
+
+@pytest.mark.parametrize("changes", [{"fleet": {"delay": 2}}, {"safety": {"input_rate": 0.05}}], ids=["delay", "rate"])
+def test_the_c_has_integrators_a_delay_and_a_rate_limit(tmp_path, changes):
+    rig = Rig(plants.merged(PI, sim={"step": STEPS}, **changes))
+    ticks = [rig.run(1).last_tick for _ in range(400)]
+    given = [
+        (*each.gathered[2:4], 21 + (0 * each.view.x if each.view.r is None else each.view.r), each.gathered.d)
+        for each in ticks
+    ]
+    found = inputs_in_c(saved(rig, tmp_path / "run"), given)
+    assert_allclose(found, [tick.u for tick in ticks], rtol=0, atol=1e-12)
+
+
+def test_the_systems_give_the_controllers_inputs(tmp_path):
+    tables = plants.merged(
+        HEATERS, fleet={"delay": 1}, learning={"history": 2, "episodes": 1}, sim={"sensor_noise": 0.1}
+    )
+    rig = Rig(tables).learn()
+    ticks, run = [rig.run(1).last_tick for _ in range(300)], mflqr.open_run(saved(rig, tmp_path / "run"))
+    assert run.system().input_labels == ["room", "room setpoint", "outdoors", "one"]
+    signals = np.array([np.hstack([tick.view.x, 0 * tick.view.x, tick.view.d, np.ones((6, 1))]) for tick in ticks])
+    mean = signals.mean(axis=1)
+    parts = (("mean", mean), ("deviation", signals[:, 0] - mean))
+    u = sum(control.forced_response(run.system(part), inputs=given.T).outputs for part, given in parts)
+    assert_allclose(u.ravel()[-50:], [tick.u[0, 0] for tick in ticks[-50:]], atol=1e-8)
+
+
+@pytest.mark.parametrize(("F_bar", "words"), [(0, "does not need the fleet's mean"), (-5, "gain on room is in F_bar")])
+def test_it_says_when_the_law_needs_the_mean(tmp_path, F_bar, words):
+    law = mflqr.open_run(saved(Rig(plants.merged(HEATERS, start={"F_bar": F_bar})), tmp_path / "run")).law
+    assert (law["needs_mean"], words in law["note"]) == (bool(F_bar), True)
+
+
+@pytest.mark.parametrize("limit", [0, 10**6])
+def test_a_size_limit_drops_the_oldest_parts_and_keeps_those_around_an_alarm(tmp_path, limit):
+    parts, rng = Parts(tmp_path / "recording", 50_000, limit, recording.schemas("x", "u", "")), np.random.default_rng(0)
+    for number in range(600):
+        parts.make_room()
+        parts.add("/notice", number, {"text": rng.bytes(3000).hex()})
+        if number == 100:
+            parts.mark_alarm()
+    parts.close()
+    kept = [each.time for each in recording.messages(recording.files(tmp_path / "recording"), ["/notice"])]
+    assert {*range(95, 106), *range(550, 600)} <= set(kept)
+    assert (0 in kept) == (len(kept) == 600) == (not limit)
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*.mcap")) <= (limit or np.inf)

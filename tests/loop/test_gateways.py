@@ -1,0 +1,178 @@
+"""A fleet behind gateways."""
+
+import re
+import signal
+
+import msgpack
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mflqr
+from benchmarks import plants
+from benchmarks.gateway_rig import GatewayRig
+from benchmarks.parts import Fleet
+from benchmarks.rig import Rig
+from mflqr.loop.events import Frames, Order
+from mflqr.loop.gateways.codec import SUMS
+from mflqr_protocol import Frame
+from tests.bench import state
+from tests.learning.test_classes import MOTORS, last_law
+from tests.processes import free_port, journal, wait_for
+from tests.safety.test_running import BEST_FOR_CARTS, carts, one_of, said
+
+REALTIME = {"clock": "realtime", "period": 0.02, "patience": 5}
+HELD = {  # two classes, a PI start, a history, a delay, a measured load, limits and a setpoint step
+    "fleet": {"agents": 6, "classes": ["a", "b"] * 3, "hold": "x1", "delay": 1, "disturbances": ["sun"]},
+    "cost": {"Q": 1, "R": 0.1, "Q_bar": 2},
+    "start": {"Kp": 0.3, "Ti": 20, "F_bar": -0.1},
+    "link": {"period": 1},
+    "learning": {"history": 2, "probe": 0},
+    "safety": {"input_min": -0.5, "input_max": 0.5},
+    "drift": {"A1": 0.9, "B1": 0.5, "A1_bar": 0.05},
+    "sim": {"noise": 0.1, "step": [{"tick": 30, "setpoints": 2, "first": 1, "agents": 3}]},
+}
+
+
+def test_with_no_probes_every_input_and_cost_is_that_of_one_controller():
+    direct, behind = Rig(HELD), GatewayRig(HELD, 3)
+    for _ in range(100):
+        sent, level = direct.run(1).last_tick.u, direct.loop.supervisor.cost_level
+        if direct.last_tick.tick == 0:
+            behind.run(1)
+        assert_allclose(behind.run(1).last_tick.u, sent, atol=1e-12)
+        assert behind.loop.supervisor.cost_level == pytest.approx(level)
+    assert_allclose(behind.loop.supervisor.memory.setpoints, direct.loop.supervisor.memory.setpoints)
+
+
+@pytest.mark.parametrize(("agents", "gateways"), [(30, 3), (3000, 4)])
+def test_they_learn_the_optimum_and_all_change_gain_on_one_tick(agents, gateways):
+    rig, policies = GatewayRig(plants.paper(agents, learning={"episodes": 3}), gateways), {}
+    receive = rig.devices.receive
+
+    def note_the_policy(frame):
+        answer = msgpack.unpackb(frame.payload)
+        policies.setdefault(answer["tick"], set()).add(answer["policy"])
+        receive(frame)
+
+    rig.devices.receive = note_the_policy
+    assert rig.learn().gain_error() < 1e-2
+    assert {len(each) for each in policies.values()} == {1}
+    assert len(set.union(*policies.values())) > 1
+
+
+def test_classes_that_span_the_gateways_get_their_own_gains():
+    rig = GatewayRig(plants.merged(MOTORS, learning={"episodes": 4}), 2).learn()
+    for name, best in mflqr.solve(mflqr.define(**MOTORS)).classes.items():
+        assert_allclose(last_law(rig)[name]["F"], best["F"], rtol=0.15)
+
+
+def test_an_odd_device_is_named_and_the_rest_get_their_gain():
+    composed = carts(**one_of(30, 27, 4))
+    rig = GatewayRig(composed.tables, 3, Fleet(composed.design)).run(700)
+    assert "agent 27 " in said(rig, "set aside")[0]
+    assert_allclose(rig.gain[0], BEST_FOR_CARTS, rtol=0.1)
+
+
+def test_classes_are_found_through_gateways():
+    composed = carts(agents=12, strengths=np.resize([1.0, 4.0], (12, 1)))
+    rig = GatewayRig(composed.tables, 2, Fleet(composed.design)).run(1200)
+    assert sorted(each["agents"] for each in last_law(rig).values()) == [6, 6]
+    assert said(rig, "proven")
+
+
+def test_a_frozen_device_beyond_the_shown_ones_is_let_go():
+    rig = GatewayRig(plants.paper(1200, link=REALTIME, sim={"block": 1000}), 2).run(30)
+    states, frozen = rig.plant.states, rig.plant.states()[1100].copy()
+    rig.plant.states = lambda: np.where(np.arange(1200)[:, None] == 1100, frozen, states())
+    assert said(rig.run(40), "set aside") == ["agent 1100: the reading of x1 is frozen; let go until it moves"]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(restarts):
+    tables = plants.merged(
+        HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning={"windows_per_episode": 99}
+    )
+    rig = GatewayRig(
+        tables | {"safety": {}, "sim": {"noise": 1e-4, "load": -0.5, "fallback": "zero", "watchdog": 99}}, 3
+    )
+    step, applied = rig.plant.step, []
+    rig.plant.step = lambda u: applied.append(u[:, 0].copy()) or step(u)
+    rig.run(300).cut_off.add(2)
+    rig.run(30)
+    assert (applied[303][4:] == applied[299][4:]).all()
+    assert not applied[306][4:].any()
+    assert (applied[-1][:4] > 0.9).all()
+    assert "the gateway of agents 4 to 5 is no longer heard" in rig.notices
+    rig.cut_off.clear()
+    if restarts:
+        rig.restart(2)
+    rig.run(300)
+    assert applied[330][4] == pytest.approx(0.2 * applied[334][4], rel=0.5)
+    assert_allclose(applied[-1], 1, atol=0.02)
+    assert [change.mode for change in rig.modes] == ["learning"]
+
+
+def test_orders_reach_the_devices():
+    rig = GatewayRig(plants.merged(HELD, link=REALTIME, start={"Ti": 0.4}, sim={"step": [], "noise": 0.01}), 3).run(5)
+    rig.feed(Order("setpoint", [0, 1.0, [5]]))
+    rig.run(300).restart(2)
+    assert_allclose(rig.run(200).plant.states()[:, 0], [0, 0, 0, 0, 0, 1], atol=0.1)
+    rig.pass_down(rig.feed(Order("stop")))
+    assert not rig.run(2).devices.driven
+    rig.feed(Order("clear"))
+    assert rig.run(2).devices.driven
+
+
+def test_a_damaged_message_or_a_stray_device_is_refused_and_the_run_goes_on():
+    rig, rng, kept = (
+        GatewayRig(plants.merged(HELD, link=REALTIME, learning={"probe": 0.1}), 2),
+        np.random.default_rng(0),
+        [],
+    )
+    feed = rig.feed
+    rig.feed = lambda event: kept.extend(getattr(event, "frames", [])) or feed(event)
+    rig.run(40)
+    assert "behind gateways" in msgpack.unpackb(feed(Frames([state(40, [0])]))[0].payload)["reason"]
+    body = msgpack.unpackb(kept[-1].payload[len(SUMS) :]) | {"tick": 40}
+    for part in (body, body["step"], body["cost"], body["shown"], body["means"], body["step"]["sample"]):
+        for key, value in list(part.items()):
+            part[key] = [[], "text", -1.5, b"\1" * 3][rng.integers(4)] if not isinstance(value, str | float) else []
+            refused = rig.loop.counts["malformed"]
+            feed(Frames([Frame(b"\1", SUMS + msgpack.packb(body))]))
+            assert rig.loop.counts["malformed"] == refused + 1 or key in ("counted", "valid", "fresh", "has_u"), key
+            part[key] = value
+    assert rig.run(5).last_tick.tick == 43
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clock", ["lockstep", "realtime", "controller"])
+def test_as_processes_with_ctl_a_restart_and_a_replay(processes, tmp_path, wire, clock):
+    link = {"url": wire.url, "clock": clock, "period": 0.02, "patience": 25}
+    controller = processes.run(
+        plants.paper(link=link, learning={"windows_per_episode": 4, "episodes": None}, sim={"pace": 100})
+    )
+    urls = {first: f"tcp://127.0.0.1:{free_port()}" for first in (0, 15)}
+
+    def gateway(first):
+        return processes.controller(
+            "gateway", "problem.toml", "--devices", urls[first], "--first", first, "--agents", 15
+        )
+
+    gateways = [gateway(first) for first in urls]
+    processes.simulator("problem.toml", *(f"--gateway={first}={url}" for first, url in urls.items()))
+    controller.expect("  certified")
+    gateways[1].finish(signal.SIGKILL)
+    gateway(15).expect("the controller drives")
+    lines = len(journal(tmp_path / "run"))
+    wait_for(lambda: len(journal(tmp_path / "run")) > lines)
+    assert processes.complete("ctl", "run", "stop").returncode == 0
+    gateways[0].expect("an operator stopped the run")
+    controller.finish(signal.SIGTERM)
+    assert "The replay matches" in processes.complete("replay", "run").stdout
+
+
+def test_the_demo_needs_no_broker(processes):
+    done = processes.complete("demo", "--gateways", 4)
+    assert (done.returncode, done.stderr, done.stdout.count("A gateway serves")) == (0, "", 4)
+    assert float(re.search(r"‖₂ = (\S+)", done.stdout)[1]) < 1e-2

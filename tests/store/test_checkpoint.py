@@ -1,0 +1,63 @@
+"""The checkpoint's format, and its migration from what the first release really wrote."""
+
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from mflqr.store import checkpoint
+
+STORED = Path(__file__).parents[1] / "stored"
+VERSION_1 = [STORED / "1/checkpoint.msgpack", *sorted((STORED / "checkpoints-1").iterdir())]
+
+
+def arrays_in_file(stored):
+    if isinstance(stored, msgpack.ExtType):
+        return [msgpack.unpackb(stored.data)[2]]
+    if isinstance(stored, dict | list):
+        return [a for part in (stored.values() if isinstance(stored, dict) else stored) for a in arrays_in_file(part)]
+    return []
+
+
+def arrays_in_memory(value):
+    if isinstance(value, np.ndarray):
+        return [value.tobytes()]
+    value = list(value.values()) if isinstance(value, dict) else value
+    parts = [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else value
+    return [a for part in parts for a in arrays_in_memory(part)] if isinstance(parts, list | tuple) else []
+
+
+def numbers(stored):
+    return np.frombuffer(*arrays_in_file(stored))
+
+
+def records(record):
+    return [record, *(each for inner in record.records.values() for each in records(inner))]
+
+
+@pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
+def test_version_1_opens_with_all_that_was_learned(path):
+    old, memory = msgpack.unpackb(path.read_bytes())["memory"], checkpoint.unpacked(path.read_bytes())
+    learned, pool, estimate = old["knowledge"], memory.knowledge.pools[0], memory.knowledge.estimates[0]
+    unchanged = [learned[key] for key in ("moments", "noise_sums", "folded_noise")]
+    assert set(arrays_in_file(unchanged)) <= set(arrays_in_memory(memory.knowledge))
+    assert estimate.ticks == learned["estimate"]["ticks"]
+    assert (pool.sums.ticks if pool.sums else 0) + (pool.loose.ticks if pool.loose else 0) == estimate.ticks
+    terms = numbers((learned["lagged"] or learned["estimate"])["theta"])
+    assert sorted(estimate.plant[estimate.plant != 0]) == sorted(terms[terms != 0])
+    if pool.sums is not None:
+        assert pool.sums.gram.counts.tolist() == numbers(learned["history"]["count"]).tolist()
+    if pool.sums is not None and learned["lagged"] is None:
+        assert pool.sums.information.sum() == pytest.approx(numbers(learned["pool"]["sums"]["information"]).sum())
+    assert arrays_in_memory([memory.K, memory.earlier]) == arrays_in_file([old["K"], old["earlier"]])
+    assert (memory.episodes, memory.jobs) == (old["episodes"], old["jobs"])
+    again = checkpoint.unpacked(checkpoint.packed(memory))
+    assert arrays_in_memory(again) == arrays_in_memory(memory)
+
+
+def test_the_format_has_a_key_for_every_attribute_but_the_certificate():
+    for record in records(checkpoint.RUN):
+        stored = {record.attributes.get(key, key) for key in (*record.values, *record.records)}
+        assert stored == {field.name for field in fields(record.kind)} - {"baseline"}
