@@ -32,7 +32,8 @@ from mflqr.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via
 
-REPEAT = 0.2  # seconds after which sums in lockstep, or a request for ticks, are sent again
+SLOWEST_TICK = 1.0  # seconds; a longer one in lockstep was a pause
+REPEAT = 0.2  # seconds, beyond two ticks, after which sums in lockstep, or a request for ticks, are sent again
 NOBODY = Turn(np.zeros(0, dtype=np.intp), 0, None, None)
 
 
@@ -61,6 +62,7 @@ class Gateway:
         self._summer = Summer(setup, self._memory, self._health, self.counts)
         self._turn: tuple[int, Turn] = -2, NOBODY  # after the tick whose command named it
         self._law: Law | None = None
+        self._tick_seconds, self._closed_at = setup.timing.period, -inf
         self._newest_sums, self._repeat_at = b"", -inf
         self._missed, self._drives, self._last_words = 0, False, ""
 
@@ -115,6 +117,8 @@ class Gateway:
         after, turn = self._turn
         view = station.read(gathered, now, turn=turn if after == gathered.tick - 1 else NOBODY)
         self._newest_sums = self._codec.encode(self._summer.sums(gathered, view, station.feedback))
+        if self._setup.timing.lockstep:  # its pace is that of the slowest process
+            self._tick_seconds, self._closed_at = min(now - self._closed_at, SLOWEST_TICK), now
         self._send_up(self._newest_sums, now)
         self._missed = self._missed + 1 if was_open else 0
         if self._missed and self._missed % max(self._setup.timing.patience, 1) == 0:
@@ -132,7 +136,7 @@ class Gateway:
         message = self._setup.codec.read(frame)
         if isinstance(message, Tick):
             self._replies.ask_for(message.tick)
-            self._repeat_at = now + self._setup.timing.period + REPEAT
+            self._repeat_at = now + REPEAT + 2 * self._tick_seconds
         elif isinstance(message, Stop):
             self._stop(message.reason, now)
         elif isinstance(message, Error):
@@ -190,7 +194,7 @@ class Gateway:
 
     def _send_up(self, payload: bytes, now: float) -> None:
         self._up(payload)
-        self._repeat_at = now + REPEAT + self._setup.timing.period * (not self._setup.timing.lockstep)
+        self._repeat_at = now + REPEAT + 2 * self._tick_seconds
 
     def _say(self, text: str) -> None:
         if text != self._last_words:
