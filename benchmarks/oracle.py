@@ -67,7 +67,7 @@ def gain_of(line):
 
 
 class WrittenLaw:
-    """The law on a line of the journal, as docs/law.md writes it, for one class with no integrator or delay."""
+    """A journal line's law, as docs/reference/law.md writes it, for one class with no integrator or delay."""
 
     def __init__(self, line):
         self._line, self._past, self._averages = line, None, None

@@ -1,4 +1,4 @@
-"""The table of docs/speed.md. Each row is measured in turns with its baseline. Name parts to run only those."""
+"""The table of docs/evidence/speed.md. Each row is timed in turns with its baseline. Name parts to run only those."""
 
 import subprocess
 import sys

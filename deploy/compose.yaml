@@ -1,4 +1,4 @@
-# The controller, its broker and Prometheus. docs/deployment.md says what ./site must hold.
+# The controller, its broker and Prometheus. docs/reference/deployment.md says what ./site must hold.
 services:
   broker:
     image: eclipse-mosquitto:2

@@ -1,4 +1,4 @@
-"""The library's public functions. docs/library.md shows them in use."""
+"""The library's public functions. docs/reference/library.md shows them in use."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-/* The protocol's messages for one agent, on msgpack-c. docs/protocol.md is their reference. */
+/* The protocol's messages for one agent, on msgpack-c. docs/reference/protocol.md is their reference. */
 #ifndef WIRE_H
 #define WIRE_H
 

@@ -1,4 +1,4 @@
-"""An islanded microgrid: a diesel generator, load, PV and a fleet of batteries. docs/microgrid.md has its equations.
+"""An islanded grid: a diesel generator, load, PV and batteries. docs/reference/microgrid.md has its equations.
 
 An agent's states are the bus frequency (Hz), its power (kW, positive when it discharges) and its
 charge (%). Its input is its power setpoint (kW). The governor is hidden, and so are the load

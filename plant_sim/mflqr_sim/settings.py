@@ -70,7 +70,7 @@ class MakeTable(Table):
 
 
 class MicrogridTable(Table):
-    """docs/microgrid.md gives the source of each default. Powers are in kW, energies in kWh and times in seconds."""
+    """docs/reference/microgrid.md explains each. Powers are in kW, energies in kWh and times in seconds."""
 
     frequency: Positive = 50.0  # Hz
     generator: Positive = 1000.0

@@ -1,4 +1,4 @@
-"""The messages of protocol version 1. docs/protocol.md is their reference."""
+"""The messages of protocol version 1. docs/reference/protocol.md is their reference."""
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum

@@ -23,7 +23,7 @@ from tests.processes import free_port
 from tests.wires import Wire
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-DEPLOYMENT = DEPLOY.parent / "docs/deployment.md"
+DEPLOYMENT = DEPLOY.parent / "docs/reference/deployment.md"
 
 
 def passes(*command, **options):

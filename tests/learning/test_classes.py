@@ -60,7 +60,7 @@ def lifted_optimum(tables, labels):
 
 
 def written_out(classes, labels):
-    """The law of docs/law.md, as one matrix on the states of all agents."""
+    """The law of docs/reference/law.md, as one matrix on the states of all agents."""
     K = 0.0
     for name, gain in classes.items():
         member = (np.array(labels) == name) * 1.0

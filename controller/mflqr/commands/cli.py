@@ -230,7 +230,7 @@ def report(
 @app.command()
 def init(
     file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
-    example: Annotated[str, Option(help="starter, or a demo's: paper, microgrid, makes, feeder or andes.")] = "starter",
+    example: Annotated[str, Option(help="starter, inverters, or the name of a demo.")] = "starter",
     log: Annotated[Path | None, Option("--from", help="Describe the fleet in this log.", metavar="LOG")] = None,
     inputs: Annotated[list[str] | None, Option("--input", help="A signal of that log that is an input.")] = None,
     period: Annotated[float | None, Option(min=1e-9, help="Seconds in a tick. Default: as in that log.")] = None,

@@ -22,7 +22,7 @@ from mflqr.theory.model import Array, Mask
 STATE_LAGS, INPUT_LAGS = 2, 4  # of the ARX model; the inputs' reach covers a delay of three ticks that is not declared
 LEAST_AGENTS = 3  # of two that differ, neither is the odd one
 LEAST_TICKS = 30
-FITTED_AGENTS = 128
+FITTED_AGENTS = 128  # the common model needs no more, and the rest are only held against it
 MEMORY = 400  # probed ticks, over which earlier evidence fades to 1/e
 REPLACING = 4.0  # new evidence of a quarter of the old's weight is enough for that
 

@@ -192,7 +192,7 @@ class _Solution:
     """The most probable Π for one choice of terms, priors and κ."""
 
     def __init__(self, row: _Row, free: Mask, ridge: Array, pole: float | None, load: float) -> None:
-        self._row, self._pole, self._ridge = row, pole, ridge[free]
+        self._row, self._ridge = row, ridge[free]
         products, given = row.products, row.given
         if pole is None:
             self._weighted, offset = products[free], given

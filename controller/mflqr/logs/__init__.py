@@ -1,1 +1,1 @@
-"""Logs from elsewhere, as CSV. docs/logs.md is their reference."""
+"""Logs from elsewhere, as CSV. docs/reference/logs.md is their reference."""

@@ -1,4 +1,4 @@
-"""The lines of the journal. docs/runs.md describes their fields."""
+"""The lines of the journal. docs/reference/runs.md describes their fields."""
 
 from dataclasses import asdict
 from typing import Any

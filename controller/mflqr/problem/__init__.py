@@ -1,1 +1,1 @@
-"""Problem files. docs/problem-file.md is their reference."""
+"""Problem files. docs/reference/problem-file.md is their reference."""

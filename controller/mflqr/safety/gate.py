@@ -19,7 +19,7 @@ CAUTIOUS_RADII = (
     0.5,
 )  # tried when the gain in use is in doubt and the optimum has too little margin
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
-COST_DRAWS = 40
+COST_DRAWS = 40  # a mean needs fewer plants than the tail that stability is judged by
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 
 

@@ -7,7 +7,7 @@ from mflqr.theory.model import Array, Known, diagonal
 FIRST_TICKS = 8  # that set the usual size; a plant that starts from rest needs a few to reach it
 SUSPICIOUS = 3.0**2  # a rise in cost that calls for an early look at the data
 PLAIN = 10.0**2  # a rise that a wandering load is unlikely to explain
-RUNAWAY = 1000.0**2
+RUNAWAY = 1000.0**2  # a thousandfold state; the bursts of a stable loop under multiplicative noise stay below it
 
 
 class GrowthGuard:

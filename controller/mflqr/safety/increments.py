@@ -29,7 +29,7 @@ FINDINGS = (
     "the fleet's mean grows faster than certified",
     "the state grows because inputs are saturated or not applied",
 )
-RESIDUAL_TESTS = [0, 1, 3]
+RESIDUAL_TESTS = [0, 1, 3]  # the places in FINDINGS of those that look at residuals
 HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
 SLACK = 1.1  # on the variance of the noise
 BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once

@@ -31,6 +31,7 @@ from mflqr.safety.runaway import (
 from mflqr.safety.steps import Steps
 from mflqr.theory.model import DEVIATION, Array, energy
 
+# A healthy plant passes the first about once in e¹⁶, or 9 million, ticks. The second is for a state that has grown.
 THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
 GREW = 1.5  # times the usual V; a change under which the state stays smaller is left to the learner

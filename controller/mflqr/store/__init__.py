@@ -1,1 +1,1 @@
-"""A run's folder and its formats, read and written. docs/runs.md is their reference."""
+"""A run's folder and its formats, read and written. docs/reference/runs.md is their reference."""

@@ -1,4 +1,4 @@
-"""What a run has learned, as bytes. docs/runs.md describes the format.
+"""What a run has learned, as bytes. docs/reference/runs.md describes the format.
 
 The format is the table of records below, and not the classes: each stored key names the attribute that it fills.
 So a class or an attribute can be renamed without changing a file. A key may be added if its attribute has a default.

@@ -1,4 +1,4 @@
-"""The folder that a run writes, and carries on from. docs/runs.md lists its files."""
+"""The folder that a run writes, and carries on from. docs/reference/runs.md lists its files."""
 
 import json
 import os

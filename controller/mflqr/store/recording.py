@@ -1,4 +1,4 @@
-"""Read a recording: MCAP files of JSON messages with JSON schemas. docs/runs.md lists the topics.
+"""Read a recording: MCAP files of JSON messages with JSON schemas. docs/reference/runs.md lists the topics.
 
 Each start of the controller writes a new series of parts, NNNN-NNNN.mcap. `store.parts` writes them.
 """

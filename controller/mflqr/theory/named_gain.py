@@ -1,4 +1,4 @@
-"""A gain as named matrices, the way that the journal and `mflqr solve` give it. docs/law.md explains each."""
+"""A gain as named matrices, the way that the journal and `mflqr solve` give it. docs/reference/law.md explains each."""
 
 from typing import Any
 

@@ -1,0 +1,39 @@
+"""The picture of docs/how-it-works.md: one run on the starter problem, with its phases."""
+
+import numpy as np
+
+from benchmarks import campaign, plants
+from benchmarks.rig import Rig
+from mflqr.examples import example
+
+TICKS = 1100
+
+
+def main():
+    rig, costs, pyplot = (
+        Rig(plants.merged(plants.read(example("starter")), learning={"episodes": 1}, sim={"initial_spread": 0.1})),
+        [],
+        campaign.pyplot(),
+    )
+    for _ in range(TICKS):
+        costs.append(rig.run(1).loop.supervisor.cost_level)
+    certified, proven = (
+        next(line["tick"] for line in rig.journal if line["verdict"] == word) for word in ("certified", "proven")
+    )
+    figure, axes = pyplot.subplots(figsize=(8, 3.2))
+    axes.plot(np.arange(TICKS), costs, color="#1f4e79", linewidth=1)
+    phases = (
+        ("your gain,\nwith probes", 0, certified),
+        ("the trial: steps, and then\nboth gains in turn", certified, proven),
+        ("the proven gain", proven, TICKS),
+    )
+    for (name, start, end), colour in zip(phases, ("#fdf0d5", "#e3ecf7", "#e2f2e2"), strict=True):
+        axes.axvspan(start, end, color=colour, zorder=0)
+        axes.text((start + end) / 2, 0.96, name, ha="center", va="top", transform=axes.get_xaxis_transform())
+    axes.set_xticks([0, certified, proven, TICKS], ["0", f"{certified}\ncertified", f"{proven}\nproven", TICKS])
+    axes.set(xlabel="tick", ylabel="measured cost of a tick", xlim=(0, TICKS), ylim=(0, 1.4 * max(costs)))
+    figure.savefig(campaign.FIGURES / "path.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()
