@@ -6,26 +6,21 @@ from benchmarks import campaign, plants
 from benchmarks.rig import Rig
 from mflqr.examples import example
 
-TICKS = 1100
+TICKS = 1500
 
 
 def main():
-    rig, costs, pyplot = (
-        Rig(plants.merged(plants.read(example("starter")), learning={"episodes": 1}, sim={"initial_spread": 0.1})),
-        [],
-        campaign.pyplot(),
-    )
+    rig, costs = Rig(plants.merged(plants.read(example("starter")), sim={"initial_spread": 0.1})), []
     for _ in range(TICKS):
         costs.append(rig.run(1).loop.supervisor.cost_level)
-    certified, proven = (
-        next(line["tick"] for line in rig.journal if line["verdict"] == word) for word in ("certified", "proven")
-    )
+    ticks = {line["verdict"]: line["tick"] for line in reversed(rig.journal)}  # the first of each
+    certified, proven, pyplot = ticks["certified"], ticks["proven"], campaign.pyplot()
     figure, axes = pyplot.subplots(figsize=(8, 3.2))
     axes.plot(np.arange(TICKS), costs, color="#1f4e79", linewidth=1)
     phases = (
         ("your gain,\nwith probes", 0, certified),
         ("the trial: steps, and then\nboth gains in turn", certified, proven),
-        ("the proven gain", proven, TICKS),
+        ("the proven gain,\nand further episodes", proven, TICKS),
     )
     for (name, start, end), colour in zip(phases, ("#fdf0d5", "#e3ecf7", "#e2f2e2"), strict=True):
         axes.axvspan(start, end, color=colour, zorder=0)

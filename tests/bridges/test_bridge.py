@@ -185,6 +185,7 @@ def test_numbers_as_devices_write_them():
     assert rendered('{"value": {value:d}}', -2.6) == ('{"value": -3}', -3)
 
 
+@pytest.mark.slow
 def test_commissioning_tells_a_reversed_a_dead_and_a_held_device(site, processes, tmp_path):
     site.with_devices("modbus", agents=5)
     drive = site.tanks.drive

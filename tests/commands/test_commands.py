@@ -96,6 +96,7 @@ def test_a_signal_sends_stop_and_leaves_no_process(processes, tmp_path, number):
     assert "Traceback" not in controller.output
 
 
+@pytest.mark.slow
 def test_it_learns_in_real_time(processes, tmp_path):
     link = {"url": f"tcp://127.0.0.1:{free_port()}", "clock": "realtime", "period": 0.01}
     tables = plants.paper(link=link, learning={"episodes": 2, "windows_per_episode": 10})

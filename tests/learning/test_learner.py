@@ -111,6 +111,7 @@ def test_one_agent_is_a_fleet_too():
     assert Rig({**tables, "learning": {"episodes": 3, "probe": 1}}).learn().gain_error() < 0.02
 
 
+@pytest.mark.slow
 def test_a_large_plant_is_weighed_by_size():
     n, m = 14, 4
     assert n * (2 * (n + m) + 1) > pool.MOST_UNKNOWNS

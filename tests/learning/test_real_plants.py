@@ -92,6 +92,7 @@ def test_a_declared_delay_is_made_up_for(delay, reports):
         ({"noise_memory": 0.99, "common_noise": 0.05}, "slow load"),
     ],
 )
+@pytest.mark.slow
 def test_a_misfit_is_named_and_corrected_for(sim, word):
     run = mismatch.run(0, sim)
     assert word in run["word"]
@@ -138,6 +139,7 @@ def test_a_state_space_system_in_either_kind_of_time():
             mflqr.define(cost=cost, drift=drift, link={"period": period} if period else {})
 
 
+@pytest.mark.slow
 def test_the_example_of_ones_own_plant(processes, tmp_path):
     url = f"ipc://{tmp_path}/link"
     controller = processes.controller("run", EXAMPLES / "heaters.toml", "--link", url, "--out", "run", "--ticks", 1000)

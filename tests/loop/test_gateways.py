@@ -1,7 +1,9 @@
 """A fleet behind gateways."""
 
+import json
 import re
 import signal
+import urllib.request
 
 import msgpack
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import plants
+from benchmarks import plants, scale
 from benchmarks.gateway_rig import GatewayRig
 from benchmarks.parts import Fleet
 from benchmarks.rig import Rig
@@ -172,7 +174,50 @@ def test_as_processes_with_ctl_a_restart_and_a_replay(processes, tmp_path, wire,
     assert "The replay matches" in processes.complete("replay", "run").stdout
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_broker(processes):
     done = processes.complete("demo", "--gateways", 4)
     assert (done.returncode, done.stderr, done.stdout.count("A gateway serves")) == (0, "", 4)
     assert float(re.search(r"‖₂ = (\S+)", done.stdout)[1]) < 1e-2
+
+
+@pytest.mark.slow
+def test_the_page_and_the_report_work_for_more_agents_than_are_shown(processes):
+    url, devices = (f"tcp://127.0.0.1:{free_port()}" for _ in range(2))
+    controller = processes.run(plants.paper(1500, link={"url": url}, learning={"episodes": None}), "--page", 0)
+    page = re.search(r"http://[^#]*", controller.output)[0]
+    processes.controller("gateway", "problem.toml", "--devices", devices)
+    processes.simulator("problem.toml", "--link", devices)
+    controller.expect("  certified")
+    assert processes.complete("ctl", "run", "let-go", 1400).returncode == 0
+
+    def get(path):
+        return json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{page}api/{path}"))
+
+    health = wait_for(lambda: (now := get("devices"))["health"][1400] != "0" and now)
+    assert health["names"][int(health["health"][1400])] == "released"
+    assert health["health"].count("0") == 1499
+    assert np.isfinite(get("series?since=0&agent=7")["inputs"][0]["value"][-1])
+    assert controller.finish(signal.SIGTERM) == processes.complete("report", "run").returncode == 0
+
+
+@pytest.mark.slow
+def test_on_a_cluster_all_are_back_soon_after_each_kind_of_kill():
+    for victim, ((carried_on, seconds, is_kept),) in scale.kills(times=1).items():
+        assert (carried_on, seconds < 5, is_kept) == (True, True, True), victim
+
+
+@pytest.mark.slow
+def test_both_of_its_links_take_keys(processes):
+    for name in ("controller", "gateway", "device"):
+        processes.complete("keys", name)
+
+    def keys(own, peer):
+        return {"key_file": f"{own}.key_secret", "peer_keys": f"{peer}.key"}
+
+    url, devices = (f"tcp://127.0.0.1:{free_port()}" for _ in range(2))
+    own = {"security": keys("gateway", "controller"), "devices_security": keys("gateway", "device")}
+    link = {"url": url, "security": keys("controller", "gateway")}
+    processes.run(plants.paper(link=link, gateway=own, sim={"security": keys("device", "gateway")}))
+    processes.controller("gateway", "problem.toml", "--devices", devices)
+    assert processes.simulator("problem.toml", "--link", devices).expect("the controller drives")

@@ -22,6 +22,7 @@ HELLO = Frame(b"0", b"\x83\xa1v\x01\xa4type\xa5hello\xa5first\x00")
 FRAMES = [HELLO, Frame(b"0", b"junk"), state(0, [np.nan] * 4), state(0, [1] * 4), state(0, [1] * 4), state(1, [2] * 4)]
 
 
+@pytest.mark.slow
 def test_it_proposes_the_optimum_with_an_honest_saving():
     proposed, errors, covered, _ = np.transpose([shadow.judged(seed, 1.0) for seed in range(4)])
     assert proposed.all()

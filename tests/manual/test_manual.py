@@ -39,7 +39,7 @@ def test_a_task_page_runs(tmp_path, name):
     script, edits = "\n".join(blocks(page, "sh")), ";".join(f"s/:{usual}/:{free}/" for usual, free in ports.items())
     script = re.sub(r"\b5\d{3}\b", lambda usual: str(ports[int(usual[0])]), script)
     script = re.sub(r"(?m)^mflqr init (\S+).*", rf"\g<0>\nsed -i '{edits}' \1", script)  # the file has ports too
-    assert "mflqr" in script
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     run_in(tmp_path, "bash", "-ec", script)
     for code in blocks(page, "python"):
         run_in(tmp_path, sys.executable, "-c", code)

@@ -132,6 +132,7 @@ def test_json_is_answered_in_kind_and_a_retained_state_is_not(processes):
         assert json.loads(watcher.next().payload)["online"]
 
 
+@pytest.mark.slow
 def test_the_demo_brings_its_own_broker(processes):
     done = processes.complete("demo", "--link", "mqtt")
     assert (done.returncode, done.stderr) == (0, "")

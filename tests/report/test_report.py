@@ -11,6 +11,7 @@ from tests.browser import chromium
 NAMES = ["<script>document.title='x'</script>", "$\\frac{a$ & <b>", "温度"]
 
 
+@pytest.mark.slow
 def test_a_run_in_progress_in_a_browser(processes, tmp_path):
     link = {"url": f"ipc://{tmp_path}/link", "clock": "realtime", "period": 0.01}
     tables = plants.forgiving(fleet={"states": NAMES}, link=link, learning={"windows_per_episode": 4})

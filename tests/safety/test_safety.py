@@ -97,6 +97,7 @@ def test_a_destabilising_change_is_caught_and_dealt_with(seed):
     assert max(run["radii"]) < 1
 
 
+@pytest.mark.slow
 def test_slow_drift_is_tracked_without_an_alarm():
     count, tracked, untracked = alarms.drift_run(0, 3000)
     assert count == 0

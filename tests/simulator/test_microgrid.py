@@ -93,6 +93,7 @@ def test_an_independent_client_reads_and_drives_the_devices(processes, tmp_path)
     wait_for(lambda: meter.read() or abs(meter.W.cvalue - 3000) < 300)
 
 
+@pytest.mark.slow
 def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed(processes, tmp_path):
     tables = plants.merged(SMALL, sim={"microgrid": QUICK})
     devices, _, bridge = sunspec.start(processes, tables)

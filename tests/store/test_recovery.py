@@ -78,6 +78,7 @@ def test_a_checkpoint_holds_all_that_later_learning_needs():
     assert rig.learn().journal == Rig(plants.paper(learning={"episodes": 2})).learn().journal
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     tables = plants.from_the_optimum(plants.paper(link={"url": f"ipc://{tmp_path}/link"}, learning=SHORT))
     folder = tmp_path / "run"

@@ -30,7 +30,10 @@ SILENCE, SILENT_PERIODS = 5.0, 15  # the default wait for a fallback, and for a 
 
 def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
     problem, console = read_fleet(file), new_console()
-    survey, url = Survey(problem.setup), url or problem.tables.link.url
+    survey, url = (
+        Survey(problem.setup, bool(problem.tables.bridge or problem.tables.sunspec)),
+        url or problem.tables.link.url,
+    )
     if ask and problem.setup.timing.clock != "controller":
         raise RunError('--ask sends ticks, and needs link.clock = "controller"')
     prefixes = run_sockets(_listen(problem, url, survey, seconds, ask, console))

@@ -123,7 +123,7 @@ async def _behind_gateways(file: Path, url: str, agents: int, count: int, consol
             stack.push_async_callback(_end, gateways[-1])
         for first, gateway in zip(firsts, gateways, strict=False):
             assert gateway.stdout is not None
-            if not (serving := re.search(r"Serving (.*) on (\S+)", (await gateway.stdout.readline()).decode())):
+            if not (serving := re.search(r"Serving (.*?) on (\S+)", (await gateway.stdout.readline()).decode())):
                 raise RunError("a gateway could not be started")
             console.print(f"A gateway serves {serving[1]}")
             addresses += ["--gateway", f"{first}={serving[2]}"]

@@ -41,8 +41,9 @@ class Sender:
 
 
 class Survey:
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+    def __init__(self, setup: Setup, is_bridged: bool = False) -> None:
+        """A device behind the bridge may have no input to report until it has been given one."""
+        self._setup, self._is_bridged = setup, is_bridged
         self.senders: dict[int, Sender] = {}
         self.waiting: set[int] = set()  # senders that ask for the controller's tick
         self._refused: Counter[str] = Counter()
@@ -104,7 +105,7 @@ class Survey:
         for sender in senders:
             speakers[sender.agents.start : sender.agents.stop] += 1
             faults = list(sender.faults)
-            if sender.intervals and not sender.with_input:
+            if sender.intervals and not (sender.with_input or self._is_bridged):
                 faults.append("no state has `u`, the input that was applied, so nothing can be learned")
             if sender.rate and not timing.lockstep and abs(sender.rate * timing.period - 1) > RATE_TOLERANCE:
                 faults.append(f"the rate is not the {1 / timing.period:.4g} Hz that link.period says")
