@@ -60,14 +60,17 @@ class Result(Gain):
 
     def cost_from(self, x: ArrayLike) -> float:
         """The expected total cost from these states, one row for each agent, without additive noise."""
-        setup, space, rows = self._truth.setup, self._truth.space, self._truth.read.numbers("x", x)
+        setup = self._truth.setup
+        space = self._truth.space
+        rows = self._truth.read.numbers("x", x)
         is_by_agent = setup.classes.labels is not None or setup.states.ratings is not None
         if rows.ndim != 2 or rows.shape[1] != len(self.P) or (is_by_agent and len(rows) != setup.agents):
             raise ProblemError(f"x must have one row of {len(self.P)} states for each agent")
         if not self.stable:
             return np.inf
         rows, labels = setup.states.from_plant(rows), setup.classes.of_agents(len(rows))
-        cost, means = 0.0, np.zeros(space.size)
+        cost = 0.0
+        means = np.zeros(space.size)
         for group in space.groups:
             states = rows[labels == group] @ space.entry(group, setup.registers.parts["F"]).T
             cost += energy(states - states.mean(axis=0), self._value[DEVIATION]).mean()
@@ -76,7 +79,9 @@ class Result(Gain):
 
     def cost_per_tick(self, noise: ArrayLike, common: ArrayLike = 0.0) -> float:
         """The steady cost under additive noise of these standard deviations: each agent's own, and a common one."""
-        read, space, n = self._truth.read, self._truth.space, len(self.P)
+        read = self._truth.read
+        space = self._truth.space
+        n = len(self.P)
         covariances = np.diag(read.each("noise", noise, n) ** 2), np.diag(read.each("common", common, n) ** 2)
         disturbance = space.disturbance(space.registers.parts["F"], dict.fromkeys(space.groups, covariances))
         return float(inner(self._value, disturbance)) if self.stable else np.inf
@@ -146,7 +151,8 @@ def _iterates(
     solve(problem)  # checks the assumptions, on which convergence rests
     truth = Truth(problem)
     units = Units.balancing(truth.model)
-    model, start = units.model(truth.model), truth.gain(problem.setup.start)[..., : truth.space.size]
+    model = units.model(truth.model)
+    start = truth.gain(problem.setup.start)[..., : truth.space.size]
     plain, shift = model.without_cross_weight()
     iterates = islice(algorithm(model, stabilising(plain, [units.gain(start) - shift]) + shift), steps + 1)
     found = ((units.inverse.gain(each.K), units.inverse.form(each.P)) for each in iterates)
@@ -154,7 +160,8 @@ def _iterates(
 
 
 def _result(truth: Truth, K: Array, P: Array, H: Array) -> Result:
-    space, registers = truth.space, truth.space.registers
+    space = truth.space
+    registers = truth.space.registers
     named = named_parts(truth.law(np.concatenate([K, H], axis=-1)), registers, truth.setup.classes)
     parts = {
         key: np.array(named.get(key, np.zeros((registers.m, len(registers.parts[name])))))

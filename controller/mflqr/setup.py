@@ -108,7 +108,8 @@ class Setup:
 
     def part(self, first: int, agents: int) -> "Setup":
         """As the gateway of these agents sees it. Its arrays have a row for each of them, from row 0."""
-        rows, safety = slice(first, first + agents), self.safety
+        rows = slice(first, first + agents)
+        safety = self.safety
 
         def own(array: Array) -> Array:
             return array[rows] if array.ndim == 2 and len(array) > 1 else array
@@ -119,7 +120,8 @@ class Setup:
         def own_signals(signals: Signals) -> Signals:
             return signals if signals.ratings is None else replace(signals, ratings=own(signals.ratings))
 
-        rate, labels = None if safety.rate is None else own(safety.rate), self.classes.labels
+        rate = None if safety.rate is None else own(safety.rate)
+        labels = self.classes.labels
         return replace(
             self,
             known=replace(self.known, agents=agents),

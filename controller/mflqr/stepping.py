@@ -22,7 +22,8 @@ class Controller:
     def __init__(self, problem: Problem) -> None:
         setup = problem.fleet_setup
         self._setup = replace(setup, timing=replace(setup.timing, clock="lockstep"))
-        self._loop, self._tick = Loop(self._setup), 0
+        self._loop = Loop(self._setup)
+        self._tick = 0
         self._sent: list[Array] = []  # since the last reset, as far back as the delay reaches
         self.journal: list[dict[str, Any]] = []
         self.notes: list[str] = []  # warnings, and changes of mode
@@ -36,7 +37,8 @@ class Controller:
         u is the input that was really applied since the last step, if that was not the one returned. r and d are the
         setpoints and the measured disturbances. A lone agent may give flat arrays, and then gets one.
         """
-        known, delay = self._setup.known, self._setup.registers.delay
+        known = self._setup.known
+        delay = self._setup.registers.delay
         states = self._rows("x", x, known.n)
         applied = self._rows("u", u, known.m) if u is not None else self._sent[0] if len(self._sent) > delay else None
         heard = np.asarray(np.isfinite(states).all(axis=1))

@@ -28,9 +28,14 @@ class Devices:
         self, plant: Plant, problem: Problem, settings: SimTable, run: str, json: bool = False, cuts: Sequence[int] = ()
     ) -> None:
         """A new sender begins at each of the `cuts`, so that none spans two gateways."""
-        setup, self._local = problem.fleet_setup, LocalControl(problem, settings)
-        self.plant, self._setup, self._settings, self._run = plant, setup, settings, run
-        block, agents = settings.block or setup.agents, setup.agents
+        setup = problem.fleet_setup
+        self._local = LocalControl(problem, settings)
+        self.plant = plant
+        self._setup = setup
+        self._settings = settings
+        self._run = run
+        block = settings.block or setup.agents
+        agents = setup.agents
         ends = sorted({*range(0, agents, block), *cuts, agents})
         self._senders = {block_address(first): _Sender(slice(first, end)) for first, end in pairwise(ends)}
         self._form = Form.JSON if json else Form(settings.rows)
@@ -82,7 +87,8 @@ class Devices:
             for sender in self._senders.values():
                 if sender.answered is not None:
                     sender.answered += tick - self.tick
-            self.tick, self._applied = tick, None
+            self.tick = tick
+            self._applied = None
 
     def receive(self, frame: Frame) -> Stop | Error | Tick | None:
         """Take in one of the controller's frames. Returns it if it is not dealt with here."""
@@ -109,7 +115,8 @@ class Devices:
 
     def advance(self) -> None:
         """Run the plant for one period, on the inputs that are held or on the fallback."""
-        u, fallback = self._held.copy(), None
+        u = self._held.copy()
+        fallback = None
         for sender in self._senders.values():
             if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
                 sender.answered = None
@@ -125,8 +132,10 @@ class Devices:
         self._read()
 
     def _read(self) -> None:
-        setup, plant = self._setup, self.plant
-        self.x, self.d = self._measured(), None
+        setup = self._setup
+        plant = self.plant
+        self.x = self._measured()
+        self.d = None
         if count := setup.registers.disturbances:
             if not hasattr(plant, "disturbances"):
                 raise RunError("the problem has fleet.disturbances, and the plant has no method disturbances()")

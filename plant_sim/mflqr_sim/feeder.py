@@ -22,7 +22,8 @@ RATING, INVERTER_LAG = 250.0, 0.7  # kVA, and seconds
 SUN, CLOUDS, OWN_CLOUDS, CLOUD_TIME = 110.0, 40.0, 12.0, 30.0  # kW: the mean, the spreads of all and of each; seconds
 LOAD, LOAD_SPREAD, LOAD_TIME = 0.45, 0.03, 60.0  # shares of the case's peak load; seconds
 METER = 0.01  # %, the standard deviation of a voltage reading
-TOLERANCE, MOST_SWEEPS = 1e-10, 100
+TOLERANCE = 1e-10
+MOST_SWEEPS = 100
 
 
 @cache
@@ -43,7 +44,8 @@ class Feeder:
     """pandapower's solver takes milliseconds, so each tick iterates on its admittance matrix (the Z-bus method)."""
 
     def __init__(self, problem: Problem, settings: SimTable) -> None:
-        setup, net = problem.fleet_setup, network()
+        setup = problem.fleet_setup
+        net = network()
         shape = setup.agents, setup.known.n, setup.known.m
         if shape != (len(BUSES), 1, 1) or setup.registers.disturbances > 1 or not setup.timing.period:
             raise ProblemError(
@@ -52,10 +54,12 @@ class Feeder:
             )
         admittance = net._ppc["internal"]["Ybus"].toarray()  # bus 0 is the substation, at nominal voltage
         self._impedance = np.linalg.inv(admittance[1:, 1:])
-        self._unloaded, self._base = -self._impedance @ admittance[1:, 0], 1e3 * net.sn_mva
+        self._unloaded = -self._impedance @ admittance[1:, 0]
+        self._base = 1e3 * net.sn_mva
         self._peak = np.zeros(len(admittance), dtype=complex)
         self._peak[net.load.bus] = 1e3 * (net.load.p_mw + 1j * net.load.q_mvar)
-        self._period, self._rng = setup.timing.period, np.random.default_rng(settings.seed)
+        self._period = setup.timing.period
+        self._rng = np.random.default_rng(settings.seed)
         self._clouds, self._swing, self._voltages = np.zeros(1 + len(BUSES)), 0.0, self._unloaded
         self.reactive = np.zeros(len(BUSES))
         self._solve()
@@ -83,7 +87,8 @@ class Feeder:
         room = np.sqrt(RATING**2 - self.sun**2)
         taken = np.clip(u[:, 0], -room, room)
         self.reactive = taken + (self.reactive - taken) * exp(-self._period / INVERTER_LAG)
-        white, kept = self._rng.standard_normal(len(self._clouds) + 1), exp(-self._period / CLOUD_TIME)
+        white = self._rng.standard_normal(len(self._clouds) + 1)
+        kept = exp(-self._period / CLOUD_TIME)
         self._clouds = kept * self._clouds + sqrt(1 - kept**2) * white[1:]
         kept = exp(-self._period / LOAD_TIME)
         self._swing = kept * self._swing + sqrt(1 - kept**2) * white[0]
@@ -94,10 +99,8 @@ class Feeder:
         power = -self.load * self._peak
         power[list(BUSES)] += self.sun + 1j * self.reactive
         for _ in range(MOST_SWEEPS):
-            before, self._voltages = (
-                self._voltages,
-                self._unloaded + self._impedance @ np.conj(power[1:] / self._base / self._voltages),
-            )
+            before = self._voltages
+            self._voltages = self._unloaded + self._impedance @ np.conj(power[1:] / self._base / self._voltages)
             if np.abs(self._voltages - before).max() < TOLERANCE:
                 self._readings: Array = self.voltages + METER * self._rng.standard_normal(len(BUSES))
                 return

@@ -21,11 +21,15 @@ class FmuFleet:
     """Each agent is an instance of the FMU, or one instance is the whole fleet."""
 
     def __init__(self, problem: Problem, settings: SimTable) -> None:
-        setup, table = problem.fleet_setup, settings.fmu
+        setup = problem.fleet_setup
+        table = settings.fmu
         if table is None or not setup.timing.period:
             raise ProblemError('sim.plant = "fmu" needs sim.fmu.file and link.period')
-        self._table, self._agents, self._step = table, setup.agents, setup.timing.period / table.steps
-        self._steps, self._rng = 0, np.random.default_rng(settings.seed)
+        self._table = table
+        self._agents = setup.agents
+        self._step = setup.timing.period / table.steps
+        self._steps = 0
+        self._rng = np.random.default_rng(settings.seed)
         self._description, folder = _unpacked(problem.reader.path(table.file))
         weakref.finalize(self, shutil.rmtree, folder, True)
         self._is_one = any(AGENT in name for name in table.outputs or ())
@@ -111,10 +115,8 @@ def _unpacked(file: Path) -> tuple[Any, str]:
 
     file.stat()
     try:
-        description, platforms = (
-            fmpy.read_model_description(str(file), validate=False),
-            fmpy.supported_platforms(str(file)),
-        )
+        description = fmpy.read_model_description(str(file), validate=False)
+        platforms = fmpy.supported_platforms(str(file))
     except Exception as error:
         raise ProblemError(f"{file.name} is no FMU: {error}") from None
     if description.coSimulation is None or description.fmiVersion.startswith("1"):

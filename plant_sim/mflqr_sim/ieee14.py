@@ -41,19 +41,24 @@ class Ieee14:
                 batteries.set(name, battery, value, base="device")
         grid.PQ.config.p2p, grid.PQ.config.p2z = 1.0, 0.0  # loads of constant power
         grid.PFlow.run()
-        grid.TDS.config.tstep, grid.TDS.config.no_tqdm, grid.TDS.config.save_every = STEP, 1, 0
+        grid.TDS.config.tstep = STEP
+        grid.TDS.config.no_tqdm = 1
+        grid.TDS.config.save_every = 0
         grid.TDS.init()
         # The case has the batteries discharging. That much load is taken off, so that they can rest.
         self._scheduled = self._power()
         self._loads = grid.PQ.Ppf.v * (1 - self._scheduled.sum() / BASE / grid.PQ.Ppf.v.sum())
-        self._rng, self._swing, self._ticks = np.random.default_rng(settings.seed), 0.0, 0
+        self._rng = np.random.default_rng(settings.seed)
+        self._swing = 0.0
+        self._ticks = 0
 
     def states(self) -> Array:
         batteries = self._batteries
         return np.column_stack([batteries.fHz.v, self._power(), 100 * batteries.SOC.v])
 
     def step(self, u: Array) -> Array:
-        grid, kept = self._grid, exp(-self._period / LOAD_TIME)
+        grid = self._grid
+        kept = exp(-self._period / LOAD_TIME)
         for battery, extra in zip(self._batteries.idx.v, u[:, 0] - self._scheduled, strict=True):
             grid.DG.set_paux(grid, battery, extra / BASE)
         self._swing = kept * self._swing + LOAD_SPREAD * sqrt(1 - kept**2) * self._rng.standard_normal()

@@ -21,7 +21,8 @@ from mflqr_sim.plant import Plant
 
 STEP, FINEST = 0.02, 0.001  # seconds: the longest that the grid stands still, and the shortest step
 MOST_UNITS = 247
-COMMON, CONTROLS = 1, 704
+COMMON = 1
+CONTROLS = 704
 LENGTHS = {COMMON: 66, 701: 153, CONTROLS: 65, 713: 7}  # after a model's ID and length
 MODEL_OF = {name: model for model in (701, CONTROLS, 713) for name in MODELS[model]}
 POINTS = {name: MODELS[model][name] for name, model in MODEL_OF.items()}
@@ -51,7 +52,8 @@ class Registers:
         return POINTS[name].value(self.models[MODEL_OF[name]]) or 0.0
 
     def __setitem__(self, name: str, value: float) -> None:
-        point, registers = POINTS[name], self.models[MODEL_OF[name]]
+        point = POINTS[name]
+        registers = self.models[MODEL_OF[name]]
         registers[point.offset : point.end] = point.words(value / (point.step(registers) or 1.0))
 
     def image(self) -> list[int]:
@@ -60,8 +62,11 @@ class Registers:
 
 class Inverters:
     def __init__(self, grid: Microgrid, problem: Problem, tell: Tell) -> None:
-        self._grid, self._setup, self._tell = grid, problem.setup, tell
-        self._clock, self.writes = asyncio.get_running_loop(), 0
+        self._grid = grid
+        self._setup = problem.setup
+        self._tell = tell
+        self._clock = asyncio.get_running_loop()
+        self.writes = 0
         self._units = [Registers(unit + 1) for unit in range(self._setup.agents)]
         self._setpoints, self._time = np.full(len(self._units), np.nan), self._clock.time()  # NaN: on its own droop
 
@@ -73,7 +78,8 @@ class Inverters:
         return [device(index, unit) for index, unit in enumerate(self._units)]
 
     def catch_up(self) -> None:
-        now, grid = self._clock.time(), self._grid
+        now = self._clock.time()
+        grid = self._grid
         if now - self._time < FINEST:
             return
         droop = self._setup.inputs.to_plant(
@@ -101,7 +107,9 @@ class Inverters:
         written: list[int] | list[bool] | None,
     ) -> ExcCodes | None:
         self.catch_up()
-        unit, grid, offset = self._units[index], self._grid, address - BASES[0] - _STARTS[CONTROLS]
+        unit = self._units[index]
+        grid = self._grid
+        offset = address - BASES[0] - _STARTS[CONTROLS]
         if written is None:
             unit["Hz"], unit["W"], unit["SoC"] = grid.frequency, 1e3 * grid.power[index], grid.charge[index]
             unit["WSetRvrtRem"] = ceil(unit.reverts_at - self._time) if unit.reverts_at < inf else 0
@@ -135,7 +143,8 @@ def serve_inverters(plant: Plant, problem: Problem, port: int, tell: Tell) -> No
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
     async def main() -> None:
-        ended, inverters = asyncio.Event(), Inverters(plant, problem, tell)
+        ended = asyncio.Event()
+        inverters = Inverters(plant, problem, tell)
         on_interrupt(lambda _: ended.set())
         server = ModbusTcpServer(inverters.devices(), address=address)
         await server.serve_forever(background=True)

@@ -15,9 +15,14 @@ OVERFLOW = 1e150
 
 class LinearFleet:
     def __init__(self, problem: Problem, settings: SimTable) -> None:
-        self._setup, self._healthy, self._settings = problem.fleet_setup, problem.model, settings
-        read, n, m = problem.reader, self._healthy.n, self._healthy.m
-        self._rng, self._draw = np.random.default_rng(settings.seed), DRAW[settings.distribution]
+        self._setup = problem.fleet_setup
+        self._healthy = problem.model
+        self._settings = settings
+        read = problem.reader
+        n = self._healthy.n
+        m = self._healthy.m
+        self._rng = np.random.default_rng(settings.seed)
+        self._draw = DRAW[settings.distribution]
         self._own, self._common, self._spread = (
             read.each(f"sim.{key}", getattr(settings, key), n) for key in ("noise", "common_noise", "initial_spread")
         )
@@ -30,7 +35,8 @@ class LinearFleet:
                 return None
             return read.matrix(f"sim.{key}", given, max(read.numbers(f"sim.{key}", given).size // n, 1), n)
 
-        self._means, self._deviations = starts("initial_means"), starts("initial_deviations")
+        self._means = starts("initial_means")
+        self._deviations = starts("initial_deviations")
         self._changes = [dynamics(read, f"sim.fault[{i}]", f, "1", n, m) for i, f in enumerate(settings.fault, 1)]
         agents = self._setup.agents
         self._coloured: Array | None = None
@@ -52,7 +58,8 @@ class LinearFleet:
     @property
     def model(self) -> Model:
         """The true plant now, faults included."""
-        model, n = self._healthy, self._healthy.n
+        model = self._healthy
+        n = self._healthy.n
         for fault, change in zip(self._settings.fault, self._changes, strict=True):
             if self.tick >= fault.tick:
                 share = min(1.0, (self.tick - fault.tick + 1) / fault.ticks)
@@ -73,7 +80,8 @@ class LinearFleet:
         return np.asarray(self._d_mean + self._d_common * self._d_parts[0] + self._d_own * self._d_parts[1:])
 
     def step(self, u: Array) -> Array | None:
-        model, u = self.model, self._setup.inputs.from_plant(u)
+        model = self.model
+        u = self._setup.inputs.from_plant(u)
         for fault in self._settings.fault:
             if fault.saturation is not None and self.tick >= fault.tick:
                 u = np.clip(u, -fault.saturation, fault.saturation)
@@ -95,16 +103,21 @@ class LinearFleet:
         additive = self._draw(self._rng, (len(x) + 1, model.n))
         if self._coloured is not None and (memory := self._settings.noise_memory):
             additive = memory * self._coloured + np.sqrt(1 - memory**2) * additive
-        self.x, self._coloured = self._shared(x + self._own * additive[1:] + self._common * additive[0]), additive
+        self.x = self._shared(x + self._own * additive[1:] + self._common * additive[0])
+        self._coloured = additive
         if not np.abs(self.x).max() < OVERFLOW:
             raise RunError(f"the simulated fleet has diverged by tick {self.tick}")
         return self._setup.inputs.to_plant(u)
 
     def _by_class(self, u: Array) -> Array:
         """Each class's own drift. The measured disturbances then move on."""
-        classes, theta, block = self._setup.classes, self._drift.theta, self._drift.regressors.block
-        v, labels = np.hstack([self.x, u, self._d]), classes.of_agents(len(u))
-        means, memory = classes.means(v, None), self._drift.d_memory
+        classes = self._setup.classes
+        theta = self._drift.theta
+        block = self._drift.regressors.block
+        v = np.hstack([self.x, u, self._d])
+        labels = classes.of_agents(len(u))
+        means = classes.means(v, None)
+        memory = self._drift.d_memory
         self._d_parts = memory * self._d_parts + np.sqrt(1 - memory**2) * self._d_rng.standard_normal(
             self._d_parts.shape
         )
@@ -118,7 +131,9 @@ class LinearFleet:
 
     def _initial(self) -> Array:
         """The next listed mean and deviation in turn, or random ones where none are listed."""
-        agents, n, turn = self._setup.agents, self._healthy.n, self._resets
+        agents = self._setup.agents
+        n = self._healthy.n
+        turn = self._resets
         self._resets += 1
         white = self._rng.standard_normal((agents + 1, n))
         mean = self._spread * white[0] if self._means is None else self._means[turn % len(self._means)]

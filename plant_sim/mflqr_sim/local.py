@@ -20,13 +20,16 @@ class LocalControl:
 
     def __init__(self, problem: Problem, settings: SimTable) -> None:
         self._setup = setup = problem.fleet_setup
-        registers, own = setup.registers, settings.incumbent
-        K, self._dither = setup.start * (settings.fallback == "start"), None
+        registers = setup.registers
+        own = settings.incumbent
+        K = setup.start * (settings.fallback == "start")
+        self._dither = None
         self._rng = np.random.default_rng([settings.seed, 2])
         if own is not None:
             given = read_gain(problem.reader, "sim.incumbent", own, registers, setup.timing.period or None)
             has_feedback = own.model_fields_set & {"F", "F_bar", "Kp"}
-            K, self._dither = given if has_feedback else setup.start + given, setup.learning.probe
+            K = given if has_feedback else setup.start + given
+            self._dither = setup.learning.probe
             if own.dither is not None:
                 self._dither = problem.reader.each("sim.incumbent.dither", own.dither, registers.m)
                 if (self._dither < 0).any():
@@ -34,7 +37,8 @@ class LocalControl:
         self._F, self._F_r, self._F_d = (K[..., registers.columns[name]] for name in ("F", "F_r", "F_d"))
 
     def input(self, states: Array, r: Array | None = None, d: Array | None = None) -> Array:
-        setup, limits = self._setup, self._setup.safety.inputs
+        setup = self._setup
+        limits = self._setup.safety.inputs
         u = linear_law(self._F, setup.states.from_plant(states))
         if r is not None:
             u += linear_law(self._F_r - self._F, setup.states.from_plant(r))

@@ -23,12 +23,15 @@ COLLAPSE = 0.1  # the relative error of frequency at which the grid counts as lo
 
 class Microgrid:
     def __init__(self, problem: Problem, settings: SimTable) -> None:
-        setup, grid = problem.fleet_setup, settings.microgrid
+        setup = problem.fleet_setup
+        grid = settings.microgrid
         if (setup.known.n, setup.known.m) != (3, 1) or not setup.timing.period:
             raise ProblemError("the microgrid needs link.period, three states (Hz, kW, %) and one input (kW)")
-        self.grid, self.period = grid, setup.timing.period * grid.speed
+        self.grid = grid
+        self.period = setup.timing.period * grid.speed
         self._profile = read_profile(problem.reader.path(grid.profile)) if grid.profile else Profile({})
-        self._rng, agents = np.random.default_rng(settings.seed), setup.agents
+        self._rng = np.random.default_rng(settings.seed)
+        agents = setup.agents
         factors = 1 + grid.unlike * self._rng.uniform(-1, 1, (3, agents))
         nominal = {key: np.full(agents, getattr(grid, key)) for key in MakeTable.model_fields}
         for name, make in grid.makes.items():
@@ -77,12 +80,17 @@ class Microgrid:
 
     def integrate(self, setpoints: Array, seconds: float) -> None:
         """The part with no chance in it. Each lag is solved exactly over a step."""
-        grid, steps = self.grid, max(ceil(seconds / STEP - 1e-9), 1)
-        dt, scheduled = seconds / steps, grid.load - grid.pv
-        fade, governor_fade = np.exp(-dt / self._lag), exp(-dt / grid.governor_lag)
+        grid = self.grid
+        steps = max(ceil(seconds / STEP - 1e-9), 1)
+        dt = seconds / steps
+        scheduled = grid.load - grid.pv
+        fade = np.exp(-dt / self._lag)
+        governor_fade = exp(-dt / grid.governor_lag)
         for _ in range(steps):
-            gap, speed = self.power - setpoints, self.frequency / grid.frequency
-            average, self.power = setpoints + gap * (1 - fade) * self._lag / dt, setpoints + gap * fade
+            gap = self.power - setpoints
+            speed = self.frequency / grid.frequency
+            average = setpoints + gap * (1 - fade) * self._lag / dt
+            self.power = setpoints + gap * fade
             drawn = np.where(average > 0, average / grid.efficiency, average * grid.efficiency)
             self.charge = self.charge - 100 * drawn * dt / 3600 / self._capacity
             surplus = self.governor + average.sum() + self.swings["pv"] - self.swings["load"]

@@ -9,7 +9,9 @@ from mflqr_sim.settings import NetworkTable, SimTable
 
 class Network:
     def __init__(self, settings: SimTable, timing: Timing) -> None:
-        self._faults, self._dropouts, self._period = settings.network, settings.dropout, timing.period
+        self._faults = settings.network
+        self._dropouts = settings.dropout
+        self._period = timing.period
         self._perfect = self._faults == NetworkTable()
         self._random = random.Random(settings.seed)  # apart from the plant's, so that its noise stays the same
 
@@ -20,7 +22,8 @@ class Network:
                 return []
         if self._perfect:
             return [0.0]
-        faults, draw = self._faults, self._random.random
+        faults = self._faults
+        draw = self._random.random
         copies = (draw() >= faults.loss) * (1 + (draw() < faults.duplicate))
         return [
             faults.delay + faults.jitter * draw() + (draw() < faults.reorder) * self._period * (1 + 2 * draw())

@@ -32,10 +32,12 @@ def read_profile(path: Path) -> Profile:
     from mflqr.tables.times import Clock, TimeColumns
 
     with naming(path), opened(path, Hints(lambda row: bool(_columns(row)))) as table:
-        heading, times = table.heading, TimeColumns.of(table, table.heading.names)
+        heading = table.heading
+        times = TimeColumns.of(table, table.heading.names)
         if times is None or not (columns := _columns(heading.names)):
             raise ProblemError("has no header row with the columns time, and load or pv")
-        clock, parts = Clock(table, times, None, None), {name: [np.zeros((0, 3))] for name in columns}
+        clock = Clock(table, times, None, None)
+        parts = {name: [np.zeros((0, 3))] for name in columns}
         for chunk, _ in table.chunks():
             seconds = clock.seconds(chunk)
             for name, (column, unit) in columns.items():

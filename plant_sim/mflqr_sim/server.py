@@ -33,11 +33,16 @@ class Server:
         self._devices = Devices(plant, problem, settings, uuid4().hex[:12], json, list(routes))
         self._link = RoutedLink(routes, self._devices.firsts, problem.security(settings.security))
         self._network = Network(settings, self._setup.timing)
-        self._period, self._tell, self._exit_on_stop = self._setup.timing.period, tell, exit_on_stop
-        self._clock, self._news = asyncio.get_running_loop(), asyncio.Event()
+        self._period = self._setup.timing.period
+        self._tell = tell
+        self._exit_on_stop = exit_on_stop
+        self._clock = asyncio.get_running_loop()
+        self._news = asyncio.Event()
         self._heard_at = self._due = self._greeted_at = self._clock.time()
-        self._own_controller, self._pace = settings.incumbent is not None, settings.pace
-        self._last_told, self._steps = "", 0
+        self._own_controller = settings.incumbent is not None
+        self._pace = settings.pace
+        self._last_told = ""
+        self._steps = 0
         self._ended = self._driven = self._paced = False
 
     async def run(self, ticks: int | None = None) -> None:

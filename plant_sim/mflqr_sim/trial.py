@@ -19,18 +19,23 @@ from mflqr_sim.plant import built_in
 from mflqr_sim.settings import SimTable
 
 TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800, "feeder": 3000, "fmu": 3000}
-TUNING_TICKS, TUNING_RUNS = 1500, 25
+TUNING_TICKS = 1500
+TUNING_RUNS = 25
 
 
 def measured(
     problem: Problem, settings: SimTable, K: Array, ticks: int, classes: Classes | None = None
 ) -> tuple[Array, Array]:
     """The states about their setpoints, and the inputs, as (ticks, agents, signals)."""
-    setup, everyone = problem.fleet_setup, np.ones(problem.fleet_setup.agents, dtype=bool)
-    devices, feedback = Devices(built_in(problem, settings), problem, settings, "trial"), Feedback(setup)
+    setup = problem.fleet_setup
+    everyone = np.ones(problem.fleet_setup.agents, dtype=bool)
+    devices = Devices(built_in(problem, settings), problem, settings, "trial")
+    feedback = Feedback(setup)
     classes = classes or setup.classes
     K = classes.spread(setup.registers.refitted(K), setup.start)
-    law, errors, inputs = Law(K, 0, K, classes), [], []
+    law = Law(K, 0, K, classes)
+    errors = []
+    inputs = []
     applied: Array = np.zeros((setup.agents, setup.known.m))
     for tick in range(ticks):
         x = setup.states.from_plant(devices.x)
@@ -56,7 +61,8 @@ def best_droop(problem: Problem, settings: SimTable, ticks: int = TUNING_TICKS, 
     """The start, with each class's slope on the state `sim.droop` tuned on the true plant (Nelder-Mead)."""
     from scipy.optimize import minimize
 
-    setup, count = problem.fleet_setup, problem.setup.classes.count
+    setup = problem.fleet_setup
+    count = problem.setup.classes.count
     if settings.droop not in setup.states.names:
         raise ProblemError(f"sim.droop names {settings.droop!r}, and the states are {', '.join(setup.states.names)}")
 
@@ -77,7 +83,8 @@ def best_droop(problem: Problem, settings: SimTable, ticks: int = TUNING_TICKS, 
 
 
 def compare(problem: Problem, settings: SimTable, folder: Path, ticks: int | None, tell: Tell) -> None:
-    run, setup = StoredRun.at(folder), problem.fleet_setup
+    run = StoredRun.at(folder)
+    setup = problem.fleet_setup
     if not (lines := run.journal()):
         raise RunError(f"{folder} has no gain yet")
     last = journal.standing(lines, run.shadow)

@@ -96,7 +96,8 @@ class Codec:
     def decode(self, payload: bytes, form: Form = Form.ARRAYS) -> Message | None:
         """The message in a frame, or None if it is of a type that this version does not know."""
         fields = self._unpack(payload, form)
-        version, kind = fields.get("v"), fields.get("type")
+        version = fields.get("v")
+        kind = fields.get("type")
         if version != VERSION or version is True:
             raise FrameError(f"'v' must be {VERSION}, not {_shown(version)}")
         if kind == "state":
@@ -152,7 +153,9 @@ class Codec:
         return rows
 
     def _header(self, fields: dict[str, Any], rows: int) -> tuple[str, int, int]:
-        run, tick, first = fields.get("run"), fields.get("tick"), fields.get("first")
+        run = fields.get("run")
+        tick = fields.get("tick")
+        first = fields.get("first")
         if type(run) is not str or len(run) > MAX_RUN_LENGTH:
             raise FrameError(f"'run' must be a string of at most {MAX_RUN_LENGTH} characters, not {_shown(run)}")
         if not (run.isascii() or run.isprintable()):

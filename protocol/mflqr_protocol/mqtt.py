@@ -55,7 +55,9 @@ class ControllerLink(MqttLink):
 
     def __init__(self, url: str, security: Security, json: bool) -> None:
         super().__init__(url, security, "state", "input")
-        self._status, self._json, self._online = f"{self.prefix}/status", json, True
+        self._status = f"{self.prefix}/status"
+        self._json = json
+        self._online = True
         self._hints = [self._status]
         self._options["will"] = aiomqtt.Will(self._status, status(False, json), retain=True)
 

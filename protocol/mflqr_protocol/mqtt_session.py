@@ -40,12 +40,15 @@ class _Connection(aiomqtt.Client):
 
     def attach(self, stem: str, deliver: Deliver, overhear: Overhear) -> None:
         """Deliver what arrives on the topics that start with `stem`. The rest is overheard."""
-        self._stem, self._deliver, self._overhear = stem, deliver, overhear
+        self._stem = stem
+        self._deliver = deliver
+        self._overhear = overhear
         self._frames: list[Frame] = []
         self._socket: Any = self._client.socket()
         if self._socket is None:
             raise aiomqtt.MqttError("the broker hung up")
-        self._descriptor, self._waiting = self._socket.fileno(), 0
+        self._descriptor = self._socket.fileno()
+        self._waiting = 0
         self._has_bytes = _test_for_bytes(self._descriptor)
         self._client.on_message = self._take
         self._client.on_socket_register_write = None  # paho then writes at once
@@ -100,7 +103,8 @@ class _Connection(aiomqtt.Client):
             self._client.loop_read()
             if not (more := self._readable()):
                 break
-        frames, self._frames = self._frames, []
+        frames = self._frames
+        self._frames = []
         self._deliver(frames, more)
         if more:
             self._loop.call_soon(self._drain)
@@ -119,7 +123,10 @@ class Session(Listener):
     """
 
     def __init__(self, url: str, security: Security, filters: Sequence[str], stem: str = "") -> None:
-        self.url, self._filters, self._stem, self._paused = url, filters, stem, False
+        self.url = url
+        self._filters = filters
+        self._stem = stem
+        self._paused = False
         self._brokers = deque(dict.fromkeys(map(_host_and_port, each_address(url))))
         self._live: dict[tuple[str, int], _Connection] = {}  # the first is in use
         self._dialling: set[tuple[str, int]] = set()
@@ -143,7 +150,9 @@ class Session(Listener):
 
     async def open(self, deliver: Deliver, tell: Tell) -> None:
         """A cluster that is electing a leader refuses everyone for a while, so it gets several rounds."""
-        self._deliver, self._tell, broker = deliver, tell, None
+        self._deliver = deliver
+        self._tell = tell
+        broker = None
         attempts = 1 if len(self._brokers) == 1 else CLUSTER_ROUNDS * len(self._brokers)
         while broker is None:
             try:
@@ -222,7 +231,9 @@ class Session(Listener):
                 del self._live[broker]
                 reserve = f"the connection to {broker[0]}:{broker[1]} is lost; another broker carries on"
                 self._tell(reserve if self._live else "the connection to the broker is lost; trying again")
-            broker, delay, reasons = None, FIRST_RETRY, {"connection refused"}
+            broker = None
+            delay = FIRST_RETRY
+            reasons = {"connection refused"}
             while broker is None:
                 await asyncio.sleep(delay)
                 delay = min(2 * delay, LAST_RETRY)

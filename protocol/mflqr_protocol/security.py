@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-USERNAME_VARIABLE, PASSWORD_VARIABLE = "MFLQR_USERNAME", "MFLQR_PASSWORD"
+USERNAME_VARIABLE = "MFLQR_USERNAME"
+PASSWORD_VARIABLE = "MFLQR_PASSWORD"
 
 
 class LinkError(Exception):

@@ -22,13 +22,20 @@ from mflqr_protocol.security import LinkError, Security
 
 QUEUE = 1000  # frames that may wait for, or from, one peer
 LINGER_MS = 300  # libzmq's default is for ever, which hangs shutdown
-RECONNECT_MS, RECONNECT_MAX_MS = 50, 250
+RECONNECT_MS = 50
+RECONNECT_MAX_MS = 250
 # Without these, TCP's own back-off keeps a sender away for about as long again as an outage has lasted.
-HEARTBEAT_MS, SILENCE_MS, CONNECT_MS, HANDSHAKE_MS = 1000, 3000, 1000, 1500
+HEARTBEAT_MS = 1000
+SILENCE_MS = 3000
+CONNECT_MS = 1000
+HANDSHAKE_MS = 1500
 RENEWAL = 2.0  # seconds without a connection, after which a sender's socket is made anew
 REFUSAL_INTERVAL = 60.0  # seconds between notices of peers that were not let in
 
-_EVENTS, _POLLIN, _NOBLOCK, _SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_NOBLOCK = int(zmq.NOBLOCK)
+_SNDMORE = int(zmq.SNDMORE)
 
 _send = zmq.backend.Socket.send  # zmq.Socket's wrapper around it costs more than the send itself
 
@@ -39,7 +46,9 @@ class _Reader:
     """Passes one socket's frames on. Its descriptor signals edges only, and a send can swallow an edge."""
 
     def __init__(self, socket: Socket, read: Callable[[], Frame], deliver: Deliver) -> None:
-        self._socket, self._read, self._deliver = socket, read, deliver
+        self._socket = socket
+        self._read = read
+        self._deliver = deliver
         self._loop = asyncio.get_running_loop()
         self._paused = self._scheduled = False
         self._loop.add_reader(socket.fileno(), self._drain)
@@ -63,7 +72,8 @@ class _Reader:
         self._scheduled = False
         if self._socket.closed or not self._readable() or self._paused:
             return
-        frames, more = [self._read()], self._readable()
+        frames = [self._read()]
+        more = self._readable()
         try:  # in a burst, one exception costs less than asking before each frame
             while more and len(frames) < BURST:
                 frames.append(self._read())
@@ -80,7 +90,9 @@ class _Reader:
 
 def _new_socket(context: zmq.Context[Socket], kind: int, url: str) -> Socket:
     socket = context.socket(kind)
-    socket.linger, socket.sndhwm, socket.rcvhwm = LINGER_MS, QUEUE, QUEUE
+    socket.linger = LINGER_MS
+    socket.sndhwm = QUEUE
+    socket.rcvhwm = QUEUE
     socket.ipv6 = "[" in url
     return socket
 
@@ -97,8 +109,10 @@ def _one_part(socket: Socket) -> bytes:
 
 class RouterListener(Listener):
     def __init__(self, url: str, max_frame: int, security: Security) -> None:
-        self.url, self._max_frame = url, max_frame
-        self._keys, self._told_at = Keys(security) if security.key_file else None, -inf
+        self.url = url
+        self._max_frame = max_frame
+        self._keys = Keys(security) if security.key_file else None
+        self._told_at = -inf
 
     async def open(self, deliver: Deliver, tell: Tell) -> None:
         loop = asyncio.get_running_loop()
@@ -161,7 +175,8 @@ class DealerLink(Link):
     """
 
     def __init__(self, url: str, firsts: Sequence[int], security: Security) -> None:
-        self.url, self._firsts = url, firsts
+        self.url = url
+        self._firsts = firsts
         self._keys = Keys(security) if security.key_file else None
         self._ends: dict[bytes, tuple[Socket, _Reader]] = {}
         self._cut_off_at: dict[bytes, float] = {}
@@ -182,9 +197,12 @@ class DealerLink(Link):
     def _connect(self, address: bytes, deliver: Deliver) -> None:
         socket = _new_socket(self._context, zmq.DEALER, self.url)
         socket.immediate = True  # or a reconnection would deliver the whole stale queue
-        socket.reconnect_ivl, socket.reconnect_ivl_max = RECONNECT_MS, RECONNECT_MAX_MS
-        socket.heartbeat_ivl, socket.heartbeat_timeout = HEARTBEAT_MS, SILENCE_MS
-        socket.connect_timeout, socket.handshake_ivl = CONNECT_MS, HANDSHAKE_MS
+        socket.reconnect_ivl = RECONNECT_MS
+        socket.reconnect_ivl_max = RECONNECT_MAX_MS
+        socket.heartbeat_ivl = HEARTBEAT_MS
+        socket.heartbeat_timeout = SILENCE_MS
+        socket.connect_timeout = CONNECT_MS
+        socket.handshake_ivl = HANDSHAKE_MS
         if self._keys is not None:
             self._keys.join(socket)
         socket.connect(self.url)

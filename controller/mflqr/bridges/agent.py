@@ -15,7 +15,8 @@ from mflqr_protocol import Error, Form, Input, State, Stop
 from mflqr_protocol.link import Tell
 
 # A device that does not answer holds up its whole channel. So it rests this many times as long as its failure took.
-REST_PER_FAILURE, LONGEST_REST = 10, 30.0
+REST_PER_FAILURE = 10
+LONGEST_REST = 30.0
 REPEAT_INTERVAL = 10.0  # seconds before the same words are said of a device again
 
 
@@ -23,9 +24,16 @@ class Agent:
     def __init__(
         self, index: int, device: Device, setup: Setup, rules: Rules, custody: Custody, form: Form, tell: Tell
     ) -> None:
-        self.index, self._device, self._setup, self._form, self._tell = index, device, setup, form, tell
-        self._clock, self._run, self._tick = asyncio.get_running_loop(), uuid4().hex[:12], -2
-        self._rests_until, self._failures = -inf, 0
+        self.index = index
+        self._device = device
+        self._setup = setup
+        self._form = form
+        self._tell = tell
+        self._clock = asyncio.get_running_loop()
+        self._run = uuid4().hex[:12]
+        self._tick = -2
+        self._rests_until = -inf
+        self._failures = 0
         self._told_at: dict[str, float] = {}
         self._last_words = ""
         self.guard = None if device.actuator is None else Guard(device.name, device.actuator, rules, custody, self._say)
@@ -43,11 +51,13 @@ class Agent:
         except DeviceError as error:
             self._say(str(error))
             rest = REST_PER_FAILURE * (self._clock.time() - began) * self._failures  # one failure costs no rest
-            self._rests_until, self._failures = self._clock.time() + min(rest, LONGEST_REST), 1
+            self._rests_until = self._clock.time() + min(rest, LONGEST_REST)
+            self._failures = 1
             return None
         if self.guard is None:
             self._say("it is read, and never written")
-        setup, applied = self._setup, self._applied(values) if tick == self._tick + 1 else None
+        setup = self._setup
+        applied = self._applied(values) if tick == self._tick + 1 else None
         self._tick, self._failures, self.answer = tick, 0, self._clock.create_future()
         state = State(self._run, tick, self.index, _row(values, setup.states.names), applied, self._form)
         return state.with_references(None, _row(values, setup.disturbances.names) if setup.disturbances.names else None)
@@ -70,7 +80,8 @@ class Agent:
 
     def _applied(self, shown: Values) -> Array | None:
         """What the device shows, and else what was written to it."""
-        written, actuator = self.guard and self.guard.written, self._device.actuator
+        written = self.guard and self.guard.written
+        actuator = self._device.actuator
         trusts_writes = actuator is not None and actuator.shows_inputs_late
         known = {**shown, **(written or {})} if trusts_writes else {**(written or {}), **shown}
         names = self._setup.inputs.names
@@ -80,7 +91,8 @@ class Agent:
         now = self._clock.time()
         if text != self._last_words and now >= self._told_at.get(text, -inf) + REPEAT_INTERVAL:
             self._told_at = {words: at for words, at in self._told_at.items() if at + REPEAT_INTERVAL > now}
-            self._told_at[text], self._last_words = now, text
+            self._told_at[text] = now
+            self._last_words = text
             self._tell(f"agent {self.index} at {self._device.name}: {text}")
 
 

@@ -31,7 +31,10 @@ WATCH_INTERVAL = 0.02  # seconds between the watchdog's looks
 
 class Bridge:
     def __init__(self, setup: Setup, link: Link, channels: dict[Hashable, list[Agent]], pace: Pace) -> None:
-        self._setup, self._link, self._channels, self._pace = setup, link, channels, pace
+        self._setup = setup
+        self._link = link
+        self._channels = channels
+        self._pace = pace
         self._agents = {block_address(agent.index): agent for agents in channels.values() for agent in agents}
         self._clock = asyncio.get_running_loop()
         self._ended: asyncio.Future[None] = self._clock.create_future()
@@ -63,7 +66,8 @@ class Bridge:
             task.result()
 
     async def _keep_time(self, channel: Hashable, start: float) -> None:
-        period, tick = self._setup.timing.period, -1
+        period = self._setup.timing.period
+        tick = -1
         while True:
             tick = max(floor((self._clock.time() - start) / period + 1 - LATE_START), tick + 1)
             await asyncio.wait([self._ended], timeout=start + tick * period - self._clock.time())
@@ -73,7 +77,8 @@ class Bridge:
                 self._pace.add(channel, work, self._clock.time())
 
     async def _one_tick(self, agents: list[Agent], tick: int, end: float) -> Work | None:
-        now, period = self._clock.time, self._setup.timing.period
+        now = self._clock.time
+        period = self._setup.timing.period
         began = now()
         heard = [(agent, state) for agent in agents if not self._ended.done() and (state := await agent.sample(tick))]
         if not heard:
@@ -110,7 +115,8 @@ def run_bridge(file: Path, url: str | None, shadow: bool, tell: Tell) -> None:
 
 async def _open_and_run(file: Path, url: str | None, shadow: bool, tell: Tell) -> None:
     problem = read_fleet(file)
-    setup, url = problem.setup, url or problem.tables.link.url
+    setup = problem.setup
+    url = url or problem.tables.link.url
     async with AsyncExitStack() as closing:
         with naming(file):
             table = bridge_table(problem)

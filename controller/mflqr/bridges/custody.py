@@ -21,7 +21,9 @@ class Custody:
     """With no path, it keeps them in memory alone."""
 
     def __init__(self, path: Path | None) -> None:
-        self._path, self._saving, self._is_saved = path, asyncio.Lock(), True
+        self._path = path
+        self._saving = asyncio.Lock()
+        self._is_saved = True
         self.found: dict[str, Settings] = _read(path) if path is not None and path.exists() else {}
 
     async def keep(self, device: str, settings: Settings) -> None:

@@ -37,9 +37,15 @@ class Guard:
     def __init__(
         self, name: str, actuator: Actuator, rules: Rules, custody: Custody, say: Callable[[str], None]
     ) -> None:
-        self._name, self._actuator, self._rules, self._custody, self._say = name, actuator, rules, custody, say
-        self._now, self._busy = asyncio.get_running_loop().time, asyncio.Lock()
-        self._next_write_at, self._is_driven = -inf, False
+        self._name = name
+        self._actuator = actuator
+        self._rules = rules
+        self._custody = custody
+        self._say = say
+        self._now = asyncio.get_running_loop().time
+        self._busy = asyncio.Lock()
+        self._next_write_at = -inf
+        self._is_driven = False
         self._fallback: Values | None = None  # what is written when it is due; None hands the device back
         self._reason = "an earlier bridge had left it taken"
         self.due = -inf if self.is_taken else inf  # when `make_safe` must next be called
@@ -61,7 +67,8 @@ class Guard:
             try:
                 if not self.is_taken:
                     await self._custody.keep(self._name, await self._actuator.settings())
-                self._fallback, self._reason = rules.safe or self._actuator.rest, "inputs have stopped"
+                self._fallback = rules.safe or self._actuator.rest
+                self._reason = "inputs have stopped"
                 self.written = await self._actuator.write(limited)
             except NotYet:
                 self._next_write_at = -inf
@@ -76,13 +83,15 @@ class Guard:
         """The controller repeats its `stop` on each tick, and only the first one needs anything done."""
         self._reason = f"the controller has let go: {reason}"
         if self.is_taken and (self._is_driven or self._fallback is not self._rules.safe):
-            self._fallback, self.due = self._rules.safe, -inf
+            self._fallback = self._rules.safe
+            self.due = -inf
 
     async def make_safe(self) -> None:
         async with self._busy:
             if self._now() < self.due:
                 return
-            self._is_driven, self.due = False, inf
+            self._is_driven = False
+            self.due = inf
             try:
                 if self.is_taken:
                     await (self._hand_back() if self._fallback is None else self._hold(self._fallback))
@@ -108,7 +117,8 @@ class Guard:
         if not self.is_taken:
             self._say(str(error))
         elif not is_safe_already:
-            self.due, self.written = -inf, None
+            self.due = -inf
+            self.written = None
 
     async def _hold(self, safe: Values) -> None:
         try:

@@ -57,7 +57,9 @@ class Block(Sensor):
     """One agent's registers in a unit."""
 
     def __init__(self, unit: Unit, shift: int, registers: Mapping[str, Register]) -> None:
-        self._unit, self._shift, self._registers = unit, shift, registers
+        self._unit = unit
+        self._shift = shift
+        self._registers = registers
         self._requests = _requests(registers)
 
     async def read(self) -> Values:
@@ -77,13 +79,11 @@ class Block(Sensor):
 class Setpoints(Actuator):
     def __init__(self, unit: Unit, shift: int, inputs: Mapping[str, Register], switch: Switch | None) -> None:
         assert isinstance(unit.host, WritingHost)
-        self._host, self._number, self._shift, self._inputs, self._switch = (
-            unit.host,
-            unit.number,
-            shift,
-            inputs,
-            switch,
-        )
+        self._host = unit.host
+        self._number = unit.number
+        self._shift = shift
+        self._inputs = inputs
+        self._switch = switch
         # The switch comes first, so that a device is never enabled with a value that is being restored.
         self._changed: dict[str, Register] = {SWITCH: switch} if switch else {}
         self._changed |= {f"input {name}": register for name, register in inputs.items()}

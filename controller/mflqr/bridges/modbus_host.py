@@ -35,7 +35,8 @@ class Unit(NamedTuple):
 
 class ReadingHost:
     def __init__(self, host: str, port: int, timeout: float) -> None:
-        self.name, self._turn = f"{host}:{port}", asyncio.Lock()
+        self.name = f"{host}:{port}"
+        self._turn = asyncio.Lock()
         self._client = AsyncModbusTcpClient(host, port=port, timeout=timeout, retries=0, reconnect_delay=0)
 
     async def read(self, unit: int, address: int, count: int, space: Space = "holding") -> list[int]:

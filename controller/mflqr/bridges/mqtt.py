@@ -66,7 +66,8 @@ class Mailbox:
 
 class Topics(Sensor):
     def __init__(self, device: str, table: MqttTable, mailbox: Mailbox, site: Site) -> None:
-        self._mailbox, self._needed = mailbox, site.measured
+        self._mailbox = mailbox
+        self._needed = site.measured
         self._stale = table.stale or STALE_PERIODS * site.problem.setup.timing.period
         self._signals = {name: signal for name, signal in table.signals.items() if signal.topic}
         self.topics = {name: _filled(signal.topic or "", device) for name, signal in self._signals.items()}
@@ -85,7 +86,8 @@ class Topics(Sensor):
         return values
 
     def _value(self, name: str) -> float:
-        signal, topic = self._signals[name], self.topics[name]
+        signal = self._signals[name]
+        topic = self.topics[name]
         if topic not in self._mailbox.newest:
             raise DeviceError(f"nothing has come on {topic}")
         payload, heard_at = self._mailbox.newest[topic]
@@ -100,9 +102,13 @@ class Commands(Actuator):
     refresh = REFRESH
 
     def __init__(self, device: str, table: MqttTable, broker: Publisher, topics: Topics, site: Site) -> None:
-        self._device, self._table, self._broker, self._topics = device, table, broker, topics
+        self._device = device
+        self._table = table
+        self._broker = broker
+        self._topics = topics
         self._inputs = {name: table.signals[name] for name in site.inputs}
-        self._is_taken, self.can_hand_back = False, table.release is not None
+        self._is_taken = False
+        self.can_hand_back = table.release is not None
 
     async def settings(self) -> Settings:
         return self._topics.shown()
@@ -134,7 +140,8 @@ class Commands(Actuator):
 
 
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
-    table, mailbox = validated(MqttTable, given, key), Mailbox()
+    table = validated(MqttTable, given, key)
+    mailbox = Mailbox()
     _check(table, key, site)
     check(table.broker, security := site.problem.security(table.security))
     sensors = {device: Topics(device, table, mailbox, site) for device in table.devices}

@@ -13,9 +13,12 @@ def as_bytes(values: ArrayLike, kind: Kind, order: Order = "big") -> bytes:
     """A value that does not fit is clipped, never wrapped."""
     stored, numbers = _dtype(kind, order), np.array(values, dtype=float, ndmin=1)  # a scalar has no byte order
     if stored.kind == "f":
-        low, high = float(np.finfo(stored).min), float(np.finfo(stored).max)
+        low = float(np.finfo(stored).min)
+        high = float(np.finfo(stored).max)
     else:  # the largest 64-bit integer rounds up as a float, and would then wrap
-        numbers, low, high = np.round(numbers), np.iinfo(kind).min, np.iinfo(kind).max * (1 - 1e-15)
+        numbers = np.round(numbers)
+        low = np.iinfo(kind).min
+        high = np.iinfo(kind).max * (1 - 1e-15)
         high = float(round(high))
     return bytes(np.clip(numbers, low, high).astype(stored).tobytes())
 

@@ -26,9 +26,13 @@ class Work(NamedTuple):
 
 class Pace:
     def __init__(self, timing: Timing, writes: bool, tell: Tell) -> None:
-        self._timing, self._writes, self._tell = timing, writes, tell
+        self._timing = timing
+        self._writes = writes
+        self._tell = tell
         self._recent: dict[Hashable, deque[Work]] = {}
-        self._warned_at, self._ticks, self._missed = -inf, 0, 0
+        self._warned_at = -inf
+        self._ticks = 0
+        self._missed = 0
 
     def add(self, channel: Hashable, work: Work, now: float) -> None:
         recent = self._recent.setdefault(channel, deque(maxlen=RECENT))

@@ -23,7 +23,8 @@ DRIVERS = {
     "udp": "mflqr.bridges.udp",
 }
 # The default watchdog: long enough for a controller's hiccup, and at a slow period it still fires on the first miss.
-LEAST_WATCHDOG, WATCHDOG_PERIODS = 1.0, 1.5
+LEAST_WATCHDOG = 1.0
+WATCHDOG_PERIODS = 1.5
 JITTER = 0.1  # of a period, by which a write may come early and still count as on time
 
 
@@ -39,7 +40,9 @@ class BridgeTable(Table):
 
 def bridge_table(problem: Problem) -> BridgeTable:
     """[sunspec] is short for a bridge with one group of SunSpec devices."""
-    given, short, timing = problem.tables.bridge, dict(problem.tables.sunspec), problem.setup.timing
+    given = problem.tables.bridge
+    short = dict(problem.tables.sunspec)
+    timing = problem.setup.timing
     if short and "devices" not in given:
         common = {key: short.pop(key) for key in list(short) if key != "devices" and key in BridgeTable.model_fields}
         given = {**common, **given, "devices": [{"driver": "sunspec", **short}]}
@@ -86,7 +89,9 @@ def safe_inputs(table: BridgeTable, problem: Problem) -> Array | None:
 
 def rules_by_agent(table: BridgeTable, problem: Problem) -> Callable[[int], Rules]:
     setup = problem.setup
-    shape, limits, period = (setup.agents, setup.known.m), setup.safety.inputs, setup.timing.period
+    shape = (setup.agents, setup.known.m)
+    limits = setup.safety.inputs
+    period = setup.timing.period
     low = np.broadcast_to(-np.inf if limits is None else setup.inputs.to_plant(limits.low), shape)
     high = np.broadcast_to(np.inf if limits is None else setup.inputs.to_plant(limits.high), shape)
     safe = safe_inputs(table, problem)

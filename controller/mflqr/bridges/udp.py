@@ -38,11 +38,16 @@ class Inbox(asyncio.DatagramProtocol):
     """Keeps the newest packet, and unpacks it when it is asked for."""
 
     def __init__(self, table: UdpTable, agents: int, rig: str, site: Site) -> None:
-        self._table, self._agents, self._rig, self._now = table, agents, rig, asyncio.get_running_loop().time
+        self._table = table
+        self._agents = agents
+        self._rig = rig
+        self._now = asyncio.get_running_loop().time
         self._names = table.receives or list(site.measured)
         self._stale = table.stale or STALE_PERIODS * site.problem.setup.timing.period
         self._size = table.skip + agents * len(self._names) * size_of(table.type)
-        self._packet, self._heard_at, self._trouble = b"", -inf, ""
+        self._packet = b""
+        self._heard_at = -inf
+        self._trouble = ""
         self._rows: list[list[float]] | None = None
 
     def datagram_received(self, data: bytes, sender: tuple[Any, ...]) -> None:
@@ -67,12 +72,15 @@ class Outbox:
     """Inputs that are written at the same time leave in one packet."""
 
     def __init__(self, table: UdpTable, safe: Array, rig: tuple[Any, ...], port: asyncio.DatagramTransport) -> None:
-        self._table, self._rig, self._port = table, rig, port
+        self._table = table
+        self._rig = rig
+        self._port = port
         self._rows = safe.copy()  # an agent that has had no input yet gets its safe value
         self._is_due = False
 
     async def put(self, agent: int, row: list[float]) -> None:
-        self._rows[agent], self._is_due = row, True
+        self._rows[agent] = row
+        self._is_due = True
         await asyncio.sleep(0)
         if self._is_due:
             self._is_due, table = False, self._table
@@ -82,7 +90,8 @@ class Outbox:
 
 class Reading(Sensor):
     def __init__(self, inbox: Inbox, agent: int) -> None:
-        self._inbox, self._agent = inbox, agent
+        self._inbox = inbox
+        self._agent = agent
 
     async def read(self) -> Values:
         return self._inbox.values(self._agent)
@@ -92,7 +101,10 @@ class Writing(Actuator):
     """A rig has no settings to restore, so it needs a safe value. That is sent again on each tick."""
 
     def __init__(self, outbox: Outbox, agent: int, table: UdpTable, site: Site) -> None:
-        self._outbox, self._agent, self._type, self._names = outbox, agent, table.type, site.inputs
+        self._outbox = outbox
+        self._agent = agent
+        self._type = table.type
+        self._names = site.inputs
         self.refresh = site.write_interval
 
     async def settings(self) -> Settings:
@@ -108,11 +120,13 @@ class Writing(Actuator):
 
 
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
-    table, clock = validated(UdpTable, given, key), asyncio.get_running_loop()
+    table = validated(UdpTable, given, key)
+    clock = asyncio.get_running_loop()
     site.check_names(
         f"{key}.receives", [name for name in table.receives or site.measured if name != UNUSED], site.measured
     )
-    agents, listen = table.agents or site.problem.setup.agents, host_and_port(f"{key}.listen", table.listen)
+    agents = table.agents or site.problem.setup.agents
+    listen = host_and_port(f"{key}.listen", table.listen)
     try:
         bytes.fromhex(table.header)
     except ValueError:

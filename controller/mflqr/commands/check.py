@@ -29,11 +29,10 @@ SILENCE, SILENT_PERIODS = 5.0, 15  # the default wait for a fallback, and for a 
 
 
 def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
-    problem, console = read_fleet(file), new_console()
-    survey, url = (
-        Survey(problem.setup, bool(problem.tables.bridge or problem.tables.sunspec)),
-        url or problem.tables.link.url,
-    )
+    problem = read_fleet(file)
+    console = new_console()
+    survey = Survey(problem.setup, bool(problem.tables.bridge or problem.tables.sunspec))
+    url = url or problem.tables.link.url
     if ask and problem.setup.timing.clock != "controller":
         raise RunError('--ask sends ticks, and needs link.clock = "controller"')
     prefixes = run_sockets(_listen(problem, url, survey, seconds, ask, console))
@@ -51,9 +50,12 @@ def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
 
 
 def move(file: Path, url: str | None, by: list[float], ticks: int, wait: float | None) -> None:
-    problem, console = read_fleet(file), new_console()
-    setup, url = problem.setup, url or problem.tables.link.url
-    sizes, wait = move_sizes(setup, by), max(SILENCE, SILENT_PERIODS * setup.timing.period) if wait is None else wait
+    problem = read_fleet(file)
+    console = new_console()
+    setup = problem.setup
+    url = url or problem.tables.link.url
+    sizes = move_sizes(setup, by)
+    wait = max(SILENCE, SILENT_PERIODS * setup.timing.period) if wait is None else wait
     if not setup.timing.lockstep:
         console.print(f"The moves take about {sizes.size * ticks * setup.timing.period:.0f} s. Ctrl-C lets go.")
 
@@ -75,7 +77,9 @@ def move(file: Path, url: str | None, by: list[float], ticks: int, wait: float |
 
 
 async def _listen(problem: Problem, url: str, survey: Survey, seconds: float, ask: bool, console: Console) -> set[str]:
-    clock, setup, security = asyncio.get_running_loop(), problem.setup, problem.security()
+    clock = asyncio.get_running_loop()
+    setup = problem.setup
+    security = problem.security()
     link = (
         controller_link(url, setup.codec.max_frame, security, keeps_status=False)
         if ask
@@ -104,9 +108,11 @@ async def _listen(problem: Problem, url: str, survey: Survey, seconds: float, as
 
 
 async def _commission(test: Commissioning, link: Link, setup: Setup, console: Console) -> None:
-    clock, news = asyncio.get_running_loop(), asyncio.Event()
+    clock = asyncio.get_running_loop()
+    news = asyncio.Event()
     patience = max(SILENCE, SILENT_PERIODS * setup.timing.period)
-    ticks, ticked_at = 0, clock.time()
+    ticks = 0
+    ticked_at = clock.time()
 
     def hear(frames: list[Frame], more: bool) -> None:
         for frame in frames:
@@ -119,7 +125,8 @@ async def _commission(test: Commissioning, link: Link, setup: Setup, console: Co
         test.answer(clock.time())
         test.replies.keep_time(clock.time())
         if test.counts["ticks"] != ticks:
-            ticks, ticked_at = test.counts["ticks"], clock.time()
+            ticks = test.counts["ticks"]
+            ticked_at = clock.time()
         elif clock.time() >= ticked_at + patience:
             test.abandoned = "the fleet is no longer heard"
         return min(test.station.assembler.due, test.replies.next_tick_at, ticked_at + patience)
@@ -187,7 +194,8 @@ def _results(test: Commissioning, setup: Setup) -> Table:
         for each in test.fallbacks
         for agent in each.agents
     }
-    names, units = setup.states.names, setup.states.units
+    names = setup.states.names
+    units = setup.states.units
     for (agent, signal), found in test.responses.items():
         soonest = [each for each in found or () if found and each.delay == found[0].delay]
         changes = ", ".join(f"{names[each.state]} {each.size:+.3g} {units[each.state]}".strip() for each in soonest)

@@ -37,7 +37,8 @@ PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 def demo(
     name: str, seed: int, out: Path | None, link: str, shadow: bool, page: str | None = None, gateways: int = 0
 ) -> None:
-    file, console = example(name), new_console()
+    file = example(name)
+    console = new_console()
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
     setup = problem.setup
@@ -110,7 +111,8 @@ async def _behind_gateways(file: Path, url: str, agents: int, count: int, consol
     if not count:
         yield ["--link", url]
         return
-    firsts, addresses = [agents * number // count for number in range(count + 1)], []
+    firsts = [agents * number // count for number in range(count + 1)]
+    addresses = []
     async with AsyncExitStack() as stack:
         gateways = []
         for first, end in pairwise(firsts):
@@ -152,7 +154,8 @@ async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
 
 
 def _compare(console: Console, truth: Problem, law: Array) -> None:
-    before, after = api.evaluate_law(truth, truth.setup.start), api.evaluate_law(truth, law)
+    before = api.evaluate_law(truth, truth.setup.start)
+    after = api.evaluate_law(truth, law)
     best = api.solve(truth)
     console.print("\nJudged on the true plant", style="bold")
     console.print(side_by_side({"learned F": after.F, "optimal F": best.F}))

@@ -31,9 +31,13 @@ PROGRESS_TICKS = 10
 
 class Display:
     def __init__(self, console: Console, setup: Setup, progress: Progress) -> None:
-        self._console, self._learning, self._progress = console, setup.learning, progress
+        self._console = console
+        self._learning = setup.learning
+        self._progress = progress
         self._bar = progress.add_task(Mode.WAITING, total=None, tick="")
-        self._ticks, self._headed, self._reason = 0, False, ""
+        self._ticks = 0
+        self._headed = False
+        self._reason = ""
         self._savings: float | None = np.inf  # the measured one that was last shown
 
     def show(self, output: Output) -> None:
@@ -75,7 +79,8 @@ class Display:
         if not self._headed:
             self._headed = True
             self._console.print(HEADER, style="bold")
-        certified, news = line["verdict"] == "certified", reasons.topic(line["reason"]) != self._reason
+        certified = line["verdict"] == "certified"
+        news = reasons.topic(line["reason"]) != self._reason
         self._reason = reasons.topic(line["reason"])
         verdict = line["verdict"] + (f": {line['reason']}" if news and not certified else "")
         if certified and line["step"] != 1:
@@ -137,7 +142,8 @@ def displaying(console: Console, setup: Setup) -> Iterator[Observer]:
         *columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
     )
     with progress, ThreadPoolExecutor(1) as printer:
-        display, terminal = Display(console, setup, progress), console.is_terminal
+        display = Display(console, setup, progress)
+        terminal = console.is_terminal
 
         def observe(output: Output) -> None:
             if type(output) is not Ticked or (terminal and output.tick % PROGRESS_TICKS == 0):

@@ -29,7 +29,8 @@ def problem_of(run: StoredRun) -> Problem:
 @contextmanager
 def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
     """A run that never got as far as its first gain leaves nothing behind."""
-    made, was_a_run = [folder for folder in (path, *path.parents) if not folder.exists()], (path / ABOUT).exists()
+    made = [folder for folder in (path, *path.parents) if not folder.exists()]
+    was_a_run = (path / ABOUT).exists()
     folder = RunFolder(path, stored_text(problem), problem.setup.shadow, lambda path: _check(path, problem))
     try:
         earlier = read_fleet(path / PROBLEM).setup

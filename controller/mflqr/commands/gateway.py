@@ -19,7 +19,8 @@ from mflqr_protocol.security import Security, prefix_of
 
 def gateway(file: Path, url: str | None, devices: str, first: int, agents: int | None, tell: Tell) -> None:
     problem = read_fleet(file)
-    fleet, url = problem.setup.agents, url or problem.tables.link.url
+    fleet = problem.setup.agents
+    url = url or problem.tables.link.url
     agents = fleet - first if agents is None else agents
     if agents < 1 or first + agents > fleet:
         raise RunError(f"--first {first} and --agents {agents} do not fit a fleet of {fleet}")
@@ -30,7 +31,8 @@ def gateway(file: Path, url: str | None, devices: str, first: int, agents: int |
 
 
 async def _serve(problem: Problem, url: str, devices: str, first: int, agents: int, tell: Tell) -> None:
-    setup, clock = problem.setup, asyncio.get_running_loop()
+    setup = problem.setup
+    clock = asyncio.get_running_loop()
     up = plant_link(url, [first], problem.security(problem.tables.gateway.security))
     down = controller_link(
         devices, setup.codec.max_frame, _for_devices(problem, url, devices), problem.tables.link.payload == "json"
@@ -67,5 +69,6 @@ async def _serve(problem: Problem, url: str, devices: str, first: int, agents: i
 
 def _for_devices(problem: Problem, url: str, devices: str) -> Security:
     """To its devices a gateway is the controller. So it has the controller's settings, if those can apply."""
-    own, is_alike = problem.tables.gateway.devices_security, devices.partition(":")[0] == url.partition(":")[0]
+    own = problem.tables.gateway.devices_security
+    is_alike = devices.partition(":")[0] == url.partition(":")[0]
     return problem.security(own) if own is not None or is_alike else Security()

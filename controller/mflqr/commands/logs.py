@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 
 def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
-    problem, console = read_fleet(file, shadow=True), new_console(stderr=as_json)
+    problem = read_fleet(file, shadow=True)
+    console = new_console(stderr=as_json)
     from mflqr.proposal import learned_from
 
     with ExitStack() as stack:
@@ -90,7 +91,8 @@ def init_from(file: Path, log: Path, inputs: list[str], period: float | None, op
 
 def export(path: Path, out: Path | None) -> None:
     run = StoredRun.at(path)
-    setup, series = folders.problem_of(run).setup, recording.series(path / RECORDING)
+    setup = folders.problem_of(run).setup
+    series = recording.series(path / RECORDING)
     if not series:
         raise RunError(f"{path} has no recording")
     ticks = ((message.fields for message in recording.messages(parts, ["/agents"])) for parts in series)

@@ -20,7 +20,8 @@ SHOWN_ALARMS = 5
 
 
 def ctl(path: Path, words: list[str], as_json: bool) -> None:
-    run, (action, _) = StoredRun.at(path), action_of(words or ["status"])
+    run = StoredRun.at(path)
+    action, _ = action_of(words or ["status"])
     if run.is_running:
         answer = mailbox.send(path, words or ["status"])
     elif action == "status":
@@ -47,7 +48,8 @@ def clear(folder: Path) -> None:
 
 
 def _at_rest(run: StoredRun) -> dict[str, Any]:
-    lines, latch = run.journal(), run.latch()
+    lines = run.journal()
+    latch = run.latch()
     gain = (
         described(journal.standing(lines, run.shadow), folders.problem_of(run).setup.timing.period) if lines else None
     )
@@ -62,11 +64,13 @@ def _at_rest(run: StoredRun) -> dict[str, Any]:
 
 
 def _show(status: dict[str, Any]) -> None:
-    console, gain = new_console(), status["gain"]
+    console = new_console()
+    gain = status["gain"]
     console.print(f"{status['words']} ({status['mode']})", style="bold")
     rows = {}
     if status["running"]:
-        counts, aside = status["counts"], [f"agent {agent} is {name}" for agent, name in status["devices"].items()]
+        counts = status["counts"]
+        aside = [f"agent {agent} is {name}" for agent, name in status["devices"].items()]
         rows["since"] = status["reason"]
         rows["fleet"] = f"{status['present']:,} of {status['agents']:,} agents at tick {status['tick'] or 0:,}"
         rows["devices"] = ", ".join(aside[:12]) + ", …" * (len(aside) > 12)
@@ -100,7 +104,8 @@ def gain(path: Path, kind: str, out: Path | None, number: int | None) -> None:
     if kind == "mat":
         from mflqr.export.matlab import as_mat
 
-        data, out = as_mat(law.fields()), out or path / f"gain-{law.line['policy']}.mat"
+        data = as_mat(law.fields())
+        out = out or path / f"gain-{law.line['policy']}.mat"
     elif kind == "c":
         from mflqr.export.c_source import as_c
 

@@ -81,7 +81,8 @@ class _Player:
         self.is_older = start.get("mflqr") != __version__
         setup = for_fleet(build_problem(tomllib.loads(start["problem"])), start["shadow"]).setup
         setup = replace(setup, approve=start.get("approve", False))
-        self._loop, self._codec = Loop(setup, checkpoint.unpacked(b64decode(start["memory"]))), setup.codec
+        self._loop = Loop(setup, checkpoint.unpacked(b64decode(start["memory"])))
+        self._codec = setup.codec
         self._jobs: dict[int, Job] = {}
         self._made: dict[str, deque[dict[str, Any]]] = defaultdict(deque)
         self._expected: list[tuple[str, dict[str, Any]]] = []
@@ -120,7 +121,8 @@ class _Player:
         return fields["tick"], (x, applied if own is None else own, r, d)
 
     def _compare(self, topic: str, recorded: dict[str, Any]) -> None:
-        (what, keys), made = COMPARED[topic], self._made[topic]
+        what, keys = COMPARED[topic]
+        made = self._made[topic]
         if not made:
             raise self._mismatch(f"tick {recorded['tick']} differs: the replay does not have its {what}")
         replayed = made.popleft()

@@ -69,20 +69,23 @@ async def opened(
             controller.warn(text)
 
     async with AsyncExitStack() as stack:
-        setup, recording = replace(problem.setup, approve=options.approve), problem.tables.recording
+        setup = replace(problem.setup, approve=options.approve)
+        recording = problem.tables.recording
         path = options.out or folders.new_path()
         # A folder in use is refused before the link is touched, since its status would speak for the other run.
         folder = stack.enter_context(folders.held(path, problem))
         inherits = options.start_from if folder.memory is None else None
         inherited = folders.inheritance(inherits, problem) if inherits else None
-        loop, observers = Loop(setup, folder.memory or inherited), list[Observer]([end_when_finished])
+        loop = Loop(setup, folder.memory or inherited)
+        observers = list[Observer]([end_when_finished])
         if options.metrics is not None:
             from mflqr.runtime.metrics import serving
 
             served = stack.enter_context(serving(loop, options.metrics))
             observers.append(served.observe)
             console.print(f"Metrics are at {served.url}")
-        status, page = Status(loop, path.resolve().name, StoredRun.at(path).journal()), None
+        status = Status(loop, path.resolve().name, StoredRun.at(path).journal())
+        page = None
         observers.append(status.observe)
         if options.page is not None:
             from mflqr.page.feed import page_server

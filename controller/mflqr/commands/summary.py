@@ -14,7 +14,9 @@ from mflqr.report.figures import learning_cost_text, rival, saving_text, savings
 
 
 def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:
-    memory, setup, line = loop.supervisor.memory, loop.setup, journal.standing(lines, loop.shadow)
+    memory = loop.supervisor.memory
+    setup = loop.setup
+    line = journal.standing(lines, loop.shadow)
     console.print(f"\nThe run has ended after {loop.counts['ticks']:,} ticks.")
     if "radius" not in line:
         refusal = next(
@@ -48,7 +50,8 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
 
 
 def _next_steps(loop: Loop, is_certified: bool, path: Path) -> list[tuple[str, str]]:
-    memory, steps = loop.supervisor.memory, [(f"mflqr report {path}", "to see what happened")]
+    memory = loop.supervisor.memory
+    steps = [(f"mflqr report {path}", "to see what happened")]
     if memory.latched:
         steps.append((f"mflqr clear {path}", f"once you have found the cause of the stop: {memory.latched}"))
     if loop.shadow:

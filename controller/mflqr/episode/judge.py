@@ -29,10 +29,13 @@ WORTH_SAYING = 0.1  # the share of the cost that a history would save
 
 def believed(job: Job, knowledge: Knowledge) -> Posterior:
     """Of all classes that have an estimate. One of odd devices takes part once its own data can certify a gain."""
-    setup, known, classes = job.setup, job.setup.known, job.classes
+    setup = job.setup
+    known = job.setup.known
+    classes = job.classes
     estimates = {group: each for group, each in knowledge.estimates.items() if job.sizes[group]}
     laws = (job.K, job.start, *(each.K for each in job.refuges), *([] if job.compared is None else [job.compared]))
-    setpoints, labels = job.setpoints, classes.of_agents(setup.agents)
+    setpoints = job.setpoints
+    labels = classes.of_agents(setup.agents)
     posterior = Posterior(
         estimates,
         job.sizes,
@@ -67,8 +70,12 @@ def judge(
     job: Job, outcome: Outcome, moments: Moments | None, recent: Batch | None, rng: np.random.Generator
 ) -> Outcome:
     """`recent` holds the largest class's latest samples, in the plant's units."""
-    setup, knowledge, posterior = job.setup, outcome.knowledge, believed(job, outcome.knowledge)
-    assessor, current, start = Assessor(posterior, rng), posterior.working(job.K), posterior.working(job.start)
+    setup = job.setup
+    knowledge = outcome.knowledge
+    posterior = believed(job, outcome.knowledge)
+    assessor = Assessor(posterior, rng)
+    current = posterior.working(job.K)
+    start = posterior.working(job.start)
     rival = Rival(job, posterior, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
     other = rival.identified() if rival else None
     if rival and rival.is_compared:
@@ -117,7 +124,9 @@ def judge(
         if ruling.verdict is Verdict.UNCERTAIN and rival is not None:
             ruling = replace(ruling, reason=f"{ruling.reason}; {rival.advice()}")
 
-    K, passed, prospect = ruling.K, ruling.verdict is Verdict.CERTIFIED, assessor.saving(current, best)
+    K = ruling.K
+    passed = ruling.verdict is Verdict.CERTIFIED
+    prospect = assessor.saving(current, best)
     evidence = replace(
         evidence,
         radius=assessor.radius(K),
@@ -143,7 +152,8 @@ def judge(
     saving = evidence.saving.value if evidence.saving else 0.0
     if plan and not setup.shadow and not planning.is_worth_a_trial(plan, saving, chance, bool(misfit)):
         reason = "the saving that can be certified so far is too slight or unsure to try"
-        plan, ruling = None, Ruling(Verdict.UNCERTAIN, reason, K)
+        plan = None
+        ruling = Ruling(Verdict.UNCERTAIN, reason, K)
     in_use = K if plan else current if current_holds() else None
     baseline = None if in_use is None else certificate(posterior, in_use)
     ruling = replace(ruling, K=posterior.for_the_plant(K, job.K))
@@ -172,7 +182,8 @@ def _rule(
     evidence: Evidence,
     wary: Wary | None,
 ) -> Ruling:
-    rescue, risk = planning.is_rescue(job.setup, evidence, job.growing), job.setup.safety.risk
+    rescue = planning.is_rescue(job.setup, evidence, job.growing)
+    risk = job.setup.safety.risk
     reach = 1.0 if rescue else planning.within_reach(posterior, current, candidate, job.reach)
     ruling = gate.rule(posterior, current, candidate, risk, reach)
     if wary is not None and ruling.verdict is Verdict.CERTIFIED:
@@ -200,7 +211,8 @@ def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float |
     registers = posterior.registers.with_history("auto")
     allowed = registers.refitted(posterior.for_the_plant(best, job.K))
     free = replace(posterior, registers=registers, laws=(allowed,))
-    before, plants = free.working(allowed), free.predictors(gate.COST_DRAWS)
+    before = free.working(allowed)
+    plants = free.predictors(gate.COST_DRAWS)
     try:
         savings = 1 - free.costs(plants, free.optimum(before)) / free.costs(free.under(plants, before), before)
     except AssumptionError:

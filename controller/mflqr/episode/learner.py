@@ -52,7 +52,9 @@ def given_up(job: Job, reason: str) -> Outcome:
 
 def _learn(given: Job, rng: np.random.Generator) -> Outcome:
     job, found = sorted_into_classes(given)
-    knowledge, updates, notes = job.knowledge, dict[int, estimator.Update](), []
+    knowledge = job.knowledge
+    updates = dict[int, estimator.Update]()
+    notes = []
     if job.transitions:
         knowledge, updates = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
     if not knowledge.has_memory and any(update.kept < 1 for update in updates.values()):
@@ -74,8 +76,11 @@ def _estimated(
     job: Job, knowledge: Knowledge, rng: np.random.Generator
 ) -> tuple[Knowledge, dict[int, estimator.Update]]:
     """Each class that has samples is estimated, the largest first. They share the working units of the first."""
-    setup, transitions, updates = job.setup, job.transitions, dict[int, estimator.Update]()
-    pools, estimates = dict(knowledge.pools), dict(knowledge.estimates)
+    setup = job.setup
+    transitions = job.transitions
+    updates = dict[int, estimator.Update]()
+    pools = dict(knowledge.pools)
+    estimates = dict(knowledge.estimates)
     for group in sorted(range(job.classes.count), key=lambda group: -job.sizes[group]):
         present = Batch.of(transitions, _present_regressors(job), group).heard()
         if not (present.ticks and job.sizes[group]):
@@ -137,7 +142,8 @@ def _sharpened(job: Job, pool: Pool, known: Known, rng: np.random.Generator) -> 
 
 def _with_other_sums(job: Job, knowledge: Knowledge) -> Knowledge:
     """Those of the paper's method, and those of the controller that a shadow run watches."""
-    setup, units = job.setup, next(iter(knowledge.pools.values())).units
+    setup = job.setup
+    units = next(iter(knowledge.pools.values())).units
     if setup.learning.method == "paper" and _present_regressors(job).is_the_papers:
         batch = Batch.of(job.transitions).heard().scaled(1 / units.sizes)
         added = Moments.of(batch, units.gain(job.K[..., : setup.known.n]))
@@ -158,7 +164,8 @@ def _with_lateness(knowledge: Knowledge, transitions: list[Transition]) -> Knowl
 
 def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
     """The outcome knows nothing: the old data are stale."""
-    outcome, estimate = Outcome(job.number, job.task, Knowledge()), job.knowledge.estimates.get(job.largest_class)
+    outcome = Outcome(job.number, job.task, Knowledge())
+    estimate = job.knowledge.estimates.get(job.largest_class)
     if estimate is None or estimate.unexcited is not None:
         return replace(outcome, refuge=next(iter(job.refuges), None))
     posterior = believed(job, job.knowledge)

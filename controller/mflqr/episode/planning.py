@@ -79,8 +79,10 @@ def _is_bursty(posterior: Posterior, K: Array) -> bool:
 
 def _settling(posterior: Posterior, K: Array) -> int:
     """The ticks in which a disturbance runs up most of its cost. A slow mode that costs little does not count."""
-    forward, stage = MomentLoop.adjoint_to(posterior.loop(K)), stage_cost(posterior.plant, K)
-    moments, costs = posterior.disturbance, []
+    forward = MomentLoop.adjoint_to(posterior.loop(K))
+    stage = stage_cost(posterior.plant, K)
+    moments = posterior.disturbance
+    costs = []
     for _ in range(2 * MOST_SETTLING):
         costs.append(float(inner(stage, moments)))
         moments = forward(moments)

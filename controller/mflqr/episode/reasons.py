@@ -53,7 +53,8 @@ def unlike(agents: list[int], strengths: Array) -> str:
 def unstable(policy: int | None, evidence: Evidence) -> str:
     """Of the gain with this number, or of the start."""
     subject = "the starting gain" if policy is None else f"the gain numbered {policy}"
-    radius, how = evidence.radius_before, "" if evidence.shows_instability else "probably "
+    radius = evidence.radius_before
+    how = "" if evidence.shows_instability else "probably "
     figure = (
         f": its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}" if radius.error < radius.value else ""
     )
@@ -94,11 +95,10 @@ def unexcited(setup: Setup, index: int) -> str:
 
 def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
     """A dither that costs about as much as a tick does, or twice the present one, within the input's limits."""
-    n, inputs = setup.known.n, setup.inputs
-    cost, units = (
-        float((diagonal(estimate.known.weights) * law.rms[:, : n + setup.known.m] ** 2).sum()),
-        estimate.units.sizes[n:][: setup.known.m],
-    )
+    n = setup.known.n
+    inputs = setup.inputs
+    cost = float((diagonal(estimate.known.weights) * law.rms[:, : n + setup.known.m] ** 2).sum())
+    units = estimate.units.sizes[n:][: setup.known.m]
     present = np.hypot(*law.dither) * units
     size = np.maximum(probing.default_size(estimate.known, cost, np.hypot(*law.input_rms)) * units, 2 * present)
     if (limits := setup.safety.inputs) is not None:
@@ -130,9 +130,13 @@ def _delay(setup: Setup, ticks: int, subject: str) -> str:
 
 def _terms(setup: Setup, estimate: Estimate) -> list[str]:
     """Only terms that stand well out of their errors are named."""
-    names, regressors, found = np.array(setup.states.names), estimate.regressors, []
-    terms, errors = regressors.blocks(estimate.plant), regressors.blocks(estimate.plant_errors).std(axis=0)
-    inputs, clear = slice(regressors.n, regressors.n + regressors.m), np.abs(terms) > CLEAR * errors
+    names = np.array(setup.states.names)
+    regressors = estimate.regressors
+    found = []
+    terms = regressors.blocks(estimate.plant)
+    errors = regressors.blocks(estimate.plant_errors).std(axis=0)
+    inputs = slice(regressors.n, regressors.n + regressors.m)
+    clear = np.abs(terms) > CLEAR * errors
     effects = (terms[..., inputs] ** 2).sum(axis=(0, 1, 3))
     if effects[0] < 0.1 * effects.max() and (np.abs(terms) <= 10 * errors)[..., 0, inputs].all():
         found.append(_delay(setup, int((effects > 0.1 * effects.max()).argmax()), "inputs seem to"))

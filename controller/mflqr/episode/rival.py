@@ -29,7 +29,9 @@ class Rival:
     """It is fitted as one law for the whole fleet, on x − r, r and d."""
 
     def __init__(self, job: Job, posterior: Posterior, sums: Incumbent, rng: np.random.Generator) -> None:
-        self._job, self._belief, self._registers = job, posterior, job.setup.registers
+        self._job = job
+        self._belief = posterior
+        self._registers = job.setup.registers
         self._law = sums.fit(self._registers.n, self._registers.m, job.agents, rng)
 
     @property
@@ -39,7 +41,9 @@ class Rival:
 
     def identified(self) -> OtherController | None:
         """None unless its inputs are those of a fixed gain, which under white dither may be too weak to stand out."""
-        law, units, n = self._law, self._belief.main.units, self._registers.n
+        law = self._law
+        units = self._belief.main.units
+        n = self._registers.n
         if not (self.is_compared or (law.kind is Kind.OPEN_LOOP and not law.is_slow and law.input_rms.any())):
             return None
         errors = quantile(0.025, self._belief.freedom) * np.sqrt((law.errors**2).mean(axis=0))
@@ -49,13 +53,15 @@ class Rival:
         return OtherController(K, units.inverse.gain(errors)[halves], dither)
 
     def driver(self) -> Driver:
-        law, setup = self._law, self._job.setup
+        law = self._law
+        setup = self._job.setup
         kind, text = KINDS[law.kind]
         if law.kind is Kind.INTEGRAL and self._registers.m == 1:
             state = int(np.abs(law.integral[MEAN, 0]).argmax())
             ticks = law.K[MEAN, 0, state] / law.integral[MEAN, 0, state]
             Kp = -self._belief.main.units.inverse.gain(law.K)[MEAN, 0, state]
-            Ti, unit = float(f"{ticks * (setup.timing.period or 1):.2g}"), "s" if setup.timing.period else "ticks"
+            Ti = float(f"{ticks * (setup.timing.period or 1):.2g}")
+            unit = "s" if setup.timing.period else "ticks"
             text += f", about Kp = {Kp:.2g} and Ti = {Ti:g} {unit} on {setup.states.names[state]}"
         if law.kind is not Kind.UNKNOWN and (extras := self._extras()):
             text += f"; with {' and '.join(extras)}"
@@ -63,8 +69,11 @@ class Rival:
         return Driver(kind, text, "the other controller" if self.is_compared else other)
 
     def _extras(self) -> list[str]:
-        law, n, m = self._law, self._registers.n, self._registers.m
-        material, (r, d) = 10 * LEAST_DITHER * law.input_rms, np.split(law.rms[:, None, n + m :], [n], axis=-1)
+        law = self._law
+        n = self._registers.n
+        m = self._registers.m
+        material = 10 * LEAST_DITHER * law.input_rms
+        r, d = np.split(law.rms[:, None, n + m :], [n], axis=-1)
         has_dither = (law.dither > LEAST_DITHER * law.input_rms).any() and law.kind is not Kind.OPEN_LOOP
         found = {
             "slow or held dither" if law.is_slow else "white dither": has_dither,

@@ -16,7 +16,8 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
 
     Classes change only at the end of an episode, when no gain is on trial.
     """
-    agents, old = job.setup.agents, job.knowledge.responses
+    agents = job.setup.agents
+    old = job.knowledge.responses
     odd = np.isin(np.arange(agents), job.odd)
     responses = likeness.updated(old, job.transitions, odd, job.classes)
     current = [each for each in job.transitions if each.version == job.classes.version]
@@ -55,7 +56,8 @@ def _forgetting(job: Job, newly_odd: Mask) -> Job:
     """Sums that hold the data of an agent that is now found odd are dropped."""
     if not newly_odd.any():
         return job
-    gone, knowledge = job.classes.tally(newly_odd), job.knowledge
+    gone = job.classes.tally(newly_odd)
+    knowledge = job.knowledge
     pools = {group: pool for group, pool in knowledge.pools.items() if not gone[group]}
     estimates = {group: each for group, each in knowledge.estimates.items() if not gone[group]}
     knowledge = (

@@ -31,11 +31,15 @@ class Wary:
     """The gains that it is given are for the usual posterior."""
 
     def __init__(self, job: Job, knowledge: Knowledge, usual: Posterior, rng: np.random.Generator) -> None:
-        self._job, self._knowledge, self._usual, self._rng = job, knowledge, usual, rng
+        self._job = job
+        self._knowledge = knowledge
+        self._usual = usual
+        self._rng = rng
         self._belief = self._refitted(with_loads=True)
 
     def _refitted(self, with_loads: bool) -> Posterior:
-        pools, stores = self._knowledge.pools, self._job.setup.stores
+        pools = self._knowledge.pools
+        stores = self._job.setup.stores
         estimates = {
             group: estimator.wary(pools[group], each, group, stores, self._rng, with_loads) or each
             for group, each in self._usual.estimates.items()
@@ -44,11 +48,13 @@ class Wary:
 
     def rule(self, current: Array, candidate: Array, ruling: Ruling) -> Ruling:
         """The gate's ruling, or one for a shorter step."""
-        risk, why = self._job.setup.safety.risk, ""
+        risk = self._job.setup.safety.risk
+        why = ""
         while ruling.verdict is Verdict.CERTIFIED and (doubt := self._doubt(ruling.K, current)):
             if ruling.step is None or ruling.step <= gate.STEPS[-1]:
                 return Ruling(Verdict.UNCERTAIN, doubt, candidate)
-            ruling, why = gate.rule(self._usual, current, candidate, risk, ruling.step / 2), doubt
+            ruling = gate.rule(self._usual, current, candidate, risk, ruling.step / 2)
+            why = doubt
         return replace(ruling, reason=f"{ruling.reason}, since {why}") if why and ruling.step else ruling
 
     def _doubt(self, gain: Array, current: Array) -> str | None:
@@ -75,7 +81,8 @@ class Wary:
     @cached_property
     def _sooner(self) -> list[Posterior]:
         """The model with a tick less of delay, if it has a delay that the log's rows may have made."""
-        usual, regressors = self._usual, self._usual.main.regressors
+        usual = self._usual
+        regressors = self._usual.main.regressors
         on_inputs = regressors.blocks(usual.main.plant)[..., regressors.n : regressors.n + regressors.m]
         effects = (on_inputs**2).sum(axis=(0, 1, 3))
         if not (
@@ -109,7 +116,8 @@ def _reaching(usual: Figure | None, other: Figure) -> Figure | None:
 
 def _a_tick_sooner(estimate: Estimate) -> Estimate:
     regressors = estimate.regressors
-    inputs, lags = slice(regressors.n, regressors.n + regressors.m), regressors.lags
+    inputs = slice(regressors.n, regressors.n + regressors.m)
+    lags = regressors.lags
     shift = np.eye(1 + lags, k=1)
     shift[0, 0] = 1.0
 

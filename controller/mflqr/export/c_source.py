@@ -16,8 +16,12 @@ UNLIMITED = 1e308
 
 
 def as_c(law: WholeLaw) -> str:
-    setup, registers, columns = law.setup, law.setup.registers, law.setup.registers.columns
-    limits, rate, m = setup.safety.inputs, setup.safety.rate, registers.m
+    setup = law.setup
+    registers = law.setup.registers
+    columns = law.setup.registers.columns
+    limits = setup.safety.inputs
+    rate = setup.safety.rate
+    m = registers.m
     bounds = [
         -np.inf if limits is None else limits.low,
         np.inf if limits is None else limits.high,
@@ -84,7 +88,8 @@ def _table(kind: str, name: str, values: np.ndarray) -> str:
 
 
 def _comment(law: WholeLaw) -> str:
-    setup, line = law.setup, law.line
+    setup = law.setup
+    line = law.line
     parts = [f"Gain {line['policy']} of the mflqr run {law.about['run']}.", law.caution]
     if "radius" in line:
         parts.append(

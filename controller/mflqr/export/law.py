@@ -39,7 +39,9 @@ class WholeLaw:
     def of(cls, path: Path, number: int | None = None) -> "WholeLaw":
         """The gain in use, a shadow run's proposal, or the gain on that line of the journal."""
         run = StoredRun.at(path)
-        lines, memory, setup = run.journal(), run.memory(), read_fleet(path / PROBLEM).setup
+        lines = run.journal()
+        memory = run.memory()
+        setup = read_fleet(path / PROBLEM).setup
         if memory is None:
             raise RunError(f"{path} has no gain yet")
         if number is not None and number >= len(lines):
@@ -66,7 +68,8 @@ class WholeLaw:
     @property
     def caution(self) -> str:
         """Whether a device can apply the law by itself, in plain words."""
-        registers, setup = self.setup.registers, self.setup
+        registers = self.setup.registers
+        setup = self.setup
         blocks = blocks_of(self.K, registers.m)[..., registers.columns["F"]]
         own = np.array([blocks[DEVIATION, group, :, group] for group in range(self.classes.count)])
         on_means = blocks[MEAN].sum(axis=2)
@@ -102,7 +105,8 @@ class WholeLaw:
 
     def fields(self) -> dict[str, Any]:
         """As JSON has it. docs/operate.md describes each."""
-        setup, registers = self.setup, self.setup.registers
+        setup = self.setup
+        registers = self.setup.registers
         names = [name for signals in setup.signals for name in signals.names]
         fields = {"v": FORMAT, **self.about, **named_parts(self.K, registers, self.classes)}
         fields |= {

@@ -21,7 +21,9 @@ def as_system(law: WholeLaw, part: str) -> Any:
         raise ProblemError("a system needs python-control: pip install control") from None
     if part not in HALVES:
         raise ProblemError(f'the part of a law is "mean" or "deviation", and not {part!r}')
-    setup, registers, count = law.setup, law.setup.registers, law.classes.count
+    setup = law.setup
+    registers = law.setup.registers
+    count = law.classes.count
     given = [
         *registers.parts["F"],
         *registers.parts["F_r"],
@@ -56,10 +58,8 @@ def as_system(law: WholeLaw, part: str) -> Any:
         pole = AVERAGE_POLES[slot.age]
         return pole * rows[group, slot] + (1 - pole) * rows[group, registers.tap(slot.signal, 0)]
 
-    step, states = (
-        np.reshape([following(group, slot) for group in range(count) for slot in kept], (-1, len(nothing))),
-        count * len(kept),
-    )
+    step = np.reshape([following(group, slot) for group in range(count) for slot in kept], (-1, len(nothing)))
+    states = count * len(kept)
     names = [
         *setup.states.names,
         *(f"{name} setpoint" for name in setup.states.names),

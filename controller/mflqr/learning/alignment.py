@@ -54,7 +54,9 @@ def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignmen
         lead = scores[shift] - scores[0]
         return int(np.sign(lead.sum())) * (abs(z_score(lead)) > SURE and abs(lead.sum()) > least)
 
-    early, late, in_the_row = against_no_shift(-1), against_no_shift(1), _loop(halves, n, m, 0, depth)
+    early = against_no_shift(-1)
+    late = against_no_shift(1)
+    in_the_row = _loop(halves, n, m, 0, depth)
     if early > 0 and scores[-1].sum() > scores[1].sum():
         return Alignment(-1)
     if early == 0 and late <= 0 and _loop(halves, n, m, -1, depth).sign < 0:
@@ -101,7 +103,8 @@ def _scores(half: Array, rows: Mask, n: int, m: int, shift: int, depth: int) -> 
     stacked = (stacked - (stacked * rows[..., None]).sum(axis=0) / np.maximum(rows.sum(axis=0), 1)[:, None]) * rows[
         ..., None
     ]
-    sums, causes = stacked[rows].T @ stacked[rows], np.r_[:n, n + m : w.shape[-1]]
+    sums = stacked[rows].T @ stacked[rows]
+    causes = np.r_[:n, n + m : w.shape[-1]]
     fits = [feedback_fit(sums, float(rows.sum()), w.shape[-1], n + j, causes) for j in range(m)]
     errors.append(stacked @ np.transpose([fit.whitener for fit in fits]))
 
@@ -121,7 +124,9 @@ class _Loop(NamedTuple):
 
 
 def _loop(halves: list[tuple[Array, Mask]], n: int, m: int, shift: int, depth: int) -> _Loop:
-    products, responses, left = np.zeros((n, m, len(halves[0][0]))), np.zeros((depth, len(halves[0][0]))), 1.0
+    products = np.zeros((n, m, len(halves[0][0])))
+    responses = np.zeros((depth, len(halves[0][0])))
+    left = 1.0
     gains = []
     for half, rows in halves:
         w = _answering(half, n, m, shift)
@@ -129,7 +134,8 @@ def _loop(halves: list[tuple[Array, Mask]], n: int, m: int, shift: int, depth: i
         x, u = np.split(residuals(w[..., : n + m], past, rows), [n], axis=-1)
         gains.append(np.linalg.lstsq(x[rows], u[rows], rcond=1e-6)[0].T)
         products += np.einsum("tai,taj->ijt", x, u) * (u[rows].var() > FLOOR)
-        own, known = u - x @ gains[-1].T, np.concatenate([w[..., :n], past], axis=-1)
+        own = u - x @ gains[-1].T
+        known = np.concatenate([w[..., :n], past], axis=-1)
         later = lagged(half[..., :n] @ gains[-1].T, range(-1, -1 - depth, -1))
         usable = rows & np.isfinite(later).all(axis=-1)
         later = residuals(np.nan_to_num(later), known, usable if usable.any() else rows)

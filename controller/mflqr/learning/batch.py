@@ -45,9 +45,12 @@ class Batch:
         columns = map(np.array, islice(zip(*transitions, strict=True), 10))
         x, u, u_asked, x_next, valid, x_mean, u_mean, blur, *stamped = columns
         regressors = regressors or Regressors(x.shape[-1], u.shape[-1])
-        stamps, mean, shortfall = np.transpose(stamped), np.concatenate([x_mean, u_mean], axis=-1), u_asked - u
+        stamps = np.transpose(stamped)
+        mean = np.concatenate([x_mean, u_mean], axis=-1)
+        shortfall = u_asked - u
         disturbances = [np.array([each.d for each in transitions])] if regressors.disturbances else []
-        v, setpoints = np.concatenate([x, u, *disturbances], axis=-1), np.zeros(x.shape)
+        v = np.concatenate([x, u, *disturbances], axis=-1)
+        setpoints = np.zeros(x.shape)
         if transitions[-1].r is not None:
             setpoints = np.array([0 * each.x if each.r is None else each.r for each in transitions])
         means = mean[:, None]
@@ -150,7 +153,9 @@ class Batch:
 
     def scaled(self, factors: Array) -> "Batch":
         """With each signal multiplied by its factor: a change of units."""
-        n, block, now = self.regressors.n, self.regressors.block, factors[: self.mean.shape[-1]]
+        n = self.regressors.n
+        block = self.regressors.block
+        now = factors[: self.mean.shape[-1]]
         for_regressors = self.regressors.sizes(factors)
         return replace(
             self,
@@ -183,7 +188,8 @@ class Batch:
         if not self.blur.any():
             return (np.zeros((self.ticks, known.n, known.n)),) * 2
         drift = self.drift(theta)
-        drift_bar, noise_bar = drift[1] - drift[0], known.noise[:, 1] - known.noise[:, 0]
+        drift_bar = drift[1] - drift[0]
+        noise_bar = known.noise[:, 1] - known.noise[:, 0]
         own = (noise_bar @ self.blur[:, None] @ noise_bar.mT).sum(axis=1)
         return own, drift_bar @ self.blur @ drift_bar.T
 
@@ -198,7 +204,8 @@ def _depths(stamps: Array, before: Batch | None) -> Array:
 
 def _tapped(series: Array, depth: Array, regressors: Regressors, before: Batch | None) -> Array:
     """From (T, k, signals) to (T, k, one block). After a break, an average starts as the mean of what is known."""
-    lags, poles = regressors.lags, np.array(AVERAGE_POLES[: regressors.taps - 1 - regressors.lags])
+    lags = regressors.lags
+    poles = np.array(AVERAGE_POLES[: regressors.taps - 1 - regressors.lags])
     taps = np.empty((len(series), regressors.taps, *series.shape[1:]))
     last = taps[0]
     if before is not None:
@@ -219,7 +226,8 @@ def regressors(v: Array, mean: Array) -> Array:
     """The paper's: [v − v̄; v̄; 1]."""
     width = v.shape[-1]
     z = np.ones((*v.shape[:-1], 2 * width + 1))
-    z[..., :width], z[..., width:-1] = v - mean, mean
+    z[..., :width] = v - mean
+    z[..., width:-1] = mean
     return z
 
 

@@ -33,7 +33,9 @@ class Budget:
     def __init__(self) -> None:
         self.quiet = 0.0  # the cost of a tick when the probes were last off
         self.growing = True
-        self._surcharge, self._pause, self._allowance = 1.0, 0, 1e-300
+        self._surcharge = 1.0
+        self._pause = 0
+        self._allowance = 1e-300
         self._doubted: ProbeEffect | None = None
 
     @property
@@ -45,7 +47,8 @@ class Budget:
         self.quiet, self._pause = level, max(self._pause - 1, 0)
         if self._pause or self._doubted is None:
             return False
-        effect, self._doubted = self._doubted, None
+        effect = self._doubted
+        self._doubted = None
         if self._is_unexplained(effect):
             self._surcharge = min((effect.recent - level) / (effect.recent_added + 1e-300), 3 * self._surcharge)
         return True
@@ -53,11 +56,14 @@ class Budget:
     def sizes(self, effect: ProbeEffect, present: Array, allowance: float, mean_share: float, agents: int) -> Array:
         """Standard deviations as (2, m): of each agent's own probes, and of the common ones."""
         if effect.recent_added < NEGLIGIBLE * effect.recent or not effect.seen.any():
-            has_risen, self.quiet = self._is_unexplained(effect), effect.recent
+            has_risen = self._is_unexplained(effect)
+            self.quiet = effect.recent
             if has_risen:  # probably a disturbance, and no time to grow
                 return present
         elif self._is_unexplained(effect):
-            self._pause, self._doubted, self.growing = PAUSE, effect, True
+            self._pause = PAUSE
+            self._doubted = effect
+            self.growing = True
             return present / GROWTH
         lately = effect.scatter * self._without_probes(effect.recent, effect.recent_added)
         rest = min(self._without_probes(effect.cost, effect.added), lately)

@@ -26,8 +26,10 @@ def _confounds(half: Array, n: int, m: int) -> bool:
         return False
     x, u, d, column = np.split(np.nan_to_num(half), [n, n + m, -1], axis=-1)
     before = range(1, LAGS + 1)
-    past, earlier_inputs = lagged(np.concatenate([x, d], axis=-1), before), lagged(u, before)
-    then, cause = lagged(column, before), np.roll(column, 1, axis=0)
+    past = lagged(np.concatenate([x, d], axis=-1), before)
+    earlier_inputs = lagged(u, before)
+    then = lagged(column, before)
+    cause = np.roll(column, 1, axis=0)
     known = np.concatenate([past, earlier_inputs], axis=-1)
 
     # A column that earlier inputs move is a part of the plant, and no disturbance.
@@ -41,7 +43,8 @@ def _confounds(half: Array, n: int, m: int) -> bool:
 
 
 def _explains(causes: Array, targets: Array, known: Array, rows: Mask) -> bool:
-    causes, targets = residuals(causes, known, rows), residuals(targets, known, rows)
+    causes = residuals(causes, known, rows)
+    targets = residuals(targets, known, rows)
     scores = np.einsum("tai,taj->ijt", causes, targets).reshape(-1, len(rows))
     return max(abs(z_score(each)) for each in scores) > SURE
 

@@ -1,5 +1,7 @@
 """The estimator: one ARX model for each class, from every episode's data under any policy.
 
+Its method is iterated feasible generalised least squares on x⁺ = Θ z + e, with z as in `theory.arx`.
+
     weigh the new samples ─▶ choose the model's terms ─▶ fit them and the noise in turn ─▶ draw their errors
 
 Weights depend on the additive noise, which is not known at first. So samples stay *loose*, and are
@@ -64,7 +66,8 @@ class _Fit:
 
 def typical_units(batch: Batch) -> Units:
     """Each signal's median RMS over the ticks on which it is not zero."""
-    signals, n = batch.regressors.signals, batch.regressors.n
+    signals = batch.regressors.signals
+    n = batch.regressors.n
     first = batch.group * batch.regressors.block
     squares = (batch.masked(batch.deviation[..., :signals]) ** 2).sum(axis=1) / batch.counts[:, None]
     squares += batch.common[:, first : first + signals] ** 2
@@ -81,8 +84,11 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     pool = replace(pool, last=batch.at(np.array([-1])))
     loose = batch.heard().scaled(1 / pool.units.sizes)
     loose = loose if pool.loose is None else pool.loose.followed_by(loose)
-    known, old, batch = pool.units.known(known), pool.sums, loose
-    n, width = known.n, known.n + known.m
+    known = pool.units.known(known)
+    old = pool.sums
+    batch = loose
+    n = known.n
+    width = known.n + known.m
 
     excitation = _excitation(batch) + (old.excitation if old else 0.0)
     least = order.first_order(pool.regressors, batch.group, _moving(excitation, known), stores)
@@ -99,7 +105,8 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     batch = whole if structure.has_memory else batch
     fit = _fit(pool.by_direction, batch, known, structure, old, own, common, MAX_PASSES)
     if fit.old is not None and old is not None:
-        ticks, differences = ticks - old.ticks + fit.old.ticks, differences - old.differences + fit.old.differences
+        ticks = ticks - old.ticks + fit.old.ticks
+        differences = differences - old.differences + fit.old.differences
     sums = _summed(fit, batch, pool.by_direction, gram, rng, excitation, ticks, differences)
     estimate = _estimate(pool, known, replace(structure, plant=fit.plant), sums, rng)
     estimate = replace(estimate, freedom=freedom, shared=batch.shared, unexcited=_unexcited(excitation, active))
@@ -177,21 +184,29 @@ def _fit(
     passes: int,
 ) -> _Fit:
     """Alternate between Θ and the additive noise until both settle."""
-    plant, weighting = structure.plant, by_direction if joint else by_size
+    plant = structure.plant
+    weighting = by_direction if joint else by_size
     for done in range(passes):
         theta = structure.predictor(plant)
         last = weighting(batch, known, theta, own, common)
-        score, information = last.scores.sum(axis=0), last.information
-        new_own, new_common, kept, standing = last.own, last.common, 1.0, old
+        score = last.scores.sum(axis=0)
+        information = last.information
+        new_own = last.own
+        new_common = last.common
+        kept = 1.0
+        standing = old
         if old is not None:
             kept = _share_to_keep(old, last, theta, structure, joint)
             standing = old.discounted(kept)
-            score, information = score + standing.score_at(theta), information + standing.information
-            new_own, new_common = old.own.pooled_with(new_own), old.common.pooled_with(new_common)
+            score = score + standing.score_at(theta)
+            information = information + standing.information
+            new_own = old.own.pooled_with(new_own)
+            new_common = old.common.pooled_with(new_common)
         step = Solver(information, structure, joint).step(score, plant)
         plant = plant + step
         moved = max(_movement(own, new_own), _movement(common, new_common))
-        own, common = new_own.covariance, new_common.covariance
+        own = new_own.covariance
+        common = new_common.covariance
         change = structure.predictor_errors(step)
         if done and moved < SETTLED and (change * times(change, information)).sum() < structure.free.sum():
             break
@@ -209,16 +224,20 @@ def _summed(
     differences: float,
 ) -> Sums:
     """The old sums with the batch added."""
-    old, last = fit.old, fit.last
+    old = fit.old
+    last = fit.last
     scores = last.scores / (np.sqrt(min(shrinkage(batch))) if old is None else 1.0)
     if joint:
         scatter = scores.reshape(batch.ticks, -1).T @ scores.reshape(batch.ticks, -1)
     else:
         scatter = np.tensordot(rng.standard_normal((DRAWS // 2, batch.ticks)), scores, 1)
-    score, information = last.scores.sum(axis=0) + times(last.theta - fit.theta, last.information), last.information
+    score = last.scores.sum(axis=0) + times(last.theta - fit.theta, last.information)
+    information = last.information
     if old is not None:
-        score, information = score + old.score_at(fit.theta), information + old.information
-        scatter, gram = scatter + old.scatter, gram + old.gram
+        score = score + old.score_at(fit.theta)
+        information = information + old.information
+        scatter = scatter + old.scatter
+        gram = gram + old.gram
     return Sums(fit.theta, score, information, scatter, gram, excitation, fit.own, fit.common, ticks, differences)
 
 
@@ -232,14 +251,16 @@ def _estimate(pool: Pool, known: Known, structure: Structure, sums: Sums, rng: n
         size = np.sqrt(diagonal(noise))
         errors = solver.errors_from_sums(sums.scatter, noise / size / size[:, None], rng)
     # A load that hardly returns leaves the fit's constant to the trend of the data. Their mean is the safer measure.
-    plant, has_load = structure.plant.copy(), structure.loads[:, MEAN] > 0
+    plant = structure.plant.copy()
+    has_load = structure.loads[:, MEAN] > 0
     plant[has_load, -1] += sums.gram.mean_residuals(plant[:, pool.regressors.block :])[has_load]
     needed = pool.regressors.needed_by(sums.theta)
     columns = needed.places_in(pool.regressors)
     theta, theta_errors, plant, plant_errors = (
         part[..., columns] for part in (structure.predictor(plant), structure.predictor_errors(errors), plant, errors)
     )
-    forecast, ticks = sums.gram.forecast(pool.regressors, structure.group), round(sums.ticks)
+    forecast = sums.gram.forecast(pool.regressors, structure.group)
+    ticks = round(sums.ticks)
     return Estimate(
         pool.units,
         known,
@@ -266,7 +287,9 @@ def _share_to_keep(old: Sums, new: Pass, theta: Array, structure: Structure, joi
 
     The misfit is the rise of the squared residuals when both must share one Θ: χ² for a steady plant.
     """
-    alone, old_score, score = Solver(new.information, structure, joint), old.score_at(theta), new.scores.sum(axis=0)
+    alone = Solver(new.information, structure, joint)
+    old_score = old.score_at(theta)
+    score = new.scores.sum(axis=0)
 
     def misfit(keep: float) -> float:
         apart = alone.gain(score) + Solver(keep * old.information, structure, joint).gain(keep * old_score)
@@ -295,7 +318,9 @@ def _excitation(batch: Batch) -> Array:
 
 def _moving(excitation: Array, known: Known) -> Mask:
     """All but the deviations that do not exist: those of a lone agent, and of states that all agents share."""
-    n, width, energy = known.n, known.n + known.m, diagonal(excitation)
+    n = known.n
+    width = known.n + known.m
+    energy = diagonal(excitation)
     active = np.ones(len(excitation), dtype=bool)
     active[:n] = energy[:n] > 1e-20 * energy[width : width + n]
     active[:width] &= known.agents != 1
@@ -310,6 +335,7 @@ def _unexcited(excitation: Array, active: Mask) -> int | None:
     if not still.any():
         return None
     # Prefer to name an input, since that is what a probe can move.
-    width, index = len(active) // 2, np.flatnonzero(active)
+    width = len(active) // 2
+    index = np.flatnonzero(active)
     involved = (vectors[:, still] ** 2).sum(axis=1) > 1e-4
     return int(max(index[involved], key=lambda i: (i % width if i < 2 * width else -1, -i)))

@@ -59,11 +59,15 @@ def feedback_fit(sums: Array, count: float, width: int, target: int, causes: NDA
 def _fit(
     sums: Array, count: float, width: int, target: int, causes: NDArray[np.intp], order: int, theta: Array
 ) -> FeedbackFit:
-    taps, lags = len(sums) // width, np.arange(1, order + 1)
+    taps = len(sums) // width
+    lags = np.arange(1, order + 1)
     blocks = sums.reshape(taps, width, taps, width)
-    D, dither, squares = np.eye(taps)[0], np.eye(width)[target], np.inf
+    D = np.eye(taps)[0]
+    dither = np.eye(width)[target]
+    squares = np.inf
     for _ in range(ROUNDS):
-        dither[causes], before = -theta, squares
+        dither[causes] = -theta
+        before = squares
         D[lags] = -regression((dither @ (blocks @ dither)), 0, lags)[0]
         theta, squares = regression(np.tensordot(D, D @ blocks, 1), target, causes)
         if before - squares < 1e-3 * squares / count:

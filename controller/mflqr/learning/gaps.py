@@ -24,11 +24,13 @@ def has_gaps(transitions: list[Transition]) -> bool:
 
 def sharpened(transitions: list[Transition], estimate: Estimate) -> list[Transition]:
     """The transitions, with better means and less blur where the gaps of a tick can be bridged."""
-    n, sizes = estimate.known.n, estimate.units.sizes
+    n = estimate.known.n
+    sizes = estimate.units.sizes
     nobody = np.zeros(len(transitions[0].x), dtype=bool)
     guessed = np.array([nobody if each.guessed is None else each.guessed for each in transitions])
     unsure = np.array([nobody if each.unsure is None else each.unsure for each in transitions])
-    valid, ticks = np.array([each.valid for each in transitions]), np.array([each.tick for each in transitions])
+    valid = np.array([each.valid for each in transitions])
+    ticks = np.array([each.tick for each in transitions])
     bridged = valid[:-3] & guessed[2:-1] & ~unsure[2:-1] & ~guessed[3:] & (ticks[3:] - ticks[:-3] == 3)[:, None]
     t, agent = np.nonzero(bridged)
     if not len(t):
@@ -42,8 +44,11 @@ def sharpened(transitions: list[Transition], estimate: Estimate) -> list[Transit
     # The input before the gap was never reported: it is the one that was sent, or the one held from before.
     before = np.stack([v[t - 1, agent]] * 2)
     before[1, :, n:] = v[t - 2, agent, n:]
-    during, following = np.stack([v[t, agent]] * 2), v[t + 1, agent, :n]
-    mean, blur, gaps = old_mean, old_blur, np.arange(len(t))
+    during = np.stack([v[t, agent]] * 2)
+    following = v[t + 1, agent, :n]
+    mean = old_mean
+    blur = old_blur
+    gaps = np.arange(len(t))
     for done in range(ROUNDS):
         during[..., :n], doubt, misfit, odds = _between(
             estimate, before, during, following, mean[t - 1], mean[t], blur[t - 1], blur[t], done == 0
@@ -60,7 +65,8 @@ def sharpened(transitions: list[Transition], estimate: Estimate) -> list[Transit
             blur[solved[:-1] == guessed.sum(axis=1), :n, :n] = 0.0
             blur[solved[1:] == unsure.sum(axis=1), n:, n:] = 0.0
             np.add.at(blur[:, :n, :n], t, doubt[story, gaps] * share[t, None, None] ** 2)
-    mean, blur = mean * sizes, estimate.units.inverse.moment(blur)
+    mean = mean * sizes
+    blur = estimate.units.inverse.moment(blur)
     return [each._replace(x_mean=mean[k, :n], u_mean=mean[k, n:], blur=blur[k]) for k, each in enumerate(transitions)]
 
 
@@ -76,8 +82,12 @@ def _between(
     first: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """One step of an iterated Kalman smoother: the state, its covariance, the misfit and −2·log-likelihood."""
-    known, theta, n, width = estimate.known, estimate.theta, estimate.known.n, before.shape[-1]
-    coupling, noise = theta[:, width:-1] - theta[:, :width], known.noise[:, 0, :, :n]
+    known = estimate.known
+    theta = estimate.theta
+    n = estimate.known.n
+    width = before.shape[-1]
+    coupling = theta[:, width:-1] - theta[:, :width]
+    noise = known.noise[:, 0, :, :n]
 
     def step(v: Array, mean: Array, blur: Array) -> tuple[Array, Array, Array]:
         z = regressors(v, mean)
@@ -98,5 +108,6 @@ def _between(
     surprise = following - predicted + apply(slope, x - prior)
     total = slope @ spread @ slope.mT + scatter
     inverse = np.linalg.inv(total)
-    pull, misfit = spread @ slope.mT @ inverse, (surprise * apply(inverse, surprise)).sum(axis=-1)
+    pull = spread @ slope.mT @ inverse
+    misfit = (surprise * apply(inverse, surprise)).sum(axis=-1)
     return prior + apply(pull, surprise), spread - pull @ slope @ spread, misfit, misfit + np.linalg.slogdet(total)[1]

@@ -1,4 +1,7 @@
-"""Weighted sums of products of [x⁺; z]. Any ARX model on those regressors can be fitted and compared on them."""
+"""Weighted sums of products of [x⁺; z]. Any ARX model on those regressors can be fitted and compared on them.
+
+G = Σ w [x⁺; z] [x⁺; z]'        (the Gram matrix)
+"""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +26,8 @@ class Gram:
     @classmethod
     def of(cls, batch: Batch, weighed: Weighed, theta: Array) -> "Gram":
         """Θ is the model under which the samples were weighed."""
-        width, block = batch.mean.shape[-1], batch.regressors.block
+        width = batch.mean.shape[-1]
+        block = batch.regressors.block
         explained = weighed.deviation @ theta[:, :block].T
         within = np.concatenate([weighed.residual + explained, weighed.deviation], axis=-1)
         between = np.hstack([weighed.mean_residual + batch.common @ theta[:, block:].T, batch.common])
@@ -49,14 +53,16 @@ class Gram:
         return Gram(*(keep * part for part in vars(self).values()))
 
     def widened(self, regressors: Regressors, wider: Regressors) -> "Gram":
-        n, (own, common) = regressors.n, np.split(regressors.places_in(wider), [regressors.block])
+        n = regressors.n
+        own, common = np.split(regressors.places_in(wider), [regressors.block])
         within = spread_out(self.within, np.r_[:n, n + own, -1], n + wider.block + 1)
         between = spread_out(self.between, np.r_[:n, n + common - wider.block], n + wider.size - wider.block)
         return replace(self, within=within, between=between)
 
     def mean_residuals(self, on_means: Array) -> Array:
         """Of x⁺, under these rows over [class means; 1]."""
-        n, sums = len(on_means), self.between[-1]
+        n = len(on_means)
+        sums = self.between[-1]
         return np.asarray((sums[:n] - on_means @ sums[n:]) / (sums[-1] + 1e-300))
 
     def forecast(self, regressors: Regressors, group: int) -> Array:
@@ -67,7 +73,8 @@ class Gram:
         found = np.zeros((3, 2, regressors.disturbances))
         for half, signal in np.ndindex(found.shape[1:]):
             now = regressors.n + (half == MEAN) * group * regressors.block + regressors.n + regressors.m + signal
-            columns, total = [now, now + regressors.signals, -1], self.weights[half] + 1e-300
+            columns = [now, now + regressors.signals, -1]
+            total = self.weights[half] + 1e-300
             moments = self.half(half)[np.ix_(columns, columns)] / total
             means = moments[-1, :2] / (moments[-1, -1] + 1e-300)
             spread = moments[:2, :2] - np.outer(means, moments[-1, :2])

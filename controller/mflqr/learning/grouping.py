@@ -32,8 +32,11 @@ class Finding(NamedTuple):
 
 def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
     """`peers` are the agents that are taken to be like their class so far. They stay a majority in it."""
-    labels, everyone = classes.of_agents(len(peers)), np.arange(len(peers))
-    odd, homes, shown = np.zeros(len(peers), dtype=bool), np.full(len(peers), -1), np.ones(len(peers))
+    labels = classes.of_agents(len(peers))
+    everyone = np.arange(len(peers))
+    odd = np.zeros(len(peers), dtype=bool)
+    homes = np.full(len(peers), -1)
+    shown = np.ones(len(peers))
     sure = -ndtri(FALSE_NAMING / 2 / responses.energy.size)
     for group in range(classes.count):
         members = labels == group
@@ -53,7 +56,8 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
 def split(responses: Responses, classes: Classes) -> Classes:
     """The classes, with each one split for as long as it has two clear groups."""
     strengths, errors = responses.strengths
-    tested, group = np.asarray(np.isfinite(errors).all(axis=1)), 0
+    tested = np.asarray(np.isfinite(errors).all(axis=1))
+    group = 0
     while group < classes.count < MOST_FOUND:
         members = np.flatnonzero((classes.of_agents(len(tested)) == group) & tested)
         found = (_smaller_group(strengths[members, j], errors[members, j]) for j in range(strengths.shape[1]))
@@ -97,7 +101,8 @@ def _against(responses: Responses, peers: Mask) -> tuple[Array, Array, Mask] | N
 
 def _smaller_group(strengths: Array, errors: Array) -> Mask | None:
     """Cut where the variance between the two sides is largest (Otsu's method), if they are surely unlike."""
-    count, ordered = len(strengths), np.sort(strengths)
+    count = len(strengths)
+    ordered = np.sort(strengths)
     least = max(int(np.ceil(LEAST_SHARE * count)), 2)
     below = np.arange(least, count - least + 1)
     if not len(below):

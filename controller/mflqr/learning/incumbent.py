@@ -49,12 +49,14 @@ class Incumbent:
 
     @classmethod
     def of(cls, transitions: list[Transition], units: Units, registers: Registers) -> "Incumbent":
-        n, plain = registers.n, registers.signals + registers.n
+        n = registers.n
+        plain = registers.signals + registers.n
         sizes = np.concatenate([units.sizes[: n + registers.m], units.sizes[:n], units.sizes[n + registers.m :]])
         depths = 1, int(np.clip(MOST_COLUMNS // (plain + 2 * n) - 1, 1, MOST_LAGS))
         total = cls(np.zeros((2, plain + 1, plain + 1)), np.zeros(2))
         for samples, means, valid in _spells(transitions, registers):
-            samples, means = samples / sizes, means / sizes
+            samples = samples / sizes
+            means = means / sizes
             products, counts = _products(samples, means, valid, 0)
             ones_first = np.roll(products[0], 1, axis=(1, 2))
             w, mean = (_with_integral_and_square(part, n) for part in (samples[:, :MOST_AGENTS], means))
@@ -74,8 +76,13 @@ class Incumbent:
         halves = [MEAN] if agents == 1 else [DEVIATION, MEAN]
         plain = _about_the_mean(np.roll(self.moments, -1, axis=(1, 2)))
         rms = np.sqrt(np.abs(diagonal(plain)) / np.maximum(self.counts, 1)[:, None])
-        theta, errors = np.zeros((2, m, len(plain[0]) - m)), np.zeros((DRAWS // 2, 2, m, n))
-        integral, dither, free, kinds, is_slow = np.zeros((2, m, n)), np.zeros((2, m)), np.zeros((2, m)), [], False
+        theta = np.zeros((2, m, len(plain[0]) - m))
+        errors = np.zeros((DRAWS // 2, 2, m, n))
+        integral = np.zeros((2, m, n))
+        dither = np.zeros((2, m))
+        free = np.zeros((2, m))
+        kinds = []
+        is_slow = False
         for half, j in ((half, j) for half in halves for j in range(m)):
             found = _Input(self, plain[half], half, n, m, j)
             theta[half, j], integral[half, j], dither[half, j], free[half, j] = found.summary()
@@ -90,18 +97,18 @@ class _Input:
     """The law of one input, in one half."""
 
     def __init__(self, sums: Incumbent, plain: Array, half: int, n: int, m: int, j: int) -> None:
-        self._n, self._m, self._target, self._plain, self._count = (
-            n,
-            m,
-            n + j,
-            plain,
-            max(float(sums.counts[half]), 2.0),
-        )
-        self._causes, self._width = np.r_[:n, n + m : len(plain)], len(plain) + 2 * n
+        self._n = n
+        self._m = m
+        self._target = n + j
+        self._plain = plain
+        self._count = max(float(sums.counts[half]), 2.0)
+        self._causes = np.r_[:n, n + m : len(plain)]
+        self._width = len(plain) + 2 * n
         self._integral: Array = np.zeros(n)
         self._left: float | None = None  # the dither's variance, under a law with more terms
         self._take(feedback_fit(plain, self._count, len(plain), self._target, self._causes))
-        self.kind, self.is_slow = Kind.UNKNOWN, False
+        self.kind = Kind.UNKNOWN
+        self.is_slow = False
         counts = [float(each[half]) for each in sums.lagged_counts]
         usable = [at for at, count in enumerate(counts) if count > max(counts[0] / 4, len(sums.lagged[at][0, 0]))]
         if (self.summary()[2] / LEAST_DITHER) ** 2 < plain[n + j, n + j] / self._count:
@@ -114,7 +121,8 @@ class _Input:
         self._theta, self.gain, self.root = fit.theta[: len(self._causes)], fit.theta[: self._n], fit.root[: self._n]
 
     def _classify(self, lagged: Array, centred: Array, count: float) -> None:
-        n, sums = self._n, np.arange(self._width - 2 * self._n, self._width - self._n)
+        n = self._n
+        sums = np.arange(self._width - 2 * self._n, self._width - self._n)
 
         def fitted(products: Array, *more: np.ndarray) -> FeedbackFit:
             return feedback_fit(products, count, self._width, self._target, np.concatenate([self._causes, *more]))
@@ -122,7 +130,9 @@ class _Input:
         def explains(before: float, after: float, terms: int) -> bool:
             return after < (1 - MATERIAL) * before and (count - terms) * np.log(before / after) > chdtri(terms, SURE)
 
-        fixed, level, with_sums = fitted(lagged), fitted(centred), fitted(centred, sums)
+        fixed = fitted(lagged)
+        level = fitted(centred)
+        with_sums = fitted(centred, sums)
         past = np.flatnonzero(np.arange(len(lagged)) % self._width < len(self._plain))[len(self._plain) :]
         everything = np.r_[self._causes, past]
         theta, free = regression(lagged, self._target, everything)
@@ -132,7 +142,8 @@ class _Input:
             self.is_slow
         ):  # D may not whiten the dither. The state's own innovation is independent of any, if less telling
             self._take(fixed)
-            self.gain, self.root = theta[:n], free_root
+            self.gain = theta[:n]
+            self.root = free_root
         has_feedback = _surprise(self.gain, self.root) > chdtri(n, 10 * SURE)
         # Dither that only seems white shows as a difference between the two estimates (Hausman's test).
         if _surprise(theta[:n] - self.gain, free_root) > chdtri(n, SUSPECT):
@@ -143,7 +154,8 @@ class _Input:
             self._take(with_sums)
             self._left = regression(centred, self._target, np.r_[self._causes, sums])[1] / count
         elif explains(fixed.squares, free, len(past) - fixed.order):
-            self.kind, self._left = Kind.DYNAMIC, free / count
+            self.kind = Kind.DYNAMIC
+            self._left = free / count
         elif explains(level.squares, fitted(centred, sums + n).squares, n):
             self.kind = Kind.NONLINEAR
         else:
@@ -151,7 +163,9 @@ class _Input:
 
     def summary(self) -> tuple[Array, Array, float, float]:
         """θ, the gain on Σ e, and the RMS of the dither; and of the dither together with what the setpoints add."""
-        n, dither, by_setpoints = self._n, np.eye(len(self._plain))[self._target], np.zeros(len(self._plain))
+        n = self._n
+        dither = np.eye(len(self._plain))[self._target]
+        by_setpoints = np.zeros(len(self._plain))
         dither[self._causes] = -self._theta
         by_setpoints[n + self._m : 2 * n + self._m] = self._theta[n : 2 * n] - self._theta[:n]
         left = abs(dither @ self._plain @ dither) / self._count if self._left is None else self._left
@@ -166,7 +180,10 @@ def _surprise(values: Array, root: Array) -> float:
 
 def _spells(transitions: list[Transition], registers: Registers) -> Iterator[tuple[Array, Array, Mask]]:
     """For ticks that follow each other: [e; u; r; d] of each agent and of the fleet's mean, and who is valid."""
-    n, delay, rows, last = registers.n, registers.delay, list[tuple[Array, Array, Mask]](), None
+    n = registers.n
+    delay = registers.delay
+    rows = list[tuple[Array, Array, Mask]]()
+    last = None
     for seen, answer in zip(transitions, transitions[delay:], strict=False):
         valid = seen.valid & answer.valid if answer.first == seen.first else seen.valid & False
         if answer.tick - seen.tick != delay or not valid.any():
@@ -199,7 +216,8 @@ def _products(samples: Array, means: Array, valid: Mask, depth: int) -> tuple[Ar
         return np.concatenate([series[depth - lag :][:ticks] for lag in range(depth + 1)], axis=-1)
 
     whole = np.asarray(stacked(valid[..., None]).all(axis=-1, keepdims=True))
-    own, counts = stacked(samples) * whole, whole.sum(axis=1, keepdims=True)
+    own = stacked(samples) * whole
+    counts = whole.sum(axis=1, keepdims=True)
     own = (own - own.sum(axis=1, keepdims=True) / np.maximum(counts, 1)) * whole
     halves = (own, whole, 0.0), (stacked(means)[:, None] * (counts > 0), counts > 0, 1.0)
     products = np.zeros((2, 2, own.shape[-1] + 1, own.shape[-1] + 1))
@@ -215,7 +233,8 @@ def _products(samples: Array, means: Array, valid: Mask, depth: int) -> tuple[Ar
 
 def _about_the_mean(products: Array) -> Array:
     """Without the last column, which is of ones."""
-    sums, count = products[..., :-1, -1:], np.maximum(products[..., -1:, -1:], 1.0)
+    sums = products[..., :-1, -1:]
+    count = np.maximum(products[..., -1:, -1:], 1.0)
     return np.asarray(products[..., :-1, :-1] - sums * sums.mT / count)
 
 

@@ -45,7 +45,8 @@ class Responses:
 
 def updated(old: Responses | None, transitions: list[Transition], left_out: Mask, classes: Classes) -> Responses | None:
     """The sums with these ticks added. Agents that are `left_out` are tested, and are no part of the model."""
-    rows, agents = [each for each in transitions if each.census is not None], len(left_out)
+    rows = [each for each in transitions if each.census is not None]
+    agents = len(left_out)
     rows = [each for each in rows if each.census and rows[-1].census and each.census.first == rows[-1].census.first]
     if agents < LEAST_AGENTS or len(rows) < LEAST_TICKS:
         return old
@@ -60,7 +61,8 @@ def updated(old: Responses | None, transitions: list[Transition], left_out: Mask
     given = [np.array([each.d for each in census])] if census[0].d is not None else []
     if census[-1].r is not None:
         given.append(np.array([0 * each.x if each.r is None else each.r for each in census]))
-    labels, x = classes.of_agents(agents)[turn], np.concatenate([x, *given], axis=-1)
+    labels = classes.of_agents(agents)[turn]
+    x = np.concatenate([x, *given], axis=-1)
     x, u, x_next = (_from_the_others(signal, usable, peers, labels) for signal in (x, u, x_next))
     peers &= labels == np.bincount(labels).argmax()  # the model is that of the largest class
     whole = _with_an_unbroken_past(usable, np.array([each.tick for each in rows]))
@@ -88,12 +90,11 @@ def _from_the_others(signal: Array, usable: Mask, peers: Mask, labels: Labels) -
 
     Its peers are those of its class or, if that is too small, of the largest.
     """
-    sizes, differences = np.bincount(labels), signal.copy()
+    sizes = np.bincount(labels)
+    differences = signal.copy()
     for group in np.flatnonzero(sizes):
-        mates, members = (
-            peers & (labels == (group if sizes[group] >= LEAST_AGENTS else sizes.argmax())),
-            labels == group,
-        )
+        mates = peers & (labels == (group if sizes[group] >= LEAST_AGENTS else sizes.argmax()))
+        members = labels == group
         own = signal * mates[..., None]
         others = np.maximum(mates.sum(axis=1, keepdims=True) - mates, 1)[..., None]
         differences[:, members] -= ((own.sum(axis=1, keepdims=True) - own) / others)[:, members]

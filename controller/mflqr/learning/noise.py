@@ -17,7 +17,8 @@ from mflqr.theory.model import Array, diagonal, symmetric
 MOST_NOISE_UNKNOWNS = 64  # n (n + m)
 TICKS_FOR_A_MOMENT = 4  # of the mean, which gives one sample a tick
 DOUBT = 0.2  # the share of a sample's variance that is taken to be in any direction
-COMPLETION_STEPS, DRAW_STEPS = 100, 3
+COMPLETION_STEPS = 100
+DRAW_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +31,19 @@ class NoiseSums:
     @classmethod
     def of(cls, batch: Batch, estimate: Estimate, old: "NoiseSums | None", rng: np.random.Generator) -> "NoiseSums":
         # Samples with little noise say most, so they are weighed by what is known of the noise so far.
-        size, noise = (
-            (batch.present[..., :-1] ** 2).sum(axis=-1),
-            (batch.noise_gains(estimate.known) ** 2).sum(axis=(2, 3)),
-        )
+        size = (batch.present[..., :-1] ** 2).sum(axis=-1)
+        noise = (batch.noise_gains(estimate.known) ** 2).sum(axis=(2, 3))
         if noise.any():
             size = DOUBT * size + noise * (size / (size + 1e-100)).sum() / (noise / (size + 1e-100)).sum()
         root = (batch.valid / (size + np.median(size[batch.valid]) / 4 + 1e-100))[..., None]
-        features, targets = root * _products(batch.present), root * _products(estimate.residuals(batch))
+        features = root * _products(batch.present)
+        targets = root * _products(estimate.residuals(batch))
         flat = features.reshape(-1, features.shape[-1])
-        gram, cross = flat.T @ flat, flat.T @ targets.reshape(len(flat), -1)
+        gram = flat.T @ flat
+        cross = flat.T @ targets.reshape(len(flat), -1)
         if old is not None:
-            gram, cross = gram + old.gram, cross + old.cross
+            gram = gram + old.gram
+            cross = cross + old.cross
         ticks = batch.ticks + (old.ticks if old else 0)
         scores = features.mT @ (targets - features @ (_inverse(gram) @ cross))
         shrunk = max(1 - _least_ticks(len(batch.mean.T)) / TICKS_FOR_A_MOMENT / ticks, 0.5)
@@ -66,20 +68,23 @@ class LearnedNoise:
             return None
         side = 2 * width + 1
         # The last product is 1·1, so its sums are the samples' and the residuals' own second moments.
-        samples, residuals = _square(sums.gram[-1], side), _square(sums.cross[-1], n)
+        samples = _square(sums.gram[-1], side)
+        residuals = _square(sums.cross[-1], n)
         rows = np.linalg.cholesky(
             residuals + np.diag(1e-3 * diagonal(residuals) + 1e-12 * np.trace(residuals) + 1e-200)
         )
         values, vectors = np.linalg.eigh(np.stack([samples[:width, :width], samples[width:-1, width:-1]]))
         moves = values > 1e-12 * values.max()
         roots = np.sqrt(np.where(moves, values, 1.0))[:, None]
-        spread, columns = block_diag(*vectors * roots * moves[:, None]), (vectors / roots * moves[:, None]).mT
+        spread = block_diag(*vectors * roots * moves[:, None])
+        columns = (vectors / roots * moves[:, None]).mT
 
         fits = _square(_inverse(sums.gram) @ np.concatenate([sums.cross[None], sums.scatter]), n)
         tensor = _square(np.moveaxis(np.linalg.inv(rows) @ fits @ np.linalg.inv(rows).T, -3, -1), side)
         tensor *= (1 + np.eye(side)) / 2  # a product of two different entries stands for both orders
         moments = (spread.T @ tensor[..., :-1, :-1] @ spread).swapaxes(-3, -2).reshape(-1, *(2 * n * width,) * 2)
-        seen, errors = moments[0], moments[1:]
+        seen = moments[0]
+        errors = moments[1:]
         full = _completed(seen, 0 * seen, n, len(seen))
         rank = int((np.linalg.eigvalsh(full) > 2 * _size(errors)).sum())
         return cls(_completed(seen, full, n, rank), full, errors, rows, columns)
@@ -93,7 +98,8 @@ class LearnedNoise:
 
     def draws(self, count: int, widening: float) -> Array:
         """Each is raised to the nearest moments that matrices can have. Stability needs only each half's own."""
-        errors, (n, width) = widening * self.errors[: count // 2], (len(self.rows), len(self.columns.T))
+        errors = widening * self.errors[: count // 2]
+        n, width = (len(self.rows), len(self.columns.T))
         moments = (self.full_moment + np.concatenate([errors, -errors])).reshape(-1, n, 2, width, n, 2, width)
         moments = np.einsum("dahibhj->dhaibj", moments).reshape(-1, 2, n * width, n * width)
         for _ in range(DRAW_STEPS):  # the part that has no effect is chosen so that little raising is needed
@@ -151,6 +157,7 @@ def _completed(seen: Array, moment: Array, n: int, rank: int) -> Array:
     ahead = moment
     for step in range(COMPLETION_STEPS):  # projected gradient, with Nesterov's momentum
         roots = _roots(symmetric(ahead + seen - _visible(ahead, n)))[len(seen) - rank :]
-        before, moment = moment, roots.T @ roots
+        before = moment
+        moment = roots.T @ roots
         ahead = moment + step / (step + 3) * (moment - before)
     return moment

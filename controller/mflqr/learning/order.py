@@ -42,12 +42,15 @@ class _Fit:
 
 def first_order(regressors: Regressors, group: int, active: Mask, stores: Sequence[int]) -> Structure:
     """The paper's terms and no others. `active` says which of [v − v̄; v̄; 1] move at all."""
-    n, present = regressors.n, regressors.present(group)
-    plant, free = np.zeros((n, regressors.size)), np.zeros((n, regressors.size), dtype=bool)
+    n = regressors.n
+    present = regressors.present(group)
+    plant = np.zeros((n, regressors.size))
+    free = np.zeros((n, regressors.size), dtype=bool)
     free[:, present] = active
     for state in stores:  # it keeps its value, and acts on nothing
         own = [state, n + regressors.m + state]
-        plant[state, present[own]], free[:, present[own]] = active[own], False
+        plant[state, present[own]] = active[own]
+        free[:, present[own]] = False
     return Structure(regressors, group, plant, free, 0 * plant, np.ones((n, 2)), np.zeros((n, 2)), np.zeros((n, 2)))
 
 
@@ -62,7 +65,8 @@ def chosen(
     rows = [
         _Row(gram, least, stores, shared, state, half, with_loads) for state in range(n) for half in (DEVIATION, MEAN)
     ]
-    fits, longest = [row.first_order for row in rows], least.regressors.lags
+    fits = [row.first_order for row in rows]
+    longest = least.regressors.lags
 
     def lead(rivals: list[_Fit]) -> float:
         return max(row.first_order.misfit - rival.misfit for row, rival in zip(rows, rivals, strict=True))
@@ -81,7 +85,9 @@ def chosen(
         return np.array([np.append(getattr(own, name)[:-1], getattr(mean, name)) for own, mean in halves])
 
     noise, poles, loads = np.reshape([(fit.noise, fit.pole or 0.0, fit.load) for fit in fits], (n, 2, 3)).T
-    plant, free, ridge = by_term("plant"), by_term("free").astype(bool), by_term("ridge")
+    plant = by_term("plant")
+    free = by_term("free").astype(bool)
+    ridge = by_term("ridge")
     return Structure(least.regressors, least.group, plant, free, ridge, noise.T, poles.T, loads.T)
 
 
@@ -91,10 +97,12 @@ def with_input_lags(structure: Structure) -> Structure:
     columns = regressors.blocks(np.arange(regressors.size))[
         [0, 1 + structure.group], :, regressors.n : regressors.n + regressors.m
     ]
-    now, earlier = columns[:, :1], columns[:, 1 : 1 + min(INPUT_LAGS, regressors.lags)]
+    now = columns[:, :1]
+    earlier = columns[:, 1 : 1 + min(INPUT_LAGS, regressors.lags)]
     effects = np.abs(structure.plant[:, columns[:, : 1 + regressors.lags]].sum(axis=2, keepdims=True))
     doubted = structure.noise[..., None, None] / np.maximum(LATE_SHARE * effects, 1e-6) ** 2
-    free, ridge = structure.free.copy(), structure.ridge.copy()
+    free = structure.free.copy()
+    ridge = structure.ridge.copy()
     ridge[:, earlier] = np.where(free[:, earlier], np.minimum(ridge[:, earlier], doubted), doubted * free[:, now])
     free[:, earlier] |= free[:, now]
     return replace(structure, free=free, ridge=ridge)
@@ -115,19 +123,25 @@ class _Row:
     ) -> None:
         self._regressors = regressors = least.regressors
         self._poles = [None, 0.0, *AVERAGE_POLES * regressors.averaged] if with_loads else [None]
-        sums, n = gram.half(half), regressors.n
-        self.products, self.cross, self.square = sums[n:, n:], sums[n:, state], float(sums[state, state])
-        self._count, self._state = float(gram.counts[half]), state
+        sums = gram.half(half)
+        n = regressors.n
+        self.products = sums[n:, n:]
+        self.cross = sums[n:, state]
+        self.square = float(sums[state, state])
+        self._count = float(gram.counts[half])
+        self._state = state
         self._blocks, self._own = (1, 0) if half == DEVIATION else (regressors.classes, least.group)
 
         if half == DEVIATION:  # it has no constant
             self._always = np.append(least.free[state, : regressors.block], False)
             self.given = np.append(least.plant[state, : regressors.block], 0.0)
         else:
-            self._always, self.given = least.free[state, regressors.block :], least.plant[state, regressors.block :]
+            self._always = least.free[state, regressors.block :]
+            self.given = least.plant[state, regressors.block :]
         self.given = self.given * ~self._always
         block, tap, signal = np.indices((self._blocks, regressors.taps, regressors.signals)).reshape(3, -1)
-        self._lag, self._signal = np.append(tap, 0), np.append(block * regressors.signals + signal, 0)
+        self._lag = np.append(tap, 0)
+        self._signal = np.append(block * regressors.signals + signal, 0)
 
         energy = diagonal(self.products)
         moves = energy[:-1] > 1e-16 * diagonal(gram.between)[n:-1].reshape(-1, regressors.signals).max(axis=0)[signal]
@@ -145,7 +159,8 @@ class _Row:
 
     def best(self, orders: set[int], loads: int | None = None) -> _Fit:
         """Of all that were fitted, and these orders with each kind of load or with the `loads` best so far."""
-        poles, lags = self._poles, self._regressors.lags
+        poles = self._poles
+        lags = self._regressors.lags
         if loads is not None:
             poles = list(dict.fromkeys(key[1] for key in sorted(self._fits, key=lambda key: self._fits[key].misfit)))
         for pole in poles[:loads] if self._is_searched and lags else []:
@@ -159,7 +174,8 @@ class _Row:
         free = self._always | (self._optional & (self._lag <= order) & self._is_searched)
         falling = LAST_LAG_SHARE ** (np.maximum(self._lag - 1, 0) / max(order - 1, 1))
         widest = self.square / (diagonal(self.products) + 1e-300)  # one term alone would explain all of x⁺
-        variance, noise = widest * falling, self._floor / max(self._count, 1)
+        variance = widest * falling
+        noise = self._floor / max(self._count, 1)
         highest_load = 0.0 if pole is None else (MOST_PERSISTENT - pole) / (1 - pole)
         load = FIRST_LOAD * highest_load
 
@@ -172,7 +188,8 @@ class _Row:
                 break
             load += step
             if ridge.any():
-                signals, doubted = self._signal, ridge > 0
+                signals = self._signal
+                doubted = ridge > 0
                 determined = np.bincount(signals, solved.determined * doubted)[signals]
                 size = np.bincount(signals, solved.plant**2 / falling * doubted)[signals]
                 variance = np.minimum(size / (determined + 1e-12), widest) * falling
@@ -192,23 +209,29 @@ class _Solution:
     """The most probable Π for one choice of terms, priors and κ."""
 
     def __init__(self, row: _Row, free: Mask, ridge: Array, pole: float | None, load: float) -> None:
-        self._row, self._ridge = row, ridge[free]
-        products, given = row.products, row.given
+        self._row = row
+        self._ridge = ridge[free]
+        products = row.products
+        given = row.given
         if pole is None:
-            self._weighted, offset = products[free], given
-            normal, target = self._weighted[:, free], (row.cross - products @ offset)[free]
+            self._weighted = products[free]
+            offset = given
+            normal = self._weighted[:, free]
+            target = (row.cross - products @ offset)[free]
         else:
             self._averaging, self._target = row.load_terms(pole)
             basis = -load * self._averaging[free]
             basis[:, free] += np.eye(len(basis))
             self._weighted, offset = basis @ products, given + load * (self._target - given @ self._averaging)
-            normal, target = self._weighted @ basis.T, basis @ (row.cross - products @ offset)
+            normal = self._weighted @ basis.T
+            target = basis @ (row.cross - products @ offset)
         size = np.sqrt(np.abs(diagonal(normal)) + self._ridge + 1e-24 * diagonal(normal).max(initial=0.0) + 1e-200)
         self._size, self._normal = size, normal / size / size[:, None] + np.diag(self._ridge / size**2 + 1e-12)
         self._inverse = np.linalg.inv(self._normal) / size / size[:, None]
         terms = self._inverse @ target
 
-        self.plant, self.determined = given.copy(), np.zeros(len(free))
+        self.plant = given.copy()
+        self.determined = np.zeros(len(free))
         self.plant[free], self.determined[free] = terms, 1 - self._ridge * diagonal(self._inverse)
         theta = self.plant if pole is None else offset + terms @ basis
         self._score = row.cross - products @ theta

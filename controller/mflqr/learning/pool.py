@@ -71,7 +71,8 @@ class Sums:
         """With all that was known of the constant taken out. The rest holds about any setpoints."""
         size = self.theta.shape[-1]
         projection = _without(self.information, np.arange(size - 1, len(self.information), size))
-        by_direction, between = self.scatter.ndim == 2, self.gram.between
+        by_direction = self.scatter.ndim == 2
+        between = self.gram.between
         centring = _without(between, np.array([len(between) - 1]))
         return replace(
             self,

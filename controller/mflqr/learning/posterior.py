@@ -102,13 +102,16 @@ class Posterior:
 
     @cached_property
     def gain_scale(self) -> Array:
-        sizes, registers, count = self.main.units.sizes, self.registers, len(self.sizes)
+        sizes = self.main.units.sizes
+        registers = self.registers
+        count = len(self.sizes)
         columns = [1.0 if slot.kind is Kind.CONSTANT else sizes[slot.signal] for slot in registers.slots]
         return np.asarray(np.tile(columns, count) / np.tile(sizes[registers.n :][: registers.m], count)[:, None])
 
     def optimum(self, current: Array, discount: float = 1.0) -> Array:
         """With a discount of 1/r, the best gain whose radius is below r."""
-        model, size = self.predictor.discounted(discount), self.space.size
+        model = self.predictor.discounted(discount)
+        size = self.space.size
         if self.hides:
             seen = current[..., : self.space.seen]
             K = padded(partial_optimum(model, self.disturbance, [seen, seen / 2, 0 * seen]), size)
@@ -176,7 +179,8 @@ class Posterior:
         """Draws of it."""
 
         def drawn(part: Disturbance) -> Array:
-            root, white = np.linalg.cholesky(part.blend), symmetric(rng.standard_normal((count, *part.blend.shape)))
+            root = np.linalg.cholesky(part.blend)
+            white = symmetric(rng.standard_normal((count, *part.blend.shape)))
             return np.asarray(part.covariance + root @ white @ root.T * (np.sqrt(2 / part.count) if part.count else 0))
 
         return self._disturbance({k: (drawn(each.own), drawn(each.common)) for k, each in self.estimates.items()})
@@ -212,8 +216,10 @@ class Posterior:
     def _setpoint_moments(self) -> Array:
         """Of [setpoints; 1], without the constant: the offset that a steady load leaves is not priced."""
         assert self.setpoints is not None
-        space, sizes = self.space, self.main.units.sizes[: self.registers.n]
-        moments, means = np.zeros((2, len(space.forces), len(space.forces))), np.zeros(len(space.forces))
+        space = self.space
+        sizes = self.main.units.sizes[: self.registers.n]
+        moments = np.zeros((2, len(space.forces), len(space.forces)))
+        means = np.zeros(len(space.forces))
         for group in self.estimates:
             places = [space.forces[space.key(group, slot)] - space.size for slot in self.registers.parts["F_r"]]
             setpoints = self.setpoints[group] / sizes

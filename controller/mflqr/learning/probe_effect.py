@@ -63,10 +63,8 @@ def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | N
     least_prices = diagonal(known.weights)[:, known.n :]
     prices = np.maximum(prices, least_prices)
 
-    cost, added = (
-        costs[DEVIATION] + costs[MEAN],
-        (variances * np.where(seen, prices, least_prices)[:, None]).sum(axis=(0, 2)),
-    )
+    cost = costs[DEVIATION] + costs[MEAN]
+    added = (variances * np.where(seen, prices, least_prices)[:, None]).sum(axis=(0, 2))
     later = slice(-SPAN * max(len(rows) // SPAN // 2, 1), None)
     spans = cost[later].reshape(-1, SPAN).mean(axis=1)
     logarithms = np.log(cost[len(cost) % SPAN :].reshape(-1, SPAN).mean(axis=1) + 1e-300)
@@ -92,11 +90,14 @@ def _signals(each: Transition) -> Array:
 def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array, Mask] | None:
     """For one half, and each input: the price, and whether the response stands out from the noise."""
     m = len(weights) - n
-    x, targets, probes = samples[..., :n], samples[..., n:-m], samples[..., -m:]
+    x = samples[..., :n]
+    targets = samples[..., n:-m]
+    probes = samples[..., -m:]
     state_lags = int(np.clip(usable.sum() // (SAMPLES_FOR_A_TERM * (n + m)), 1, MOST_LAGS))
     probe_lags = state_lags + EXTRA_PROBE_LAGS
     whole = np.logical_and.reduce([np.roll(usable, lag, axis=0) for lag in range(probe_lags - 1)])
-    unknowns, count = state_lags * n + probe_lags * m + 1, int(whole.sum())
+    unknowns = state_lags * n + probe_lags * m + 1
+    count = int(whole.sum())
     if count < 1.5 * unknowns or not probes.any():
         return None
     past = [np.roll(x, lag, axis=0) for lag in range(state_lags)]
@@ -116,7 +117,8 @@ def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array,
 
 def _response(on_states: Array, on_probes: Array, probes: Array) -> Array:
     """[x; u] under each input's probes alone, as (ticks, agents, inputs, n + m)."""
-    m, size = probes.shape[-1], len(on_states)
+    m = probes.shape[-1]
+    size = len(on_states)
     n = on_states.shape[1] - m
     step = np.hstack([on_states[:, m:], np.eye(size, size - n)])  # acts on the row [x(t), x(t − 1), …]
     step *= SLOWEST / max(float(np.abs(np.linalg.eigvals(step)).max()), SLOWEST)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from mflqr.learning.feedback_fit import inverse_root
 from mflqr.theory.model import Array, Mask
 
-MOST_AGENTS, MOST_SAMPLES = 8, 30_000
+MOST_AGENTS = 8
+MOST_SAMPLES = 30_000
 BLOCK = 10  # ticks over which scores are summed, since neighbours are alike
 
 
@@ -18,7 +19,8 @@ def halves_of(spells: Sequence[Array], gap: int) -> Iterator[Array]:
     """Each as (ticks, agents, signals), scaled to an RMS of 1. The spells are joined by so many ticks of NaN."""
     some = slice(None, None, -(-spells[0].shape[1] // MOST_AGENTS))
     every = -(-sum(each[:, some, 0].size for each in spells) // MOST_SAMPLES)
-    chosen, nothing = spells[::-every][::-1], np.full((gap, *spells[0].shape[1:]), np.nan)
+    chosen = spells[::-every][::-1]
+    nothing = np.full((gap, *spells[0].shape[1:]), np.nan)
     with warnings.catch_warnings(action="ignore"):  # of ticks on which nobody was heard
         own = np.concatenate([part[:, some] for each in chosen for part in (nothing, each)])
         scale = np.nanstd(own, axis=(0, 1))
@@ -35,7 +37,8 @@ def lagged(series: Any, lags: Sequence[int]) -> NDArray[Any]:
 
 def residuals(targets: Array, regressors: Array, rows: Mask) -> Array:
     """Of least squares with a constant on these rows, and zero elsewhere."""
-    left, (y, z) = np.zeros(targets.shape), (part[rows] - part[rows].mean(axis=0) for part in (targets, regressors))
+    left = np.zeros(targets.shape)
+    y, z = (part[rows] - part[rows].mean(axis=0) for part in (targets, regressors))
     basis = z @ inverse_root(z.T @ z)
     left[rows] = y - basis @ (basis.T @ y)
     return left

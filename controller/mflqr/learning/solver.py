@@ -17,11 +17,13 @@ class Solver:
     """
 
     def __init__(self, information: Array, structure: Structure, joint: bool, doubts_loads: bool = False) -> None:
-        self._structure, n = structure, len(structure.plant)
+        self._structure = structure
+        n = len(structure.plant)
         # Joint information is an inverse variance. The other lacks the factor of each row's own noise.
         self._scale = np.ones(structure.plant.shape) if joint else structure.noise_by_term
         self._ridge = structure.ridge * self._scale / structure.noise_by_term
-        self._parts, roots = list[tuple[slice, Array, Array]](), dict[bytes, Array]()
+        self._parts = list[tuple[slice, Array, Array]]()
+        roots = dict[bytes, Array]()
         for rows in [slice(n)] if joint else [slice(state, state + 1) for state in range(n)]:
             unknowns = [self._unknowns(state, doubts_loads) for state in range(n)[rows]]
             on_theta, on_plant = (block_diag(*(each[part] for each in unknowns)) for part in range(2))
@@ -32,7 +34,8 @@ class Solver:
 
     def _unknowns(self, state: int, doubts_loads: bool) -> tuple[Array, Array, Array]:
         """How each unknown of a row moves Θ and Π, and its ridge."""
-        structure, free = self._structure, self._structure.free[state]
+        structure = self._structure
+        free = self._structure.free[state]
         halves = np.flatnonzero(structure.loads[state] * doubts_loads)
         slopes = [structure.load_slope(structure.plant, state, half) for half in halves.tolist()]
         on_plant = np.vstack([np.eye(len(free))[free], np.zeros((len(halves), len(free)))])

@@ -92,7 +92,8 @@ class Structure:
         return filtered
 
     def _averaged(self, rows: Array, state: int, half: int) -> Array:
-        columns, blocks = self._columns(half), 1 if half == DEVIATION else self.regressors.classes
+        columns = self._columns(half)
+        blocks = 1 if half == DEVIATION else self.regressors.classes
         matrix = averaging(self.regressors, blocks, float(self.poles[state, half]))
         averaged = np.zeros(rows.shape)
         averaged[..., columns] = rows[..., columns] @ (matrix if half == MEAN else matrix[:-1, :-1])

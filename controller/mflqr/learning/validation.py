@@ -17,7 +17,8 @@ from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array
 
 HORIZON, MOST_GROWTH = 20, 3.0  # ticks ahead; fewer if an error grows by more than that factor in those
-LEAST_TICKS, MOST_AGENTS = 10, 32
+LEAST_TICKS = 10
+MOST_AGENTS = 32
 BEYOND_CHANCE = 8.0  # times what chance explains. Errors that lie along one direction pass that once in 200 tries
 MATERIAL = 0.3  # the share of the residuals that another model must explain, beyond that
 WRONG_STRENGTH, SURE = 0.5, 4.0  # an error of the inputs' effect that eats an optimal gain's margin; standard errors
@@ -39,7 +40,8 @@ def validation(estimate: Estimate, batch: Batch, warming: int) -> Validation | N
     batch = batch.at(slice(warming, None))
     if batch.ticks < LEAST_TICKS or (batch := with_whole_past(batch).heard()).ticks < LEAST_TICKS:
         return None
-    errors, x = estimate.residuals(batch), batch.x_next
+    errors = estimate.residuals(batch)
+    x = batch.x_next
     ahead, horizon = _errors_ahead(estimate, batch, errors)
     spread = np.linalg.norm(batch.masked(x - x[batch.valid].mean(axis=0)), axis=(0, 1))
     fits = np.array([1 - np.linalg.norm(each, axis=(0, 1)) / np.maximum(spread, 1e-12) for each in (errors, ahead)])
@@ -54,9 +56,11 @@ def _errors_ahead(estimate: Estimate, batch: Batch, errors: Array) -> tuple[Arra
     responses = np.array([_impulse_response(terms[:, block], estimate) for block in (0, 1 + batch.group)])
     growth = np.abs(np.linalg.eigvals(responses)).max(axis=(0, 2))
     horizon = int(np.append(growth > MOST_GROWTH, True).argmax())
-    ahead, ticks = np.zeros(errors.shape), batch.stamps[:, 0]
+    ahead = np.zeros(errors.shape)
+    ticks = batch.stamps[:, 0]
     for lag in range(min(horizon, batch.ticks)):
-        now, then = slice(lag, None), slice(batch.ticks - lag)
+        now = slice(lag, None)
+        then = slice(batch.ticks - lag)
         response = own[then] @ responses[0, lag].T + (mean[then] @ responses[1, lag].T)[:, None]
         ahead[now] += response * (ticks[now] - ticks[then] == lag)[:, None, None]
     return batch.masked(ahead), horizon
@@ -64,9 +68,12 @@ def _errors_ahead(estimate: Estimate, batch: Batch, errors: Array) -> tuple[Arra
 
 def _impulse_response(terms: Array, estimate: Estimate) -> Array:
     """Of x to a residual, with the inputs given. `terms` are one block of Θ, as (n, taps, signals)."""
-    n, lags = estimate.regressors.n, estimate.regressors.lags
-    taps, rates = np.zeros((terms.shape[1], n, n)), 1 - np.array(AVERAGE_POLES[: terms.shape[1] - 1 - lags])
-    taps[0], responses = np.eye(n), []
+    n = estimate.regressors.n
+    lags = estimate.regressors.lags
+    taps = np.zeros((terms.shape[1], n, n))
+    rates = 1 - np.array(AVERAGE_POLES[: terms.shape[1] - 1 - lags])
+    taps[0] = np.eye(n)
+    responses = []
     for _ in range(HORIZON):
         responses.append(taps[0].copy())
         following = np.einsum("itj,tjk->ik", terms[..., :n], taps)
@@ -77,18 +84,23 @@ def _impulse_response(terms: Array, estimate: Estimate) -> Array:
 
 
 def _failure(estimate: Estimate, batch: Batch, errors: Array) -> str | None:
-    regressors, some = estimate.regressors, slice(MOST_AGENTS)
-    n, block, x = regressors.n, regressors.block, batch.x_next
+    regressors = estimate.regressors
+    some = slice(MOST_AGENTS)
+    n = regressors.n
+    block = regressors.block
+    x = batch.x_next
     is_input = np.isin(np.arange(regressors.size - 1) % regressors.signals, np.arange(n, n + regressors.m))
     used = np.asarray(estimate.theta.any(axis=0) | estimate.errors.any(axis=(0, 1)))[:-1]
-    (own, mean), (own_z, mean_z) = batch.split(errors), batch.split(batch.deviation)
+    own, mean = batch.split(errors)
+    own_z, mean_z = batch.split(batch.deviation)
     common = np.hstack([mean_z, batch.common[:, :-1]])
     valid = batch.valid[:, some, None]
     halves = [(_about_their_averages(own[:, some], valid), _about_their_averages(own_z[:, some], valid), slice(block))]
     halves.append((mean - mean.mean(axis=0), common - common.mean(axis=0), slice(-1)))
     for r, z, columns in halves[int(batch.counts.max() < 2) :]:
         kept = used[columns] if columns.stop > 0 else used
-        theta, doubts = estimate.theta[:, columns][:, kept], estimate.errors[..., columns][..., kept]
+        theta = estimate.theta[:, columns][:, kept]
+        doubts = estimate.errors[..., columns][..., kept]
         if failure := _contradiction(r, z[:, kept], theta, doubts, is_input[: len(kept)][kept]):
             return failure
     now = batch.deviation[..., :n] + batch.class_mean[:, None, :n]

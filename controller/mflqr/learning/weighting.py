@@ -1,5 +1,7 @@
 """One pass of weighted least squares over a batch, with either of two weightings.
 
+    Θ minimises Σ r'W r,        r = x⁺ − Θ z.
+
 The noise of a sample is its own (covariance Σ g g' + Σₑ, with g known) plus a disturbance common
 to the tick (Σ꜀). So each tick splits into differences *within* the fleet, which the common part
 cannot touch, and one weighted mean, which is compared *between* ticks.
@@ -67,7 +69,8 @@ class Weighed:
 
 def shrinkage(batch: Batch) -> tuple[float, float]:
     """By how much a fit to this batch alone shrinks the squared residuals, within and between ticks."""
-    width, within = batch.mean.shape[-1], float((batch.counts - 1).sum())
+    width = batch.mean.shape[-1]
+    within = float((batch.counts - 1).sum())
     return max(within - width, 1) / max(within, 1), max(batch.ticks - width - 1, 1) / batch.ticks
 
 
@@ -111,7 +114,8 @@ def weighed(batch: Batch, known: Known, theta: Array, own: Array, common: Array)
     spread = ((r - _mean_by_size(weight, r)[:, None]) ** 2).sum(axis=2) * weight
     weight = weight * tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[batch.valid]))))
     share = weight / weight.sum(axis=1, keepdims=True)
-    r_mean, z_mean = _mean_by_size(weight, r), _mean_by_size(weight, batch.deviation)
+    r_mean = _mean_by_size(weight, r)
+    z_mean = _mean_by_size(weight, batch.deviation)
 
     mean_variance = (share**2 * variance).sum(axis=1) + diagonal(common + common_extra).sum(axis=1)
     spread = (r_mean**2).sum(axis=1) / mean_variance
@@ -121,9 +125,13 @@ def weighed(batch: Batch, known: Known, theta: Array, own: Array, common: Array)
 
 
 def by_size(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Pass:
-    samples, n, block = weighed(batch, known, theta, own, common), known.n, batch.regressors.block
-    weight, tick_weight = samples.weight, samples.tick_weight
-    share, paired = weight / weight.sum(axis=1, keepdims=True), (batch.counts > 1)[:, None]
+    samples = weighed(batch, known, theta, own, common)
+    n = known.n
+    block = batch.regressors.block
+    weight = samples.weight
+    tick_weight = samples.tick_weight
+    share = weight / weight.sum(axis=1, keepdims=True)
+    paired = (batch.counts > 1)[:, None]
     shrunk_within, shrunk_between = shrinkage(batch)
 
     def own_noise(weights: Array) -> Array:
@@ -158,7 +166,9 @@ def _mean_by_size(weight: Array, rows: Array) -> Array:
 
 
 def by_direction(batch: Batch, known: Known, theta: Array, own: Array, common: Array) -> Pass:
-    (n, p), ticks, width = theta.shape, batch.ticks, batch.regressors.block
+    n, p = theta.shape
+    ticks = batch.ticks
+    width = batch.regressors.block
     g, own_extra, common_extra = _known_noise(batch, known, theta)
     r, d = batch.residuals(theta), batch.deviation
     shrunk_within, shrunk_between = shrinkage(batch)
@@ -226,7 +236,8 @@ def inverse_by_woodbury(base: Array, g: Array) -> Array:
 
 def _weighted_products(W: Array, z: Array) -> Array:
     """Σ W ⊗ z z' over all samples."""
-    n, width = W.shape[-1], z.shape[-1]
+    n = W.shape[-1]
+    width = z.shape[-1]
     total = np.empty((n, width, n, width))
     for a, b in zip(*np.triu_indices(n), strict=True):
         total[a, :, b] = total[b, :, a] = (z * W[:, a, b, None]).T @ z
@@ -245,7 +256,8 @@ def _score_step(
 ) -> Disturbance:
     """One step of Fisher scoring on the likelihood of an additive covariance."""
     n = len(covariance)
-    total, pull = precision.reshape(-1, n, n).sum(axis=0), pull.reshape(-1, n)
+    total = precision.reshape(-1, n, n).sum(axis=0)
+    pull = pull.reshape(-1, n)
     values, vectors = np.linalg.eigh(_regular(total / count))
     values = np.maximum(values, 1e-12 * values[-1])
     white = vectors / np.sqrt(values)  # in these units the mean precision is I

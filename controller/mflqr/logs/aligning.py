@@ -44,9 +44,11 @@ def aligned(log: Log, setup: Setup, options: LogTable) -> tuple[Log, bool]:
 
 def _for_the_test(log: Log, setup: Setup) -> list[Array]:
     """With only those disturbances and setpoints that the log has."""
-    values, needed = [in_the_laws_units(spell, setup) for spell in log.spells], setup.known.n + setup.known.m
+    values = [in_the_laws_units(spell, setup) for spell in log.spells]
+    needed = setup.known.n + setup.known.m
     present = np.mean([np.isfinite(each).mean(axis=(0, 1)) for each in values], axis=0) > 0.5
-    present[:needed], present[setup.registers.signals + setup.known.n :] = True, False
+    present[:needed] = True
+    present[setup.registers.signals + setup.known.n :] = False
     return [each[..., present] for each in values]
 
 
@@ -56,7 +58,8 @@ def in_the_laws_units(spell: Spell, setup: Setup) -> Array:
 
 
 def _shifted(spells: list[Spell], setup: Setup, shift: int) -> list[Spell]:
-    inputs, shifted = slice(setup.known.n, setup.known.n + setup.known.m), []
+    inputs = slice(setup.known.n, setup.known.n + setup.known.m)
+    shifted = []
     for at, spell in enumerate(spells):
         around = np.pad(spell.values[..., inputs], [(1, 1), (0, 0), (0, 0)], constant_values=np.nan)
         if at and (spells[at - 1].run, spells[at - 1].end) == (spell.run, spell.first):

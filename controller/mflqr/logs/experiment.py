@@ -10,7 +10,9 @@ from mflqr.logs.learning import Learned
 from mflqr.setup import Setup
 from mflqr.theory.model import MEAN, Array
 
-LEAST_TICKS, MOST_TICKS, MOST_CELLS = 1500, 20_000, 10**7
+LEAST_TICKS = 1500
+MOST_TICKS = 20_000
+MOST_CELLS = 10**7
 LONGER, TIME_CONSTANTS = 2, 30  # it is so many times as long as the log, and as the plant's slowest time constant
 QUICKEST_HOLD, SLOWEST_HOLD = 4.0, 30.0  # ticks; its slow part holds a level for a quarter of that time constant
 OPEN_SHARE, ADDED_SHARE = 0.4, 0.25  # of an input's range: the largest swing alone, and beside a controller's own input
@@ -24,12 +26,15 @@ class Experiment:
 
 def experiment_for(learned: Learned, setup: Setup) -> Experiment:
     """After an open-loop log, and with no [start], it is the whole input. Otherwise it is added to the controller's."""
-    n, m, line = setup.known.n, setup.known.m, learned.lines[-1]
+    n = setup.known.n
+    m = setup.known.m
+    line = learned.lines[-1]
     is_added = line.get("driven_by", {}).get("kind") != "open loop" or setup.start.any()
     values = np.concatenate([spell.values[..., : n + m] for spell in learned.log.spells])
     rms = np.nanstd(values / np.hstack([each.sizes(setup.agents) for each in setup.signals[:2]]), axis=(0, 1))
     size = probing.default_size(setup.known, float(np.diag(setup.known.weights[MEAN]) @ rms**2), rms[n:])
-    swing, centre = np.maximum(2 * size, (1.5 if is_added else 2.0) * rms[n:]) + np.zeros((setup.agents, m)), 0.0
+    swing = np.maximum(2 * size, (1.5 if is_added else 2.0) * rms[n:]) + np.zeros((setup.agents, m))
+    centre = 0.0
     if (limits := setup.safety.inputs) is not None:
         swing = np.minimum(swing, (ADDED_SHARE if is_added else OPEN_SHARE) * (limits.high - limits.low))
         centre = 0.0 if is_added else np.clip(0.0, limits.low + swing, limits.high - swing)
@@ -61,7 +66,8 @@ def _time_constant(learned: Learned) -> float:
 
 def _binary_noise(ticks: int, agents: int, inputs: int, hold: float, seed: int) -> Array:
     """Within ±1. A slow and a quick part show both ends of the response, and each has a half that all agents share."""
-    rng, parts = np.random.default_rng([seed, 6]), []
+    rng = np.random.default_rng([seed, 6])
+    parts = []
     for each in (hold, 2.0):
         levels = 1 - 2 * (np.cumsum(rng.random((ticks, agents + 1, inputs)) < 1 / each, axis=0) % 2)
         levels = levels * rng.choice([-1, 1], (agents + 1, inputs))

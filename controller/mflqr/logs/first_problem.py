@@ -117,7 +117,9 @@ def _tables(guess: Guess, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _text(path: Path, guess: Guess, tables: dict[str, Any], log: Log, period: float | None) -> str:
-    n, m, fleet = len(guess.states), len(guess.inputs), tables["fleet"]
+    n = len(guess.states)
+    m = len(guess.inputs)
+    fleet = tables["fleet"]
     values = np.concatenate([spell.values for spell in log.spells]).reshape(-1, log.spells[0].values.shape[-1])
     given = [column[np.isfinite(column)] for column in values.T]
     centres, spreads = np.array([(np.median(column), column.std()) for column in given[: n + m]]).T
@@ -125,7 +127,8 @@ def _text(path: Path, guess: Guess, tables: dict[str, Any], log: Log, period: fl
     about = "the medians in the log"
     for state, wanted in enumerate(given[n + m + len(guess.disturbances) :][:n]):
         if len(wanted) and abs(np.median(wanted) - centres[state]) < spreads[state]:
-            centres[state], about = np.median(wanted), "as in the log"
+            centres[state] = np.median(wanted)
+            about = "as in the log"
     digits = np.ceil(-np.log10(spreads)).astype(int) + 1
     centres = np.array(
         [round(centre, places) for centre, places in zip(centres.tolist(), digits.tolist(), strict=True)]

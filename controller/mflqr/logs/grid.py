@@ -46,7 +46,9 @@ class Grid:
         self, first: Records, states: int, inputs: int, agents: int, period: float | None, is_timed: bool
     ) -> None:
         """`first` is the log's first block. Times that are not `is_timed` count ticks already."""
-        self._states, self._agents, self._is_timed = states, agents, is_timed
+        self._states = states
+        self._agents = agents
+        self._is_timed = is_timed
         self.spacings = [Spacing.of(first, signal) for signal in range(states + inputs)]
         quickest = min(filter(None, self.spacings), key=lambda each: each.usual, default=Spacing(period or 1.0, True))
         ratio = quickest.usual / (period or quickest.usual) if is_timed else 1.0
@@ -57,7 +59,8 @@ class Grid:
             )
         self.rows_are_ticks = not is_timed or (quickest.is_even and abs(ratio - 1) <= RATE_TOLERANCE)
         self.period = 1.0 if not is_timed else quickest.usual if self.rows_are_ticks else period or quickest.usual
-        self.is_faster, self._run = ratio < 1 - RATE_TOLERANCE, -1
+        self.is_faster = ratio < 1 - RATE_TOLERANCE
+        self._run = -1
 
     def positions(self, records: Records) -> tuple[Floats, Floats]:
         """For the next records, all of one run: each one's place in ticks, and how far it was moved to get there."""
@@ -80,7 +83,8 @@ class Grid:
         self._run, self._origin, self._phase = records["run"][0], records["time"][has_state.argmax()], 0.0
         places = (records["time"] - self._origin) / self.period
         first = has_state & (places < FIRST_TICKS)
-        turns, agents = np.exp(2j * np.pi * places[first]), records["agent"][first]
+        turns = np.exp(2j * np.pi * places[first])
+        agents = records["agent"][first]
         sums = _summed(agents, turns, self._agents)
         self._is_locked = self.rows_are_ticks or (not self.is_faster and np.abs(sums).sum() > 0.5 * len(turns) > 10)
         self._offsets = np.zeros(self._agents)
@@ -90,7 +94,8 @@ class Grid:
     def _phases(self, places: Floats, has_state: np.ndarray) -> Floats:
         spans = np.maximum.accumulate(places // PHASE_TICKS)
         starts = np.append(True, np.diff(spans) > 0)
-        numbers, follows = starts.cumsum() - 1, np.diff(spans[starts]) == 1
+        numbers = starts.cumsum() - 1
+        follows = np.diff(spans[starts]) == 1
         own = _summed(numbers, np.exp(2j * np.pi * places) * has_state, int(starts.sum()))
         sums = own + np.append(0, own[:-1] * follows) + np.append(own[1:] * follows, 0)
         known = np.abs(sums) > 1e-9

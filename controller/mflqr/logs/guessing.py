@@ -78,7 +78,10 @@ def guessed(table: Table, inputs: Sequence[str]) -> Guess:
 
 def _columns(table: Table, keys: Keys) -> tuple[list[Signal], list[str] | None]:
     """Each column of numbers; and in long form the agents' labels."""
-    heading, found, labels, first = table.heading, list[Signal](), set[str](), None
+    heading = table.heading
+    found = list[Signal]()
+    labels = set[str]()
+    first = None
     for chunk, _ in table.chunks():
         first = chunk if first is None else first
         if keys.agent is None:
@@ -96,7 +99,8 @@ def _columns(table: Table, keys: Keys) -> tuple[list[Signal], list[str] | None]:
 
 
 def _single_readings(table: Table, keys: Keys) -> tuple[list[Signal], None]:
-    names, rows = keys.series_names(table), dict[str, pandas.DataFrame]()
+    names = keys.series_names(table)
+    rows = dict[str, pandas.DataFrame]()
     for chunk, _ in table.chunks():
         codes, series = keys.series_of(chunk)
         for code, own in chunk.groupby(codes):
@@ -108,9 +112,11 @@ def _single_readings(table: Table, keys: Keys) -> tuple[list[Signal], None]:
 
 
 def _if_numbers(table: Table, cell: str, stated: str, cells: pandas.Series) -> list[Signal]:
-    (name, in_name), unit = readings_of(cell)[-1], Unit()
+    name, in_name = readings_of(cell)[-1]
+    unit = Unit()
     if len(in_name) == 1 and in_name.isalpha() and not cell.endswith((")", "]")):  # the a in speed_a is no ampere
-        name, in_name = cell, ""
+        name = cell
+        in_name = ""
     try:
         values = table.values(cells, cell, unit.of_column(in_name or stated))
     except ProblemError as error:
@@ -137,7 +143,8 @@ def _grouped(columns: list[Signal], may_have_labels: bool) -> list[Signal]:
     )
     if best is None or sets.count(best) < 2:
         return columns
-    signals, taken = [], set[int]()
+    signals = []
+    taken = set[int]()
     for name, group in groups.items():
         if frozenset(group) == best and not taken & set(map(id, group.values())):
             cells, samples = (

@@ -51,8 +51,10 @@ class Keys:
 
         time = TimeColumns.of(table, names, options.time, options.time_unit)
         tick = None if options.time else column(ROLES["tick"])
-        agent, run = column(ROLES["agent"], "agent", options.agent), column(ROLES["run"], "run", options.run)
-        name, value = column(READING["name"]), column(READING["value"])
+        agent = column(ROLES["agent"], "agent", options.agent)
+        run = column(ROLES["run"], "run", options.run)
+        name = column(READING["name"])
+        value = column(READING["value"])
         if name is None or value is None or signals:
             return cls(time, tick, agent, run)
         units = column(READING["units"])
@@ -111,11 +113,13 @@ class Layout:
 
     @classmethod
     def of(cls, table: Table, setup: Setup, options: LogTable) -> "Layout":
-        names, line = table.heading.names, table.heading.line
+        names = table.heading.names
+        line = table.heading.line
         named = places_of(names, setup, options.columns, loosely=False)
         keys = Keys.of(table, options, {place.at for places in named for place in places.values()})
         series = keys.series_names(table) if keys.name else {}
-        names, ignored = list(series.values()) if keys.name else names, set(map(plain, options.ignore))
+        names = list(series.values()) if keys.name else names
+        ignored = set(map(plain, options.ignore))
         usable = [
             "" if plain(name) in ignored or (not keys.name and at in keys.columns) else name
             for at, name in enumerate(names)
@@ -151,7 +155,8 @@ class Layout:
 
 
 def _others(names: list[str], places: list[Places], labels: list[str]) -> dict[str, Places]:
-    taken, others = {place.at for found in places for place in found.values()}, dict[str, Places]()
+    taken = {place.at for found in places for place in found.values()}
+    others = dict[str, Places]()
     for index, cell in enumerate(names):
         if cell and index not in taken and not cell.startswith(OURS) and plain(cell) not in ("comment", *ROLES["time"]):
             ways = with_and_without_agent(plain(readings_of(cell)[-1][0]))

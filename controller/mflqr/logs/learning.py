@@ -73,14 +73,16 @@ def learn_from(
     log: Log, setup: Setup, options: LogTable, progress: Callable[[float], None] = lambda _: None
 ) -> Learned:
     log, knows_rows = aligned(log, setup, options)
-    ticks, learning = sum(len(spell.values) for spell in log.spells), setup.learning
+    ticks = sum(len(spell.values) for spell in log.spells)
+    learning = setup.learning
     windows = max(learning.windows_per_episode, -(-ticks // (MOST_EPISODES * learning.window)))
     learning = replace(learning, episodes=None, doubts_rows=not knows_rows, windows_per_episode=windows)
     setup = replace(setup, learning=learning, timing=replace(setup.timing, clock="lockstep"), shadow=True)
 
     whole, tried = _passed(log, setup, None, progress)
     if whole.memory.classes.version != setup.classes.version:  # the data from before they were found are not to be lost
-        found, notes = whole.memory, whole.notes
+        found = whole.memory
+        notes = whole.notes
         again = Memory(setup.start, classes=found.classes, odd=found.odd)
         whole, tried = _passed(log, replace(setup, declares_classes=True), again, progress)
         whole.notes[:0] = notes
@@ -98,12 +100,16 @@ def learn_from(
 def _passed(
     log: Log, setup: Setup, memory: Memory | None, progress: Callable[[float], None]
 ) -> tuple[_Pass, Validation | None]:
-    whole, mark = _Pass(Loop(setup, memory)), _first_unseen(log, setup)
-    ticks, fitted, warming = sum(len(spell.values) for spell in log.spells), None, 0
+    whole = _Pass(Loop(setup, memory))
+    mark = _first_unseen(log, setup)
+    ticks = sum(len(spell.values) for spell in log.spells)
+    fitted = None
+    warming = 0
     whole.feed(Timer())
     for number, tick in enumerate(_ticks(log.spells, setup)):
         if number == mark:
-            fitted, warming = _Pass(deepcopy(whole.loop)), len(whole.unseen)
+            fitted = _Pass(deepcopy(whole.loop))
+            warming = len(whole.unseen)
             fitted.feed(Conclude())
         whole.feed(tick, keeps_samples=number >= mark - WARMING)
         if number % 100 == 0:
@@ -120,7 +126,10 @@ def _first_unseen(log: Log, setup: Setup) -> int:
 
 
 def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
-    n, m, signals, last = setup.known.n, setup.known.m, setup.registers.signals, None
+    n = setup.known.n
+    m = setup.known.m
+    signals = setup.registers.signals
+    last = None
     for spell in spells:
         x, u, d, r = np.split(spell.values[..., : signals + n], [n, n + m, signals], axis=-1)
         heard = np.asarray(np.isfinite(x).all(axis=-1))
@@ -129,7 +138,8 @@ def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
         has_r, has_d = (np.asarray(np.isfinite(part).any(axis=(1, 2))) for part in (r, d))
         for row in np.flatnonzero(heard.any(axis=1)).tolist():
             tick = spell.first + row
-            follows, last = last == (spell.run, tick - 1), (spell.run, tick)
+            follows = last == (spell.run, tick - 1)
+            last = (spell.run, tick)
             masks = (None if mask.all() else mask for mask in (heard[row], has_u[row] & follows))
             given = r[row] if has_r[row] else None, d[row] if has_d[row] else None
             applied = u[row] if follows and has_u[row].any() else None
@@ -138,7 +148,8 @@ def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
 
 def _tried(memory: Memory, unseen: list[Transition], warming: int) -> Validation | None:
     """The first class whose model fails, or else the largest."""
-    estimates, found = memory.knowledge.estimates, list[Validation]()
+    estimates = memory.knowledge.estimates
+    found = list[Validation]()
     unseen = [each for each in unseen if each.version == memory.classes.version]
     for group in sorted(estimates, key=lambda group: -memory.classes.sizes[group]) if unseen else ():
         estimate = estimates[group]

@@ -29,7 +29,8 @@ def signal_names(setup: Setup) -> tuple[str, ...]:
 
 def places_of(names: Sequence[str], setup: Setup, given: Mapping[str, list[str]], loosely: bool = True) -> list[Places]:
     """For each of `signal_names`. What the problem file does not map is found by its name, or by words of it."""
-    signals, mapped = signal_names(setup), {plain(key): columns for key, columns in given.items()}
+    signals = signal_names(setup)
+    mapped = {plain(key): columns for key, columns in given.items()}
     if unknown := [key for key in given if plain(key) not in map(plain, signals)]:
         raise ProblemError(f"log.columns names {unknown[0]!r}, and the signals are {', '.join(signals)}")
     found = _by_name(names, setup)
@@ -70,7 +71,8 @@ def with_and_without_agent(name: str) -> list[tuple[str, str]]:
     ways = [(name, EVERY_AGENT)]
     if len(name) < 200:
         if last := re.fullmatch(r"(.*?\D)(\d{1,9})", name):
-            stem, label = last[1].strip(), str(int(last[2]))
+            stem = last[1].strip()
+            label = str(int(last[2]))
             ways += [(stem, label), (re.sub(r" ?(agent|device|unit)$", "", stem), label)]
         if first := re.fullmatch(f"{_AGENT} (.+)", name):
             ways.append((first[2], str(int(first[1]))))

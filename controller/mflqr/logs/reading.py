@@ -40,7 +40,9 @@ def read_logs(
     sources: Sequence[Source], setup: Setup, options: LogTable, progress: Progress = lambda share: None
 ) -> Log:
     """No tick follows from another file."""
-    log, selection, runs = Log(), Selection(setup), 0
+    log = Log()
+    selection = Selection(setup)
+    runs = 0
 
     def advance(files: int, share: float) -> None:
         progress((files + share) / len(sources))
@@ -59,20 +61,28 @@ def read_logs(
 
 
 def _spells(source: Source, setup: Setup, options: LogTable, log: Log, progress: Progress) -> Iterator[Spell]:
-    n, m, signals = setup.known.n, setup.known.m, setup.registers.signals
+    n = setup.known.n
+    m = setup.known.m
+    signals = setup.registers.signals
     with opened(source, hints_for(setup, options)) as table:
         layout = Layout.of(table, setup, options)
         log.others, log.is_ours = layout.others, log.is_ours and layout.is_ours
         parser = Parser(table, layout, setup, options)
         blocks = sorted_records(table, parser, setup, progress)
-        first, clock = next(blocks), parser.clock
+        first = next(blocks)
+        clock = parser.clock
         grid = Grid(first, n, m, setup.agents, setup.timing.period or None, clock is not None)
         resampler = Resampler(grid, first, (setup.agents, n, m), clock is not None and clock.is_local)
 
-        ticks, present, paired, whole = 0, np.zeros(signals), np.zeros(n), np.zeros((setup.agents, signals), dtype=bool)
+        ticks = 0
+        present = np.zeros(signals)
+        paired = np.zeros(n)
+        whole = np.zeros((setup.agents, signals), dtype=bool)
         for spell in resampler.spells(chain([first], blocks)):
             given = np.isfinite(spell.values[..., :signals])
-            ticks, present, whole = ticks + len(given), present + given.sum(axis=(0, 1)), whole | given.any(axis=0)
+            ticks = ticks + len(given)
+            present = present + given.sum(axis=(0, 1))
+            whole = whole | given.any(axis=0)
             paired += (given[1:, :, :n] & given[:-1, :, :n]).sum(axis=(0, 1))
             yield spell
 

@@ -29,16 +29,22 @@ class Parser:
     """Runs and agents are numbered as they come, and get their final numbers once all are known."""
 
     def __init__(self, table: Table, layout: Layout, setup: Setup, options: LogTable) -> None:
-        self._table, self._layout, self._setup, keys = table, layout, setup, layout.keys
+        self._table = table
+        self._layout = layout
+        self._setup = setup
+        keys = layout.keys
         declared = [unit for signals in (*setup.signals, setup.states) for unit in signals.units]
         self._units = [Unit(unit) for unit in declared]
         self._units[setup.registers.signals :] = self._units[: setup.known.n]
         self.clock = None
         if keys.time is not None and keys.tick is None:
             self.clock = Clock(table, keys.time, options.day_first, setup.timing.period or None)
-        self.runs, self.agents = dict[str, int](), dict[str, int]()
+        self.runs = dict[str, int]()
+        self.agents = dict[str, int]()
         self._is_long = layout.labels == [EVERY_AGENT]
-        self.rows, self.first_lines, self._counted = Counter[int](), dict[int, int](), Counter[int]()
+        self.rows = Counter[int]()
+        self.first_lines = dict[int, int]()
+        self._counted = Counter[int]()
         fields = [("run", "i4"), ("agent", "i4"), ("time", "f8"), ("line", "i8")]
         self.dtype = np.dtype([*fields, ("values", "f8", (len(layout.places),))])
 
@@ -54,7 +60,9 @@ class Parser:
             if self._is_long:
                 agents = labels = self._numbered(chunk, keys.agent, self.agents)
         records = np.empty(len(rows), self.dtype)
-        records["run"], records["agent"], records["values"] = runs[rows], agents, values
+        records["run"] = runs[rows]
+        records["agent"] = agents
+        records["values"] = values
         records["time"], records["line"] = self._times(chunk, runs, labels)[rows], chunk.index.to_numpy()[rows]
         counts = np.bincount(agents)
         for agent in np.flatnonzero(counts).tolist():
@@ -70,7 +78,8 @@ class Parser:
         return list(self.agents) if self._is_long and not self._layout.keys.name else self._layout.labels
 
     def _times(self, chunk: pandas.DataFrame, runs: NDArray[np.intp], labels: NDArray[np.intp] | None) -> Floats:
-        keys, names = self._layout.keys, self._table.heading.names
+        keys = self._layout.keys
+        names = self._table.heading.names
         if keys.tick is not None:
             ticks = self._table.values(chunk[keys.tick], names[keys.tick], Unit().of_column(""))
             if not (whole := (np.abs(ticks) < 2**53) & (ticks == ticks.round())).all():
@@ -102,7 +111,8 @@ class Parser:
         return np.asarray(found)
 
     def _in_columns(self, chunk: pandas.DataFrame) -> Floats:
-        layout, heading = self._layout, self._table.heading
+        layout = self._layout
+        heading = self._table.heading
         values = np.full((len(chunk), len(layout.labels), len(layout.places)), np.nan)
         for signal, places in enumerate(layout.places):
             for agents, place in self._targets(places):
@@ -124,10 +134,12 @@ class Parser:
 
     def _single(self, chunk: pandas.DataFrame) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, NDArray[np.intp]]:
         """The row, the agent and the values of each record; and the series of each row."""
-        layout, keys = self._layout, self._layout.keys
+        layout = self._layout
+        keys = self._layout.keys
         codes, series = keys.series_of(chunk)
         indices = np.array([layout.series[each] for each in series])[codes]
-        members, everyone = pandas.Series(indices).groupby(indices).indices, np.arange(len(layout.labels))
+        members = pandas.Series(indices).groupby(indices).indices
+        everyone = np.arange(len(layout.labels))
         parts = [(everyone[:0], everyone[:0], np.zeros((0, len(layout.places))))]
         for signal, places in enumerate(layout.places):
             for agents, place in self._targets(places):
@@ -142,7 +154,8 @@ class Parser:
         return rows[order], owners[order], values[order], indices
 
     def _readings(self, rows: pandas.DataFrame, place: Place, unit: Unit) -> Floats:
-        keys, found = self._layout.keys, np.empty(len(rows))
+        keys = self._layout.keys
+        found = np.empty(len(rows))
         stated = [place.unit] * len(rows) if keys.units is None else rows[keys.units].fillna(place.unit).astype(str)
         codes, texts = pandas.factorize(np.asarray(stated, dtype=object))
         for code, text in enumerate(texts):
@@ -157,17 +170,21 @@ def sorted_records(table: Table, parser: Parser, setup: Setup, progress: Progres
         for chunk, share in table.chunks():
             spool.write(parser.records(chunk).data)
             progress(share)
-        agents, runs = _ranks(_checked_labels(parser, setup)), _ranks(list(parser.runs))
+        agents = _ranks(_checked_labels(parser, setup))
+        runs = _ranks(list(parser.runs))
 
         def blocks() -> Iterator[Records]:
             for block in _blocks(spool, parser.dtype):
                 block["run"], block["agent"] = runs[block["run"]], agents[block["agent"]]
                 yield block
 
-        samples, is_sorted, last = [], True, np.zeros(0, complex)
+        samples = []
+        is_sorted = True
+        last = np.zeros(0, complex)
         for block in blocks():
             keys = np.append(last, _keys(block))
-            is_sorted, last = is_sorted and bool((keys[1:] >= keys[:-1]).all()), keys[-1:]
+            is_sorted = is_sorted and bool((keys[1:] >= keys[:-1]).all())
+            last = keys[-1:]
             samples.append(keys[:: len(keys) // 64 + 1].copy())
         yield from (
             blocks() if is_sorted else _sorted(blocks(), np.sort(np.concatenate(samples)), len(samples), parser.dtype)

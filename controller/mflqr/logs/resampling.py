@@ -36,14 +36,19 @@ class Spell(NamedTuple):
 class Resampler:
     def __init__(self, grid: Grid, first: Records, shape: tuple[int, int, int], is_local: bool) -> None:
         """`shape` has the numbers of agents, states and inputs."""
-        (self._agents, self._n, self._m), self._grid, self._is_local = shape, grid, is_local
+        self._agents, self._n, self._m = shape
+        self._grid = grid
+        self._is_local = is_local
         self._width = first["values"].shape[1]
         self._window = int(np.clip(WINDOW_VALUES // (self._agents * self._width), 1, WINDOW_TICKS))
         self._holds = np.array([self._may_hold(first, signal) for signal in range(self._width)])
         waits = np.diff(np.unique(first["time"][first["run"] == first["run"][0]])) / grid.period
         self._silence = SILENCE * max(float(np.quantile(waits, 0.99, method="lower")) if len(waits) else 1.0, 1.0)
         self._end: tuple[int, int] | None = None  # the run and the tick that come next
-        self.held, self.dropped, self.averaged, self.repeated = np.zeros(self._width), 0, 0, 0
+        self.held = np.zeros(self._width)
+        self.dropped = 0
+        self.averaged = 0
+        self.repeated = 0
 
     def spells(self, blocks: Iterable[Records]) -> Iterator[Spell]:
         """The last ticks of a block wait for the next, which may add to them."""
@@ -58,7 +63,8 @@ class Resampler:
                 ticks = np.ceil(placed[1])
                 if (np.diff(ticks) < 0).any():
                     order = np.argsort(ticks, kind="stable")
-                    placed, ticks = tuple(part[order] for part in placed), ticks[order]
+                    placed = tuple(part[order] for part in placed)
+                    ticks = ticks[order]
                 ready = np.searchsorted(ticks, ticks[-1] - 2)
                 yield from self._windows(*(part[:ready] for part in placed))
                 waiting = tuple(part[ready:] for part in placed)
@@ -73,7 +79,8 @@ class Resampler:
         if not given.any():
             return False
         own = records[given & (records["agent"] == np.bincount(records["agent"][given]).argmax())]
-        waits, steps = np.diff(own["time"]) / self._grid.period, np.abs(np.diff(own["values"][:, signal]))
+        waits = np.diff(own["time"]) / self._grid.period
+        steps = np.abs(np.diff(own["values"][:, signal]))
         is_long = waits > 1.5
         missing = (waits[is_long] - 1).sum() / max(waits.sum(), 1)
         if signal >= self._n and (len(own) == 1 or (missing > 0.5 and is_long.mean() > 0.5)):
@@ -84,10 +91,12 @@ class Resampler:
         return bool(np.median(steps[is_long]) <= 2.01 * np.quantile(steps[steps > 0], 0.1))
 
     def _windows(self, records: Records, places: Floats, moves: Floats) -> Iterator[Spell]:
-        ticks, at = np.ceil(places).astype(np.int64), 0
+        ticks = np.ceil(places).astype(np.int64)
+        at = 0
         outages = np.append(np.flatnonzero(np.diff(ticks) > self._silence) + 1, len(ticks))
         while at < len(ticks):
-            run, first = int(records["run"][at]), int(ticks[at])
+            run = int(records["run"][at])
+            first = int(ticks[at])
             if self._end is not None and self._end[0] == run and first - self._end[1] < self._silence:
                 first = self._end[1]
             else:
@@ -103,7 +112,8 @@ class Resampler:
             at = rows.stop
 
     def _laid_out(self, first: int, count: int, records: Records, places: Floats, moves: Floats) -> Floats:
-        rows, values = np.ceil(places).astype(np.intp) - first, records["values"]
+        rows = np.ceil(places).astype(np.intp) - first
+        values = records["values"]
         cells = rows * self._agents + records["agent"]
         read = np.full((count * self._agents, self._width), np.nan)
         if np.bincount(cells).max(initial=0) <= 1:
@@ -130,7 +140,8 @@ class Resampler:
 
     def _changes_between_ticks(self, records: Records, places: Floats, cells: np.ndarray, table: Floats) -> Floats:
         """What each adds to the mean input over its tick: its size, times the share of the tick that is left."""
-        added, left = np.zeros(((len(table) - 1) * self._agents, self._m)), np.ceil(places) - places
+        added = np.zeros(((len(table) - 1) * self._agents, self._m))
+        left = np.ceil(places) - places
         for j in range(self._m * bool(left.any())):
             own = np.flatnonzero(~np.isnan(records["values"][:, self._n + j]))
             own = own[np.argsort(cells[own], kind="stable")]

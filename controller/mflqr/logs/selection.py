@@ -5,17 +5,17 @@ import numpy as np
 from mflqr.logs.resampling import Spell
 from mflqr.setup import Setup
 
-MOST_TICKS, MOST_VALUES, LEAST_TICKS = 20_000, 2**22, 400
+MOST_TICKS = 20_000
+MOST_VALUES = 2**22
+LEAST_TICKS = 400
 SPELLS = 40  # in which they are taken, if that leaves each 200 ticks or more
 
 
 class Selection:
     def __init__(self, setup: Setup) -> None:
         self._most = int(np.clip(MOST_VALUES // (setup.agents * setup.registers.signals), LEAST_TICKS, MOST_TICKS))
-        self._length, self._inputs = (
-            max(self._most // SPELLS, LEAST_TICKS // 2),
-            slice(setup.known.n, setup.known.n + setup.known.m),
-        )
+        self._length = max(self._most // SPELLS, LEAST_TICKS // 2)
+        self._inputs = slice(setup.known.n, setup.known.n + setup.known.m)
         self._prices = np.diag(setup.known.weights[1])[self._inputs]
         self._open: list[Spell] = []
         self._kept: list[tuple[Spell, int, float]] = []  # with the ticks before each, and its liveliness
@@ -31,7 +31,8 @@ class Selection:
     def close(self) -> None:
         if not self._open:
             return
-        spell, self._open = self._open[0]._replace(values=np.concatenate([each.values for each in self._open])), []
+        spell = self._open[0]._replace(values=np.concatenate([each.values for each in self._open]))
+        self._open = []
         self._kept.append((spell, self.ticks, float(self.liveliness(spell).sum())))
         self.ticks, self._kept_ticks = self.ticks + len(spell.values), self._kept_ticks + len(spell.values)
         while self._kept_ticks > self._most and len(self._kept) > 2:

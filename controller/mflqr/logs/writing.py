@@ -19,7 +19,8 @@ def write_log(
     taken = set(map(plain, signals))
     keys = [next((word for word in ROLES[role] if word not in taken), role) for role in ("run", "tick", "agent")]
     names = [*keys, *signals, *(f"mflqr's {name}" for name in setup.inputs.names)]
-    writer, nothing = csv.writer(file, lineterminator="\n"), [None] * setup.known.m
+    writer = csv.writer(file, lineterminator="\n")
+    nothing = [None] * setup.known.m
     # A spreadsheet would take such a name for a formula.
     writer.writerow("'" + name if name.lstrip().startswith(FORMULA) else name for name in names)
     count = 0
@@ -37,7 +38,8 @@ def _with_next(series: Iterable[Iterable[dict[str, Any]]]) -> Iterator[tuple[int
     """Each tick with its run, and the inputs that the next tick reports. A run ends when the ticks start again."""
     run = 0
     for ticks in series:
-        run, last = run + 1, None
+        run = run + 1
+        last = None
         for tick in ticks:
             if last is not None:
                 yield run, last, tick["applied"] if tick["follows"] and tick["tick"] == last["tick"] + 1 else None

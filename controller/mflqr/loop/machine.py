@@ -55,7 +55,8 @@ COUNTED = {
 
 class Loop:
     def __init__(self, setup: Setup, memory: Memory | None = None) -> None:
-        self.setup, self.shadow = setup, setup.shadow
+        self.setup = setup
+        self.shadow = setup.shadow
         memory = resumed(memory, setup)
         self.first_memory = replace(memory)
         self.counts: Counter[str] = Counter()
@@ -70,7 +71,8 @@ class Loop:
         )
         self._fleet: Station | Hub = self._station
         self._inbox: deque[Frame] = deque()
-        self._backlog, self._is_fast = Backlog(setup.timing), setup.timing.is_fast
+        self._backlog = Backlog(setup.timing)
+        self._is_fast = setup.timing.is_fast
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""
@@ -197,12 +199,14 @@ class Loop:
             self.supervisor.observe(view)
 
     def _take_the_cost(self) -> None:
-        measured, self._fleet.measured = self._fleet.measured, None
+        measured = self._fleet.measured
+        self._fleet.measured = None
         if measured is not None and isinstance(self.supervisor, Supervisor) and self.mode.drives:
             self.supervisor.answered(measured)
 
     def _command(self, now: float) -> None:
-        fleet, supervisor = self._fleet, self.supervisor
+        fleet = self._fleet
+        supervisor = self.supervisor
         if fleet.unanswered is None:
             return
         law = supervisor.law

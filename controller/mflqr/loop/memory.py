@@ -99,6 +99,11 @@ class Memory:
         self.earlier = (*self.earlier, K)[-EARLIER_GAINS:]
 
     def forget_the_plant(self) -> None:
-        self.knowledge, self.baseline, self.reach = Knowledge(), None, inf
+        self.knowledge = Knowledge()
+        self.baseline = None
+        self.reach = inf
         self.next_trial = 0
-        self.episodes, self.learning_ticks, self.fade, self.first_uncertainty = 0, 0, 1.0, 0.0
+        self.episodes = 0
+        self.learning_ticks = 0
+        self.fade = 1.0
+        self.first_uncertainty = 0.0

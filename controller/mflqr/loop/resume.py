@@ -15,7 +15,8 @@ from mflqr.theory.registers import Kind, Registers
 
 def resumed(memory: Memory | None, setup: Setup) -> Memory:
     """Without a memory, that of a new run."""
-    memory, registers = memory or Memory(setup.start, classes=setup.classes), setup.registers
+    memory = memory or Memory(setup.start, classes=setup.classes)
+    registers = setup.registers
     if blocks_of(memory.K, registers.m)[..., registers.width :].any():
         raise RunError(
             f"gain {memory.policy} uses more history than learning.history allows; "
@@ -27,7 +28,8 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
     if memory.nominal is not None and not np.array_equal(memory.nominal, setup.nominal):
         # The plant is the same, and only its constant term depends on the setpoints.
         pools = {group: pool.without_level() for group, pool in memory.knowledge.pools.items()}
-        memory.knowledge, memory.setpoints = replace(memory.knowledge, pools=pools, incumbent=None), None
+        memory.knowledge = replace(memory.knowledge, pools=pools, incumbent=None)
+        memory.setpoints = None
         change = setup.nominal - memory.nominal
         memory.change_gains(lambda K: _about_new_setpoints(K, change, registers))
     memory.nominal = setup.nominal
@@ -45,7 +47,8 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
 
 def _about_new_setpoints(K: Array, change: Array, registers: Registers) -> Array:
     """A learned offset takes up what the feedforward and the history would have added for this change of [x; u]."""
-    blocks, offset = blocks_of(K.copy(), registers.m), registers.columns["offset"].start
+    blocks = blocks_of(K.copy(), registers.m)
+    offset = registers.columns["offset"].start
     of_signals = np.pad(change, (0, registers.disturbances))
     shifts = np.array(
         [0.0 if slot.kind in (Kind.INTEGRATOR, Kind.CONSTANT) else of_signals[slot.signal] for slot in registers.slots]

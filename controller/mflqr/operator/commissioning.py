@@ -50,7 +50,8 @@ Script = Generator[Step, Seen, None]
 
 def move_sizes(setup: Setup, given: list[float]) -> Array:
     """For each agent and input, in the law's units."""
-    shape, limits = (setup.agents, setup.known.m), setup.safety.inputs
+    shape = (setup.agents, setup.known.m)
+    limits = setup.safety.inputs
     if given and (len(given) not in (1, shape[1]) or not all(0 < size < np.inf for size in given)):
         raise RunError(f"--by takes a positive size, once or once for each of {', '.join(setup.inputs.names)}")
     if given:
@@ -66,18 +67,24 @@ def move_sizes(setup: Setup, given: list[float]) -> Array:
 
 class Commissioning:
     def __init__(self, setup: Setup, say: Say, sizes: Array, ticks: int, wait: float) -> None:
-        self._setup, self._sizes, self._ticks, self._wait = setup, sizes, ticks, wait
+        self._setup = setup
+        self._sizes = sizes
+        self._ticks = ticks
+        self._wait = wait
         start = setup.classes.spread(setup.start, setup.start)
-        self._law, self._rng = Law(start, 0, start, setup.classes), np.random.default_rng(setup.learning.seed)
+        self._law = Law(start, 0, start, setup.classes)
+        self._rng = np.random.default_rng(setup.learning.seed)
         self._health = Health(setup.agents, setup.known.n, setup.known.m, setup.safety.states, 0, setup.stores)
         self._out: list[Output] = []
-        self.replies, self.counts = Replies(setup, say), Counter[str]()
+        self.replies = Replies(setup, say)
+        self.counts = Counter[str]()
         self.station = Station(
             setup, Memory(start, classes=setup.classes), self._health, self.replies, self.counts, self._out
         )
         self.responses: dict[tuple[int, int], list[Response] | None] = {}  # by agent and input
         self.fallbacks: list[Fallback] = []
-        self.abandoned, self.is_done = "", False
+        self.abandoned = ""
+        self.is_done = False
         self._senders: dict[int, range] = {}
         self._script = self._whole_test()
         next(self._script)
@@ -111,9 +118,11 @@ class Commissioning:
                 yield from self._fall_silent(agents)
 
     def _move(self, agent: int, signal: int) -> Script:
-        setup, count = self._setup, self._ticks + LAGS
+        setup = self._setup
+        count = self._ticks + LAGS
         w = self._rng.choice([-1.0, 1.0], count) * self._sizes[agent, signal]
-        x, move = np.full((count + 1, setup.known.n), np.nan), np.zeros(self._sizes.shape)
+        x = np.full((count + 1, setup.known.n), np.nan)
+        move = np.zeros(self._sizes.shape)
         for tick in range(count):
             move[agent, signal] = w[tick]
             _, view = yield Step(move)
@@ -126,17 +135,23 @@ class Commissioning:
 
     def _fall_silent(self, agents: range) -> Script:
         """The push is away from zero, so that the last command is neither the starting gain's input nor zero."""
-        setup, rows = self._setup, slice(agents.start, agents.stop)
-        push, served = np.zeros(self._sizes.shape), np.ones(setup.agents, dtype=bool)
+        setup = self._setup
+        rows = slice(agents.start, agents.stop)
+        push = np.zeros(self._sizes.shape)
+        served = np.ones(setup.agents, dtype=bool)
         push[rows] = np.copysign(self._sizes, self._sent - setup.inputs.from_plant(0 * self._sent))[rows]
         for _ in range(SETTLING):
             gathered, _ = yield Step(push)
-        held, began, served[rows] = self._sent[rows], gathered.tick, False
-        reports, ticks_off = False, np.zeros(len(agents))
+        held = self._sent[rows]
+        began = gathered.tick
+        served[rows] = False
+        reports = False
+        ticks_off = np.zeros(len(agents))
         while gathered.tick - began <= ceil(self._wait / setup.timing.period) + LEFT_FOR and ticks_off.min() < LEFT_FOR:
             gathered, _ = yield Step(0.0, served)
             if gathered.u is not None and (gathered.has_u is None or gathered.has_u[rows].all()):
                 is_off = (np.abs(setup.inputs.from_plant(gathered.u)[rows] - held) > self._sizes[rows] / 2).any(axis=1)
-                reports, ticks_off = True, np.where(ticks_off >= LEFT_FOR, ticks_off, (ticks_off + 1) * is_off)
+                reports = True
+                ticks_off = np.where(ticks_off >= LEFT_FOR, ticks_off, (ticks_off + 1) * is_off)
         seconds = (gathered.tick - began - LEFT_FOR) * setup.timing.period
         self.fallbacks.append(Fallback(agents, reports, seconds if ticks_off.min() >= LEFT_FOR else None))

@@ -30,7 +30,8 @@ def faults(test: Commissioning, setup: Setup, wait: float) -> list[str]:
                 agent
             )
             continue
-        first, state = found[0], setup.states.names[found[0].state]
+        first = found[0]
+        state = setup.states.names[found[0].state]
         if first.size * votes[labels[agent], signal, first.state] <= 0:
             agents_by_fault[f"{state} answers {name} with the opposite sign to other agents'"].append(agent)
         elif _feeds_back_positively(setup, agent, signal, found):

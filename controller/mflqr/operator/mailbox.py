@@ -22,7 +22,8 @@ def send(folder: Path, words: Sequence[str]) -> dict[str, Any]:
     box.mkdir(exist_ok=True)
     order = box / f"{time.time_ns()}-{secrets.token_hex(4)}.order"
     _put(order, {"words": list(words)})
-    answer, began = order.with_suffix(".answer"), time.monotonic()
+    answer = order.with_suffix(".answer")
+    began = time.monotonic()
     try:
         while time.monotonic() - began < PATIENCE * (1 if order.exists() else 3):
             with suppress(FileNotFoundError):

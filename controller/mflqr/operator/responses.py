@@ -31,7 +31,8 @@ def responses(x: Array, w: Array) -> list[Response] | None:
 
     Returns None if too few ticks were heard to tell.
     """
-    found, n = [], x.shape[1]
+    found = []
+    n = x.shape[1]
     now = np.arange(LAGS, len(x) - 1)
     moves = np.column_stack([w[now - lag] for lag in range(LAGS)])
     for state in range(n):

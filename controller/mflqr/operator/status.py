@@ -17,7 +17,9 @@ from mflqr.report import figures
 from mflqr.safety.health import Condition
 from mflqr.safety.modes import Mode
 
-RECENT, MOST_GAINS, MOST_NAMED = 30, 50, 200
+RECENT = 30
+MOST_GAINS = 50
+MOST_NAMED = 200
 FAULTS = ("late", "incomplete", "skipped", "predicted", "stale", "malformed", "wild", "fallbacks", "alarms")
 TROUBLE = ("set aside", "reverted", "in doubt", "noise contradicted")
 
@@ -27,7 +29,8 @@ Line = dict[str, Any]
 class Status:
     def __init__(self, loop: Loop, name: str, lines: list[Line]) -> None:
         """`lines` are those that the journal had when the run began."""
-        self._loop, self._name = loop, name
+        self._loop = loop
+        self._name = name
         self._lines = {line["policy"]: line for line in lines if was_used(line, lines)}  # of gains, as they now stand
         self._waiting: Line | None = None
         self._alarms: deque[Line] = deque(maxlen=RECENT)
@@ -54,8 +57,10 @@ class Status:
             self._note(f"{output.level}: {output.text}", None)
 
     def now(self) -> dict[str, Any]:
-        loop, supervisor = self._loop, self._loop.supervisor
-        memory, conditions = supervisor.memory, loop.health.conditions
+        loop = self._loop
+        supervisor = self._loop.supervisor
+        memory = supervisor.memory
+        conditions = loop.health.conditions
         is_waiting = memory.waiting is not None and self._waiting is not None
         in_use = self._lines.get(memory.policy) or self._waiting or {"policy": memory.policy, "verdict": "start"}
         state = {"mode": loop.mode.value, "reason": supervisor.reason, "paused": memory.paused, "held": memory.held}

@@ -43,7 +43,8 @@ class Sender:
 class Survey:
     def __init__(self, setup: Setup, is_bridged: bool = False) -> None:
         """A device behind the bridge may have no input to report until it has been given one."""
-        self._setup, self._is_bridged = setup, is_bridged
+        self._setup = setup
+        self._is_bridged = is_bridged
         self.senders: dict[int, Sender] = {}
         self.waiting: set[int] = set()  # senders that ask for the controller's tick
         self._refused: Counter[str] = Counter()
@@ -71,7 +72,8 @@ class Survey:
 
     def _hear_state(self, state: State, now: float) -> None:
         sender = self.senders.setdefault(state.first, Sender(state, now))
-        step, limits = state.tick - sender.newest.tick, self._setup.safety.states
+        step = state.tick - sender.newest.tick
+        limits = self._setup.safety.states
         x = self._setup.states.from_plant(state.x, slice(state.first, state.first + len(state.x)))
         sender.frames += 1
         sender.with_input += state.u is not None
@@ -91,14 +93,16 @@ class Survey:
             sender.lost += step - 1
             sender.intervals.append((now - sender.heard_at) / step)
         if step > 0 or state.run != sender.newest.run:
-            sender.newest, sender.heard_at = state, now
+            sender.newest = state
+            sender.heard_at = now
             self._arrivals[state.tick] = self._arrivals.get(state.tick, (now, now))[0], now
             if len(self._arrivals) > KEPT:
                 del self._arrivals[next(iter(self._arrivals))]
 
     def findings(self) -> list[str]:
         """What would keep a controller from driving this fleet, or from learning."""
-        timing, senders = self._setup.timing, self.senders.values()
+        timing = self._setup.timing
+        senders = self.senders.values()
         found = [f"{fault} ({count}×)" for fault, count in self._refused.items()]
         speakers = np.zeros(self._setup.agents, dtype=int)
         by_fault: dict[str, list[int]] = {}
@@ -122,7 +126,8 @@ class Survey:
         return found + self._clock_findings()
 
     def _clock_findings(self) -> list[str]:
-        timing, senders = self._setup.timing, self.senders.values()
+        timing = self._setup.timing
+        senders = self.senders.values()
         if timing.lockstep or len(senders) < 2:
             return []
         counts = [sender.newest.tick - sender.heard_at / timing.period for sender in senders]

@@ -55,10 +55,8 @@ def was_used(line: dict[str, Any], lines: Lines) -> bool:
 def _earlier_gain(lines: Lines, word: str | None) -> dict[str, Any]:
     """With no word, it is the gain before the one in use, leaving out those that failed their trials."""
     if word is None:
-        now, proven = (
-            journal.standing(lines, False),
-            {line.get("about") for line in lines if line.get("trial") == journal.PASSED},
-        )
+        now = journal.standing(lines, False)
+        proven = {line.get("about") for line in lines if line.get("trial") == journal.PASSED}
         before = [line for line in lines[: now["policy"]] if line["policy"] in proven]
         same = [at for at, line in enumerate(before) if (line["F"], line["F_bar"]) == (now["F"], now["F_bar"])]
         before = before[: min(same, default=len(before))] if "radius" in now else []

@@ -25,7 +25,8 @@ from mflqr.setup import Signals
 
 TOKEN_VARIABLE = "MFLQR_PAGE_TOKEN"
 SHORTEST_TOKEN = 16
-SAMPLE_SECONDS, SAMPLES_FOR_A_STATUS = 0.1, 4
+SAMPLE_SECONDS = 0.1
+SAMPLES_FOR_A_STATUS = 4
 MOST_SHOWN = 20_000  # agents
 MOST_WAITING = 2**22  # bytes; past that, the server is behind and samples are left out
 
@@ -33,10 +34,12 @@ MOST_WAITING = 2**22  # bytes; past that, the server is behind and samples are l
 class Feed:
     def __init__(self, process: asyncio.subprocess.Process, url: str) -> None:
         assert process.stdin is not None
-        self._pipe, self.url = process.stdin.transport, url
+        self._pipe = process.stdin.transport
+        self.url = url
 
     async def run(self, loop: Loop, status: Status) -> None:
-        shown, count = None, 0
+        shown = None
+        count = 0
         while not self._pipe.is_closing():
             if self._pipe.get_write_buffer_size() < MOST_WAITING:
                 if status.last is not None and status.last is not shown:
@@ -49,7 +52,8 @@ class Feed:
 
 
 def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
-    view, rows = ticked.view, slice(MOST_SHOWN)
+    view = ticked.view
+    rows = slice(MOST_SHOWN)
     arrays: dict[str, Any] = {"x": ticked.gathered.x, "u": ticked.u, "fresh": view.fresh, "present": view.present}
     arrays |= {
         "r": None if view.r is None else loop.setup.states.to_plant(view.r),
@@ -61,7 +65,9 @@ def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
 
 @asynccontextmanager
 async def page_server(problem: Problem, address: str, folder: Path) -> AsyncIterator[Feed]:
-    (host, port), table, setup = host_and_port("--page", address), problem.tables.page, problem.setup
+    host, port = host_and_port("--page", address)
+    table = problem.tables.page
+    setup = problem.setup
     files = [str(problem.reader.path(name)) for name in (table.cert_file, table.key_file) if name]
     if not (_is_loopback(host) or files or table.insecure):
         raise RunError(f"a page on {host} needs page.cert_file and page.key_file, or else page.insecure = true")

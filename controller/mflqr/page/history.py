@@ -9,7 +9,8 @@ import numpy as np
 from mflqr.safety.health import Condition
 from mflqr.theory.model import Array
 
-MOST_SAMPLES, MOST_VALUES = 600, 2 * 10**7
+MOST_SAMPLES = 600
+MOST_VALUES = 2 * 10**7
 HEALTH = (*(condition.name.lower() for condition in Condition), "absent")
 
 
@@ -22,7 +23,9 @@ class _Sample(NamedTuple):
 
 class History:
     def __init__(self, about: dict[str, Any]) -> None:
-        self._agents, self._n, self._m = about["agents"], len(about["states"]), len(about["inputs"])
+        self._agents = about["agents"]
+        self._n = len(about["states"])
+        self._m = len(about["inputs"])
         self._setpoints = np.array([state["setpoint"] for state in about["states"]])
         room = MOST_VALUES // (self._agents * (2 * self._n + self._m))
         self._samples: deque[_Sample] = deque(maxlen=int(np.clip(room, 20, MOST_SAMPLES)))
@@ -47,7 +50,9 @@ class History:
 
     def series(self, since: float, agent: int | None) -> dict[str, Any]:
         """Each signal has its `value`: the fleet's mean, or that agent's own. `low` and `high` span the fleet."""
-        samples, n, m = [each for each in self._samples if each.time > since], self._n, self._m
+        samples = [each for each in self._samples if each.time > since]
+        n = self._n
+        m = self._m
         low, value, high = (
             np.reshape([each.summary for each in samples], (-1, 3, 2 * n + m)).transpose(1, 2, 0).tolist()
         )

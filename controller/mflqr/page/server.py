@@ -44,9 +44,11 @@ LARGEST_BODY = 2**16  # bytes
 
 class Server:
     def __init__(self, opening: dict[str, Any]) -> None:
-        self._opening, self._history = opening, History(opening["about"])
+        self._opening = opening
+        self._history = History(opening["about"])
         self._status: dict[str, Any] = {"running": False}
-        self._status_at, self._one_order = time.monotonic(), asyncio.Lock()
+        self._status_at = time.monotonic()
+        self._one_order = asyncio.Lock()
         plots = find_spec("uplot")
         assert plots is not None
         assert plots.origin is not None
@@ -81,16 +83,19 @@ class Server:
         return app
 
     def _refusal(self, request: web.Request) -> web.Response | None:
-        is_open, is_api = self._opening["is_open"], request.path.startswith("/api/")
+        is_open = self._opening["is_open"]
+        is_api = request.path.startswith("/api/")
         if is_open and not _names_this_machine(request.host):
             return _json({"ok": False, "text": "this page answers only under a loopback address"}, 403)
-        origin, site = request.headers.get("Origin"), request.headers.get("Sec-Fetch-Site", "none")
+        origin = request.headers.get("Origin")
+        site = request.headers.get("Sec-Fetch-Site", "none")
         if is_api and (
             origin not in (None, f"http://{request.host}", f"https://{request.host}")
             or site not in ("none", "same-origin")
         ):
             return _json({"ok": False, "text": "a page of another site may not use this one"}, 403)
-        given, wanted = request.headers.get("Authorization", ""), f"Bearer {self._opening['token']}"
+        given = request.headers.get("Authorization", "")
+        wanted = f"Bearer {self._opening['token']}"
         needs_token = is_api and not (is_open and request.method in ("GET", "HEAD"))
         if needs_token and not hmac.compare_digest(given.encode(errors="replace"), wanted.encode()):
             return _json({"ok": False, "text": "this needs the run's token, as in `Authorization: Bearer TOKEN`"}, 401)
@@ -102,7 +107,8 @@ class Server:
         return web.Response(body=found[0], content_type=found[1], charset="utf-8")
 
     async def _read(self, request: web.Request) -> web.Response:
-        what, about = request.match_info["what"], self._opening["about"]
+        what = request.match_info["what"]
+        about = self._opening["about"]
         if what == "status":
             return _json(self._status | {"age": time.monotonic() - self._status_at})
         if what == "fleet":
@@ -112,7 +118,8 @@ class Server:
         if what != "series":
             raise web.HTTPNotFound
         with suppress(ValueError):
-            since, agent = float(request.query.get("since", 0)), request.query.get("agent")
+            since = float(request.query.get("since", 0))
+            agent = request.query.get("agent")
             if agent is None or 0 <= int(agent) < about["agents"]:
                 return _json(self._history.series(since, None if agent is None else int(agent)))
         raise web.HTTPBadRequest(reason="`since` must be a time, and `agent` an agent's number")
@@ -153,7 +160,9 @@ def _records() -> Iterator[Any]:
 
 
 async def _serve(records: Iterator[Any]) -> None:
-    opening, context, loop = next(records), None, asyncio.get_running_loop()
+    opening = next(records)
+    context = None
+    loop = asyncio.get_running_loop()
     server = Server(opening)
     runner = web.AppRunner(server.application(), access_log=None)
     await runner.setup()

@@ -27,12 +27,14 @@ class Drift:
 
 
 def read_drift(read: MatrixReader, table: DriftTable, setup: Setup, period: float | None) -> Drift:
-    registers, classes = setup.registers, setup.classes
+    registers = setup.registers
+    classes = setup.classes
     regressors = Regressors(registers.n, registers.m, registers.disturbances, classes.count)
     for name in table.classes:
         class_number(f"drift.classes.{name}", name, setup)
     shares = np.array(classes.sizes) / sum(classes.sizes)
-    own, on_means = np.zeros((classes.count, registers.n, regressors.signals)), []
+    own = np.zeros((classes.count, registers.n, regressors.signals))
+    on_means = []
     for group, name in enumerate(classes.names):
         mine = table.classes.get(name, ClassDriftTable())
         own[group], bar = (_matrices(read, table, mine, name, end, regressors) for end in ("", "_bar"))
@@ -42,7 +44,8 @@ def read_drift(read: MatrixReader, table: DriftTable, setup: Setup, period: floa
     # A shared state has no deviation.
     moves = np.ones(own.shape[1:])
     moves[list(setup.shared)] = moves[:, list(setup.shared)] = 0.0
-    own, means = own * moves, np.swapaxes(on_means, 1, 2)
+    own = own * moves
+    means = np.swapaxes(on_means, 1, 2)
     if table.continuous:
         own = np.array([_sampled(each[None, :, None], period)[0, :, 0] for each in own]) * moves
         means = _sampled(means, period)
@@ -71,9 +74,11 @@ def _matrices(
     parts = []
     for letter, columns in (("A", regressors.n), ("B", regressors.m), ("E", regressors.disturbances)):
         key = f"{letter}1{end}"
-        where, given = f"drift.classes.{name}.{key}", getattr(mine, key)
+        where = f"drift.classes.{name}.{key}"
+        given = getattr(mine, key)
         if given is None:
-            where, given = f"drift.{key}", getattr(table, key)
+            where = f"drift.{key}"
+            given = getattr(table, key)
         if given is None and key in ("A1", "B1"):
             raise ProblemError(f"{where} is missing" + f", and the class {name} has none" * bool(table.classes))
         if given is not None and not columns:
@@ -84,7 +89,8 @@ def _matrices(
 
 def _couplings(read: MatrixReader, mine: ClassDriftTable, name: str, setup: Setup, regressors: Regressors) -> Array:
     """What each class's mean adds to this class's next state, as (classes, n, signals)."""
-    n, couplings = regressors.n, np.zeros((regressors.classes, regressors.n, regressors.signals))
+    n = regressors.n
+    couplings = np.zeros((regressors.classes, regressors.n, regressors.signals))
     for key, first, columns in (("A1_means", 0, n), ("B1_means", n, regressors.m)):
         for other, given in getattr(mine, key).items():
             where = f"drift.classes.{name}.{key}.{other}"

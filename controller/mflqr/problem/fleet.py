@@ -59,11 +59,14 @@ def read_classes(fleet: FleetTable) -> Classes:
 
 def read_registers(tables: ProblemTables, known: Known, states: Signals, held_by_the_start: list[int]) -> Registers:
     """Without `fleet.hold`, the held states are those on which a PI start acts."""
-    fleet, learning = tables.fleet, tables.learning
-    held, shared = chosen("hold", fleet.hold, states.names), chosen("shared", fleet.shared, states.names)
+    fleet = tables.fleet
+    learning = tables.learning
+    held = chosen("hold", fleet.hold, states.names)
+    shared = chosen("shared", fleet.shared, states.names)
     if not held and len(held_by_the_start) > known.m:
         raise ProblemError("start.Kp acts on more states than there are inputs; name those to integrate in fleet.hold")
-    key, held = "fleet.hold names" if held else "start.Ti integrates", held or held_by_the_start
+    key = "fleet.hold names" if held else "start.Ti integrates"
+    held = held or held_by_the_start
     if len(held) > known.m:
         raise ProblemError(f"fleet.hold names {len(held)} states, and each needs an input of its own")
     for state in held:

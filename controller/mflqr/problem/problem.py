@@ -111,7 +111,8 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     if isinstance(version := given.get("version"), int) and version > FORMAT:
         raise ProblemError(f"it has format version {version}, and this release reads up to {FORMAT}")
     limits.check_nesting(given)
-    tables, read = validated(ProblemTables, with_matrices(given)), MatrixReader(folder)
+    tables = validated(ProblemTables, with_matrices(given))
+    read = MatrixReader(folder)
     n, m = read.side("cost.Q", tables.cost.Q), read.side("cost.R", tables.cost.R)
 
     weights = np.zeros((2, n + m, n + m))
@@ -125,7 +126,8 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     known = Known(weights, np.reshape(noise, (len(noise), 2, n, n + m)), tables.fleet.agents)
     check_weights(known)
 
-    fleet, period = tables.fleet, tables.link.period
+    fleet = tables.fleet
+    period = tables.link.period
     states, inputs, disturbances = read_signals(read, fleet, n, m)
     shared = chosen("shared", fleet.shared, states.names)
     registers = read_registers(tables, known, states, integrated_by(read, tables.start, n, m))
@@ -163,7 +165,8 @@ def dynamics(read: MatrixReader, name: str, table: Any, digit: str, n: int, m: i
 
 
 def _timing(tables: ProblemTables) -> Timing:
-    link, agents = tables.link, tables.fleet.agents or 1
+    link = tables.link
+    agents = tables.fleet.agents or 1
     if link.clock != "lockstep" and link.period is None:
         raise ProblemError(f'link.period is missing, and clock = "{link.clock}" needs it')
     period = link.period or 0.0

@@ -248,7 +248,8 @@ def validated(table: type[T], given: Mapping[str, Any], prefix: str = "") -> T:
 
 
 def _nearest(root: type[Table], path: list[str]) -> str:
-    table, key = root, path[-1]
+    table = root
+    key = path[-1]
     for part in path[:-1]:
         if part in table.model_fields:  # and not the name of a class
             table = _tables_in(table.model_fields[part].annotation)[0]

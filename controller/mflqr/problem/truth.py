@@ -14,8 +14,11 @@ class Truth:
     """The drift has no hidden state, so a history adds nothing to its best law."""
 
     def __init__(self, problem: Problem) -> None:
-        self.setup, self.read, self._drift = problem.setup, problem.reader, problem.true_drift
-        classes, registers = self.setup.classes, self.setup.registers.with_history(0)
+        self.setup = problem.setup
+        self.read = problem.reader
+        self._drift = problem.true_drift
+        classes = self.setup.classes
+        registers = self.setup.registers.with_history(0)
         is_one_class = classes.labels is None
         sizes = (self.setup.known.agents,) if is_one_class else classes.sizes
         self.space = StateSpace(registers, sizes, self.setup.shared, keeps_deviations=is_one_class)
@@ -41,7 +44,8 @@ class Truth:
         )
 
     def law(self, gain: Array) -> Array:
-        count, registers = self.setup.classes.count, self.space.registers
+        count = self.setup.classes.count
+        registers = self.space.registers
         return self.space.law(gain, np.zeros((2, count * registers.m, count * registers.width)))
 
     def _plant(self) -> ForcedModel:

@@ -24,7 +24,8 @@ class Thinned:
 
     def __init__(self) -> None:
         self.items: list[Any] = []
-        self._seen, self._stride = 0, 1
+        self._seen = 0
+        self._stride = 1
 
     @property
     def wants_next(self) -> bool:
@@ -66,7 +67,9 @@ def facts_of(path: Path) -> Facts:
     facts = Facts(path.resolve().name, read_fleet(path / PROBLEM, run.shadow).setup, run.journal(), run.latch())
     facts.is_running = run.is_running
     for parts in recording.series(path / RECORDING):
-        before, tick, facts.ending = facts.counts, 0, None
+        before = facts.counts
+        tick = 0
+        facts.ending = None
         for topic, time, fields in recording.messages(parts, TOPICS):
             if topic == "/fleet":
                 facts.fleet.add((facts.ticks, fields | {"time": time}))

@@ -10,13 +10,15 @@ UNKNOWN = "unknown"
 
 
 def cost_text(line: Line, key: str = "cost") -> str:
-    value, error = line.get(key), line.get(f"{key}_error")
+    value = line.get(key)
+    error = line.get(f"{key}_error")
     return UNKNOWN if value is None or error is None or error > value else f"{value:.3g} ± {error:.1g}"
 
 
 def radius_text(line: Line, key: str = "radius") -> str:
     """With as many digits as tell it from 1."""
-    value, error = line.get(key), line.get(f"{key}_error")
+    value = line.get(key)
+    error = line.get(f"{key}_error")
     if value is None or error is None or error > max(value, 1) / 2:
         return UNKNOWN
     digits = 5 if abs(1 - value) < 0.01 else 3
@@ -25,7 +27,8 @@ def radius_text(line: Line, key: str = "radius") -> str:
 
 def stability_text(line: Line, period: float) -> str:
     """The radius and, where that is too near 1 to read, the time in which the slowest motion falls to 1/e."""
-    text, radius = radius_text(line), line.get("radius")
+    text = radius_text(line)
+    radius = line.get("radius")
     if text == UNKNOWN or radius is None or not 0.9 < radius < 1:
         return text
     ticks = -2 / log(radius)
@@ -40,7 +43,8 @@ def other_parts(line: Line) -> list[str]:
 
 
 def saving_text(line: Line, key: str) -> str:
-    value, error = line.get(key), line.get(f"{key}_error")
+    value = line.get(key)
+    error = line.get(f"{key}_error")
     if value is None or error is None or error > 0.5:
         return UNKNOWN
     if value > 0.995:

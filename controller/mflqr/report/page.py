@@ -25,7 +25,8 @@ STYLE = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
 
 def write_report(folder: Path, out: Path | None) -> Path:
     """An earlier report is replaced, and no other file."""
-    path, text = out or folder / REPORT, page(facts_of(folder))
+    path = out or folder / REPORT
+    text = page(facts_of(folder))
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as file:
             if file.read(len(OPENING)) != OPENING.encode():
@@ -35,11 +36,13 @@ def write_report(folder: Path, out: Path | None) -> Path:
 
 
 def page(facts: Facts) -> str:
-    said, kind = verdict(facts), "Shadow run" if facts.setup.shadow else "Run"
+    said = verdict(facts)
+    kind = "Shadow run" if facts.setup.shadow else "Run"
     answers = "".join(f"<dt>{escape(question)}</dt><dd>{escape(text)}</dd>" for question, text in said.answers.items())
     size = f"{facts.setup.agents:,} agent{'s' * (facts.setup.agents > 1)}, {facts.ticks:,} ticks recorded"
     if facts.lines and "notes" in facts.lines[-1]:
-        kind, size = "From a log:", size.rpartition(", ")[0]
+        kind = "From a log:"
+        size = size.rpartition(", ")[0]
     parts = [
         f"{OPENING}<title>{escape(facts.name)}: {said.headline}</title>\n{HEAD}",
         f"<style>{STYLE}</style>",
@@ -83,7 +86,8 @@ def _when(facts: Facts) -> str:
 
 def _gain(facts: Facts, line: dict[str, Any]) -> str:
     """A table for each part of the law that acts on the present sample."""
-    setup, tables = facts.setup, []
+    setup = facts.setup
+    tables = []
     parts = {"F": ("x − r", setup.states.names), "F_d": ("d", setup.disturbances.names)}
     for part, (signal, columns) in parts.items():
         matrices = [*_matrices(line, part, ""), *_matrices(line.get("incumbent", {}), part, "the other controller's ")]

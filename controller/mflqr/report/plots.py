@@ -38,7 +38,9 @@ FAULTS = (
     "thinned",
     "unrecorded",
 )
-MOST_STATES, MOST_ENTRIES, MOST_GAINS = 6, 10, 200
+MOST_STATES = 6
+MOST_ENTRIES = 10
+MOST_GAINS = 200
 STYLE: Any = {
     "svg.fonttype": "none",
     "text.parse_math": False,  # a name may hold dollar signs
@@ -134,7 +136,9 @@ def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
 def _gains(facts: Facts, judged: list[dict[str, Any]]) -> Figure:
     figure, axes = _figure(3.2, 1, 2)
     lines = [facts.lines[0], *(line for line in judged if line["verdict"] == "certified")]
-    F, states, inputs = _column(lines, "F"), facts.setup.states.names, facts.setup.inputs.names
+    F = _column(lines, "F")
+    states = facts.setup.states.names
+    inputs = facts.setup.inputs.names
     gains = {
         "F": ("F: on an agent's difference from the mean", F),
         "F_hat": ("F + F_bar: on the fleet's mean", F + _column(lines, "F_bar")),
@@ -197,11 +201,14 @@ def _recorded_agents(facts: Facts) -> tuple[Any, Any]:
 
 
 def _inputs(facts: Facts) -> Figure:
-    setup, (places, signals) = facts.setup, _recorded_agents(facts)
-    names, limits = setup.inputs.names[:MOST_STATES], setup.safety.inputs
+    setup = facts.setup
+    places, signals = _recorded_agents(facts)
+    names = setup.inputs.names[:MOST_STATES]
+    limits = setup.safety.inputs
     figure, axes = _figure(0.9 + 1.3 * len(names), len(names), 1, sharex=True)
     for j, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
-        u, title = signals[..., setup.known.n + j], f"{name}: the mean and the range over the fleet"
+        u = signals[..., setup.known.n + j]
+        title = f"{name}: the mean and the range over the fleet"
         plot.fill_between(places, np.nanmin(u, axis=1), np.nanmax(u, axis=1), color=BLUE, alpha=0.2, linewidth=0)
         plot.plot(places, np.nanmean(u, axis=1), color=BLUE, linewidth=1)
         if limits is not None:
@@ -215,9 +222,11 @@ def _inputs(facts: Facts) -> Figure:
 
 
 def _devices(facts: Facts) -> Figure:
-    setup, (_, signals) = facts.setup, _recorded_agents(facts)
+    setup = facts.setup
+    _, signals = _recorded_agents(facts)
     recent = signals[len(signals) // 2 :] - np.append(np.zeros(setup.known.n), setup.inputs.setpoints)
-    sizes, names = np.sqrt(np.nanmean(recent**2, axis=0)), (*setup.states.names, *setup.inputs.names)
+    sizes = np.sqrt(np.nanmean(recent**2, axis=0))
+    names = (*setup.states.names, *setup.inputs.names)
     shown = [*range(setup.known.n)[:3], *range(setup.known.n, len(names))[:1]]
     aside = np.isin(np.arange(len(sizes)), facts.lines[-1].get("on_start", []) if facts.lines else [])
     figure, axes = _figure(2.5, 1, len(shown))

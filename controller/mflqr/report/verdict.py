@@ -26,7 +26,8 @@ class Verdict:
 
 
 def verdict(facts: Facts) -> Verdict:
-    lines, shadow = facts.lines, facts.setup.shadow
+    lines = facts.lines
+    shadow = facts.setup.shadow
     if facts.latch:
         text = f"The controller has let go, and the plant is on its own fallback: {facts.latch}."
         return Verdict("bad", "Stopped", {"Is it safe?": text, "What now?": "Find the cause, then run `mflqr clear`."})
@@ -99,7 +100,8 @@ def _better(line: Line, facts: Facts) -> str:
 
 
 def _of_the_data(facts: Facts) -> dict[str, str]:
-    line, answers = facts.lines[-1] if facts.lines else {}, {}
+    line = facts.lines[-1] if facts.lines else {}
+    answers = {}
     if "driven_by" in line:
         answers["What drove the plant?"] = f"{line['driven_by']['text'][0].upper()}{line['driven_by']['text'][1:]}."
     if "unseen" in line:

@@ -9,7 +9,9 @@ class AlarmClock:
     """It is only ever set earlier. A needless wake-up costs less than a new timer on every tick."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake, self._clock, self._at = wake, asyncio.get_running_loop(), inf
+        self._wake = wake
+        self._clock = asyncio.get_running_loop()
+        self._at = inf
         self._timer: asyncio.TimerHandle | None = None
 
     def set(self, at: float) -> None:
@@ -19,5 +21,6 @@ class AlarmClock:
             self._at, self._timer = at, self._clock.call_at(at, self._ring)
 
     def _ring(self) -> None:
-        self._at, self._timer = inf, None
+        self._at = inf
+        self._timer = None
         self._wake()

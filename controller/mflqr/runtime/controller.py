@@ -43,7 +43,11 @@ class Controller:
     def __init__(
         self, loop: Loop, link: Listener, folder: RunFolder, recorder: Recorder, observers: Sequence[Observer] = ()
     ) -> None:
-        self.loop, self.link, self.folder, self._recorder, self._observers = loop, link, folder, recorder, observers
+        self.loop = loop
+        self.link = link
+        self.folder = folder
+        self._recorder = recorder
+        self._observers = observers
         if isinstance(link, Link):
             loop.speak_through(link.send)
         self._clock = asyncio.get_running_loop()
@@ -51,7 +55,8 @@ class Controller:
         self._writes: asyncio.Queue[Entry | Checkpoint] = asyncio.Queue()
         self._unsaved: Checkpoint | None = None  # the newest; older ones in the queue are passed over
         self._ended: asyncio.Future[str] = self._clock.create_future()
-        self._alarm, self._paused = AlarmClock(self._wake), False
+        self._alarm = AlarmClock(self._wake)
+        self._paused = False
         self._answer: Answer | None = None
         self.companions: list[Callable[[Controller], Coroutine[None, None, None]]] = []  # tasks that run beside it
         self._concluding: asyncio.Event | None = None  # set while the supervisor is idle

@@ -18,7 +18,8 @@ RETRY_DELAYS = (0.0, 0.1, 0.5, 2.0)  # seconds before each attempt at one job
 
 class LearnerProcess:
     def __init__(self, done: Callable[[Outcome], None], tell: Callable[[Notice], None]) -> None:
-        self._done, self._tell = done, tell
+        self._done = done
+        self._tell = tell
         self._jobs: asyncio.Queue[Job] = asyncio.Queue()
         self._process: asyncio.subprocess.Process | None = None
 

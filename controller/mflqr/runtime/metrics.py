@@ -22,7 +22,10 @@ BUCKETS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, float("inf"))  # s
 
 class Metrics(Collector):
     def __init__(self, loop: Loop) -> None:
-        self._loop, self._waits, self._waited, self._agents = loop, [0] * len(BUCKETS), 0.0, 0
+        self._loop = loop
+        self._waits = [0] * len(BUCKETS)
+        self._waited = 0.0
+        self._agents = 0
         self._gain: dict[str, Any] = {}
         self.url = ""
 
@@ -36,7 +39,8 @@ class Metrics(Collector):
             self._gain = output.line
 
     def collect(self) -> Iterator[Metric]:
-        loop, memory = self._loop, self._loop.supervisor.memory
+        loop = self._loop
+        memory = self._loop.supervisor.memory
         for name, meaning in COUNTED.items():
             yield CounterMetricFamily(f"mflqr_{name}", meaning, loop.counts[name])
         modes = GaugeMetricFamily("mflqr_mode", "1 for the present mode", labels=["mode"])
@@ -66,7 +70,9 @@ class Metrics(Collector):
 @contextmanager
 def serving(loop: Loop, address: str) -> Iterator[Metrics]:
     """Serve at PORT on loopback, or at HOST:PORT."""
-    (host, port), metrics, registry = host_and_port("--metrics", address), Metrics(loop), CollectorRegistry()
+    host, port = host_and_port("--metrics", address)
+    metrics = Metrics(loop)
+    registry = CollectorRegistry()
     registry.register(metrics)
     try:
         server, _ = start_http_server(port, host, registry)

@@ -29,7 +29,8 @@ from mflqr.runtime.children import start_child
 from mflqr.store import checkpoint
 from mflqr.version import __version__
 
-FLUSH_SECONDS, FLUSH_BYTES = 0.1, 2**17
+FLUSH_SECONDS = 0.1
+FLUSH_BYTES = 2**17
 PIPE_BYTES, MOST_WAITING = 2**20, 2**25  # past that many bytes behind the pipe, ticks are dropped
 PATIENCE = 30.0  # seconds that the far end gets to finish
 RESUMED = "the recording is being written again"
@@ -40,10 +41,14 @@ class Recorder:
 
     def __init__(self, loop: Loop, folder: Path, problem: str, agents: int, file_bytes: float, limit: float) -> None:
         self._counts: Counter[str] = loop.counts
-        self._packer, self._ticks = msgpack.Packer(autoreset=False), 0
-        self._rows, self._replayable = slice(agents), loop.setup.agents <= agents
-        self._folder, self._behind = str(folder), False
-        setup, clock = loop.setup, asyncio.get_running_loop()
+        self._packer = msgpack.Packer(autoreset=False)
+        self._ticks = 0
+        self._rows = slice(agents)
+        self._replayable = loop.setup.agents <= agents
+        self._folder = str(folder)
+        self._behind = False
+        setup = loop.setup
+        clock = asyncio.get_running_loop()
         self._opening = {
             "problem": problem,
             "mflqr": __version__,
@@ -62,7 +67,8 @@ class Recorder:
             "setpoints": setup.states.setpoints.tolist(),
             "epoch": time() - clock.time(),
         }
-        self._clock, self._states = clock, setup.states
+        self._clock = clock
+        self._states = setup.states
         self._setpoints: tuple[Any, list[float] | None] = None, None
 
     async def open(self, warn: Callable[[str], None]) -> None:
@@ -107,7 +113,9 @@ class Recorder:
         await self._process.wait()
 
     def _tick(self, ticked: Ticked, now: float) -> tuple[Any, ...]:
-        sent, view, rows = ticked.gathered, ticked.view, self._rows
+        sent = ticked.gathered
+        view = ticked.view
+        rows = self._rows
         arrays = sent.x, sent.u, ticked.u, view.fresh, sent.has_u, sent.r, sent.d
         parts = [None if array is None else array[rows].tobytes() for array in arrays]
         return (

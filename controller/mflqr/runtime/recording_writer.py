@@ -24,8 +24,10 @@ ALARMS = ("fallback", "stopped", "reverted")  # modes and verdicts whose part of
 
 class RecordingWriter:
     def __init__(self, opening: dict[str, Any], folder: Path) -> None:
-        self._names, self._epoch = [opening[key] for key in ("states", "inputs", "disturbances")], opening["epoch"]
-        self._setpoints, self._input_setpoints = np.array(opening["setpoints"]), np.array(opening["input_setpoints"])
+        self._names = [opening[key] for key in ("states", "inputs", "disturbances")]
+        self._epoch = opening["epoch"]
+        self._setpoints = np.array(opening["setpoints"])
+        self._input_setpoints = np.array(opening["input_setpoints"])
         self._rated, (n, m, d) = opening["rated"], map(len, self._names)
         self._codec = Codec(n, m, opening["agents"], d)
         self._parts = Parts(folder, opening["file_bytes"], opening["limit"], schemas(*self._names))
@@ -55,7 +57,8 @@ class RecordingWriter:
 
     def _write(self, records: list[Any]) -> None:
         """The events come last, since they name the ticks before them."""
-        add, first = self._parts.add, self._epoch + records[0][1]
+        add = self._parts.add
+        first = self._epoch + records[0][1]
         if self._start is not None:
             add("/replay/start", first, self._start)
         if self._failed:
@@ -63,7 +66,8 @@ class RecordingWriter:
         self._start, ticks, count = None, dict[int, tuple[int, Signals]](), 0
         for kind, now, *fields in records:
             if kind == "tick":
-                ticks[fields[0]], count = (count, self._tick(self._epoch + now, *fields)), count + 1
+                ticks[fields[0]] = (count, self._tick(self._epoch + now, *fields))
+                count = count + 1
             elif kind != "event":
                 add(f"/{kind}", self._epoch + now, fields[0] if fields else {})
                 if fields and (fields[0].get("mode") in ALARMS or fields[0].get("verdict") in ALARMS):
@@ -92,7 +96,9 @@ class RecordingWriter:
             else 0
         )
         self._answers.appendleft(u)
-        applied, u, believed = _rows(applied, inputs), _rows(u, inputs), x
+        applied = _rows(applied, inputs)
+        u = _rows(u, inputs)
+        believed = x
         if b"\0" in fresh:
             fresh = np.frombuffer(fresh, bool)
             x, believed = np.where(fresh[:, None], x, np.nan), x[fresh]
@@ -144,7 +150,9 @@ def _tell(ticks: int, reason: str) -> None:
 
 def main() -> None:
     """The records come in the batches in which they were packed, so that a tick stays with its frames."""
-    unpacker, writer, records = msgpack.Unpacker(max_buffer_size=0), None, []
+    unpacker = msgpack.Unpacker(max_buffer_size=0)
+    writer = None
+    records = []
     with np.errstate(all="ignore"):
         while data := os.read(sys.stdin.fileno(), CHUNK):
             unpacker.feed(data)

@@ -21,7 +21,8 @@ def framed(value: object) -> bytes:
 
 
 def main() -> None:
-    jobs, outcomes = sys.stdin.buffer, os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    jobs = sys.stdin.buffer
+    outcomes = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # LAPACK prints its complaints to standard output
     with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), outcomes:
         transitions = []

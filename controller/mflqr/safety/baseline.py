@@ -40,7 +40,8 @@ Certificate = tuple[Baseline, ...]  # the largest class first
 
 def certificate(posterior: Posterior, K: Array) -> Certificate:
     """For a stable gain in working units. Registers and hidden states are taken to be zero."""
-    loop, space = posterior.loop(K), posterior.space
+    loop = posterior.loop(K)
+    space = posterior.space
     # States that the cost hardly sees get a little weight, so that P is definite.
     stage = stage_cost(posterior.plant, K)
     worth = diagonal(loop.solve(stage, 1e-6))
@@ -52,13 +53,15 @@ def certificate(posterior: Posterior, K: Array) -> Certificate:
 
 
 def _baseline(posterior: Posterior, group: int, P: Array, D: Array) -> Baseline:
-    estimate, known = posterior.estimates[group], posterior.known.of_class(group)
+    estimate = posterior.estimates[group]
+    known = posterior.known.of_class(group)
     known = replace(known, noise=posterior.noise.channels(cautious=True)) if posterior.noise else known
     lenience = LENIENCE if posterior.has_memory else 1.0
     errors = estimate.errors * np.sqrt(3) * quantile(DOUBT_RISK, estimate.freedom) / quantile(DOUBT_RISK, np.inf)
     flat = errors.reshape(-1, errors.shape[-1])
     doubt = np.stack([flat.T @ (half @ errors).reshape(flat.shape) for half in P]) / len(errors)
-    back, sizes = estimate.units.inverse, estimate.regressors.sizes(estimate.units.sizes)
+    back = estimate.units.inverse
+    sizes = estimate.regressors.sizes(estimate.units.sizes)
     return Baseline(
         back.known(known),
         estimate.regressors,

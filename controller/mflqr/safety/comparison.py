@@ -1,5 +1,7 @@
 """What one gain costs against another, from pairs of blocks of ticks that follow each other.
 
+    ratio = Σ cost under the candidate / Σ cost under the proven gain
+
 The two blocks of a pair meet nearly the same disturbance. The ratio is that of the summed costs, so a dear moment
 counts for what it costs. Its error bar is the jackknife's over the pairs, with Student's t. No model enters.
 """
@@ -64,7 +66,8 @@ class Comparison:
         self._open[is_candidate] = max(cost, TINY), np.log(np.maximum(costs, TINY))
         if len(self._open) < 2:
             return False
-        candidate, reference = self._open.pop(True), self._open.pop(False)
+        candidate = self._open.pop(True)
+        reference = self._open.pop(False)
         self._fleet.append((candidate[0], reference[0]))
         self._agents.append(candidate[1] - reference[1])
         return True
@@ -94,7 +97,8 @@ class Comparison:
 
     def losers(self, counted: Mask) -> Mask:
         """The agents whose own cost is surely and materially higher under the candidate."""
-        logarithms, agents = np.array(self._agents), int(counted.sum())
+        logarithms = np.array(self._agents)
+        agents = int(counted.sum())
         if not agents:
             return counted
         error = sqrt(logarithms[:, counted].var(axis=0, ddof=1).mean() / self.pairs)

@@ -11,7 +11,8 @@ from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
 from mflqr.theory.model import Array, inner
 
-SMALL_PLANT_DRAWS, LARGE_PLANT_DRAWS = 120, 24
+SMALL_PLANT_DRAWS = 120
+LARGE_PLANT_DRAWS = 24
 
 
 @dataclass(frozen=True)
@@ -37,21 +38,25 @@ class Assessor:
 
     def __init__(self, posterior: Posterior, rng: np.random.Generator) -> None:
         count = SMALL_PLANT_DRAWS if posterior.space.size <= DENSE_LIMIT else LARGE_PLANT_DRAWS
-        self._belief, self._plants, self._predictors = posterior, posterior.plants(count), posterior.predictors(count)
+        self._belief = posterior
+        self._plants = posterior.plants(count)
+        self._predictors = posterior.predictors(count)
         self._disturbances = posterior.disturbances(count, rng)
         # The standard error of the optimum once `accuracy` has found it, and until then that of the drift.
         self.uncertainty = float(np.sqrt(((self._plants.drift - posterior.plant.drift) ** 2).mean()))
         # The draws' own spread is estimated as well, from their independent half.
         self._quantile = quantile(0.025, 1 / (1 / posterior.freedom + 2 / count))
         self._costs: dict[bytes, tuple[float, Array]] = {}
-        self._count, self._gain_draws = count, dict[bytes, Array]()
+        self._count = count
+        self._gain_draws = dict[bytes, Array]()
 
     def doubt(self, K: Array, draws: Callable[[int], Array]) -> None:
         """This gain is itself an estimate, and its figures are to allow for that."""
         self._gain_draws[K.tobytes()] = draws(self._count)
 
     def radius(self, K: Array) -> Figure:
-        posterior, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+        posterior = self._belief
+        gains = self._gain_draws.get(K.tobytes(), K)
         return self._figure(float(posterior.loop(K).radius()), posterior.loop(gains, self._plants).radius())
 
     def cost(self, K: Array) -> Figure:
@@ -60,7 +65,8 @@ class Assessor:
 
     def saving(self, before: Array, after: Array) -> Figure:
         """The share of the cost that goes; not known when the gain before is unstable."""
-        (old, olds), (new, news) = self._cost_draws(before), self._cost_draws(after)
+        old, olds = self._cost_draws(before)
+        new, news = self._cost_draws(after)
         with np.errstate(invalid="ignore"):
             savings = 1 - news / olds
         if self._belief.stores and np.isfinite(olds).any():  # draws on which a store creeps have no cost to compare
@@ -69,7 +75,8 @@ class Assessor:
 
     def chance_of_saving(self, before: Array, after: Array) -> float:
         """Among the plausible plants on which either gain has a cost."""
-        olds, news = self._cost_draws(before)[1], self._cost_draws(after)[1]
+        olds = self._cost_draws(before)[1]
+        news = self._cost_draws(after)[1]
         either = np.isfinite(olds) | np.isfinite(news)
         return float((news < olds)[either].mean()) if either.any() else 0.0
 
@@ -81,10 +88,12 @@ class Assessor:
 
     def accuracy(self, K: Array, best: Array) -> Accuracy | None:
         """One Newton step from the estimate's optimum `best` gives each draw's own, to second order."""
-        posterior, draws = self._belief, self._predictors
+        posterior = self._belief
+        draws = self._predictors
         if not posterior.is_the_papers or posterior.hides or not ClosedLoop.of(draws, best).is_stable().all():
             return None
-        K, best = posterior.feedback(K), posterior.feedback(best)
+        K = posterior.feedback(K)
+        best = posterior.feedback(best)
         optima = greedy(dual(draws, value(draws, best, 1e-9)), draws.n)
         lowest = inner(value(draws, optima, 1e-9), posterior.disturbance)
         costs = replace(posterior, setpoints=None).costs(draws, K, posterior.disturbance)
@@ -98,12 +107,14 @@ class Assessor:
         F, F_bar, F_hat = map(bar, np.array([[1.0, 0.0], [-1.0, 1.0], [0.0, 1.0]]))
         self.uncertainty = float(np.sqrt(((optima - best) ** 2).mean()))
         if posterior.sizes == (1,):
-            F, F_bar = F_hat, 0 * F_bar
+            F = F_hat
+            F_bar = 0 * F_bar
         return Accuracy(F, F_bar, F_hat, max(float(excess), 0.0))
 
     def _cost_draws(self, K: Array) -> tuple[float, Array]:
         if K.tobytes() not in self._costs:
-            posterior, gains = self._belief, self._gain_draws.get(K.tobytes(), K)
+            posterior = self._belief
+            gains = self._gain_draws.get(K.tobytes(), K)
             nominal = float(posterior.costs(posterior.under(posterior.predictor, K), K))
             drawn = posterior.costs(posterior.under(self._predictors, K), gains, self._disturbances)
             self._costs[K.tobytes()] = nominal, drawn

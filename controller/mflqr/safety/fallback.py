@@ -18,8 +18,11 @@ from mflqr.theory.model import Array, energy
 
 def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator) -> Estimate:
     """An estimate of the paper's model, after a sudden change. The batch is in working units."""
-    known, width, draws = estimate.known, batch.mean.shape[-1], len(estimate.errors)
-    (r, r_mean), (d, d_mean) = batch.split(batch.residuals(estimate.theta)), batch.split(batch.deviation)
+    known = estimate.known
+    width = batch.mean.shape[-1]
+    draws = len(estimate.errors)
+    r, r_mean = batch.split(batch.residuals(estimate.theta))
+    d, d_mean = batch.split(batch.deviation)
     noise = energy(batch.noise_gains(known), np.eye(known.n)).sum(axis=-1) + np.trace(estimate.own.covariance)
     mean_noise = (noise * batch.valid).sum(axis=1) / batch.counts**2 + np.trace(estimate.common.covariance)
 
@@ -29,7 +32,8 @@ def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator)
     unsure = (batch.mean @ own_errors.mT).var(axis=0).sum(axis=-1)
     coupling, coupling_errors = _change(batch.mean, left, mean_noise + unsure, draws, rng)
 
-    theta, errors = estimate.theta.copy(), estimate.errors.copy()
+    theta = estimate.theta.copy()
+    errors = estimate.errors.copy()
     for target, device, bus in ((theta, own, coupling), (errors, own_errors, coupling_errors)):
         target[..., :width] += device
         target[..., width:-1] += device + bus
@@ -45,7 +49,8 @@ def changed_estimate(estimate: Estimate, batch: Batch, rng: np.random.Generator)
 
 def _change(z: Array, r: Array, noise: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The posterior mean of Δ in r = Δ z + noise, and draws of its error. The residuals give the prior's size."""
-    n, width = r.shape[-1], z.shape[-1]
+    n = r.shape[-1]
+    width = z.shape[-1]
     scale = np.sqrt(noise + 1e-9 * (z**2).sum(axis=-1) + 1e-300)[:, None]
     z, r = z / scale, r / scale
     excess = (r**2).sum() - len(r) - 3 * np.sqrt(2 * len(r))

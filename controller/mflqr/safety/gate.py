@@ -1,4 +1,10 @@
-"""The gate: a gain passes only if it is stable over the estimate's uncertainty, and no dearer."""
+"""The gate: a gain passes only if it is stable over the estimate's uncertainty, and no dearer.
+
+Its method is the scenario approach. For plants Θᵢ drawn from the estimate's uncertainty, a candidate K must have
+
+    P ≻ 0 and P − L(P) ≻ 0 for some P, on every Θᵢ        (Lyapunov's test for mean-square stability)
+    the average cost of K ≤ that of the gain in use.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -50,12 +50,18 @@ class Health:
         self, agents: int, n: int, m: int, limits: Limits | None, patience: int, slow: tuple[int, ...]
     ) -> None:
         """The states in `slow` may rest for any time."""
-        self._limits, self._patience, self._watched = limits, patience, ~np.isin(np.arange(n), slow)
-        self._readings, self._reports = Stillness(agents, n), Stillness(agents, m)
-        self._frozen, self._stuck = np.zeros((agents, n), dtype=bool), np.zeros((agents, m), dtype=bool)
-        self._odd, self.conditions = np.zeros(agents, dtype=int), np.zeros(agents, dtype=int)
+        self._limits = limits
+        self._patience = patience
+        self._watched = ~np.isin(np.arange(n), slow)
+        self._readings = Stillness(agents, n)
+        self._reports = Stillness(agents, m)
+        self._frozen = np.zeros((agents, n), dtype=bool)
+        self._stuck = np.zeros((agents, m), dtype=bool)
+        self._odd = np.zeros(agents, dtype=int)
+        self.conditions = np.zeros(agents, dtype=int)
         self._ticks_outside, self._ticks_to_recover, self._peak = np.zeros((3, agents))
-        self._lost, self._broken_limit = np.zeros(agents, dtype=bool), np.zeros(agents, dtype=int)
+        self._lost = np.zeros(agents, dtype=bool)
+        self._broken_limit = np.zeros(agents, dtype=int)
         self._released: list[int] = []
         self._changes: list[Change] = []
         self._episodes: Counter[int] = Counter()  # of trouble, for each agent
@@ -71,12 +77,14 @@ class Health:
 
     def observe(self, x: Array, fresh: Mask | None) -> None:
         self._readings.observe(x, fresh)
-        self.suspect, changed = None, False
+        self.suspect = None
+        changed = False
         if self._readings.any:
             self.suspect = np.asarray((self._readings.suspect() & self._watched).any(axis=1))
         if self.aside is not None or (self._readings.any and self._readings.repeats.max() >= SHORTEST):
             still = self._frozen & (self._readings.repeats > 0)
-            self._frozen, changed = (self._readings.stuck() | still) & self._watched, True
+            self._frozen = (self._readings.stuck() | still) & self._watched
+            changed = True
         if self._limits is not None and (self.aside is not None or self._limits.outside(x).any()):
             self._check_limits(x, fresh, self._limits)
             changed = True
@@ -119,18 +127,21 @@ class Health:
 
     def forgive_limits(self) -> None:
         """An operator has cleared a stop, so each device gets its patience again."""
-        self._lost[:], self._ticks_outside[:] = False, 0
+        self._lost[:] = False
+        self._ticks_outside[:] = 0
         self._reported[0, self._reported[0] == Condition.LOST] = Condition.OUTSIDE
         self._update()
 
     def take_changes(self) -> list[Change]:
-        changes, self._changes = self._changes, []
+        changes = self._changes
+        self._changes = []
         return changes
 
     def _check_limits(self, x: Array, fresh: Mask | None, limits: Limits) -> None:
         excesses = np.maximum(limits.low - x, x - limits.high)
         heard = np.ones(len(x), dtype=bool) if fresh is None else fresh
-        outside, inside = heard & (excesses > 0).any(axis=1), heard & (excesses <= 0).all(axis=1)
+        outside = heard & (excesses > 0).any(axis=1)
+        inside = heard & (excesses <= 0).all(axis=1)
         self._broken_limit = np.where(outside & (self._ticks_outside == 0), excesses.argmax(axis=1), self._broken_limit)
         excess = np.maximum(excesses, 0).sum(axis=1)
         self._ticks_outside = np.where(inside, 0, self._ticks_outside + outside)

@@ -106,7 +106,8 @@ def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
 
 
 def _halves(baseline: Baseline, batch: Batch, r: Array) -> _Halves:
-    n, block = baseline.known.n, batch.regressors.block
+    n = baseline.known.n
+    block = batch.regressors.block
     x = batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints
     x_next = batch.x_next - batch.setpoints
     z, z_mean = batch.split(batch.deviation)
@@ -118,7 +119,8 @@ def _halves(baseline: Baseline, batch: Batch, r: Array) -> _Halves:
 
 
 def _expected_noise(baseline: Baseline, batch: Batch, halves: _Halves) -> _Noise:
-    n, (doubt, mean_doubt) = baseline.known.n, halves.doubt
+    n = baseline.known.n
+    doubt, mean_doubt = halves.doubt
     own, common = batch.blur_effects(baseline.known, baseline.theta)
     decrease = _fleet_energy(batch, halves.x, baseline.D) + _fleet_energy(batch, halves.predicted, baseline.D)
     size = _fleet_energy(batch, halves.x, baseline.P) + _fleet_energy(batch, halves.predicted, baseline.P)
@@ -134,7 +136,8 @@ def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
     """The mean is taken twice, the second time with outliers weighed down."""
     W = inverse_by_woodbury(noise.own + noise.allowance[DEVIATION], noise.gains) * batch.valid[..., None, None]
     r_mean, mean_covariance = weighted_mean(W, r)
-    within, Wg = r - r_mean[:, None], noise.gains @ W
+    within = r - r_mean[:, None]
+    Wg = noise.gains @ W
     g_variance = ((Wg * noise.gains).sum(axis=-1) - energy(Wg, mean_covariance[:, None])).sum(axis=-1)
     squared = (within * apply(W, within)).sum(axis=-1) / r.shape[-1]
     limit = np.maximum(OUTLIER, 4 * np.median(squared, axis=1, keepdims=True))
@@ -144,7 +147,8 @@ def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
 
 def _residual_ratios(batch: Batch, residuals: _Residuals, noise: _Noise) -> tuple[Array, Array, Array]:
     """Normalised innovations squared, r'Σ⁻¹r / n: of each agent, of each along g alone, and of the mean."""
-    n, pull = residuals.mean.shape[-1], apply(residuals.weights, residuals.within)
+    n = residuals.mean.shape[-1]
+    pull = apply(residuals.weights, residuals.within)
     surprise = (residuals.within * pull).sum(axis=-1) / (n * _worth(batch) * SLACK)
     along_gains = (apply(noise.gains, pull) ** 2).sum(axis=-1) / (SLACK * np.abs(residuals.variance_along_gains) + 1e-9)
     covariance = residuals.mean_covariance + noise.common + noise.allowance[MEAN]
@@ -182,13 +186,15 @@ def _saturation(baseline: Baseline, batch: Batch) -> Array:
     """
     if not (batch.regressors.is_the_papers and batch.shortfall.any()) or batch.setpoints.any():
         return np.full(batch.ticks, -1.0)
-    known, drift = baseline.known, batch.drift(baseline.theta)
+    known = baseline.known
+    drift = batch.drift(baseline.theta)
     X = drift.mT @ baseline.P @ drift
     X += (known.noise.mT @ (known.shares * baseline.P).sum(axis=0) @ known.noise).sum(axis=0)
 
     n = known.n
     applied = batch.masked(batch.deviation)
-    asked, asked_mean = applied.copy(), batch.mean.copy()
+    asked = applied.copy()
+    asked_mean = batch.mean.copy()
     short, short_mean = batch.split(batch.shortfall)
     asked[..., n:] += short
     asked_mean[:, n:] += short_mean

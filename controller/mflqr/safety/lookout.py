@@ -15,7 +15,8 @@ RECENT_TICKS = 32  # kept to judge a fallback on
 
 class Lookout:
     def __init__(self, known: Known, period: float | None, is_fast: bool) -> None:
-        self.guard, self._batch = GrowthGuard(known), batch_size(period)
+        self.guard = GrowthGuard(known)
+        self._batch = batch_size(period)
         self.is_fast = is_fast
         self._watch: Watch | None = None
         self._test: Steps[Alarm | None] | None = None  # one that has begun
@@ -39,7 +40,9 @@ class Lookout:
 
     def follow(self, certificate: Certificate | None) -> None:
         if certificate is None:
-            self._watch, self._test, self._is_urgent = None, None, False
+            self._watch = None
+            self._test = None
+            self._is_urgent = False
             self.guard.restart()
         else:
             self._watch = self._watch or Watch()
@@ -60,7 +63,8 @@ class Lookout:
         if self._watch is None:
             return None
         if self._test is None:
-            self._test, self._is_urgent = self._watch.test(), False
+            self._test = self._watch.test()
+            self._is_urgent = False
         try:
             next(self._test)
         except StopIteration as end:

@@ -61,7 +61,8 @@ class Worst:
 
 class CostMeter:
     def __init__(self, known: Known) -> None:
-        self._own, self._bar = known.weights[DEVIATION], known.weights[MEAN] - known.weights[DEVIATION]
+        self._own = known.weights[DEVIATION]
+        self._bar = known.weights[MEAN] - known.weights[DEVIATION]
         self._has_bar, self._ones = bool(self._bar.any()), np.ones(len(self._own))
         self._levels: Array | None = None
 
@@ -104,7 +105,9 @@ class Envelope:
     def wait_for_calm(self) -> None:
         self.calm = False
         self._falling: Worst | None = None
-        self._ticks, self._fleet, self._agent = 0, 0.0, 0.0
+        self._ticks = 0
+        self._fleet = 0.0
+        self._agent = 0.0
 
     @property
     def worst(self) -> Worst | None:
@@ -112,7 +115,8 @@ class Envelope:
 
     def allow(self, reading: Reading) -> None:
         """Any gain would have met this tick's cost, since the setpoints have stepped."""
-        costs, worst = reading.costs if reading.counted is None else reading.costs[reading.counted], self._worst
+        costs = reading.costs if reading.counted is None else reading.costs[reading.counted]
+        worst = self._worst
         self._spans.append(step := Worst(reading.cost, float(costs.max())))
         self._worst = step if worst is None else Worst(max(worst.fleet, step.fleet), max(worst.agent, step.agent))
 
@@ -122,7 +126,9 @@ class Envelope:
         if self._ticks < SMOOTHING:
             return
         span = Worst(self._fleet, self._agent)
-        self._ticks, self._fleet, self._agent = 0, 0.0, 0.0
+        self._ticks = 0
+        self._fleet = 0.0
+        self._agent = 0.0
         self.calm = self.calm or (self._falling is not None and span.fleet >= self._falling.fleet)
         if not self.calm:
             self._falling = span

@@ -39,7 +39,8 @@ def check_noise(baseline: Baseline, batch: Batch, standing: NoiseFinding | None)
 
 
 def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
-    known, n = baseline.known, baseline.known.n
+    known = baseline.known
+    n = baseline.known.n
     P = (known.shares * baseline.P).sum(axis=0)
     declared = energy(batch.noise_gains(known), P).sum(axis=-1)
     blurred = (sum(batch.blur_effects(known, baseline.theta)) * P).sum(axis=(1, 2))
@@ -47,7 +48,8 @@ def _finding(baseline: Baseline, batch: Batch) -> NoiseFinding | None:
     decrease = energy(batch.deviation[..., :n], baseline.D[DEVIATION])
     decrease += energy(batch.class_mean[:, :n], baseline.D[MEAN])[:, None]
 
-    by_noise, by_margin = _slope(batch, excess, declared, SPELL), _slope(batch, excess, decrease, SPELL)
+    by_noise = _slope(batch, excess, declared, SPELL)
+    by_margin = _slope(batch, excess, decrease, SPELL)
     by_signal = _slope(batch, excess, energy(batch.predictions(baseline.theta), P), SPELL)
     overall = _slope(batch, excess, declared, None)  # short spells bias a slope downwards
     signal = f"undeclared noise has about {by_signal[0]:.0%} of the energy of the predicted state"
@@ -73,7 +75,8 @@ def _slope(batch: Batch, y: Array, size: Array, spell: int | None) -> tuple[floa
     typical = np.median(size[batch.valid])
     if not typical > 0:
         return 0.0, np.inf
-    y, size = y / typical, size / typical
+    y = y / typical
+    size = size / typical
     weight = batch.valid / (size + 1) ** 2
     y, size = (values - _level(values, weight, spell) for values in (y, size))
     leverage = (weight * size**2).sum() + 1e-300

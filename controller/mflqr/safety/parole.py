@@ -17,7 +17,9 @@ ASTRAY = 4.0  # times the worst level of any agent under the start
 class Parole:
     def __init__(self, agents: int) -> None:
         self._own_worst: Array = np.zeros(agents)  # each agent's highest level while it alone was on the start
-        self._ticks_over, self._first_cost, self._peak = 0, 0.0, 0.0
+        self._ticks_over = 0
+        self._first_cost = 0.0
+        self._peak = 0.0
 
     def is_broken(self, reading: Reading, start: Worst) -> bool:
         """Whether the fleet's cost has passed double the start's worst, and stays there or keeps growing."""
@@ -26,7 +28,8 @@ class Parole:
             self._ticks_over = 0
             return False
         if not self._ticks_over:
-            self._first_cost, self._peak = reading.cost, 0.0
+            self._first_cost = reading.cost
+            self._peak = 0.0
         self._ticks_over += reading.cost > limit
         self._peak = max(self._peak, reading.level)
         stays = self._ticks_over >= STEP_TICKS and reading.cost > self._peak

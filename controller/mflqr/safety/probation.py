@@ -90,11 +90,14 @@ class Trial:
     def __init__(self, plan: Plan, agents: int, envelope: Envelope, strict: bool) -> None:
         """A `strict` trial follows a failed one, and so gives the model no benefit of the doubt."""
         self._strict = strict
-        self.plan, self._envelope, self._comparison = plan, envelope, Comparison()
+        self.plan = plan
+        self._envelope = envelope
+        self._comparison = Comparison()
         self._has_leaders = agents >= LEADING_FLEET and len(plan.steps) > 1
         self._strikes = self._rests = self._interruptions = 0
         self._is_comparing = False
-        self._compares, self._in_doubt = plan.settling > 0, False
+        self._compares = plan.settling > 0
+        self._in_doubt = False
         self._costs: Array
         self._culprits: Numbers | None = None
         self._alert: tuple[Stage, Worst, Numbers | None] | None = None  # what began the present rest
@@ -141,7 +144,8 @@ class Trial:
         self._alert = self.stage, Worst(reading.level, reading.highest_level), culprits
         self._comparison.drop_open_pair()
         self._envelope.wait_for_calm()
-        self.resting, self._is_comparing = True, False
+        self.resting = True
+        self._is_comparing = False
         self._begin(Stage(0.0, 0.0, LONGEST_REST))
 
     def _is_excessive(self, level: float, highest_level: float) -> bool:
@@ -149,7 +153,9 @@ class Trial:
         return worst is not None and (level > EXCESS * worst.fleet or highest_level > EXCESS * worst.agent)
 
     def _begin(self, stage: Stage) -> None:
-        self.stage, self._ticks, self._cost = stage, 0, 0.0
+        self.stage = stage
+        self._ticks = 0
+        self._cost = 0.0
         self._costs = np.zeros(1)
 
     def _steps_from(self, first: int) -> list[Stage]:
@@ -160,7 +166,8 @@ class Trial:
         return [Stage(share, lead, STEP_TICKS) for share, lead in zip(behind, (*shares, 1.0), strict=True)]
 
     def _after_rest(self) -> Result | None:
-        self.resting, result = False, None
+        self.resting = False
+        result = None
         if self._alert is not None:
             stage, levels, culprits = self._alert
             self._rests += 1
@@ -175,7 +182,8 @@ class Trial:
         return result
 
     def _strike(self, stage: Stage, culprits: Numbers | None) -> Result | None:
-        earlier, self._culprits = self._culprits, culprits
+        earlier = self._culprits
+        self._culprits = culprits
         self._strikes += 1
         if self._strikes < STRIKES:
             return None
@@ -200,18 +208,23 @@ class Trial:
 
     def _next_pair(self, last: Stage) -> list[Stage]:
         """It begins under the gain in use. So every other change of gain is saved, and a steady trend cancels."""
-        first, second, settling = last.share, 1 - last.share, self.plan.settling
+        first = last.share
+        second = 1 - last.share
+        settling = self.plan.settling
         ticks = max(settling, STEP_TICKS)
         return [Stage(first, first, ticks, True), Stage(second, second, settling), Stage(second, second, ticks, True)]
 
     def _verdict(self, reading: Reading) -> Result | None:
-        pairs, settling = self._comparison.pairs, self.plan.settling
-        least, bursty = self._comparison.least_ratio, self.plan.bursty
+        pairs = self._comparison.pairs
+        settling = self.plan.settling
+        least = self._comparison.least_ratio
+        bursty = self.plan.bursty
         if pairs >= 2 and least > PLAINLY_WORSE ** (1 / pairs) and not bursty:
             return Failed(f"it measured at least {least - 1:.0%} dearer than the gain before", 1.0)
         if pairs < LEAST_PAIRS:
             return None
-        ratio, tolerated = self._comparison.ratio, log(TOLERANCE)
+        ratio = self._comparison.ratio
+        tolerated = log(TOLERANCE)
         out_of_time = pairs >= MOST_PAIRS or pairs * (settling + 2 * max(settling, STEP_TICKS)) >= MOST_COMPARED_TICKS
         surely_worse = ratio.logarithm - ratio.margin > tolerated
         clearly_better = ratio.logarithm + ratio.margin < tolerated and (

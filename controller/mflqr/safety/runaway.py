@@ -44,7 +44,8 @@ class ResidualGrowth:
         # A disturbance that set in while the state was already on its way up must not pass for growth either.
         early = max([early, *(energy / 2 for before, energy in since if before <= 2 * SMALL * size)])
         self._past.append((size, residual))
-        twice, self._outgrown = self._outgrown, residual > OUTGROWN * early
+        twice = self._outgrown
+        self._outgrown = residual > OUTGROWN * early
         return self._outgrown and (twice or residual > FAR_OUTGROWN * early)
 
 
@@ -53,7 +54,9 @@ def is_explained_by_the_states(batch: Batch, theta: Array, P: Array) -> bool:
     r = batch.split(batch.residuals(theta))[0] @ np.linalg.cholesky(P)
     both = batch.valid[1:] & batch.valid[:-1] & (np.diff(batch.stamps[:, 1]) == 0)[:, None]
     earlier = np.concatenate([r[:-1], r[:-1].cumsum(axis=0)], axis=-1)  # a load would show in both
-    target, earlier, v = r[1:][both], earlier[both], batch.split(batch.deviation)[0][1:][both]
+    target = r[1:][both]
+    earlier = earlier[both]
+    v = batch.split(batch.deviation)[0][1:][both]
     freedom = len(target) - len(both) - earlier.shape[1] - v.shape[1]
     if freedom < 3:
         return False

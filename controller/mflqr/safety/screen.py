@@ -19,8 +19,10 @@ class Screen:
     def __init__(self, agents: int, width: int, limits: Limits | None, plausible: Array | float = 0.0) -> None:
         """Sizes up to `plausible` are never wild."""
         # Rows within `_usual` need no more looking at: they would not even move the envelope.
-        self._usual, self._quiet = np.zeros((agents, width)), 0
-        self._envelope, self._seen = np.zeros(width), 0
+        self._usual = np.zeros((agents, width))
+        self._quiet = 0
+        self._envelope = np.zeros(width)
+        self._seen = 0
         self._plausible = plausible if limits is None else np.maximum(plausible, _finite_reach(limits))
 
     def excess(self, rows: Array) -> float:
@@ -38,8 +40,10 @@ class Screen:
         if self._quiet < QUIET_TICKS and np.count_nonzero(sizes <= self._usual[: len(sizes)]) == sizes.size:
             self._quiet, self._seen = self._quiet + 1, self._seen + len(sizes)
             return given
-        self._envelope, self._quiet = self._envelope * FADE**self._quiet, 0
-        factor, peak = max(WILD, NEWCOMER / (self._seen + 1)), np.ascontiguousarray(sizes.T).max(axis=1, initial=0.0)
+        self._envelope = self._envelope * FADE**self._quiet
+        self._quiet = 0
+        factor = max(WILD, NEWCOMER / (self._seen + 1))
+        peak = np.ascontiguousarray(sizes.T).max(axis=1, initial=0.0)
         if not (peak <= np.minimum(factor * self._envelope, LARGEST)).all():
             good = (sizes <= LARGEST).all(axis=1)
             if good.any():

@@ -17,12 +17,15 @@ class Stillness:
         self._last: Array = np.full((agents, width), np.nan)
         self._before: Array = self._last
         self._settled = np.zeros((agents, width), dtype=bool)
-        self._longest, self._largest = np.zeros(width), np.zeros(width)
-        self._ticks, self.any = 0, False
+        self._longest = np.zeros(width)
+        self._largest = np.zeros(width)
+        self._ticks = 0
+        self.any = False
 
     def observe(self, rows: Array, heard: Mask | None, excused: Mask | None = None) -> None:
         """A repeat that is `excused` is not counted, and ends its run."""
-        before, last = self._before, self._last
+        before = self._before
+        last = self._last
         self._before, self._last = last, rows if heard is None else np.where(heard[:, None], rows, last)
         same = self._last == last
         self._ticks += 1

@@ -32,7 +32,8 @@ from mflqr.safety.steps import Steps
 from mflqr.theory.model import DEVIATION, Array, energy
 
 # A healthy plant passes the first about once in e¹⁶, or 9 million, ticks. The second is for a state that has grown.
-THRESHOLD, LOWEST_THRESHOLD = 16.0, 5.0
+THRESHOLD = 16.0
+LOWEST_THRESHOLD = 5.0
 GROWN, FALL = 5.0, 8.0  # past this many times the usual V, the threshold falls by that much for each factor of e
 GREW = 1.5  # times the usual V; a change under which the state stays smaller is left to the learner
 RAN_AWAY = 8.0  # the same for the sign in time, which a disturbance can mimic for a tick or two
@@ -77,7 +78,8 @@ class Watch:
     def add(self, transition: Transition) -> bool:
         """Returns whether the test cannot wait."""
         if transition.sample is not None and transition.version != self._version:
-            self._version, self.untested = transition.version, []
+            self._version = transition.version
+            self.untested = []
         self.untested.append(transition)
         if self._scales is None or self.uneasy:
             return True
@@ -88,7 +90,8 @@ class Watch:
         """Test the waiting ticks in turn."""
         if not self.untested:
             return None
-        transitions, self.untested = self.untested, []
+        transitions = self.untested
+        self.untested = []
         alarms = []
         for watch in list(self._classes.values()):
             alarms.append((yield from watch.test(transitions)))
@@ -104,9 +107,11 @@ class Watch:
 class _ClassWatch:
     def __init__(self, baseline: Baseline) -> None:
         self._baseline = baseline
-        self._stakes, self._ages = [0.0] * len(FINDINGS), [0] * len(FINDINGS)
+        self._stakes = [0.0] * len(FINDINGS)
+        self._ages = [0] * len(FINDINGS)
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
-        self._growth, self._latest = ResidualGrowth(), deque[Transition](maxlen=SIZE_TICKS)
+        self._growth = ResidualGrowth()
+        self._latest = deque[Transition](maxlen=SIZE_TICKS)
         self._alarmed_at = 0.0  # V must pass this for another alarm on the same evidence
         self._last: Batch | None = None
         self._step = 0.0  # the V that the latest moves of the setpoints explain
@@ -127,7 +132,8 @@ class _ClassWatch:
         if self._latest and self._latest[-1].version != transitions[-1].version:
             self._latest.clear()
         self._latest.extend(transitions)
-        before, self._last = self._last, self._batch(transitions, self._last)
+        before = self._last
+        self._last = self._batch(transitions, self._last)
         self._note_steps(before, self._last)
         batch = self._last.heard()
         if batch.regressors.has_memory:
@@ -175,7 +181,8 @@ class _ClassWatch:
 
     def _shows_a_change(self, age: int) -> bool:
         """Under a model with memory, a large state can have large residuals at any time."""
-        latest, baseline = list(self._latest)[-age - 1 :], self._baseline
+        latest = list(self._latest)[-age - 1 :]
+        baseline = self._baseline
         if baseline.regressors.has_memory or (last := self._batch(latest[-ACROSS_TICKS - 1 :]).heard()).ticks < 2:
             return False
         if is_explained_by_the_states(last, baseline.theta, baseline.P[DEVIATION]):
@@ -184,7 +191,9 @@ class _ClassWatch:
 
     def _lone_causes(self) -> list[int] | None:
         """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
-        latest, baseline, newest = self._batch(list(self._latest)).at(slice(-3, None)), self._baseline, self._latest[-1]
+        latest = self._batch(list(self._latest)).at(slice(-3, None))
+        baseline = self._baseline
+        newest = self._latest[-1]
         if latest.valid.any(axis=0).sum() < 2 or baseline.known.noise.any():
             return None
         sizes = energy(latest.residuals(baseline.theta), baseline.P[DEVIATION]).sum(axis=0)

@@ -114,7 +114,8 @@ LEARNED = Record(
     {"noise_finding": "noise", "other_controller": "incumbent"},
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
-RATIO, WORST = Record(Ratio, ("logarithm", "variance", "freedom")), Record(Worst, ("fleet", "agent"))
+RATIO = Record(Ratio, ("logarithm", "variance", "freedom"))
+WORST = Record(Worst, ("fleet", "agent"))
 PLAN = Record(Plan, ("steps", "settling", "distance", "rescue", "bursty"))
 RUN = Record(
     Memory,

@@ -18,14 +18,15 @@ from mflqr.store.durable import replace_file, sync_names
 from mflqr.version import __version__
 
 FORMAT = 1
-ABOUT, PROBLEM, JOURNAL, TORN = "run.json", "run.toml", "gains.jsonl", "gains.torn"
-CHECKPOINT, LATCH, CLEAR_REQUEST, RECORDING, REPORT = (
-    "checkpoint.msgpack",
-    "stopped",
-    "clear",
-    "recording",
-    "report.html",
-)
+ABOUT = "run.json"
+PROBLEM = "run.toml"
+JOURNAL = "gains.jsonl"
+TORN = "gains.torn"
+CHECKPOINT = "checkpoint.msgpack"
+LATCH = "stopped"
+CLEAR_REQUEST = "clear"
+RECORDING = "recording"
+REPORT = "report.html"
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class StoredRun:
 
     def journal(self) -> list[dict[str, Any]]:
         """Up to a torn last line."""
-        lines, path = [], self.path / JOURNAL
+        lines = []
+        path = self.path / JOURNAL
         for number, text in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else [], 1):
             try:
                 lines.append(json.loads(text))
@@ -126,7 +128,8 @@ class RunFolder:
 
     def write(self, entry: Entry) -> None:
         """Blocks until the line is on the disk. A line that fails leaves nothing behind."""
-        size, line = self._journal.seek(0, os.SEEK_END), json.dumps(entry.line, allow_nan=False).encode() + b"\n"
+        size = self._journal.seek(0, os.SEEK_END)
+        line = json.dumps(entry.line, allow_nan=False).encode() + b"\n"
         try:
             while line:
                 line = line[self._journal.write(line) :]

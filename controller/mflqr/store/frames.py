@@ -22,7 +22,8 @@ def outlined(frame: Frame, codec: Codec, ticks: dict[int, tuple[int, Signals]]) 
         return frame
     if not isinstance(state, State) or state.tick not in ticks:
         return frame
-    (place, signals), rows = ticks[state.tick], slice(state.first, state.first + len(state.x))
+    place, signals = ticks[state.tick]
+    rows = slice(state.first, state.first + len(state.x))
     own = state.x, state.u, state.r, state.d
     for part, whole in zip(own, signals, strict=True):
         if part is not None and (

@@ -53,7 +53,9 @@ def models_of_version_2(learned: Stored) -> dict[str, Any]:
 
 
 def _pool(learned: Stored, units: Units, first_order: Regressors) -> Pool:
-    old, lag_sums, loose = learned["pool"]["sums"], learned["lag_sums"], learned["pool"]["loose"]
+    old = learned["pool"]["sums"]
+    lag_sums = learned["lag_sums"]
+    loose = learned["pool"]["loose"]
     is_first_order = learned["arx_model"] is None or lag_sums is None
     by_direction = old is not None and old["scatter"].ndim == 2 and is_first_order
     regressors = with_memory(first_order, by_direction) if lag_sums is None else _regressors(lag_sums, first_order)
@@ -83,7 +85,8 @@ def _taps(by_lag: Array, regressors: Regressors) -> Array:
 
 
 def _gram(lag_sums: Stored, regressors: Regressors) -> Gram:
-    n, size = regressors.n, lag_sums["gram"].shape[-1]
+    n = regressors.n
+    size = lag_sums["gram"].shape[-1]
     columns = np.r_[:n, _taps(np.arange(n, size - 1).reshape(regressors.lags + 1, -1), regressors), size - 1]
     within, between = lag_sums["gram"][:, columns[:, None], columns]
     return Gram(within, between, lag_sums["count"], lag_sums["weight"])
@@ -91,8 +94,11 @@ def _gram(lag_sums: Stored, regressors: Regressors) -> Gram:
 
 def _from_the_gram(sums: Sums, regressors: Regressors) -> Sums:
     """The first-order sums are biased on such a plant. Their scatter is replaced by what white noise would give."""
-    n, block, gram = regressors.n, regressors.block, sums.gram
-    information, cross = np.zeros((regressors.size,) * 2), np.hstack([gram.within[:n, n:-1], gram.between[:n, n:]])
+    n = regressors.n
+    block = regressors.block
+    gram = sums.gram
+    information = np.zeros((regressors.size,) * 2)
+    cross = np.hstack([gram.within[:n, n:-1], gram.between[:n, n:]])
     information[:block, :block], information[block:, block:] = gram.within[n:-1, n:-1], gram.between[n:, n:]
     values, vectors = np.linalg.eigh(information)
     noise = diagonal((sums.own if sums.own.count else sums.common).blend)
@@ -105,7 +111,8 @@ def _from_the_gram(sums: Sums, regressors: Regressors) -> Sums:
 
 
 def _loose(old: Stored, regressors: Regressors) -> Batch:
-    n, transitions = regressors.n, []
+    n = regressors.n
+    transitions = []
     names = "z", "x_next", "shortfall", "valid", "mean", "blur", "stamps"
     for z, x_next, shortfall, valid, mean, blur, stamps in zip(*(old[name] for name in names), strict=True):
         x, u = np.hsplit(z[:, : len(mean)] + mean, [n])
@@ -114,7 +121,8 @@ def _loose(old: Stored, regressors: Regressors) -> Batch:
 
 
 def _estimate(old: Stored, second: Stored | None, units: Units, regressors: Regressors) -> Estimate:
-    theta, errors = old["theta"], old["errors"]
+    theta = old["theta"]
+    errors = old["errors"]
     if second is not None:  # its load is found again with the next batch
         lags, entries = second["theta"].shape[-2:]
         regressors = replace(

@@ -36,11 +36,14 @@ mcap.writer.zstandard = SimpleNamespace(compress=partial(zstandard.compress, lev
 class Parts:
     def __init__(self, folder: Path, file_bytes: int, limit: int, topics: dict[str, Any]) -> None:
         """With a `limit` other than 0, old parts are dropped to keep the run's folder within so many bytes."""
-        self._folder, self._limit, self._topics = folder, limit, topics
+        self._folder = folder
+        self._limit = limit
+        self._topics = topics
         self._file_bytes = min(file_bytes, limit // retention.PARTS) if limit else file_bytes
         self._series = self._part = 0
         self._file: BinaryIO | None = None
-        self._finisher, self._finishing = ThreadPoolExecutor(1), list[Future[None]]()
+        self._finisher = ThreadPoolExecutor(1)
+        self._finishing = list[Future[None]]()
 
     def make_room(self) -> bool:
         """Returns whether a new part begins."""
@@ -72,7 +75,8 @@ class Parts:
 
     def abandon(self) -> None:
         """A file that could not be written is left as a cut one."""
-        file, self._file = self._file, None
+        file = self._file
+        self._file = None
         if file is not None:
             with suppress(OSError):
                 file.close()

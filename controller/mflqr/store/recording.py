@@ -76,7 +76,8 @@ def messages(parts: Sequence[Path], topics: Collection[str]) -> Iterator[Message
     for path in parts:
         if numbers(path)[1] != expected and "/gap" in topics:
             yield Message("/gap", 0.0, {})
-        expected, answers = numbers(path)[1] + 1, deque[Any](maxlen=OLDEST_ANSWER)
+        expected = numbers(path)[1] + 1
+        answers = deque[Any](maxlen=OLDEST_ANSWER)
         with suppress(FileNotFoundError, *DAMAGE), path.open("rb") as file:  # a size limit may drop it meanwhile
             for _, channel, message in NonSeekingReader(file).iter_messages(topics, log_time_order=False):
                 if (version := int(channel.metadata["v"])) > FORMAT:

@@ -20,7 +20,8 @@ def prune(folder: Path, room: int) -> None:
     room -= sum(path.stat().st_size for path in folder.parent.iterdir() if path.is_file())
     alarms = [at for at, part in enumerate(parts) if marker(part).exists()]
     around = {parts[near] for at in alarms for near in (at - 1, at, at + 1) if 0 <= near < len(parts)}
-    kept, taken = set(), 0
+    kept = set()
+    taken = 0
     for part in reversed(parts):
         if part in around and (taken := taken + sizes.get(part, 0)) <= ALARM_SHARE * room:
             kept.add(part)

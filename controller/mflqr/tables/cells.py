@@ -31,12 +31,16 @@ class Numbers:
     """Reads the numbers of one file. It must keep to one decimal mark, which tells 1.234 from 1,234."""
 
     def __init__(self, delimiter: str = "", mark: str = "") -> None:
-        self.mark, self._delimiter, self._example = mark, delimiter, "log.decimal"
+        self.mark = mark
+        self._delimiter = delimiter
+        self._example = "log.decimal"
 
     def survey(self, rows: Iterable[tuple[int, list[str]]]) -> None:
         """Find the decimal mark from the cells that can be read in only one way."""
-        votes, examples = Counter[str](), dict[str, str]()
-        hundreds, round_groups = set[int](), dict[int, str]()
+        votes = Counter[str]()
+        examples = dict[str, str]()
+        hundreds = set[int]()
+        round_groups = dict[int, str]()
         for line, row in rows if not self.mark else ():
             for column, cell in enumerate(row):
                 if not (found := _parts(cell)):
@@ -55,7 +59,8 @@ class Numbers:
             self.mark = votes.most_common(1)[0][0]
             self._example = examples[self.mark]
         elif separators == {","} or (separators == {"."} and self._delimiter == ";"):
-            self.mark, self._example = _OTHER[separators.pop()], "the thousands above it"
+            self.mark = _OTHER[separators.pop()]
+            self._example = "the thousands above it"
 
     def read(self, cell: str, line: int) -> tuple[float, str]:
         """The value, and any unit after it. ValueError if it is no number at all."""
@@ -66,12 +71,15 @@ class Numbers:
             return SWITCH_WORDS[word], ""
         if not (found := _parts(cell)):
             raise ValueError(cell)
-        digits, power = found["digits"], found["power"] or ""
-        grouped, mark = _GROUPED.fullmatch(digits), _sure_mark(digits, bool(power))
+        digits = found["digits"]
+        power = found["power"] or ""
+        grouped = _GROUPED.fullmatch(digits)
+        mark = _sure_mark(digits, bool(power))
         if not mark and grouped and grouped[1] in _OTHER:
             mark = self._mark_of_a_single_group(cell, grouped[1], line)
         if mark and not self.mark and _sure_mark(digits, bool(power)):
-            self.mark, self._example = mark, f"{cell!r} on line {line}"
+            self.mark = mark
+            self._example = f"{cell!r} on line {line}"
         if mark and self.mark and mark != self.mark:
             raise ProblemError(
                 f"line {line}: {cell!r} and {self._example} cannot both have a decimal mark; "

@@ -47,7 +47,8 @@ def plain(word: str) -> str:
 def readings_of(cell: str) -> list[tuple[str, str]]:
     """The ways to read a header as a name and a unit, the whole of it first: "Power [kW]", "pv_kw", "time in ms"."""
     ways = [(cell, "")]
-    bracketed, suffix = _BRACKETED.fullmatch(cell[:200]), _SUFFIX.fullmatch(cell[:200])
+    bracketed = _BRACKETED.fullmatch(cell[:200])
+    suffix = _SUFFIX.fullmatch(cell[:200])
     if split := bracketed or (suffix if suffix and units.is_known(suffix["unit"]) else None):
         ways.append((split["name"], split["unit"]))
     return ways

@@ -58,7 +58,8 @@ def _fields(prefix: str, given: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _hdf5(path: Path) -> dict[str, Any]:
     """MATLAB stores each array transposed."""
-    h5py, found = _library("h5py", "a .mat file of version 7.3"), dict[str, Any]()
+    h5py = _library("h5py", "a .mat file of version 7.3")
+    found = dict[str, Any]()
 
     def take(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and not name.startswith("#") and item.attrs.get("MATLAB_class") != b"char":

@@ -113,7 +113,8 @@ def _parsed(text: str, delimiter: str, mark: str, above: int, width: int) -> "Da
 def frame_of(body: Iterable[Row], width: int) -> "DataFrame":
     import pandas
 
-    lines, cells = [], []
+    lines = []
+    cells = []
     for line, row in body:
         if len(row) > width:
             raise ProblemError(f"line {line}: it has {len(row)} cells, and the header has {width}")

@@ -32,11 +32,13 @@ def heading_of(head: list[Row], is_header: Callable[[list[str]], bool]) -> Headi
     line, names = head[index]
     is_marked = names[0] in ("#", "%") and all(len(row) < len(names) for _, row in head[index + 1 : index + 4])
     names = names[1:] if is_marked else [names[0].lstrip("#% "), *names[1:]]  # as numpy writes a header
-    end, found = line, list[str]()
+    end = line
+    found = list[str]()
     for below, row in head[index + 1 : index + 3]:
         if len(row) > len(names) or any(map(_is_value, row)) or cells.is_comment(row):
             break
-        end, found = below, found if found and not _are_units(row) else row
+        end = below
+        found = found if found and not _are_units(row) else row
     labview = {row[0]: row[1:] for _, row in above}
     found = ["", *labview["Y_Unit_Label"]] if "Y_Unit_Label" in labview else found
     if len(found) > len(names) or (above and not _are_units(found)):
@@ -61,7 +63,8 @@ def _are_units(row: list[str]) -> bool:
 
 def _looks_like_a_header(head: list[Row], index: int) -> bool:
     """It has only words, and is as wide as the rows of values that follow it."""
-    names, below = head[index][1], [row for _, row in head[index + 1 : index + 8] if not cells.is_comment(row)]
+    names = head[index][1]
+    below = [row for _, row in head[index + 1 : index + 8] if not cells.is_comment(row)]
     if below and not any(map(_is_value, below[0])) and _are_units(below[0]):
         below = below[1:]
     fits = all(len(row) <= len(names) for row in below[:3]) and names[0].lower() not in (

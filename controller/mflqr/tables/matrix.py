@@ -27,7 +27,8 @@ def read_matrix(path: Path, asked: str | None, key: str, most_entries: int) -> A
 
 def _of_rows(rows: Any, numbers: cells.Numbers, most_entries: int) -> list[list[float]]:
     """Rows of words above the numbers are a title or a header, and words before them are the rows' labels."""
-    body, entries = list[delimited.Row](), 0
+    body = list[delimited.Row]()
+    entries = 0
     for line, row in dropwhile(lambda row: not any(map(cells.is_number, row[1])) or cells.is_comment(row[1]), rows):
         if (entries := entries + len(row)) > most_entries:
             raise ProblemError(f"has more than {most_entries:,} entries")

@@ -68,7 +68,8 @@ class Table:
             values = cells.to_numpy(dtype=float, na_value=np.nan)
             return np.where(np.isinf(values), GAP, values * self._factor(scale, "", name, self.heading.line))
         codes, texts = pandas.factorize(cells)
-        lines, found = cells.index[np.unique(codes, return_index=True)[1][-len(texts) :]], []
+        lines = cells.index[np.unique(codes, return_index=True)[1][-len(texts) :]]
+        found = []
         factors = {"": self._factor(scale, "", name, self.heading.line)}
         for text, line in zip(texts, lines, strict=False):
             try:
@@ -146,7 +147,8 @@ def on_disk(path: Path) -> Iterator[Path]:
 
 
 def _head(rows: Iterator[delimited.Row]) -> list[delimited.Row]:
-    head, cells = list[delimited.Row](), 0
+    head = list[delimited.Row]()
+    cells = 0
     for row in islice(rows, HEAD_ROWS):
         head.append(row)
         if (cells := cells + len(row[1])) > HEAD_CELLS and len(head) > 10:
@@ -156,7 +158,8 @@ def _head(rows: Iterator[delimited.Row]) -> list[delimited.Row]:
 
 def _of_text(path: Path, hints: Hints) -> Table:
     delimiter = delimited.delimiter_of(path)
-    head, numbers = _head(delimited.rows(path, delimiter, hints.words)), Numbers(delimiter, hints.decimal)
+    head = _head(delimited.rows(path, delimiter, hints.words))
+    numbers = Numbers(delimiter, hints.decimal)
     heading = heading_of(head, hints.is_header)
     numbers.survey(row for row in head if row[0] > heading.end)
     return Table(
@@ -167,7 +170,8 @@ def _of_text(path: Path, hints: Hints) -> Table:
 
 
 def _of_workbook(path: Path, hints: Hints) -> Table:
-    head, numbers = _head(containers.sheet_rows(path, hints.sheet)), Numbers(mark=hints.decimal)
+    head = _head(containers.sheet_rows(path, hints.sheet))
+    numbers = Numbers(mark=hints.decimal)
     heading = heading_of(head, hints.is_header)
     numbers.survey(row for row in head if row[0] > heading.end)
 

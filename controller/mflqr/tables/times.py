@@ -13,7 +13,8 @@ from mflqr.tables.columns import ROLES, column_named
 from mflqr.tables.stamps import Stamps
 from mflqr.tables.table import Floats, Table, by_code
 
-HOUR, DAY = 3600.0, 86400.0
+HOUR = 3600.0
+DAY = 86400.0
 LATEST_CHANGE = 4 * HOUR  # clocks change before this time of day
 # Where a count from 1970 lies between the years 2000 and 2100, and the seconds in one of its units.
 EPOCHS = ((9.4e11, 4.2e12, 1e-3), (9.4e14, 4.2e15, 1e-6), (9.4e17, 4.2e18, 1e-9))
@@ -41,7 +42,8 @@ class TimeColumns:
                 f"line {table.heading.line}: there is no column {given[-(time is None)]}, as log.time says"
             )
         if time is None:
-            time, date = date, None
+            time = date
+            date = None
         if time is None:
             return None
         return cls(time[0], date and date[0], unit or time[1] or table.heading.units[time[0]])
@@ -49,15 +51,20 @@ class TimeColumns:
 
 class Clock:
     def __init__(self, table: Table, columns: TimeColumns, day_first: bool | None, period: float | None) -> None:
-        self._table, self._columns, self._period, self._stamps = table, columns, period, Stamps(day_first)
-        self._name, self._unit = table.heading.names[columns.time], units.seconds_in(columns.unit)
+        self._table = table
+        self._columns = columns
+        self._period = period
+        self._stamps = Stamps(day_first)
+        self._name = table.heading.names[columns.time]
+        self._unit = units.seconds_in(columns.unit)
         self._last, self._added = np.nan, 0.0  # the last time as it was written, and what was added to it
         self.is_local = False  # dates with no time zone, whose clock may change
         self.changes = 0
 
     def seconds(self, chunk: pandas.DataFrame, labels: NDArray[np.intp] | None = None) -> Floats:
         """`labels` tell the rows' devices apart, so that one that starts again is not taken for a clock change."""
-        times, dates = chunk[self._columns.time], None if self._columns.date is None else chunk[self._columns.date]
+        times = chunk[self._columns.time]
+        dates = None if self._columns.date is None else chunk[self._columns.date]
         if pandas.api.types.is_datetime64_any_dtype(times) or pandas.api.types.is_timedelta64_dtype(times):
             self.is_local = times.dtype.kind == "M" and getattr(times.dtype, "tz", None) is None
             seconds = _since_1970(times)
@@ -132,11 +139,13 @@ class Clock:
         is_time_of_day = not self._stamps.has_dates and self._unit is None and 0 <= seconds.min() <= seconds.max() < DAY
         if not (self.is_local or is_time_of_day):
             return seconds
-        before, added = np.append(self._last, seconds[:-1]), np.full(len(seconds), self._added)
+        before = np.append(self._last, seconds[:-1])
+        added = np.full(len(seconds), self._added)
         backs = np.flatnonzero(seconds < before - HOUR / 4)
         for row in backs.tolist() if 20 * len(backs) <= len(seconds) + 20 else ():
             goes_on = labels is None or row == 0 or labels[row] in labels[max(row - 100_000, 0) : row]
-            back, hour = before[row] - seconds[row], seconds[row] // HOUR
+            back = before[row] - seconds[row]
+            hour = seconds[row] // HOUR
             if is_time_of_day and goes_on and back > DAY / 2:
                 added[row:] += DAY
             elif self.is_local and goes_on and hour == before[row] // HOUR and seconds[row] % DAY < LATEST_CHANGE:

@@ -70,7 +70,8 @@ def seconds_in(unit: str) -> float | None:
 
 def factor(unit: str, wanted: str) -> float:
     """What a number in `unit` is multiplied by. ProblemError says why there is no such factor."""
-    given, target = tidy(unit), tidy(wanted)
+    given = tidy(unit)
+    target = tidy(wanted)
     if not given or not target or given == target:
         return 1.0
     for prefix, base in _splits(given):

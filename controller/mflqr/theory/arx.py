@@ -115,10 +115,12 @@ class Regressors:
         if not late:
             return self, theta
         wider = replace(self, lags=self.lags + late)
-        theta, shift = self.widened(theta, wider), np.zeros((wider.taps, wider.taps))
+        theta = self.widened(theta, wider)
+        shift = np.zeros((wider.taps, wider.taps))
         shift[: 1 + self.lags] = np.eye(1 + self.lags, wider.taps, k=late)
         for tap, pole in enumerate(AVERAGE_POLES * self.averaged, 1 + wider.lags):
             shift[tap] = wider.earlier_average(pole, late)
-        blocks, inputs = wider.blocks(theta).copy(), slice(self.n, self.n + self.m)
+        blocks = wider.blocks(theta).copy()
+        inputs = slice(self.n, self.n + self.m)
         blocks[..., inputs] = shift.T @ blocks[..., inputs]
         return wider, np.concatenate([blocks.reshape(*theta.shape[:-1], -1), theta[..., -1:]], axis=-1)

@@ -81,19 +81,23 @@ class Classes:
         Devices that had been set aside stay on the start, and stay out of the others' means.
         """
         m, width = start.shape[-2:]
-        before, count = K.shape[-2] // m, self.count
+        before = K.shape[-2] // m
+        count = self.count
         if before == count:
             return K
-        old, new = K.reshape(2, before, m, before, width), np.zeros((2, count, m, count, width))
+        old = K.reshape(2, before, m, before, width)
+        new = np.zeros((2, count, m, count, width))
         sources = np.array([self.ancestor(group, before) for group in range(count)])
         shares = (sources == np.arange(before)[:, None]) * np.array(self.sizes)  # of each new mean in each old one
         shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)
         for group, source in enumerate(sources):
             if source == FROM_ASIDE:
-                own, in_the_fleet = start[DEVIATION], (sources != FROM_ASIDE) * np.array(self.sizes)
+                own = start[DEVIATION]
+                in_the_fleet = (sources != FROM_ASIDE) * np.array(self.sizes)
                 on_means = (start[MEAN] - own)[:, None] * (in_the_fleet / in_the_fleet.sum())[:, None]
             else:
-                own, on_old_means = old[DEVIATION, source, :, source], old[MEAN, source].copy()
+                own = old[DEVIATION, source, :, source]
+                on_old_means = old[MEAN, source].copy()
                 on_old_means[:, source] -= own
                 on_means = shares.T @ on_old_means
             new[MEAN, group] = on_means

@@ -39,8 +39,11 @@ def duality(model: Model, K: Array, P: Array) -> Duality:
     """S, X, the gap and the KKT residuals at a stable gain K whose value is P."""
     n = model.n
     units = Units.balancing(model)
-    model, K, P = units.model(model), units.gain(K), units.form(P)
-    start, policy = units.moment(np.stack([np.eye(n)] * 2)), lift(K)
+    model = units.model(model)
+    K = units.gain(K)
+    P = units.form(P)
+    start = units.moment(np.stack([np.eye(n)] * 2))
+    policy = lift(K)
 
     S: Array = policy @ MomentLoop.adjoint_to(ClosedLoop.of(model, K)).solve(start) @ policy.mT
     X = dual(model, P)
@@ -52,10 +55,8 @@ def duality(model: Model, K: Array, P: Array) -> Duality:
         "dual feasibility": _relative(AugmentedLoop.of(model, K)(X) + model.weights - X, X),
         "stationarity": _relative(X[:, n:, :n] + X[:, n:, n:] @ K, X),
     }
-    primal_value, dual_value = (
-        float(inner(model.weights, S)),
-        float((diagonal(lowest) * diagonal(start)).sum()),
-    )
+    primal_value = float(inner(model.weights, S))
+    dual_value = float((diagonal(lowest) * diagonal(start)).sum())
     S, X = units.inverse.moment(S), units.inverse.form(X)
     return Duality(S[DEVIATION], S[MEAN], X[DEVIATION], X[MEAN], primal_value, dual_value, kkt)
 

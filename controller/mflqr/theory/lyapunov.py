@@ -20,7 +20,8 @@ from mflqr.theory.model import Array, Mask, Model, diagonal, lift, padded, symme
 
 DENSE_LIMIT = 8  # the largest side of P for which L is written out
 NOISE_FREE_DENSE_LIMIT = 3  # without noise, doubling is exact, and is the quicker from there on
-GMRES_RESTART, GMRES_CYCLES = 50, 8
+GMRES_RESTART = 50
+GMRES_CYCLES = 8
 MAX_DOUBLINGS = 50  # Smith's iteration covers 2⁵⁰ ticks
 TAIL = 1e-2  # the preconditioner stops at the first power of `a` whose squared norm is below this
 BISECTIONS = 36
@@ -105,7 +106,8 @@ class ClosedLoop:
     @cached_property
     def _matrix(self) -> Array:
         """L as a matrix on the upper triangles of a pair."""
-        side, batch = self.a.shape[-1], self._shape[:-3]
+        side = self.a.shape[-1]
+        batch = self._shape[:-3]
         basis = _basis(side).reshape(-1, *(1,) * len(batch), 2, side, side)
         return np.moveaxis(_pack(self(basis)), 0, -1)
 
@@ -150,7 +152,8 @@ class ClosedLoop:
     def _powers(self) -> tuple[list[Array], Mask]:
         """a, a², a⁴, … up to the first that is small, and the loops of the batch for which none is."""
         powers: list[Array] = []
-        power, small = self.a, TAIL if self.c.any() else 1e-17
+        power = self.a
+        small = TAIL if self.c.any() else 1e-17
         while True:
             size = (power**2).sum(axis=(-2, -1), keepdims=True).max(axis=-3, keepdims=True)
             powers.append(power)
@@ -166,7 +169,8 @@ class ClosedLoop:
         with suppress(ArpackError):
             values = eigs(operator, 1, which="LR", v0=identity.ravel(), ncv=30, tol=1e-11, maxiter=150)[0]
             return float(abs(values[0]))
-        low, high = 0.0, float(np.linalg.eigvalsh(self(identity)).max())
+        low = 0.0
+        high = float(np.linalg.eigvalsh(self(identity)).max())
         for _ in range(BISECTIONS):  # a defective or crowded spectrum: fall back on the stability test
             middle = (low + high) / 2
             shrunk = replace(self, a=self.a / np.sqrt(middle), c=self.c / np.sqrt(middle))
@@ -203,7 +207,8 @@ class AugmentedLoop(ClosedLoop):
 
 def _dies_out(a: Array) -> Mask:
     """Whether some power of each matrix has a norm below 1, which proves that its powers go to zero."""
-    powers, proved = a.reshape(-1, *a.shape[-2:]), np.zeros(a.shape[:-2], dtype=bool)
+    powers = a.reshape(-1, *a.shape[-2:])
+    proved = np.zeros(a.shape[:-2], dtype=bool)
     undecided = np.arange(len(powers))
     with np.errstate(all="ignore"):
         for _ in range(MAX_DOUBLINGS):
@@ -211,7 +216,8 @@ def _dies_out(a: Array) -> Mask:
             proved.flat[undecided[size < 0.5]] = True
             goes_on = (size >= 0.5) & (size < 1e30)
             if not goes_on.all():
-                powers, undecided = powers[goes_on], undecided[goes_on]
+                powers = powers[goes_on]
+                undecided = undecided[goes_on]
             if not len(undecided):
                 break
             powers = powers @ powers

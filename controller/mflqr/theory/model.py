@@ -17,7 +17,8 @@ Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Numbers = NDArray[np.intp]  # of agents
 
-DEVIATION, MEAN = 0, 1
+DEVIATION = 0
+MEAN = 1
 
 
 def pair(own: Array, bar: Array) -> Array:

@@ -24,13 +24,15 @@ def named_parts(K: Array, registers: Registers, classes: Classes) -> dict[str, A
     def of_class(group: int) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         for name, part in parts.items():
-            own, on_means = part[DEVIATION, group, :, group], part[MEAN, group]
+            own = part[DEVIATION, group, :, group]
+            on_means = part[MEAN, group]
             fields |= {name: own.tolist(), f"{name}_bar": (on_means.sum(axis=1) - own + 0.0).tolist()}
         return fields
 
     if classes.labels is None:
         return of_class(0)
-    sizes, every = [len(agents) for agents in classes.members], []
+    sizes = [len(agents) for agents in classes.members]
+    every = []
     for group, name in enumerate(classes.names):
         own = {key: part[DEVIATION, group, :, group].tolist() for key, part in parts.items()}
         on_means = {f"{key}_means": part[MEAN, group].swapaxes(0, 1).tolist() for key, part in parts.items()}
@@ -40,8 +42,10 @@ def named_parts(K: Array, registers: Registers, classes: Classes) -> dict[str, A
 
 def from_named_parts(fields: dict[str, Any]) -> Array:
     """The way back. The history is as long as it was written; see `Registers.refitted`."""
-    every, (m, n) = fields.get("classes", [fields]), np.shape(fields["F"])
-    count, columns = len(every), []
+    every = fields.get("classes", [fields])
+    m, n = np.shape(fields["F"])
+    count = len(every)
+    columns = []
     for name in PARTS:
         width = len(fields[name][0]) if name in fields else {"F_r": n, "offset": 1}.get(name, 0)
         part = np.zeros((2, count, m, count, width))

@@ -10,7 +10,9 @@ from mflqr.theory.iteration import dual, stage_cost
 from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
 from mflqr.theory.model import DEVIATION, MEAN, Array, Model, diagonal, lift, padded
 
-STEPS, DISCOUNTED_STEPS, DISCOUNTS = 80, 6, 25
+STEPS = 80
+DISCOUNTED_STEPS = 6
+DISCOUNTS = 25
 SETTLED = 1e-5  # a step that lowers its half's cost by a smaller share ends the descent
 SHORTEST = 1e-4
 MARGIN = 0.98  # the discounted radius from which each descent towards stability starts
@@ -34,17 +36,21 @@ def _stabilised(model: Model, guesses: list[Array]) -> Array:
 
 def _descend(model: Model, disturbance: Array, K: Array, steps: int) -> Array:
     """The halves take turns, since one may cost far less than the other and yet needs its own step length."""
-    n, seen, lengths = model.n, K.shape[-1], {DEVIATION: 1.0, MEAN: 1.0}
+    n = model.n
+    seen = K.shape[-1]
+    lengths = {DEVIATION: 1.0, MEAN: 1.0}
     P = _value(model, K)
     for half in (DEVIATION, MEAN) * steps:
         if P is None or half not in lengths:
             continue
         S = MomentLoop.adjoint_to(ClosedLoop.of(model, K)).solve(disturbance, 1e-8)[half]
-        X, size = dual(model, P)[half], np.sqrt(diagonal(S)[:seen])
+        X = dual(model, P)[half]
+        size = np.sqrt(diagonal(S)[:seen])
         pull = np.linalg.solve(X[n:, n:], X[n:] @ lift(padded(K, n))[half] @ S[:, :seen]) / size
         direction = np.zeros(K.shape)
         direction[half] = -np.linalg.lstsq(S[:seen, :seen] / size / size[:, None], pull.T, 1e-10)[0].T / size
-        length, cost = min(1.0, 2 * lengths.pop(half)), float((stage_cost(model, K)[half] * S).sum())
+        length = min(1.0, 2 * lengths.pop(half))
+        cost = float((stage_cost(model, K)[half] * S).sum())
         while length > SHORTEST:
             trial = _value(model, K + length * direction)
             if trial is not None and (fall := float(((P - trial) * disturbance).sum())) > 0:

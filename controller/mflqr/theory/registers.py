@@ -78,7 +78,9 @@ class Registers:
     @cached_property
     def parts(self) -> dict[str, list[Slot]]:
         """The columns in their order, under the names that the journal gives them."""
-        states, inputs, every = range(self.n), range(self.n, self.n + self.m), range(self.signals)
+        states = range(self.n)
+        inputs = range(self.n, self.n + self.m)
+        every = range(self.signals)
         integrators = [Slot(Kind.INTEGRATOR, state) for state in self.held]
         on_their_way = [Slot(Kind.SAMPLE, j, age) for age in range(1, self.delay + 1) for j in inputs]
         poles = range(len(AVERAGE_POLES) if self.history else 0)
@@ -102,7 +104,8 @@ class Registers:
 
     @cached_property
     def columns(self) -> dict[str, slice]:
-        found, first = {}, 0
+        found = {}
+        first = 0
         for name, part in self.parts.items():
             found[name] = slice(first, first + len(part))
             first += len(part)

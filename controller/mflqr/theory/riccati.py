@@ -68,7 +68,8 @@ def _is_verified(model: Model, K: Array, P: Array) -> bool:
 def _value_iteration(model: Model) -> tuple[Array, Array, float]:
     K: Array = np.zeros((2, model.m, model.n))
     P = model.weights[:, : model.n, : model.n]
-    residuals, sweeps = [np.inf], 0
+    residuals = [np.inf]
+    sweeps = 0
     with suppress(np.linalg.LinAlgError):
         while True:
             K, following = riccati_step(model, P)
@@ -79,7 +80,8 @@ def _value_iteration(model: Model) -> tuple[Array, Array, float]:
                 break
             P = following
             if residuals[-1] < NEAR:
-                loop, stage = ClosedLoop.of(model, K), stage_cost(model, K)
+                loop = ClosedLoop.of(model, K)
+                stage = stage_cost(model, K)
                 sweeps = min(sweeps + 3, ceil(log(TOLERANCE / residuals[-1]) / log(QUICK)))
                 for _ in range(sweeps):
                     P = stage + loop(P)

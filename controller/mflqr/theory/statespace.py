@@ -68,7 +68,8 @@ class StateSpace:
 
     @cached_property
     def states(self) -> dict[Key, int]:
-        registers, keys = self.registers, set[Key]()
+        registers = self.registers
+        keys = set[Key]()
         always = [slot for name in ("F", "G", "F_d") for slot in registers.parts[name]]
         acting = [registers.tap(j, self.late) for j in range(registers.n, registers.n + registers.m)]
         for group, slot in {(k, slot) for k in self.groups for slot in always + acting} | self.wanted:
@@ -126,7 +127,8 @@ class StateSpace:
 
     @cached_property
     def _gain_columns(self) -> Array:
-        places, slots = self.states | self.forces, self.registers.slots
+        places = self.states | self.forces
+        slots = self.registers.slots
         return np.vstack([self._picker(places, k, slots) * (size != 0) for k, size in enumerate(self.sizes)])
 
     def gain(self, K: Array) -> Array:
@@ -165,16 +167,27 @@ class StateSpace:
         Without this they rest at zero, which leaves the loop alone.
         """
         places = [self.states[self.key(group, slot)] for slot in self.registers.parts["F_d"]]
-        model.drift[..., places, places], model.forcing[..., places, -1] = poles, constants
+        model.drift[..., places, places] = poles
+        model.forcing[..., places, -1] = constants
 
     def _drift(self, regressors: Regressors, theta: Array) -> tuple[Array, Array]:
-        states, block = self.registers.parts["F"], regressors.block
+        """Put each class's Θ_k = [ D_k | M_k1 … M_kK | c_k ] into the rows of its states. For two classes:
+
+            deviations: ⎡ D₁     ⎤        means: ⎡ M₁₁  M₁₂ ⎤        constant: ⎡ c₁ ⎤
+                        ⎣     D₂ ⎦               ⎣ M₂₁  M₂₂ ⎦                  ⎣ c₂ ⎦
+
+        `taps` move each block's columns to the places that its regressors have in [state; input]. A shared state has no
+        deviation, and its mean follows the first class's model.
+        """
+        states = self.registers.parts["F"]
+        block = regressors.block
         taps = [self.picker(k, slots_of(regressors, self.registers)) for k in range(regressors.classes)]
         drift = np.broadcast_to(self._register_drift, (*theta.shape[:-3], *self._register_drift.shape)).copy()
         constant = np.zeros(drift.shape[:-1])
         for k in self.groups:
             is_shared = np.isin(np.arange(len(states)), self.shared)
-            rows, own = self.picker(k, states)[:, : self.size].T, theta[..., k, :, :]
+            rows = self.picker(k, states)[:, : self.size].T
+            own = theta[..., k, :, :]
             if self.has_deviation(k):
                 drift[..., DEVIATION, :, :] += (rows * ~is_shared) @ own[..., :block] @ taps[k]
             rows = rows * (~is_shared | (k == self.groups[0]))
@@ -184,16 +197,28 @@ class StateSpace:
 
     @cached_property
     def _register_drift(self) -> Array:
-        """How past samples, averages and integrators move. What has no deviation has none to integrate."""
-        places, registers = self.states | self.inputs, self.registers
+        """How past samples, averages and integrators move. For one signal v, it is a companion matrix:
+
+                          v(t)        v(t − 1)  average  integrator
+            v(t − 1)⁺   ⎡ 1           0         0        0 ⎤
+            v(t − 2)⁺   ⎢ 0           1         0        0 ⎥
+            average⁺    ⎢ 1 − pole    0         pole     0 ⎥
+            integrator⁺ ⎣ 1 / ticks   0         0        1 ⎦
+
+        The row of v(t)⁺ is the plant's own, which `_drift` adds. What has no deviation has none to integrate.
+        """
+        places = self.states | self.inputs
+        registers = self.registers
         drift = np.zeros((2, self.size, len(places)))
         for (group, slot), place in self.states.items():
             if slot.kind is Kind.SAMPLE and slot.age:
                 drift[:, place, places[group, slot._replace(age=slot.age - 1)]] = 1.0
             elif slot.kind is not Kind.SAMPLE:
-                pole = AVERAGE_POLES[slot.age] if slot.kind is Kind.AVERAGE else 1.0
+                is_average = slot.kind is Kind.AVERAGE
+                pole = AVERAGE_POLES[slot.age] if is_average else 1.0
+                rate = 1 - pole if is_average else 1 / registers.hold_ticks
                 drift[:, place, place] = pole
-                drift[:, place, places[group, registers.tap(slot.signal, 0)]] = 1 - pole or 1 / registers.hold_ticks
+                drift[:, place, places[group, registers.tap(slot.signal, 0)]] = rate
                 drift[DEVIATION, place] *= slot.signal not in self.shared and self.sizes[group] != 1
         return drift
 
@@ -208,7 +233,8 @@ class StateSpace:
 
     def _weights(self, known: Known) -> Array:
         """diag(π) ⊗ W on both halves, and π π' ⊗ W̄ on the means. An integrator is weighted as its state is."""
-        held, side = list(self.registers.held), known.n + known.m
+        held = list(self.registers.held)
+        side = known.n + known.m
         priced = [Slot(Kind.SAMPLE, j) for j in range(side)] + [Slot(Kind.INTEGRATOR, state) for state in held]
         W = np.zeros((2, len(priced), len(priced)))
         W[:, :side, :side] = known.weights
@@ -220,10 +246,12 @@ class StateSpace:
 
     def _noise(self, known: Known) -> tuple[Array, Array]:
         """Each class has its own copy of a channel. The terms with a bar act on the whole fleet's mean."""
-        tap, states = self.registers.tap, self.registers.parts["F"]
+        tap = self.registers.tap
+        states = self.registers.parts["F"]
         acting = [tap(j, self.late * self.registers.is_input(j)) for j in range(known.n + known.m)]
         fleet = np.sum([self.shares[k] * self.picker(k, acting) for k in self.groups], axis=0)
-        channels, leaks = [], []
+        channels = []
+        leaks = []
         for k in self.groups:
             noise = known.of_class(k).noise
             own = noise[..., DEVIATION, :, :] @ self.picker(k, acting)
@@ -237,13 +265,16 @@ class StateSpace:
 
         The common disturbance is taken to be the same for all classes, apart from its size.
         """
-        own_parts, roots = [], []
+        own_parts = []
+        roots = []
         for k, (own, common) in covariances.items():
-            entry, leak = self.entry(k, slots), 1 / (self.sizes[k] or np.inf)
+            entry = self.entry(k, slots)
+            leak = 1 / (self.sizes[k] or np.inf)
             own_parts.append(np.reshape([1 - leak, leak], (2, 1, 1)) * (entry @ own @ entry.T)[..., None, :, :])
             values, vectors = np.linalg.eigh(common)
             roots.append(entry @ (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT)
-        pair, root = np.sum(own_parts, axis=0), np.sum(roots, axis=0)
+        pair = np.sum(own_parts, axis=0)
+        root = np.sum(roots, axis=0)
         pair[..., MEAN, :, :] += root @ root.mT
         return np.asarray(pair)
 

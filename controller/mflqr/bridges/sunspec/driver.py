@@ -37,7 +37,10 @@ class Source(NamedTuple):
 
 class Inverter(Sensor):
     def __init__(self, models: Models, table: SunSpecTable, sources: dict[str, Source], input_name: str) -> None:
-        self.models, self._table, self._sources, self._input = models, table, sources, input_name
+        self.models = models
+        self._table = table
+        self._sources = sources
+        self._input = input_name
         self.watts = sources[input_name].size
         # Where power is a state, the input is the setpoint. Otherwise it is the power itself.
         self.input_is_the_setpoint = sum(source.is_power for source in sources.values()) > 1
@@ -50,7 +53,9 @@ class Inverter(Sensor):
         try:
             values = {name: await self._measured(name) / self._sources[name].size for name in names}
         except Refused:  # the next tick looks for everything again
-            self.models.places, self._chosen, self._control = {}, {}, None
+            self.models.places = {}
+            self._chosen = {}
+            self._control = None
             raise
         with suppress(Refused):  # a meter has no control
             model, rated = await self.control()
@@ -98,8 +103,13 @@ class Inverter(Sensor):
 class PowerControl(Actuator):
     def __init__(self, inverter: Inverter, table: SunSpecTable, site: Site) -> None:
         assert isinstance(inverter.models.unit.host, WritingHost)
-        self._inverter, self._host, self._revert, self._site = inverter, inverter.models.unit.host, table.revert, site
-        self._now, self._armed_at, self._has_warned = asyncio.get_running_loop().time, -inf, False
+        self._inverter = inverter
+        self._host = inverter.models.unit.host
+        self._revert = table.revert
+        self._site = site
+        self._now = asyncio.get_running_loop().time
+        self._armed_at = -inf
+        self._has_warned = False
         self.shows_inputs_late = inverter.input_is_the_setpoint
 
     async def settings(self) -> Settings:
@@ -120,7 +130,8 @@ class PowerControl(Actuator):
 
     async def hand_back(self, found: Settings) -> None:
         """A device that was on its own control gets that back first. Otherwise our timer goes first."""
-        model, requests = found["model"], found["points"]
+        model = found["model"]
+        requests = found["points"]
         switch = CONTROLS[model].switch
         was_free = not any(points.get(switch) for points in requests)
         if was_free:
@@ -174,7 +185,8 @@ class PowerControl(Actuator):
 
 
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
-    table, devices = validated(SunSpecTable, given, key), []
+    table = validated(SunSpecTable, given, key)
+    devices = []
     if 0 < table.revert < 2 * site.write_interval:
         raise ProblemError(f"{key}.revert must be two periods or more, and twice bridge.write_interval")
     sources = _sources(table, key, site)
@@ -187,7 +199,8 @@ async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
 
 
 def _sources(table: SunSpecTable, key: str, site: Site) -> dict[str, Source]:
-    setup, sources = site.problem.setup, {}
+    setup = site.problem.setup
+    sources = {}
     site.check_names(f"{key}.points", table.points, setup.disturbances.names)
     units = {name: unit for each in setup.signals for name, unit in zip(each.names, each.units, strict=True)}
     if not set(units.values()) <= UNITS.keys() or [UNITS[units[name]][0] for name in site.inputs] != ["W"]:

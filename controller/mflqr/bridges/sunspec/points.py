@@ -40,7 +40,8 @@ class Point(NamedTuple):
 
     def value(self, registers: Sequence[int]) -> float | None:
         """In watts, hertz, percent or seconds."""
-        raw, step = self.raw(registers), self.step(registers)
+        raw = self.raw(registers)
+        step = self.step(registers)
         return None if raw is None or step is None else raw * step
 
     def words(self, raw: float) -> list[int]:

@@ -13,7 +13,8 @@ from mflqr.theory.model import Numbers
 
 class Briefs:
     def __init__(self, setup: Setup, memory: Memory) -> None:
-        self._setup, self._memory = setup, memory
+        self._setup = setup
+        self._memory = memory
         self._made_from: tuple[object, ...] = (None,) * 4
         self._briefs: dict[tuple[int, int], tuple[int, Brief]] = {}
 
@@ -22,7 +23,8 @@ class Briefs:
         memory = self._memory
         sources = memory.classes, memory.odd, memory.released, memory.setpoints
         if any(new is not old for new, old in zip(sources, self._made_from, strict=True)):
-            self._made_from, self._briefs = sources, {}
+            self._made_from = sources
+            self._briefs = {}
         if (sums.first, sums.agents) not in self._briefs:
             self._briefs[sums.first, sums.agents] = self._made(slice(sums.first, sums.first + sums.agents))
         return self._briefs[sums.first, sums.agents]
@@ -31,14 +33,16 @@ class Briefs:
         """Those that a gateway has had on the wire, for the checkpoint and for a gateway that restarts."""
         if sums.setpoints is None:
             return
-        memory, rows = self._memory, slice(sums.first, sums.first + sums.agents)
+        memory = self._memory
+        rows = slice(sums.first, sums.first + sums.agents)
         r = np.zeros((self._setup.agents, self._setup.known.n)) if memory.setpoints is None else memory.setpoints.copy()
         r[rows] = np.where(np.abs(sums.setpoints) <= LARGEST, sums.setpoints, r[rows])
         if memory.setpoints is None or not np.array_equal(r[rows], memory.setpoints[rows]):
             memory.setpoints = r
 
     def _made(self, rows: slice) -> tuple[int, Brief]:
-        memory, classes = self._memory, self._memory.classes
+        memory = self._memory
+        classes = self._memory.classes
 
         def own(agents: tuple[int, ...]) -> Numbers:
             return np.array([agent - rows.start for agent in agents if rows.start <= agent < rows.stop], dtype=np.intp)

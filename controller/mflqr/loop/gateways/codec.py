@@ -27,7 +27,8 @@ from mflqr.theory.model import Array, Mask, Numbers
 from mflqr_protocol import FrameError
 from mflqr_protocol.messages import VERSION
 
-MOST_CLASSES, ANY = 256, -1
+MOST_CLASSES = 256
+ANY = -1
 
 
 def _opening(kind: str) -> bytes:
@@ -35,7 +36,8 @@ def _opening(kind: str) -> bytes:
     return bytes(msgpack.packb({"v": VERSION, "type": kind, "body": None})[:-1])
 
 
-SUMS, COMMAND = _opening("sums"), _opening("command")
+SUMS = _opening("sums")
+COMMAND = _opening("command")
 
 
 def largest_frame(setup: Setup) -> int:
@@ -49,8 +51,12 @@ class GatewayCodec:
     def __init__(self, setup: Setup) -> None:
         """`setup` is the whole fleet's."""
         registers = setup.registers
-        self._n, self._m, self._d, self._width = registers.n, registers.m, registers.disturbances, registers.width
-        self._agents, self._integrates = setup.agents, bool(registers.held)
+        self._n = registers.n
+        self._m = registers.m
+        self._d = registers.disturbances
+        self._width = registers.width
+        self._agents = setup.agents
+        self._integrates = bool(registers.held)
         self._problem = [setup.agents, self._n, self._m, self._d, self._width, setup.timing.clock]
 
     def encode(self, message: Sums | Command) -> bytes:
@@ -60,11 +66,14 @@ class GatewayCodec:
     def sums(self, payload: bytes) -> Sums:
         fields = self._body(payload, SUMS)
         first = fields.integer("first", self._agents)
-        agents, sizes = fields.integer("agents", self._agents - first + 1), fields.numbers("sizes", self._agents + 1)
+        agents = fields.integer("agents", self._agents - first + 1)
+        sizes = fields.numbers("sizes", self._agents + 1)
         if not (agents and 0 < len(sizes) <= MOST_CLASSES and 0 < sizes.sum() <= agents):
             raise FrameError("a gateway's counts of agents do not fit each other")
         shown = min(max(SHOWN_AGENTS - first, 0), agents)
-        step, cost, rows = fields.part("step"), fields.part("cost"), fields.part("shown")
+        step = fields.part("step")
+        cost = fields.part("cost")
+        rows = fields.part("shown")
         return Sums(
             fields.of_type("run", str),
             fields.integer("tick"),
@@ -89,7 +98,9 @@ class GatewayCodec:
     def command(self, payload: bytes, agents: int) -> Command:
         fields = self._body(payload, COMMAND)
         means = self._means(fields, ANY)
-        classes, probes, brief = len(means.rows), fields.part("probes"), fields.part("brief")
+        classes = len(means.rows)
+        probes = fields.part("probes")
+        brief = fields.part("brief")
         gain = 2, classes * self._m, classes * self._width
         return Command(
             fields.integer("tick"),
@@ -132,7 +143,10 @@ class GatewayCodec:
         return faults
 
     def _step(self, fields: "_Fields", classes: int) -> Step:
-        n, m, sample, census = self._n, self._m, fields.part("sample"), fields.part("census")
+        n = self._n
+        m = self._m
+        sample = fields.part("sample")
+        census = fields.part("census")
         return Step(
             fields.numbers("sizes", self._agents + 1, classes),
             fields.floats("means", classes, n + m + self._d),
@@ -146,7 +160,8 @@ class GatewayCodec:
     def _sample(self, fields: "_Fields") -> SampleRows:
         x = fields.floats("x", ANY, self._n)
         u, asked = (fields.floats(key, len(x), self._m) for key in ("u", "u_asked"))
-        following, valid = fields.floats("x_next", *x.shape), fields.flags("valid", len(x))
+        following = fields.floats("x_next", *x.shape)
+        valid = fields.flags("valid", len(x))
         return SampleRows(
             x, u, asked, following, valid, fields.optional("probe", *u.shape), *self._references(fields, len(x))
         )
@@ -187,14 +202,16 @@ class GatewayCodec:
         return Shown(x, fields.flags("fresh", rows), u, fields.flags("has_u", rows), r, d)
 
     def _probes(self, fields: "_Fields", classes: int) -> ProbePlan:
-        sizes, factors = fields.floats("sizes", 2, self._m), fields.optional("factors", classes, self._m)
+        sizes = fields.floats("sizes", 2, self._m)
+        factors = fields.optional("factors", classes, self._m)
         return ProbePlan(
             sizes, factors, fields.of_type("is_coloured", bool), fields.floats("common", 1 + classes, self._m)
         )
 
     def _brief(self, fields: "_Fields", agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None
-        odd, released = fields.numbers("odd", agents), fields.numbers("released", agents)
+        odd = fields.numbers("odd", agents)
+        released = fields.numbers("released", agents)
         return Brief(
             fields.integer("version"), classes, labels, odd, released, fields.optional("setpoints", agents, self._n)
         )

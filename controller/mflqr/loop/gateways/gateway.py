@@ -50,25 +50,33 @@ class Gateway:
         tell: Callable[[str], None],
     ) -> None:
         self._setup = setup = fleet.part(first, agents)
-        self._codec, self._up, self._tell = GatewayCodec(fleet), up, tell
+        self._codec = GatewayCodec(fleet)
+        self._up = up
+        self._tell = tell
         self._memory = Memory(setup.start, classes=setup.classes)
         self._health = Health(
             agents, setup.known.n, setup.known.m, setup.safety.states, setup.timing.patience, setup.stores
         )
         self._out: list[Output] = []
         self.counts: Counter[str] = Counter()
-        self._replies, self._backlog = Replies(setup, down), Backlog(setup.timing)
+        self._replies = Replies(setup, down)
+        self._backlog = Backlog(setup.timing)
         self._station = Station(setup, self._memory, self._health, self._replies, self.counts, self._out)
         self._summer = Summer(setup, self._memory, self._health, self.counts)
         self._turn: tuple[int, Turn] = -2, NOBODY  # after the tick whose command named it
         self._law: Law | None = None
-        self._tick_seconds, self._closed_at = setup.timing.period, -inf
-        self._newest_sums, self._repeat_at = b"", -inf
-        self._missed, self._drives, self._last_words = 0, False, ""
+        self._tick_seconds = setup.timing.period
+        self._closed_at = -inf
+        self._newest_sums = b""
+        self._repeat_at = -inf
+        self._missed = 0
+        self._drives = False
+        self._last_words = ""
 
     @property
     def wake_at(self) -> float:
-        timing, assembler = self._setup.timing, self._station.assembler
+        timing = self._setup.timing
+        assembler = self._station.assembler
         if timing.lockstep:
             return self._repeat_at if self._newest_sums else inf
         closing = max(min(assembler.due, assembler.silent_at), self._backlog.until)
@@ -111,14 +119,16 @@ class Gateway:
         return not is_number or 0 <= int(address) - self._setup.first < self._setup.agents
 
     def _close_tick(self, now: float) -> None:
-        station, was_open = self._station, self._station.unanswered is not None
+        station = self._station
+        was_open = self._station.unanswered is not None
         if (gathered := station.gather(now)) is None:
             return
         after, turn = self._turn
         view = station.read(gathered, now, turn=turn if after == gathered.tick - 1 else NOBODY)
         self._newest_sums = self._codec.encode(self._summer.sums(gathered, view, station.feedback))
         if self._setup.timing.lockstep:  # its pace is that of the slowest process
-            self._tick_seconds, self._closed_at = min(now - self._closed_at, SLOWEST_TICK), now
+            self._tick_seconds = min(now - self._closed_at, SLOWEST_TICK)
+            self._closed_at = now
         self._send_up(self._newest_sums, now)
         self._missed = self._missed + 1 if was_open else 0
         if self._missed and self._missed % max(self._setup.timing.patience, 1) == 0:
@@ -129,7 +139,8 @@ class Gateway:
 
     def _take(self, frame: Frame, now: float) -> None:
         if frame.payload.startswith(COMMAND):
-            command, unanswered = self._codec.command(frame.payload, self._setup.agents), self._station.unanswered
+            command = self._codec.command(frame.payload, self._setup.agents)
+            unanswered = self._station.unanswered
             if unanswered is not None and unanswered[0].tick == command.tick:
                 self._obey(command, unanswered[0].u is not None, now)
             return
@@ -145,7 +156,8 @@ class Gateway:
     def _obey(self, command: Command, has_reports: bool, now: float) -> None:
         if command.brief is not None:
             self._take_brief(command.brief, command.briefed)
-        classes, timing = self._memory.classes, self._setup.timing
+        classes = self._memory.classes
+        timing = self._setup.timing
         if len(command.means.rows) != classes.count:
             raise FrameError("its law is for other classes")
         if not self._drives and has_reports and not timing.lockstep:
@@ -153,7 +165,8 @@ class Gateway:
         law = Law(command.K, command.policy, command.aside, classes, command.lead, command.late)
         self._station.drive(self._kept(law), command.probes, now, command.means)
         census = None if command.census is None else slice(*command.census.tolist())
-        self._turn, self._drives = (command.tick, Turn(command.sample, 0, None, census)), True
+        self._turn = (command.tick, Turn(command.sample, 0, None, census))
+        self._drives = True
         self._say("the controller drives")
         self._take_outputs()
 

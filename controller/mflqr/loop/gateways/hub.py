@@ -47,19 +47,28 @@ class Hub:
     def __init__(
         self, setup: Setup, memory: Memory, health: Health, replies: Replies, counts: Counter[str], out: list[Output]
     ) -> None:
-        self._setup, self._memory, self._health, self._replies = setup, memory, health, replies
-        self._counts, self._out, self._codec = counts, out, GatewayCodec(setup)
+        self._setup = setup
+        self._memory = memory
+        self._health = health
+        self._replies = replies
+        self._counts = counts
+        self._out = out
+        self._codec = GatewayCodec(setup)
         self.assembler = Assembler[Sums](setup.agents, setup.timing, counts, lambda sums: None)
-        self.complaints, self._briefs = Complaints(replies, counts, out), Briefs(setup, memory)
-        self._sampler, self._meter = Sampler(setup.agents, CENSUS_AGENTS), merging.FleetMeter(setup)
+        self.complaints = Complaints(replies, counts, out)
+        self._briefs = Briefs(setup, memory)
+        self._sampler = Sampler(setup.agents, CENSUS_AGENTS)
+        self._meter = merging.FleetMeter(setup)
         self._probes = ProbeSource(setup, [setup.learning.seed, setup.agents, memory.entries])
-        self._present, self._skipped_turns = np.zeros(setup.agents, dtype=bool), 0
+        self._present = np.zeros(setup.agents, dtype=bool)
+        self._skipped_turns = 0
         self._latest: dict[int, Sums] = {}  # of each gateway that is present, by its first agent
         self._closed: Closed[Sums] | None = None
         self._command: Command | None = None  # what all gateways are told on the newest tick
         self._asked: _Asked | None = None
         self._driven: Ticked | None = None  # it waits for the next sums, which say what its inputs were
-        self._reason, self._gathers = "", False
+        self._reason = ""
+        self._gathers = False
         self.unanswered: tuple[Gathered, View] | None = None
         self.measured: Measured | None = None
 
@@ -89,13 +98,15 @@ class Hub:
         if (closed := self.assembler.close(now)) is None:
             return None
         self._counts["ticks"] += 1
-        self._closed, self._gathers = closed, gathers
+        self._closed = closed
+        self._gathers = gathers
         heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
         self._take_attendance(heard, closed.tick)
         self._finish_the_last_tick(heard)
 
         present = list(self._latest.values())
-        agents, counted = sum(each.agents - len(each.absent) for each in present), merging.counted(present)
+        agents = sum(each.agents - len(each.absent) for each in present)
+        counted = merging.counted(present)
         weights = np.array([each.sizes.sum() for each in counted])
         mean = weights @ np.array([each.x_mean for each in counted]) / weights.sum()
         sizes = merging.class_means(counted, self._memory.classes)[1]
@@ -121,21 +132,27 @@ class Hub:
         self._driven = self._answer_all(law.policy, now)
 
     def withhold(self, reason: str, policy: int, now: float, shadowed: Law | None = None) -> None:
-        self._command, self._reason = None, reason
+        self._command = None
+        self._reason = reason
         self._out.append(self._answer_all(policy, now))
 
     def let_go(self, reason: str) -> None:
-        self._command, self._reason, self.unanswered = None, reason, None
+        self._command = None
+        self._reason = reason
+        self.unanswered = None
         self._replies.let_go(reason)
 
     def restart(self) -> None:
         self.assembler.restart()
-        self._present[:], self._latest, self._asked = False, {}, None
+        self._present[:] = False
+        self._latest = {}
+        self._asked = None
 
     def _answer_all(self, policy: int, now: float) -> Ticked:
         assert self.unanswered is not None
         assert self._closed is not None
-        (shown, view), self.unanswered = self.unanswered, None
+        shown, view = self.unanswered
+        self.unanswered = None
         for address, sums in self._closed.blocks.values():
             self._answer(address, sums)
         return Ticked(shown, view, None, policy, now - shown.opened_at)
@@ -144,7 +161,8 @@ class Hub:
         if self._command is None or self._asked is None:
             self._replies.say(address, self._setup.codec.encode(Stop(self._reason)))
             return
-        sample, census = self._asked.agents - sums.first, self._asked.turn.census
+        sample = self._asked.agents - sums.first
+        census = self._asked.turn.census
         ends = None if census is None else np.clip(np.array([census.start, census.stop]) - sums.first, 0, sums.agents)
         checksum, brief = self._briefs.of(sums)
         command = self._command._replace(
@@ -163,7 +181,8 @@ class Hub:
                 self._present[first : first + old.agents] = False
                 self._out.append(Notice("warning", f"the gateway of {_named(old)} is no longer heard"))
         for sums in heard:
-            old_sums, rows = self._latest.get(sums.first), slice(sums.first, sums.first + sums.agents)
+            old_sums = self._latest.get(sums.first)
+            rows = slice(sums.first, sums.first + sums.agents)
             if old_sums is None or old_sums.absent.tobytes() != sums.absent.tobytes():
                 self._present[rows] = True
                 self._present[sums.first + sums.absent] = False
@@ -185,7 +204,8 @@ class Hub:
         self.measured = self._meter.measured(costs, self._command is not None and self._command.probes is not None)
 
     def _transition(self, heard: list[Sums]) -> Transition | None:
-        asked, classes = self._asked, self._memory.classes
+        asked = self._asked
+        classes = self._memory.classes
         if asked is None or asked.tick != heard[0].tick - 1 or asked.classes is not classes:
             return None
         is_current = [each for each in heard if (each.version, len(each.sizes)) == (classes.version, classes.count)]

@@ -23,7 +23,8 @@ def counted(reports: Sequence[Sums]) -> list[Sums]:
 
 def weighted(sizes: Numbers, means: Array) -> Array:
     """From (gateways, classes) and (gateways, classes, columns). A class with no agent gets the fleet's mean."""
-    sums, totals = np.einsum("gk,gkc->kc", sizes, means), sizes.sum(axis=0)[:, None]
+    sums = np.einsum("gk,gkc->kc", sizes, means)
+    totals = sizes.sum(axis=0)[:, None]
     return np.asarray(np.where(totals > 0, sums / np.maximum(totals, 1), sums.sum(axis=0) / max(totals.sum(), 1)))
 
 
@@ -53,7 +54,9 @@ def _for_these_classes(sums: Sums, classes: Classes) -> tuple[Numbers, Array, Ar
 
 def transition(steps: list[tuple[Sums, Step]], turn: Turn, sampled: Numbers, setup: Setup) -> Transition | None:
     """`sampled` has the numbers of the agents that the turn asked for. The rows of those not heard are not valid."""
-    n, m, has_d = setup.known.n, setup.known.m, setup.registers.disturbances > 0
+    n = setup.known.n
+    m = setup.known.m
+    has_d = setup.registers.disturbances > 0
     places = [
         (np.flatnonzero((sampled >= each.first) & (sampled < each.first + each.agents)), step.sample)
         for each, step in steps
@@ -62,9 +65,11 @@ def transition(steps: list[tuple[Sums, Step]], turn: Turn, sampled: Numbers, set
     if (sample := _joined(places, len(sampled))) is None or not sample["valid"].any():
         return None
     sound = [step for each, step in steps if each.is_sound] or [step for _, step in steps]
-    sizes, means = np.array([step.sizes for step in sound]), np.array([step.means for step in sound])
+    sizes = np.array([step.sizes for step in sound])
+    means = np.array([step.means for step in sound])
     shares = sizes.sum(axis=1) / max(sizes.sum(), 1)
-    mean, by_class = np.einsum("gk,gkc->c", sizes, means) / max(sizes.sum(), 1), weighted(sizes, means)
+    mean = np.einsum("gk,gkc->c", sizes, means) / max(sizes.sum(), 1)
+    by_class = weighted(sizes, means)
     latest = max((step for _, step in steps), key=lambda step: step.late)
     return Transition(
         **sample,
@@ -83,7 +88,8 @@ def transition(steps: list[tuple[Sums, Step]], turn: Turn, sampled: Numbers, set
 
 
 def _census(steps: list[tuple[Sums, Step]], turn: slice, agents: int) -> Census | None:
-    start, stop = turn.start, min(turn.stop, agents)
+    start = turn.start
+    stop = min(turn.stop, agents)
     places = [
         (np.arange(max(each.first, start), min(each.first + each.agents, stop)) - start, step.census)
         for each, step in steps
@@ -128,7 +134,8 @@ class FleetMeter:
     """Adds the cost of the fleet's mean, which no gateway knows."""
 
     def __init__(self, setup: Setup) -> None:
-        self._meter, self._shown = CostMeter(setup.known), min(setup.agents, SHOWN_AGENTS)
+        self._meter = CostMeter(setup.known)
+        self._shown = min(setup.agents, SHOWN_AGENTS)
         self._level: float | None = None
 
     def measured(self, reports: list[tuple[Sums, Cost]], probed: bool) -> Measured | None:
@@ -142,8 +149,11 @@ class FleetMeter:
         fleet_cost, fleet_level = shares @ np.array([(cost.cost, cost.level) for cost in parts])
 
         nominees = np.concatenate([sums.first + cost.nominees for sums, cost in sound])
-        count, place = self._shown + len(nominees), self._shown
-        costs, levels, is_counted = np.full(count, fleet_cost), np.full(count, fleet_level), np.zeros(count, dtype=bool)
+        count = self._shown + len(nominees)
+        place = self._shown
+        costs = np.full(count, fleet_cost)
+        levels = np.full(count, fleet_level)
+        is_counted = np.zeros(count, dtype=bool)
         for sums, cost in sound:
             rows = np.concatenate([sums.first + np.arange(len(cost.answer)), place + np.arange(len(cost.nominees))])
             costs[rows], levels[rows], is_counted[rows] = cost.costs, cost.levels, cost.counted

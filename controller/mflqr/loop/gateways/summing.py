@@ -22,18 +22,27 @@ NONE: Numbers = np.zeros(0, dtype=np.intp)
 
 class Summer:
     def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str]) -> None:
-        self._setup, self._memory, self._health, self._counts = setup, memory, health, counts
+        self._setup = setup
+        self._memory = memory
+        self._health = health
+        self._counts = counts
         self._shown = min(max(SHOWN_AGENTS - setup.first, 0), setup.agents)
-        self._run, self._last_tick = "", -1
-        self._checksum, self._quiet_ticks = 0, SETPOINT_TICKS
+        self._run = ""
+        self._last_tick = -1
+        self._checksum = 0
+        self._quiet_ticks = SETPOINT_TICKS
         self._agreed: Array | None = None  # the setpoints that the controller has
         self._cost: Cost | None = None
         self._last: View | None = None
 
     def sums(self, gathered: Gathered, view: View, feedback: Feedback) -> Sums:
-        setup, classes = self._setup, self._memory.classes
-        means, step, cost = feedback.means(view, classes), self._step(view), self._cost
-        self._last, self._cost = view, None
+        setup = self._setup
+        classes = self._memory.classes
+        means = feedback.means(view, classes)
+        step = self._step(view)
+        cost = self._cost
+        self._last = view
+        self._cost = None
         counts = {name: count for name, count in self._counts.items() if count}
         self._counts.clear()
         return Sums(
@@ -61,7 +70,8 @@ class Summer:
         """Its cost goes up with the next tick's sums."""
         assert ticked.u is not None
         assert measured.mean is not None
-        reading, shown = measured.reading, self._shown
+        reading = measured.reading
+        shown = self._shown
         dearness = np.maximum(reading.costs[shown:], reading.levels[shown:])
         if reading.counted is not None:
             dearness[~reading.counted[shown:]] = -np.inf
@@ -87,7 +97,8 @@ class Summer:
 
     def briefed(self, checksum: int, setpoints: Array | None) -> None:
         """A setpoint from the wire that the controller has yet to hear of outranks the controller's."""
-        own, self._checksum = self._memory.setpoints, checksum
+        own = self._memory.setpoints
+        self._checksum = checksum
         if setpoints is None:
             self._agreed = None
             return
@@ -101,7 +112,8 @@ class Summer:
         self._agreed = self._memory.setpoints if np.array_equal(merged, setpoints) else setpoints
 
     def _new_setpoints(self) -> Array | None:
-        own, self._quiet_ticks = self._memory.setpoints, self._quiet_ticks + 1
+        own = self._memory.setpoints
+        self._quiet_ticks = self._quiet_ticks + 1
         if own is None or own is self._agreed or self._quiet_ticks < SETPOINT_TICKS:
             return None
         self._quiet_ticks = 0

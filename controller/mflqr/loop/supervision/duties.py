@@ -8,7 +8,8 @@ from mflqr.learning.settings import Learning
 from mflqr.safety.modes import Mode
 
 # Relearning may take as long as three episodes. Short episodes get the 200 ticks of a default one.
-RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200
+RECOVERY_EPISODES = 3
+LEAST_RECOVERY_TICKS = 200
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
 
 

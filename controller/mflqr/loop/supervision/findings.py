@@ -6,7 +6,8 @@ from mflqr.loop.events import Notice, Output
 
 class Findings:
     def __init__(self, out: list[Output]) -> None:
-        self._out, self._said = out, set[str]()
+        self._out = out
+        self._said = set[str]()
 
     def say(self, text: str | None) -> None:
         """Of a text that lists several findings, only the new ones are said."""

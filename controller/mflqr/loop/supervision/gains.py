@@ -54,10 +54,14 @@ class _Candidate(NamedTuple):
 
 class Gains:
     def __init__(self, setup: Setup, memory: Memory, outsiders: Outsiders, out: list[Output]) -> None:
-        self._setup, self._memory, self._outsiders, self._out = setup, memory, outsiders, out
+        self._setup = setup
+        self._memory = memory
+        self._outsiders = outsiders
+        self._out = out
         self._unwritten: deque[_Candidate | None] = deque()
         self._entries = Entries(setup, memory, out)
-        self._parole, self.ledger = Parole(setup.agents), Ledger(memory)
+        self._parole = Parole(setup.agents)
+        self.ledger = Ledger(memory)
         self._start_envelope = Envelope(memory.start_worst)
         self._envelope = self._envelope_of(memory.proven.K if memory.proven else memory.K, Envelope(memory.worst))
         self._proven_baseline: Certificate | None = None
@@ -85,7 +89,8 @@ class Gains:
     @property
     def law(self) -> Law:
         """What drives on this tick."""
-        memory, stage = self._memory, self.trial.stage if self.trial else None
+        memory = self._memory
+        stage = self.trial.stage if self.trial else None
         K, staged, classes, knowledge = self._law_for
         is_same = K is memory.K and staged is stage and classes is memory.classes and knowledge is memory.knowledge
         if not (is_same and self._policy == memory.policy):
@@ -135,7 +140,8 @@ class Gains:
         return policy
 
     def journalled(self, written: bool) -> None:
-        candidate, memory = self._unwritten.popleft(), self._memory
+        candidate = self._unwritten.popleft()
+        memory = self._memory
         if candidate is None:
             return
         if not written:
@@ -157,7 +163,8 @@ class Gains:
 
     def observe(self, reading: Reading) -> None:
         """Take in the measured cost of a tick."""
-        trial, trusted = self.trial, self.trial is None or not self.trial.stage.lead
+        trial = self.trial
+        trusted = self.trial is None or not self.trial.stage.lead
         self.ledger.add(reading.cost, trial is not None, trusted)
         if trial is None:
             self._envelope.add(reading)
@@ -172,7 +179,8 @@ class Gains:
             self.fail(result)
 
     def _begin_the_journal(self) -> None:
-        memory, ruling = self._memory, Ruling(Verdict.START, self._memory.origin, self._memory.K)
+        memory = self._memory
+        ruling = Ruling(Verdict.START, self._memory.origin, self._memory.K)
         on_trial = journal.trial_fields(FULL_TRIAL, memory.entries + 1) if memory.plan else {}
         self.record(ruling, True, **memory.figures, **on_trial)
         self._unwritten[-1] = _Candidate(memory.K, 0, {}, None, None)
@@ -192,7 +200,8 @@ class Gains:
             memory.start_holds = False
 
     def _keep_parole(self, reading: Reading) -> None:
-        memory, start = self._memory, self._start_envelope.worst
+        memory = self._memory
+        start = self._start_envelope.worst
         if start is None or not memory.figures or not memory.start_holds or self._unwritten:
             return
         if (strays := self._parole.strays(reading, start)) is not None:
@@ -201,7 +210,8 @@ class Gains:
             self._try_against_the_start(reading)
 
     def _try_against_the_start(self, reading: Reading) -> None:
-        memory, start = self._memory, self._journalled_start()
+        memory = self._memory
+        start = self._journalled_start()
         reason = f"gain {memory.policy} is on trial again: the cost is past double the worst that the start has met"
         facts = journal.trial_fields(FULL_TRIAL, start.policy)
         self.record(Ruling(Verdict.IN_DOUBT, reason, memory.K), about=memory.policy, **facts)
@@ -212,7 +222,8 @@ class Gains:
         self.trial.doubt(reading)
 
     def _pass(self, result: Passed) -> None:
-        memory, (plan, proven) = self._memory, self._end_trial()
+        memory = self._memory
+        plan, proven = self._end_trial()
         if proven.figures:
             memory.remember(proven.K)
         if result.ratio is not None:
@@ -222,7 +233,9 @@ class Gains:
         elif plan.settling:
             memory.measured = self._measured_before_doubt
         elif plan.rescue:
-            memory.compared, memory.reach, memory.measured = memory.K, inf, None
+            memory.compared = memory.K
+            memory.reach = inf
+            memory.measured = None
         if result.ratio is not None or plan.rescue or self._envelope is self._start_envelope:
             self._envelope = Envelope(None if plan.rescue else self._envelope.worst)
         if result.losers is not None and len(result.losers):
@@ -236,7 +249,8 @@ class Gains:
 
     def fail(self, result: Failed) -> None:
         """The data are kept. The next candidate may go half as far, and waits longer after each failure."""
-        memory, (plan, proven) = self._memory, self._end_trial()
+        memory = self._memory
+        plan, proven = self._end_trial()
         memory.failures += 1
         if self._setup.learning.episodes is None:  # a user who sets their number has decided how long to try
             memory.next_trial = memory.episodes + min(memory.failures**3, LONGEST_WAIT)
@@ -260,10 +274,12 @@ class Gains:
 
     def roll_back(self, ruling: Ruling, line: dict[str, Any]) -> None:
         """To the gain of this line, with what was certified and measured of it then."""
-        memory, figures = self._memory, journal.certificate(line)
+        memory = self._memory
+        figures = journal.certificate(line)
         if self.trial is not None:
             self._end_trial()
-        memory.compared, memory.baseline = ruling.K, None
+        memory.compared = ruling.K
+        memory.baseline = None
         memory.measured = Ratio() if self._is_start(ruling.K) else journal.measured_ratio(line)
         self._envelope = self._envelope_of(ruling.K, Envelope())
         self._envelope.wait_for_calm()
@@ -280,7 +296,8 @@ class Gains:
 
     def stay(self) -> None:
         """After an alarm, no other gain is expected to do better than the one that drives."""
-        memory, law = self._memory, self.law
+        memory = self._memory
+        law = self.law
         if self.trial is not None:
             self.retreat(Ruling(Verdict.FALLBACK, "the trial ends where it stood, since the plant has changed", law.K))
         memory.figures, memory.measured = {}, Ratio() if self._is_start(law.K) else None
@@ -296,7 +313,8 @@ class Gains:
 
     def _end_trial(self) -> tuple[Plan, Proven]:
         memory = self._memory
-        plan, proven = memory.plan, memory.proven
+        plan = memory.plan
+        proven = memory.proven
         assert plan is not None
         assert proven is not None
         self.ledger.close_trial()
@@ -305,9 +323,13 @@ class Gains:
 
     def _conclude(self, ruling: Ruling, figures: dict[str, Any], **facts: Any) -> None:
         """Use a gain that the run's folder has already, at once."""
-        memory, first = self._memory, len(self._out)
+        memory = self._memory
+        first = len(self._out)
         policy = self.record(ruling, True, **figures, **facts, **self._measurements(ruling.K))
-        memory.K, memory.policy, memory.figures, memory.waiting = ruling.K, policy, figures, None
+        memory.K = ruling.K
+        memory.policy = policy
+        memory.figures = figures
+        memory.waiting = None
         self._out.insert(first, self.keep())
 
     def _measurements(self, K: Array | None = None) -> dict[str, Any]:
@@ -316,7 +338,8 @@ class Gains:
         return journal.measurements(measured, self.ledger.multiple, self._setup.learning.probe is not None)
 
     def _law_at(self, stage: Stage | None) -> Law:
-        memory, proven = self._memory, self._memory.proven
+        memory = self._memory
+        proven = self._memory.proven
         aside = self.start if memory.start_holds else memory.K
         law = Law(memory.K, memory.policy, aside, memory.classes, late=memory.knowledge.delay > 0)
         if stage is None or proven is None or stage.share == 1:

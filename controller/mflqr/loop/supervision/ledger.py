@@ -16,7 +16,8 @@ class Ledger:
 
     @property
     def multiple(self) -> float | None:
-        spent, unlearned = self._memory.spent, self._memory.unlearned
+        spent = self._memory.spent
+        unlearned = self._memory.unlearned
         return spent / unlearned if unlearned is not None and unlearned > LEAST_SHARE * spent else None
 
     def add(self, cost: float, on_trial: bool, trusted: bool) -> None:
@@ -32,7 +33,8 @@ class Ledger:
         usual = self._trusted if len(self._trusted) >= STEP_TICKS else self._trial
         self._memory.spent += sum(self._trial)
         self._add_unlearned(sum(usual) / max(len(usual), 1) * len(self._trial))
-        self._trial, self._trusted = [], []
+        self._trial = []
+        self._trusted = []
 
     def charge_probes(self, added: float | None) -> None:
         """`added` is what they added to the ticks since the last charge, or None if that cannot be told."""

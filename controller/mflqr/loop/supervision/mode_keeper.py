@@ -16,5 +16,7 @@ class ModeKeeper:
         if (mode := TRANSITIONS[self.mode].get(trigger)) is None:
             return False
         self._out.append(ModeChange(tick, self.mode, mode, reason))
-        self.mode, self.reason, self.ticks = mode, reason, 0
+        self.mode = mode
+        self.reason = reason
+        self.ticks = 0
         return True

@@ -31,8 +31,11 @@ from mflqr.theory.classes import blocks_of
 
 class Orders:
     def __init__(self, setup: Setup, supervisor: Supervisor, out: list[Output]) -> None:
-        self._setup, self._supervisor, self._out = setup, supervisor, out
-        self._memory, self._gains = supervisor.memory, supervisor.gains
+        self._setup = setup
+        self._supervisor = supervisor
+        self._out = out
+        self._memory = supervisor.memory
+        self._gains = supervisor.gains
 
     def obey(self, order: Order) -> None:
         """An order that is refused changes nothing."""
@@ -68,12 +71,14 @@ class Orders:
         return f"candidate {policy} is approved, and goes on trial as gain {self._gains.approve()}"
 
     def _reject(self, number: int | None = None) -> str:
-        policy, self._memory.waiting = self._waiting(number), None
+        policy = self._waiting(number)
+        self._memory.waiting = None
         return f"candidate {policy} is rejected"
 
     def _rollback(self, line: dict[str, Any]) -> str:
         """To the gain on this line of the journal."""
-        registers, K = self._setup.registers, journal.gain(line) if "F" in line else self._setup.start
+        registers = self._setup.registers
+        K = journal.gain(line) if "F" in line else self._setup.start
         if blocks_of(K, registers.m)[..., registers.width :].any():
             raise RunError(f"gain {line['policy']} uses more history than learning.history now allows")
         name = "the start" if line["verdict"] == Verdict.START and "radius" not in line else f"gain {line['policy']}"
@@ -83,7 +88,9 @@ class Orders:
         return f"{name} drives again; no new gain is applied until you resume or approve"
 
     def _setpoint(self, state: int, value: float, agents: list[int]) -> str:
-        setup, memory, name = self._setup, self._memory, self._setup.states.names[state]
+        setup = self._setup
+        memory = self._memory
+        name = self._setup.states.names[state]
         if agents and state in setup.shared:
             raise RunError(f"{name} is shared, so all agents have one setpoint for it")
         rows = agents or slice(None)

@@ -31,7 +31,9 @@ class News(NamedTuple):
 
 class Outsiders:
     def __init__(self, setup: Setup, memory: Memory, health: Health) -> None:
-        self._setup, self._memory, self._health = setup, memory, health
+        self._setup = setup
+        self._memory = memory
+        self._health = health
         self._offences: Counter[int] = Counter()
         self._waits: Counter[int] = Counter()  # findings of likeness that an agent needs before it is taken back
         self._news: list[News] = []
@@ -81,7 +83,8 @@ class Outsiders:
         self._change(set(self._memory.odd) - set(newcomers), News(Verdict.REGROUPED, reasons.regrouped(classes)))
 
     def _take_back(self, agents: list[int], home: int) -> None:
-        memory, classes = self._memory, self._memory.classes
+        memory = self._memory
+        classes = self._memory.classes
         if classes.labels is not None and (classes.labels[agents] != home).any():
             labels = classes.labels.copy()
             labels[agents] = home
@@ -91,12 +94,14 @@ class Outsiders:
         self._change(set(memory.odd) - set(agents), News(Verdict.TAKEN_BACK, text))
 
     def take_news(self) -> list[News]:
-        states, inputs = self._setup.states.names, self._setup.inputs.names
+        states = self._setup.states.names
+        inputs = self._setup.inputs.names
         for agents, condition, signal in self._health.take_changes():
             names = {"input": inputs[signal]} if condition is Condition.STUCK else {"state": states[signal]}
             text = SAYINGS[condition].format(agents=reasons.named(agents), **names)
             self._news.append(News(Verdict.TAKEN_BACK if condition is Condition.SOUND else Verdict.SET_ASIDE, text))
-        news, self._news = self._news, []
+        news = self._news
+        self._news = []
         return news
 
     def _change(self, odd: set[int], news: News) -> None:

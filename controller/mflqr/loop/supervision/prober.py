@@ -22,7 +22,9 @@ RATE_SHARE = 0.25  # of an input's rate limit, that a chosen probe may take
 
 class Prober:
     def __init__(self, setup: Setup, memory: Memory) -> None:
-        self._setup, self._memory, self._budget = setup, memory, Budget()
+        self._setup = setup
+        self._memory = memory
+        self._budget = Budget()
         self.given = setup.learning.probe is not None
         self._phase = self._unprobed = self.unmeasured = 0
         self._inputs: list[Array] = []  # squared, on the first ticks
@@ -35,7 +37,8 @@ class Prober:
     @property
     def allowance(self) -> float:
         """The share that probes may now add to the cost."""
-        learning, memory = self._setup.learning, self._memory
+        learning = self._setup.learning
+        memory = self._memory
         share = learning.budget * memory.fade
         if self.out_of_patience:
             saved = 0.0 if memory.measured is None else 1 / memory.measured.value - 1
@@ -106,7 +109,8 @@ class Prober:
             memory.fade = min(1.0, 2 * memory.fade)
         if evidence and evidence.doubts is not None:
             memory.mean_share = probing.mean_share(evidence.doubts, memory.mean_share)
-        was_coloured, self._colour = self._colour, memory.knowledge.has_memory
+        was_coloured = self._colour
+        self._colour = memory.knowledge.has_memory
         if self._colour and not was_coloured:
             self.start_again(0.3)
         return self._colour != was_coloured
@@ -122,7 +126,8 @@ class Prober:
         return None
 
     def _sizes(self) -> Array | None:
-        memory, given = self._memory, self._setup.learning.probe
+        memory = self._memory
+        given = self._setup.learning.probe
         if given is not None:
             return self._given_sizes * memory.fade
         if self._unprobed < FIRST_TICKS or self._budget.paused:
@@ -134,7 +139,8 @@ class Prober:
 
     def _factors(self) -> Array | None:
         """On each class's probes."""
-        classes, responses = self._memory.classes, self._memory.knowledge.responses
+        classes = self._memory.classes
+        responses = self._memory.knowledge.responses
         if self.given or classes.labels is None:
             return None
         if self._factors_for[0] is not classes or self._factors_for[1] is not responses:
@@ -148,7 +154,9 @@ class Prober:
 
 def _ceiling(setup: Setup) -> Array:
     """A probe that the limits cut off shows nothing more, and takes the feedback's room."""
-    ceiling, limits, rate = np.full(setup.known.m, np.inf), setup.safety.inputs, setup.safety.rate
+    ceiling = np.full(setup.known.m, np.inf)
+    limits = setup.safety.inputs
+    rate = setup.safety.rate
     if limits is not None:
         ceiling = probing.RANGE_SHARE * np.median(limits.high - limits.low, axis=0)
     return ceiling if rate is None else np.minimum(ceiling, RATE_SHARE * np.median(np.atleast_2d(rate), axis=0))

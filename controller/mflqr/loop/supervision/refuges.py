@@ -12,12 +12,15 @@ SAME = 0.1  # gains whose entries all differ by less than this share would fare 
 
 class Refuges:
     def __init__(self, setup: Setup, memory: Memory) -> None:
-        self._setup, self._memory = setup, memory
+        self._setup = setup
+        self._memory = memory
         self.failed: list[Array] = []  # gains that did not hold the plant, since it was last calm
 
     def left(self, in_use: Array) -> tuple[Ruling, ...]:
         """Those that have not been tried, the most trusted first."""
-        setup, memory, proven = self._setup, self._memory, self._memory.proven
+        setup = self._setup
+        memory = self._memory
+        proven = self._memory.proven
         spread = memory.classes.spread
         gains = [
             (setup.safety.fallback, "the fallback of the problem file"),

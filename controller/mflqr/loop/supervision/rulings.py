@@ -35,14 +35,21 @@ class Rulings:
         findings: Findings,
         fail_the_trial: Callable[[Failed], None],
     ) -> None:
-        self._setup, self._memory, self._modes, self._gains = setup, memory, modes, gains
-        self._standing, self._findings, self._fail_the_trial = standing, findings, fail_the_trial
+        self._setup = setup
+        self._memory = memory
+        self._modes = modes
+        self._gains = gains
+        self._standing = standing
+        self._findings = findings
+        self._fail_the_trial = fail_the_trial
 
     def carry_out(self, outcome: Outcome) -> bool:
         """Returns whether a candidate has passed, and was not postponed."""
-        standing, is_episode = self._standing, outcome.task is Task.EPISODE
+        standing = self._standing
+        is_episode = outcome.task is Task.EPISODE
         shows_instability = self._take_the_radius(outcome)
-        was_inherited, standing.is_inherited = standing.is_inherited, False
+        was_inherited = standing.is_inherited
+        standing.is_inherited = False
         is_expected = is_episode or was_inherited or standing.lookout.watching or self._modes.mode is Mode.RELEARNING
         if not (is_expected or shows_instability):  # an early look at a gain that never had a certificate
             return False
@@ -79,7 +86,9 @@ class Rulings:
         self._keep_or_leave(outcome)
 
     def _keep_or_leave(self, outcome: Outcome) -> None:
-        standing, ruling, evidence = self._standing, outcome.ruling, outcome.evidence
+        standing = self._standing
+        ruling = outcome.ruling
+        evidence = outcome.evidence
         match consequences.for_the_gain_in_use(self._facts(outcome)):
             case InUse.CERTIFIED:
                 self._memory.baseline = outcome.baseline
@@ -110,7 +119,9 @@ class Rulings:
 
     def _take_the_radius(self, outcome: Outcome) -> bool:
         """Returns whether the estimate puts the gain in use past the limit of stability."""
-        standing, evidence, noise = self._standing, outcome.evidence, outcome.knowledge.noise
+        standing = self._standing
+        evidence = outcome.evidence
+        noise = outcome.knowledge.noise
         if evidence is None:
             return False
         if evidence.radius_before.value < HARMLESS_RADIUS and not (noise and noise.understated):
@@ -125,7 +136,8 @@ class Rulings:
 
     def _record(self, ruling: Ruling, outcome: Outcome, waits: bool = False) -> None:
         """Between episodes, a refusal gets a line only if its verdict is new."""
-        standing, is_episode = self._standing, outcome.task is Task.EPISODE
+        standing = self._standing
+        is_episode = outcome.task is Task.EPISODE
         is_new = standing.refusal is None or standing.refusal.verdict is not ruling.verdict
         standing.refusal = ruling if outcome.plan is None else None
         figures: dict[str, Any] = {"risk": self._setup.safety.risk}

@@ -18,7 +18,10 @@ PROBED_TICKS = 200  # on which the probes' effect is measured
 
 class Schedule:
     def __init__(self, setup: Setup, memory: Memory, counts: Counter[str], out: list[Output]) -> None:
-        self._setup, self._memory, self._counts, self._out = setup, memory, counts, out
+        self._setup = setup
+        self._memory = memory
+        self._counts = counts
+        self._out = out
         self._capacity = min(MAX_TICKS, MAX_SAMPLES // min(setup.agents, SAMPLED_AGENTS))
         self._thinning = False
         self.view: View | None = None  # the latest, which says how many agents are in the means
@@ -72,7 +75,8 @@ class Schedule:
         """Start a job on the given transitions, or on all that were gathered."""
         memory = self._memory
         if transitions is None:
-            transitions, self._gathered = self._gathered, []
+            transitions = self._gathered
+            self._gathered = []
         if task is Task.EPISODE:  # one that a trial has drawn out makes the next shorter
             self.ticks = 0 if self._setup.shadow else self.ticks % self._setup.learning.episode_ticks
         memory.jobs += 1

@@ -23,15 +23,20 @@ from mflqr.setup import Setup
 class ShadowSupervisor:
     """`memory.K` is the gain that it would use: its latest certified proposal, or the starting gain."""
 
-    unsettled, gathers = False, True
+    unsettled = False
+    gathers = True
 
     def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str], out: list[Output]) -> None:
-        self._setup, self.memory, self._out = setup, memory, out
+        self._setup = setup
+        self.memory = memory
+        self._out = out
         self._modes = ModeKeeper(None, out)
         self._schedule = Schedule(setup, memory, counts, out)
         self._unwritten: deque[tuple[int, Outcome] | None] = deque()
-        self._tick, self._entries = 0, Entries(setup, memory, out)
-        self._outsiders, self._findings = Outsiders(setup, memory, health), Findings(out)
+        self._tick = 0
+        self._entries = Entries(setup, memory, out)
+        self._outsiders = Outsiders(setup, memory, health)
+        self._findings = Findings(out)
         self.started = memory.entries > 0
         if not self.started:
             self._record(Ruling(Verdict.START, memory.origin, memory.K), None)
@@ -50,7 +55,8 @@ class ShadowSupervisor:
 
     @property
     def law(self) -> Law:
-        memory, start = self.memory, self._setup.start
+        memory = self.memory
+        start = self._setup.start
         return Law(memory.K, memory.policy, memory.classes.spread(start, start), memory.classes)
 
     def observe(self, view: View) -> None:
@@ -115,8 +121,10 @@ class ShadowSupervisor:
         )
 
     def _record(self, ruling: Ruling, outcome: Outcome | None) -> None:
-        memory, setup = self.memory, self._setup
-        facts, before = {}, memory.K
+        memory = self.memory
+        setup = self._setup
+        facts = {}
+        before = memory.K
         if outcome is not None:
             figures = journal.figures(outcome.evidence, setup.registers)
             facts = {"episode": memory.episodes, "risk": setup.safety.risk, **figures}

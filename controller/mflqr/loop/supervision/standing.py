@@ -19,8 +19,13 @@ class Standing:
     def __init__(
         self, setup: Setup, memory: Memory, modes: ModeKeeper, gains: Gains, schedule: Schedule, counts: Counter[str]
     ) -> None:
-        self._setup, self._memory, self._modes, self._counts = setup, memory, modes, counts
-        self._gains, self._schedule, self._refuges = gains, schedule, Refuges(setup, memory)
+        self._setup = setup
+        self._memory = memory
+        self._modes = modes
+        self._counts = counts
+        self._gains = gains
+        self._schedule = schedule
+        self._refuges = Refuges(setup, memory)
         self.lookout = Lookout(
             setup.known, None if setup.timing.lockstep else setup.timing.period, setup.timing.is_fast
         )
@@ -93,7 +98,8 @@ class Standing:
         self._gains.checkpoint()
 
     def hold_if_spent(self) -> None:
-        gains, memory = self._gains, self._memory
+        gains = self._gains
+        memory = self._memory
         if (
             self._setup.learning.spent(memory.episodes)
             and gains.trial is None

@@ -42,9 +42,14 @@ from mflqr.setup import Setup
 
 class Supervisor:
     def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str], out: list[Output]) -> None:
-        self._setup, self.memory, self._health, self._out = setup, memory, health, out
-        self.modes, self._findings = ModeKeeper(memory.latched, out), Findings(out)
-        self._prober, self._schedule = Prober(setup, memory), Schedule(setup, memory, counts, out)
+        self._setup = setup
+        self.memory = memory
+        self._health = health
+        self._out = out
+        self.modes = ModeKeeper(memory.latched, out)
+        self._findings = Findings(out)
+        self._prober = Prober(setup, memory)
+        self._schedule = Schedule(setup, memory, counts, out)
         self.outsiders = Outsiders(setup, memory, health)
         self.gains = Gains(setup, memory, self.outsiders, out)
         self._standing = Standing(setup, memory, self.modes, self.gains, self._schedule, counts)
@@ -52,7 +57,8 @@ class Supervisor:
             setup, memory, self.modes, self.gains, self._standing, self._findings, self._fail_the_trial
         )
         self._lookout, self._guard = self._standing.lookout, self._standing.lookout.guard
-        self._agents, self._unpriced_ticks = setup.agents, 0
+        self._agents = setup.agents
+        self._unpriced_ticks = 0
         self.cost_level: float | None = None
 
     @property
@@ -119,7 +125,8 @@ class Supervisor:
             self.gains.checkpoint()  # a restart is to find the new setpoints
         if not tick.probed and self._prober.note_unprobed(tick.reading.level):
             self._schedule.forget_probes()
-        trial, before = self.gains.trial, self.memory.measured
+        trial = self.gains.trial
+        before = self.memory.measured
         self.gains.observe(tick.reading)
         if trial is not None and self.gains.trial is None:
             after = self.memory.measured
@@ -186,7 +193,8 @@ class Supervisor:
         self._out.insert(first, self.gains.keep())  # a gain's data are kept before the gain is
 
     def journalled(self, written: bool) -> None:
-        before, policy = self.memory.baseline, self.memory.policy
+        before = self.memory.baseline
+        policy = self.memory.policy
         self.gains.journalled(written)
         if self.memory.baseline is not before:
             self._standing.follow_certificate()
@@ -298,7 +306,8 @@ class Supervisor:
         self._schedule.submit(task, refuges=self._standing.refuges, growing=self._standing.is_growing)
 
     def _measure_probes(self) -> None:
-        self._unpriced_ticks, self._prober.unmeasured = self._prober.unmeasured, 0
+        self._unpriced_ticks = self._prober.unmeasured
+        self._prober.unmeasured = 0
         if self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise):
             self.gains.ledger.charge_probes(None)  # most of their effect may be noise, which no fit shows
         else:

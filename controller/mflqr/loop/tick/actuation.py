@@ -28,8 +28,11 @@ class _Command(NamedTuple):
 
 class Actuation:
     def __init__(self, setup: Setup, health: Health, counts: Counter[str]) -> None:
-        self._setup, self._counts, m = setup, counts, setup.known.m
-        self._health, self._nobody = health, np.zeros(setup.agents, dtype=bool)
+        self._setup = setup
+        self._counts = counts
+        m = setup.known.m
+        self._health = health
+        self._nobody = np.zeros(setup.agents, dtype=bool)
         self._screen = Screen(
             setup.agents, m, setup.safety.inputs, np.abs(setup.inputs.from_plant(np.zeros((1, m)))).max(axis=0)
         )  # a device may be off
@@ -104,7 +107,8 @@ class Actuation:
             and self.applied.tobytes() == self._expected.tobytes()
         ):
             return
-        sent, heard = np.array([command.sent for command in self._commands]), True if believed is None else believed
+        sent = np.array([command.sent for command in self._commands])
+        heard = True if believed is None else believed
         obeys = (np.abs(sent - self.applied) <= SAME * np.abs(sent).max()).all(axis=2)
         holds = heard & (self.applied == before).all(axis=1) & ~obeys[self._delay]
         unserved = self._nobody if self._unserved is None else self._unserved
@@ -120,7 +124,8 @@ class Actuation:
         """
         self.returned = None
         if self._commands:
-            sent, answered = np.array([command.sent for command in self._commands]), self._commands[0].answered
+            sent = np.array([command.sent for command in self._commands])
+            answered = self._commands[0].answered
             unexplained = ((self.applied < sent.min(axis=0)) | (self.applied > sent.max(axis=0))).any(axis=1)
             was_away = ~self._believed | (False if answered is None else ~answered) | (not gathered.follows)
             self.returned = believed & (
@@ -171,5 +176,6 @@ class Actuation:
         if not ages.any():
             return asked, 0.0, 0
         self._counts["stale"] += int((ages > 0).sum())
-        share, age = float((ages > 0).sum() / valid.sum()), int(np.bincount(ages[ages > 0]).argmax())
+        share = float((ages > 0).sum() / valid.sum())
+        age = int(np.bincount(ages[ages > 0]).argmax())
         return np.where(ages[:, None] > 0, u, asked), share, age

@@ -68,7 +68,8 @@ class _Slot(Generic[B]):
     due: float = inf
 
     def claim(self, first: int, end: int) -> None:
-        firsts, ends = self.firsts, self.ends
+        firsts = self.firsts
+        ends = self.ends
         place = bisect(firsts, first)
         if (place and ends[place - 1] > first) or (place < len(firsts) and firsts[place] < end):
             raise FrameError(f"agents {first} to {end - 1} overlap another sender's block")
@@ -80,7 +81,10 @@ class _Slot(Generic[B]):
 class Assembler(Generic[B]):
     def __init__(self, agents: int, timing: Timing, counts: Counter[str], overtaken: Callable[[B], None]) -> None:
         """`overtaken` gets each block that comes too late for its tick, or whose tick is skipped."""
-        self._agents, self._timing, self._counts, self._overtaken = agents, timing, counts, overtaken
+        self._agents = agents
+        self._timing = timing
+        self._counts = counts
+        self._overtaken = overtaken
         self._slots: dict[int, _Slot[B]] = {}
         self._runs: dict[int, str] = {}
         self._retired: dict[int, deque[str]] = {}
@@ -97,7 +101,9 @@ class Assembler(Generic[B]):
         self._slots.clear()
 
     def add(self, address: bytes, block: B, now: float) -> Arrival:
-        first, size, tick = block.first, block.agents, block.tick
+        first = block.first
+        size = block.agents
+        tick = block.tick
         same_run = self._runs.get(first) == block.run
         if not same_run and block.run in self._retired.get(first, ()):
             self._counts["late"] += 1

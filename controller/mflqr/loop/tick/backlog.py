@@ -7,7 +7,8 @@ from mflqr.setup import Timing
 
 class Backlog:
     def __init__(self, timing: Timing) -> None:
-        self._timing, self.until = timing, -inf
+        self._timing = timing
+        self.until = -inf
 
     def note(self, more: bool, now: float) -> None:
         if not more:

@@ -14,7 +14,9 @@ class RegisterBank:
     """They are kept up under every gain, so that one with a history finds them filled when it takes over."""
 
     def __init__(self, registers: Registers, agents: int) -> None:
-        self._registers, self._agents, columns = registers, agents, registers.columns
+        self._registers = registers
+        self._agents = agents
+        columns = registers.columns
         self._pending = slice(registers.integrators.stop, columns["G"].stop)
         self._averages = slice(columns["H"].start, columns["H"].start + len(AVERAGE_POLES) * registers.signals)
         self._rates = np.repeat(1 - np.array(AVERAGE_POLES), registers.signals)
@@ -33,7 +35,9 @@ class RegisterBank:
 
     def read(self, view: View, applied: Array, trusts_reports: bool) -> Array:
         """The rows for this tick. After a break, the past is taken to have been as the present is."""
-        registers, rows, columns = self._registers, self.rows, self._registers.columns
+        registers = self._registers
+        rows = self.rows
+        columns = self._registers.columns
         rows[:, columns["F"]] = view.error
         if view.r is not None:
             rows[:, columns["F_r"]] = view.r
@@ -64,6 +68,7 @@ class RegisterBank:
             self._last[:, registers.n : registers.n + registers.m] = queue[:, -registers.m :]
 
     def _remember(self, v: Array) -> None:
-        averages, past = self.rows[:, self._averages], self.rows[:, self._averages.stop :]
+        averages = self.rows[:, self._averages]
+        past = self.rows[:, self._averages.stop :]
         averages += self._rates * (np.tile(v, len(AVERAGE_POLES)) - averages)
         past[:] = np.hstack([v, past[:, : -v.shape[1]]])

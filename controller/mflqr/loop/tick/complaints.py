@@ -13,7 +13,10 @@ NOTICE_INTERVAL = 60.0  # seconds
 
 class Complaints:
     def __init__(self, replies: NoReplies, counts: Counter[str], out: list[Output]) -> None:
-        self._replies, self._counts, self._out, self._noticed_at = replies, counts, out, -inf
+        self._replies = replies
+        self._counts = counts
+        self._out = out
+        self._noticed_at = -inf
 
     def refuse(self, frame: Frame, reason: str, now: float) -> None:
         self._counts["malformed"] += 1

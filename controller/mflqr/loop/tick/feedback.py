@@ -39,7 +39,8 @@ def mean_inputs(K: Array, means: Array) -> Array:
 
 def inputs(K: Array, rows: Array, classes: Classes, means: Array) -> Array:
     """Under the gain K, for each agent."""
-    blocks, on_means = blocks_of(K, len(K[0]) // classes.count)[..., : rows.shape[1]], mean_inputs(K, means)
+    blocks = blocks_of(K, len(K[0]) // classes.count)[..., : rows.shape[1]]
+    on_means = mean_inputs(K, means)
     if classes.labels is None:
         return np.asarray((rows - means) @ blocks[DEVIATION, 0, :, 0].T + on_means)
     u = on_means[classes.labels]
@@ -50,7 +51,9 @@ def inputs(K: Array, rows: Array, classes: Classes, means: Array) -> Array:
 
 class Feedback:
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._registers, self._held = setup, setup.registers, list(setup.registers.held)
+        self._setup = setup
+        self._registers = setup.registers
+        self._held = list(setup.registers.held)
         self._bank = RegisterBank(setup.registers, setup.agents)
         self._leaders = (setup.first + np.arange(setup.agents)) % LEADERS == 0
         self._law: Law | None = None
@@ -71,7 +74,9 @@ class Feedback:
 
     def blend_in(self, ticks: int) -> None:
         """Over so many ticks, the next inputs move in a line from those that the plant reports to the law's."""
-        self._sent, self._blend_ticks, self._blend_step = None, ticks, None
+        self._sent = None
+        self._blend_ticks = ticks
+        self._blend_step = None
 
     def read(self, view: View, applied: Array, trusts_reports: bool) -> None:
         """Bring the registers up to this tick."""
@@ -90,7 +95,8 @@ class Feedback:
             self._sent = applied
         elif returned is not None:
             self._sent = np.where(returned[:, None], applied, self._sent)
-        rows, self._means = self._rows, means.rows[:, : self._rows.shape[1]]
+        rows = self._rows
+        self._means = means.rows[:, : self._rows.shape[1]]
         if law is not self._law or (self._held and self._integrating is None):
             self._take(law, means.slow)
         if self._held and (view.like is not None or self._like is not None):
@@ -114,7 +120,8 @@ class Feedback:
 
     def sent(self, view: View, asked: Array) -> Array:
         """What the limits allow. The limits on the input win over those on its rate."""
-        safety, sent = self._setup.safety, asked
+        safety = self._setup.safety
+        sent = asked
         if safety.rate is not None:
             assert self._sent is not None
             sent = np.clip(sent, self._sent - safety.rate, self._sent + safety.rate)
@@ -134,7 +141,8 @@ class Feedback:
     def _lead(self, rows: Array, law: Law, counted: Mask | None) -> Array:
         """It adds nothing to a class's mean input, so the means move as if nobody led."""
         assert law.lead is not None
-        lead, classes = law.lead.copy(), law.classes
+        lead = law.lead.copy()
+        classes = law.classes
         lead[MEAN] = blocks_of(lead, self._registers.m)[..., self._registers.integrators] = 0.0
         extra = inputs(lead, rows, classes, self._means) * self._leaders[:, None]
         return np.asarray(extra - classes.means(extra, counted)[classes.of_agents(len(rows))])
@@ -144,13 +152,17 @@ class Feedback:
 
     def _take(self, law: Law, slow_means: Array | None) -> None:
         """The integrators are set so that, at the operating point, the new gain gives the old one's input."""
-        K, n, slow = law.K, self._registers.n, self._bank.slow
+        K = law.K
+        n = self._registers.n
+        slow = self._bank.slow
         self._law, self._own, self._bar = law, K[DEVIATION, :, :n].T.copy(), (K[MEAN] - K[DEVIATION])[:, :n].T
         if slow is None or slow_means is None or not (G := self._on_integrators(K)).any():
             return
         if self._integrating is not None and self._integrating is not K:
-            change, inverse = K - law.classes.spread(self._integrating, self._setup.start), np.linalg.pinv(G)
-            jump, mean_jump = inputs(change, slow, law.classes, slow_means), mean_inputs(change, slow_means)
+            change = K - law.classes.spread(self._integrating, self._setup.start)
+            inverse = np.linalg.pinv(G)
+            jump = inputs(change, slow, law.classes, slow_means)
+            mean_jump = mean_inputs(change, slow_means)
             shift = inputs(inverse, jump, law.classes, mean_jump)
             self._means = self._means.copy()
             self._means[:, self._registers.integrators] -= mean_inputs(inverse, mean_jump)
@@ -159,7 +171,8 @@ class Feedback:
 
     def _hand_over(self, view: View, law: Law) -> None:
         """An agent that is set aside, or taken back, keeps the input of its integrators as far as its new law can."""
-        everyone, z = np.ones(len(view.x), dtype=bool), self._bank.integrators
+        everyone = np.ones(len(view.x), dtype=bool)
+        z = self._bank.integrators
         before, now = (everyone if like is None else like for like in (self._like, view.like))
         own = 0 * law.K if self._integrating is None else law.classes.spread(self._integrating, self._setup.start)
         for agent in np.flatnonzero(before != now):
@@ -174,8 +187,10 @@ class Feedback:
     def _integrate(self, view: View, excess: Array) -> None:
         """Under a gain with no integral action, the integrators keep their value."""
         assert self._law is not None
-        law, rise = self._law, view.error[:, self._held] / self._registers.hold_ticks
-        G, runs = self._on_integrators(law.K), np.ones(len(rise), dtype=bool)
+        law = self._law
+        rise = view.error[:, self._held] / self._registers.hold_ticks
+        G = self._on_integrators(law.K)
+        runs = np.ones(len(rise), dtype=bool)
         if excess.any():  # or it would wind up against a limit
             mean_rise = self._means[:, self._held] / self._registers.hold_ticks
             runs &= ~(excess * inputs(G, rise, law.classes, mean_rise) > 0).any(axis=1)

@@ -39,7 +39,8 @@ class Gatherer:
 
     def _joined(self, states: list[State], name: str) -> tuple[Array | None, Mask | None]:
         """The rows of states that are in order, with zeros for the other agents, and which rows were given."""
-        agents, given = self._setup.agents, np.zeros(self._setup.agents, dtype=bool)
+        agents = self._setup.agents
+        given = np.zeros(self._setup.agents, dtype=bool)
         if not states:
             return None, given
         rows = np.concatenate(list(map(attrgetter(name), states)))
@@ -52,7 +53,8 @@ class Gatherer:
         return whole, given
 
     def _with_references(self, gathered: Gathered, states: list[State]) -> Gathered:
-        late, self._overtaken = list(self._overtaken.values()), {}
+        late = list(self._overtaken.values())
+        self._overtaken = {}
         self._setpoints_at.update((state.first, (state.run, state.tick)) for state in states if state.r is not None)
         return gathered._replace(r=self._references(late + states, "r"), d=self._references(states, "d"))
 

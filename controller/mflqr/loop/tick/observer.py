@@ -20,12 +20,19 @@ from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
 class FleetObserver:
     def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str]) -> None:
-        self._setup, self._memory, self._health, self._counts = setup, memory, health, counts
+        self._setup = setup
+        self._memory = memory
+        self._health = health
+        self._counts = counts
         self.references = References(setup, memory)
-        n, m, agents = setup.known.n, setup.known.m, setup.agents
-        self._states, self.actuation = Screen(agents, n, setup.safety.states), Actuation(setup, health, counts)
+        n = setup.known.n
+        m = setup.known.m
+        agents = setup.agents
+        self._states = Screen(agents, n, setup.safety.states)
+        self.actuation = Actuation(setup, health, counts)
         self._no_probe = np.full((agents, m), np.nan if setup.shadow else 0.0)
-        self._everyone, self._sharp = np.ones(agents, dtype=bool), np.zeros((n + m, n + m))
+        self._everyone = np.ones(agents, dtype=bool)
+        self._sharp = np.zeros((n + m, n + m))
         self.restart()
 
     def restart(self) -> None:
@@ -38,7 +45,8 @@ class FleetObserver:
 
     def update(self, gathered: Gathered, turn: Turn) -> View:
         x = self._setup.states.from_plant(gathered.x)
-        moved, r = self.references.read(gathered), self.references.r
+        moved = self.references.read(gathered)
+        r = self.references.r
         if moved is not None and r is not None and (factor := self._states.excess(r)) > 1:
             self._states.widen(factor)  # all signals follow a large step in proportion
             self.actuation.expect_larger(factor)
@@ -71,7 +79,8 @@ class FleetObserver:
         members = _counted(present, like)
         counted = None if members is self._everyone or not members.any() else members
         agents = len(x) if present is self._everyone else int(present.sum())
-        mean, restarted = column_mean(x if counted is None else x[counted]), gathered.u is None
+        mean = column_mean(x if counted is None else x[counted])
+        restarted = gathered.u is None
         self._last = View(
             *(gathered.tick, x, mean, fresh, present, agents, wild, transition, restarted),
             *(like, health.let_go, counted, r, self.references.d, moved, gathered.follows and not restarted),
@@ -87,7 +96,10 @@ class FleetObserver:
     def _transition(
         self, last: View, x: Array, fresh: Mask | None, reported: Mask | None, turn: Turn
     ) -> Transition | None:
-        u, usable, n, health = self.actuation.applied, last.fresh, self._setup.known.n, self._health
+        u = self.actuation.applied
+        usable = last.fresh
+        n = self._setup.known.n
+        health = self._health
         for mask in (
             fresh,
             reported,
@@ -95,22 +107,30 @@ class FleetObserver:
         ):
             usable = usable if mask is None else usable & mask
         valid = usable if last.like is None else usable & last.like
-        counted, agents = self._everyone if last.counted is None else last.counted, last.size
-        classes, guessed, unsure, blur = self._memory.classes, None, None, self._sharp
+        counted = self._everyone if last.counted is None else last.counted
+        agents = last.size
+        classes = self._memory.classes
+        guessed = None
+        unsure = None
+        blur = self._sharp
         rows, first, sample, in_census = turn
         if valid is not self._everyone and not valid[rows].any() and self._setup.fleet is None:
             return None  # a gateway's still counts, for its means
         if self._blur is not None or reported is not None:
-            blur, unsure = self._sharp.copy(), counted & (False if reported is None else ~reported)
+            blur = self._sharp.copy()
+            unsure = counted & (False if reported is None else ~reported)
             blur[:n, :n] = 0.0 if self._blur is None else self._blur
             blur[n:, n:] = self.actuation.mismatch * unsure.sum() / agents**2
             guessed, unsure = (counted & ~last.fresh, unsure) if len(x) <= SAMPLED_AGENTS else (None, None)
         asked, late, age = self.actuation.explain(rows, valid[rows])
-        u_mean, probe, census = column_mean(u if last.counted is None else u[counted]), self.actuation.probe, None
+        u_mean = column_mean(u if last.counted is None else u[counted])
+        probe = self.actuation.probe
+        census = None
         if in_census is not None:
             own = self._no_probe if probe is None else probe.own
             census = Census(in_census.start, *copied(in_census, last.x, u, x, own, usable, counted, last.d, last.r))
-        whole_probe, means = None if probe is None else probe.whole, None
+        whole_probe = None if probe is None else probe.whole
+        means = None
         x_now, u_now, x_next, valid, added, d, r = copied(rows, last.x, u, x, valid, whole_probe, last.d, last.r)
         if classes.labels is not None or d is not None:
             means = classes.means(np.hstack([last.x, u] if last.d is None else [last.x, u, last.d]), last.counted)
@@ -139,7 +159,8 @@ class FleetObserver:
         """Predict the agents that are missing but not yet gone, and keep the error that this leaves in the mean."""
         self._missed = missed = np.where(fresh, 0.0, 1.0 if self._missed is None else self._missed + 1)
         present = missed <= self._setup.timing.patience
-        missing, last = present & ~fresh, self._last
+        missing = present & ~fresh
+        last = self._last
         x = np.where(fresh[:, None], x, 0.0)
         self._blur = None
         if last is not None and missing.any():
@@ -164,7 +185,8 @@ class FleetObserver:
     def _carry_doubt(self, missing: Mask, z: Array, baseline: Baseline, rough: Array) -> Array:
         """The sum of the predictions' error covariances. Each grows by the open loop, since its input is held."""
         assert self._missed is not None
-        n, agents = len(rough), np.flatnonzero(missing).tolist()
+        n = len(rough)
+        agents = np.flatnonzero(missing).tolist()
         before = np.zeros((len(agents), *self._sharp.shape))
         for doubt, agent in zip(before, agents, strict=True):
             doubt[:n, :n] = self._doubts.get(agent, rough) if self._missed[agent] > 1 else 0.0

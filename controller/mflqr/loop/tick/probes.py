@@ -13,7 +13,8 @@ from mflqr.theory.model import DEVIATION, MEAN, Array
 MOST_AHEAD = 4000  # agents times ticks, for which numbers are drawn at once
 # White probes say little of the slow response that a slow load calls for. So under a model with memory, this share of
 # their variance is held for so many ticks.
-HOLD, HELD_SHARE = 20, 0.6
+HOLD = 20
+HELD_SHARE = 0.6
 
 
 class ProbePlan(NamedTuple):
@@ -30,24 +31,31 @@ class Probe(NamedTuple):
 
 class ProbeSource:
     def __init__(self, setup: Setup, seed: list[int]) -> None:
-        self._setup, self._rng = setup, np.random.default_rng(seed)
+        self._setup = setup
+        self._rng = np.random.default_rng(seed)
         self._held_for = self._drawn_for = 0
         self._ahead: list[Array] = []
 
     def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
-        agents, labels, sizes = len(view.x), classes.labels, plan.sizes
+        agents = len(view.x)
+        labels = classes.labels
+        sizes = plan.sizes
         if self._setup.learning.method == "paper" and not sizes.any():
             return Probe(*np.zeros((2, agents, self._setup.known.m)))
         numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.is_coloured)
-        of_fleet, of_classes = numbers[:1], numbers[1 + agents :]
+        of_fleet = numbers[:1]
+        of_classes = numbers[1 + agents :]
         if plan.common is not None:
-            of_fleet, of_classes = plan.common[:1], plan.common[1:]
-        own, common = numbers[1 : 1 + agents] * sizes[DEVIATION], of_fleet * sizes[MEAN]
+            of_fleet = plan.common[:1]
+            of_classes = plan.common[1:]
+        own = numbers[1 : 1 + agents] * sizes[DEVIATION]
+        common = of_fleet * sizes[MEAN]
         if labels is not None:  # the class means must move apart too, so each class shares half of the own variance
             own *= np.sqrt(0.5)
             common = common + of_classes[labels] * sizes[DEVIATION] * np.sqrt(0.5)
             if plan.factors is not None:
-                own, common = own * plan.factors[labels], common * plan.factors[labels]
+                own = own * plan.factors[labels]
+                common = common * plan.factors[labels]
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
         if view.let_go is not None:
@@ -60,13 +68,17 @@ class ProbeSource:
     def numbers(self, rows: int, is_coloured: bool) -> Array:
         """One tick's numbers of unit variance: a row for the whole fleet, and then so many more."""
         if self._drawn_for != rows:
-            self._drawn_for, self._ahead, self._held_for = rows, [], 0
+            self._drawn_for = rows
+            self._ahead = []
+            self._held_for = 0
         if not self._ahead:
-            ticks, inputs = min(HOLD, max(MOST_AHEAD // rows, 1)), self._setup.known.m
+            ticks = min(HOLD, max(MOST_AHEAD // rows, 1))
+            inputs = self._setup.known.m
             parts = probing.parts(self._rng, rows, inputs, ticks)
             if is_coloured:
                 if self._held_for <= 0:
-                    self._held, self._held_for = probing.parts(self._rng, rows, inputs, 1), HOLD
+                    self._held = probing.parts(self._rng, rows, inputs, 1)
+                    self._held_for = HOLD
                 self._held_for -= ticks
                 parts = np.sqrt(1 - HELD_SHARE) * parts + np.sqrt(HELD_SHARE) * self._held
             self._ahead = list(parts[::-1])

@@ -11,12 +11,15 @@ from mflqr.theory.model import Array
 
 class References:
     def __init__(self, setup: Setup, memory: Memory) -> None:
-        self._setup, self._memory, count = setup, memory, setup.registers.disturbances
+        self._setup = setup
+        self._memory = memory
+        count = setup.registers.disturbances
         self.d: Array | None = np.zeros((setup.agents, count)) if count else None
         self.lacks_d = bool(count)  # no agent has sent any yet
         self._in_force: Array | None = None  # so that a restart counts as a step
         self._heard: Array | float = np.nan  # the last setpoints on the wire
-        self._screen, self._doubted = Screen(setup.agents, count, None), np.zeros(setup.agents, dtype=bool)
+        self._screen = Screen(setup.agents, count, None)
+        self._doubted = np.zeros(setup.agents, dtype=bool)
 
     @property
     def r(self) -> Array | None:
@@ -29,12 +32,14 @@ class References:
             self._read_disturbances(self._setup.disturbances.from_plant(gathered.d), self.d)
         if gathered.r is not None:
             self._read_setpoints(self._setup.states.from_plant(gathered.r))
-        before, self._in_force = self._in_force, self.r
+        before = self._in_force
+        self._in_force = self.r
         return None if self.r is None or self.r is before else self.r - (0.0 if before is None else before)
 
     def _read_setpoints(self, given: Array) -> None:
         """Only a value that differs from the sender's last is news, so that repeats do not undo an operator's order."""
-        is_given, limits = np.abs(given) <= LARGEST, self._setup.safety.states
+        is_given = np.abs(given) <= LARGEST
+        limits = self._setup.safety.states
         is_new = is_given & (given != self._heard)
         if not is_new.any():
             return
@@ -54,5 +59,7 @@ class References:
             return
         usable = self._screen.usable(d, given)
         assert usable is not None
-        believed, self._doubted = usable | (given & self._doubted), given & ~usable
-        self.d, self.lacks_d = np.where(believed[:, None], d, held), False
+        believed = usable | (given & self._doubted)
+        self._doubted = given & ~usable
+        self.d = np.where(believed[:, None], d, held)
+        self.lacks_d = False

@@ -41,11 +41,17 @@ class NoReplies:
 
 class Replies(NoReplies):
     def __init__(self, setup: Setup, say: Say) -> None:
-        self._codec, self._timing, self._first, self.say = setup.codec, setup.timing, setup.first, say
+        self._codec = setup.codec
+        self._timing = setup.timing
+        self._first = setup.first
+        self.say = say
         self._senders: dict[int, tuple[bytes, Form]] = {}
         self._decision: tuple[Array, Mask, int, Mask | None] | None = None
-        self._reason, self._error_second, self._errors = "", -inf, 0
-        self._tick, self.next_tick_at = 0, -inf if setup.timing.clock == "controller" else inf
+        self._reason = ""
+        self._error_second = -inf
+        self._errors = 0
+        self._tick = 0
+        self.next_tick_at = -inf if setup.timing.clock == "controller" else inf
 
     def meet(self, first: int, address: bytes, form: Form) -> None:
         self._senders[first] = address, form
@@ -55,7 +61,8 @@ class Replies(NoReplies):
         self._decision = u, present, policy, None if self._timing.lockstep else let_go
 
     def withhold(self, reason: str) -> None:
-        self._decision, self._reason = None, reason
+        self._decision = None
+        self._reason = reason
 
     def answer(self, blocks: Iterable[tuple[bytes, State]]) -> None:
         if self._decision is None:
@@ -63,7 +70,9 @@ class Replies(NoReplies):
                 self._send(address, Stop(self._reason, state.form))
             return
         u, present, policy, let_go = self._decision
-        say, encode, offset = self.say, self._codec.answer, self._first
+        say = self.say
+        encode = self._codec.answer
+        offset = self._first
         for address, state in blocks:
             start = state.first - offset
             rows = slice(start, start + len(state.x))
@@ -81,7 +90,8 @@ class Replies(NoReplies):
 
     def complain(self, address: bytes, reason: str, form: Form, now: float) -> None:
         if now >= self._error_second + 1:
-            self._error_second, self._errors = now, 0
+            self._error_second = now
+            self._errors = 0
         self._errors += 1
         if self._errors <= ERRORS_PER_SECOND:
             self._send(address, Error(reason, form))

@@ -35,7 +35,8 @@ class Sampler:
     """In a fleet with classes, each class gets an equal part of the sample."""
 
     def __init__(self, agents: int, census: int) -> None:
-        self._agents, self._census = agents, max(census, SAMPLED_AGENTS)
+        self._agents = agents
+        self._census = max(census, SAMPLED_AGENTS)
         self._for: tuple[int, Classes | None, bool] = 0, None, False
 
     def on(self, tick: int, classes: Classes, gathers: bool) -> Turn:

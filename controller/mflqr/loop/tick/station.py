@@ -33,7 +33,9 @@ from mflqr_protocol import Frame, FrameError, Hello, State
 SILENT_TICKS = 20  # after which disturbances that are declared and never sent are warned of
 
 # Looking up an enum's member is slow enough to show, with a thousand frames in a tick.
-_DROPPED, _AFTER_CLOSE, _COMPLETING = Arrival.DROPPED, Arrival.AFTER_CLOSE, Arrival.COMPLETING
+_DROPPED = Arrival.DROPPED
+_AFTER_CLOSE = Arrival.AFTER_CLOSE
+_COMPLETING = Arrival.COMPLETING
 
 
 class Station:
@@ -48,15 +50,24 @@ class Station:
         stream: int = 0,
     ) -> None:
         """A run that carries on gives another `stream`, so that its probes are not the same again."""
-        self._setup, self._memory, self.replies, self._counts, self._out = setup, memory, replies, counts, out
+        self._setup = setup
+        self._memory = memory
+        self.replies = replies
+        self._counts = counts
+        self._out = out
         self._gatherer = Gatherer(setup)
         self.assembler = Assembler[State](setup.agents, setup.timing, counts, self._gatherer.keep_setpoints)
         self.complaints = Complaints(replies, counts, out)
-        self._observer, self.feedback = FleetObserver(setup, memory, health, counts), Feedback(setup)
+        self._observer = FleetObserver(setup, memory, health, counts)
+        self.feedback = Feedback(setup)
         self._sampler = Sampler(setup.agents, CENSUS_VALUES // (setup.known.n + setup.known.m))
         self._probes = ProbeSource(setup, [setup.learning.seed, setup.first, stream])
-        self._meter, self._trusts_reports, self._ticks = CostMeter(setup.known), True, 0
-        self._read, self._first, self._end = setup.codec.read, setup.first, setup.first + setup.agents
+        self._meter = CostMeter(setup.known)
+        self._trusts_reports = True
+        self._ticks = 0
+        self._read = setup.codec.read
+        self._first = setup.first
+        self._end = setup.first + setup.agents
         self.unanswered: tuple[Gathered, View] | None = None
         self._stragglers: dict[int, tuple[bytes, State]] = {}  # that came while the answer was still open
         self.measured: Measured | None = None
@@ -129,7 +140,9 @@ class Station:
     def asked(self, law: Law, means: Means | None = None) -> Array:
         """What the law asks for on the tick that is open."""
         assert self.unanswered is not None
-        view, actuation, self._trusts_reports = self.unanswered[1], self._observer.actuation, not law.late
+        view = self.unanswered[1]
+        actuation = self._observer.actuation
+        self._trusts_reports = not law.late
         means = means or self.feedback.means(view, law.classes)
         return self.feedback.asked(view, law, means, actuation.applied, actuation.returned)
 
@@ -138,8 +151,10 @@ class Station:
     ) -> Array:
         """Answer with as much of `asked` as the limits allow, and return that. Only those that are `served` get it."""
         assert self.unanswered is not None
-        (gathered, view), actuation = self.unanswered, self._observer.actuation
-        sent, due = self.feedback.sent(view, asked), view.present if served is None else view.present & served
+        gathered, view = self.unanswered
+        actuation = self._observer.actuation
+        sent = self.feedback.sent(view, asked)
+        due = view.present if served is None else view.present & served
         if actuation.silent is not None and not self._setup.timing.lockstep:  # its ramp has nowhere to start yet
             due = due & ~actuation.silent
         u = self._setup.inputs.to_plant(sent)
@@ -173,12 +188,14 @@ class Station:
 
     def _answer(self, u: Array | None, policy: int, now: float) -> None:
         assert self.unanswered is not None
-        (gathered, view), self.unanswered = self.unanswered, None
+        gathered, view = self.unanswered
+        self.unanswered = None
         self.replies.answer((gathered.blocks | self._stragglers if self._stragglers else gathered.blocks).values())
         self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
 
     def _check(self, state: State) -> None:
-        first, x = state.first, state.x
+        first = state.first
+        x = state.x
         if first < self._first or first + len(x) > self._end:
             served = f"this gateway serves agents {self._first} to {self._end - 1}"
             raise FrameError(f"{served}, and the block has {first} to {first + len(x) - 1}")
