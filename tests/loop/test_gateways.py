@@ -76,9 +76,10 @@ def test_an_odd_device_is_named_and_the_rest_get_their_gain():
     assert_allclose(rig.gain[0], BEST_FOR_CARTS, rtol=0.1)
 
 
-def test_classes_are_found_through_gateways():
+@pytest.mark.parametrize("fleet", [{}, {"hold": "x1"}])
+def test_classes_are_found_through_gateways(fleet):
     composed = carts(agents=12, strengths=np.resize([1.0, 4.0], (12, 1)))
-    rig = GatewayRig(composed.tables, 2, Fleet(composed.design)).run(1200)
+    rig = GatewayRig(plants.merged(composed.tables, fleet=fleet), 2, Fleet(composed.design)).run(1200)
     assert sorted(each["agents"] for each in last_law(rig).values()) == [6, 6]
     assert said(rig, "proven")
 

@@ -42,6 +42,8 @@ def demo(
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
     setup = problem.setup
+    if setup.learning.episodes is None:
+        raise RunError(f"{name} is no demo; `mflqr init FILE --example {name}` writes it")
     if gateways > setup.agents or (gateways and shadow):
         raise RunError(f"--gateways takes up to {setup.agents}, one for each agent, and does not go with --shadow")
     title = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")

@@ -8,6 +8,7 @@ from mflqr.loop.gateways.messages import Brief, Sums
 from mflqr.loop.memory import Memory
 from mflqr.safety.screen import LARGEST
 from mflqr.setup import Setup
+from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Numbers
 
 
@@ -49,7 +50,9 @@ class Briefs:
 
         labels = None if classes.labels is None else classes.labels[rows].astype(np.intp)
         setpoints = None if memory.setpoints is None else memory.setpoints[rows]
-        brief = Brief(classes.version, classes.count, labels, own(memory.odd), own(memory.released), setpoints)
+        parents = np.array(classes.parents) - FROM_ASIDE  # no number on the wire is negative
+        sizes = np.array(classes.sizes)
+        brief = Brief(classes.version, parents, sizes, labels, own(memory.odd), own(memory.released), setpoints)
         checksum = 1
         for part in brief:
             checksum = crc32(b"|" + (part.tobytes() if isinstance(part, np.ndarray) else str(part).encode()), checksum)

@@ -212,9 +212,12 @@ class GatewayCodec:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None
         odd = fields.numbers("odd", agents)
         released = fields.numbers("released", agents)
-        return Brief(
-            fields.integer("version"), classes, labels, odd, released, fields.optional("setpoints", agents, self._n)
-        )
+        parents = fields.numbers("parents", classes + 1, classes)
+        if (parents[1:] > np.arange(1, classes)).any():
+            raise FrameError("a class comes before its parent")
+        sizes = fields.numbers("sizes", self._agents + 1, classes)
+        setpoints = fields.optional("setpoints", agents, self._n)
+        return Brief(fields.integer("version"), parents, sizes, labels, odd, released, setpoints)
 
 
 def _plain(message: Any) -> dict[str, Any]:

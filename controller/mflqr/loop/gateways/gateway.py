@@ -29,7 +29,7 @@ from mflqr.loop.tick.sampling import Turn
 from mflqr.loop.tick.station import Station
 from mflqr.safety.health import Health
 from mflqr.setup import Setup
-from mflqr.theory.classes import Classes
+from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via
 
 SLOWEST_TICK = 1.0  # seconds; a longer one in lockstep was a pause
@@ -180,7 +180,9 @@ class Gateway:
 
     def _take_brief(self, brief: Brief, checksum: int) -> None:
         labels = None if brief.labels is None else brief.labels.astype(np.uint8)
-        self._memory.classes = Classes(tuple(map(str, range(brief.classes))), labels, version=brief.version)
+        names = tuple(map(str, range(len(brief.parents))))
+        parents = tuple((brief.parents + FROM_ASIDE).tolist())
+        self._memory.classes = Classes(names, labels, parents, tuple(brief.sizes.tolist()), brief.version)
         self._health.set_odd(tuple(brief.odd.tolist()))
         self._health.set_released(tuple(brief.released.tolist()))
         self._summer.briefed(checksum, brief.setpoints)

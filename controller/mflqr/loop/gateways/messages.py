@@ -108,7 +108,8 @@ class Brief(NamedTuple):
     """What the controller has decided about single agents. It is sent until the gateway has it."""
 
     version: int
-    classes: int
+    parents: Numbers  # of each class, and so as many as there are classes
+    sizes: Numbers
     labels: Numbers | None
     odd: Numbers
     released: Numbers
