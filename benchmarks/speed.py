@@ -49,7 +49,7 @@ def realtime():
     most = max(0.01, 3 * floor)
     yield [
         *row(what, f"pyzmq echo: {floor:.2%} late", on, echo, 1)[:-1],
-        f"≤ {most:.1%} late" + ": **missed**" * (late > most),
+        f"≤ {most:.1%} late" + (": **missed**" if late > most else ""),
     ]
 
 
