@@ -4,40 +4,62 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import contextmanager, nullcontext
+from urllib.parse import urlsplit
 
 import numpy as np
 
-from benchmarks import campaign
+from benchmarks import campaign, pollers
 from benchmarks.round_trips import dealer, fleet, problem, scratch, ticks
 from tests.browser import chromium
 from tests.processes import free_port, wait_for
 
-PAGES, PERIOD, TURNS, TURN_TICKS = 5, 0.01, 4, 1000
+PAGES, PERIOD, TURNS, TURN_TICKS = 5, 0.01, 6, 1000
 LIMIT = 200  # megabytes
 
 
+@contextmanager
+def in_the_browser(browser, page):
+    for window in browser.window_handles:
+        browser.switch_to.window(window)
+        browser.get(page)
+        wait_for(lambda: "tick" in browser.find_element("id", "run").text)
+    yield
+    for window in browser.window_handles:
+        browser.switch_to.window(window)
+        browser.get("about:blank")
+
+
+@contextmanager
+def polled(processes, page):
+    process = processes.start(sys.executable, pollers.__file__, urlsplit(page).netloc, PAGES)
+    process.expect("ready")
+    yield
+    assert process.poll() is None, process.output
+    process.finish(signal.SIGTERM)
+
+
 def with_pages():
-    """The p99 of the round trip with no page open, and with five, in turns."""
-    tables, url = (
-        problem(30, link={"clock": "realtime", "period": PERIOD, "patience": 1000}),
-        f"tcp://127.0.0.1:{free_port()}",
-    )
-    seconds = {False: [], True: []}
-    with scratch() as processes, dealer(url) as exchange, ExitStack() as stack:
+    """The median and the p99 of the round trip, for each way of watching, in turns."""
+    tables = problem(30, link={"clock": "realtime", "period": PERIOD, "patience": 1000})
+    url = f"tcp://127.0.0.1:{free_port()}"
+    with scratch() as processes, dealer(url) as exchange, chromium(niceness=19) as browser:
         run, devices = processes.run(tables, "--link", url, "--page", "0"), fleet(tables)
-        browser = stack.enter_context(chromium(niceness=19))  # it stands for another machine
+        page = re.search(r"http\S+", run.output)[0]
         for _ in range(PAGES - 1):
             browser.switch_to.new_window("window")
+        ways = {
+            "no page": nullcontext,
+            f"the requests of {PAGES} pages": lambda: polled(processes, page),
+            f"{PAGES} pages in a browser on the same cores": lambda: in_the_browser(browser, page),
+        }
+        seconds = {name: [] for name in ways}
         ticks(devices, exchange, 1000)
-        for is_open in [False, True] * TURNS:
-            for window in browser.window_handles:
-                browser.switch_to.window(window)
-                browser.get(re.search(r"http\S+", run.output)[0] if is_open else "about:blank")
-                wait_for(lambda: not is_open or "tick" in browser.find_element("id", "run").text)  # noqa: B023
-            ticks(devices, exchange, 100, period=PERIOD)
-            seconds[is_open] += ticks(devices, exchange, TURN_TICKS, period=PERIOD)
-    return [np.quantile(each, [0.5, 0.99]) for each in seconds.values()]
+        for name in [*ways] * TURNS:
+            with ways[name]():
+                ticks(devices, exchange, 100, period=PERIOD)
+                seconds[name] += ticks(devices, exchange, TURN_TICKS, period=PERIOD)
+    return {name: np.quantile(each, [0.5, 0.99]) for name, each in seconds.items()}
 
 
 def long_run(count):
@@ -60,12 +82,12 @@ def long_run(count):
 def main():
     given = campaign.options(__doc__, 10**6, "pages", "long")
     if not given.long:
-        (usual, tail), (usual_open, tail_open) = with_pages()
-        print(
-            f"Round trip with none and with {PAGES} pages: median {1e3 * usual:.2f} and {1e3 * usual_open:.2f} ms, ",
-            end="",
-        )
-        print(f"p99 {1e3 * tail:.2f} and {1e3 * tail_open:.2f} ms, a ratio of {tail_open / tail:.2f}")
+        times = with_pages()
+        rows = [
+            [name, f"{1e3 * median:.2f}", f"{1e3 * p99:.2f}", f"{p99 / times['no page'][1]:.2f}×"]
+            for name, (median, p99) in times.items()
+        ]
+        campaign.print_table(["The round trip with", "median (ms)", "p99 (ms)", "p99 against none"], rows)
     if not given.pages:
         largest, kept, size = long_run(given.runs)
         print(f"{given.runs:,} ticks: at most {largest:.0f} MB of {LIMIT}.")

@@ -18,7 +18,7 @@ from mflqr.learning.structure import Structure, averaged_target, averaging
 from mflqr.theory.arx import AVERAGE_POLES, Regressors
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
 
-CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On first-order plants, chance gives this in about 1 look of 300
+CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On small first-order plants, chance gives this in 1 look of 300
 PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
 LAST_LAG_SHARE = 0.1  # the prior variance at the longest lag, against that at the first
 RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; for one term that is 1.6 standard errors
