@@ -153,8 +153,10 @@ def test_a_dropout_is_bridged_by_the_devices_watchdog():
 
 def test_a_fast_loop_tests_every_tick_in_steps_and_raises_its_alarm_within_a_few_ticks():
     def alarm_at(period):
-        link, fault = {"clock": "realtime", "period": period}, {"tick": 500, "actuator": -0.3}
-        rig = Rig(plants.paper(link=link, learning={"episodes": 2}, sim={"fault": [fault]}))
-        return rig.run(600, until=("fallback",)).alarms[0].tick
+        link, fault = {"clock": "realtime", "period": period}, {"tick": 800, "actuator": -0.3}
+        rig = Rig(plants.paper(link=link, learning={"episodes": 1}, sim={"fault": [fault]}))
+        alarm = rig.run(820).alarms[0]
+        assert alarm.before == "holding"  # a trial would end first, at a tick of its own
+        return alarm.tick
 
-    assert 500 < alarm_at(0.1) <= alarm_at(0.001) <= alarm_at(0.1) + 2
+    assert 800 < alarm_at(0.1) <= alarm_at(0.001) <= alarm_at(0.1) + 2

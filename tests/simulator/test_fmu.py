@@ -1,5 +1,6 @@
 """FMUs that are built here with pythonfmu, and run by the simulator through FMPy."""
 
+import signal
 import subprocess
 import sys
 
@@ -52,6 +53,7 @@ def test_an_fmu_is_learned_and_controlled_as_each_agent_or_as_the_fleet(processe
     plant = processes.simulator("problem.toml")
     plant.expect("the controller drives")
     controller.expect("holding")
+    controller.finish(signal.SIGTERM)  # which completes the journal
     a = np.exp(-1 / 5)
     b = 2 * (1 - a)
     gains = oracle.gain_of([line for line in journal(tmp_path / "run") if line["verdict"] == "proven"][-1])[:, 0, 0]
