@@ -80,6 +80,7 @@ def test_each_driver_closes_the_loop_and_a_cheaper_gain_is_proven(site, tmp_path
 
 
 @pytest.mark.parametrize("kind", ["704", "802", "123", "modbus", "mqtt", "udp"])
+@pytest.mark.slow
 def test_a_device_that_never_reverts_is_safe_within_two_seconds_of_the_controllers_death(site, kind):
     site.with_devices(kind).start(**OFF_CENTRE).wait_until_driven()
     site.controller.finish(signal.SIGKILL)
@@ -90,6 +91,7 @@ def test_a_device_that_never_reverts_is_safe_within_two_seconds_of_the_controlle
 
 
 @pytest.mark.parametrize(("kind", "end"), [("704", signal.SIGTERM), ("704", signal.SIGKILL), ("124", signal.SIGKILL)])
+@pytest.mark.slow
 def test_a_device_is_handed_back_as_it_was_found_also_after_a_crash(site, kind, end):
     site.with_devices(kind)
     site.units[1]["WSetRvrtTms"], site.units[1]["WSetMod"], site.units[1]["OutWRte"] = 77, 0, 60

@@ -55,6 +55,7 @@ def test_a_failure_is_one_line(processes, tmp_path, module, arguments, cause):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_learns_and_a_seed_repeats_it(processes, tmp_path):
     first, _ = (processes.complete("demo", "--seed", 3, "--out", out) for out in "ab")
     assert first.returncode == 0, first.stderr

@@ -42,6 +42,7 @@ def test_a_plant_with_no_additive_noise_is_learned():
 
 
 @pytest.mark.parametrize("probe", [1.0, None])
+@pytest.mark.slow
 def test_units_a_million_apart_learn_as_well(probe):
     tables = plants.paper(learning={"episodes": 2, "probe": probe})
     x, u = np.array([1e-3, 1, 1e3]), np.array([1e4, 1e-2])
@@ -51,6 +52,7 @@ def test_units_a_million_apart_learn_as_well(probe):
     assert max(error, plain.gain_error()) < (0.01 if probe else 0.1)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_time():
     rig, sizes = Rig(plants.paper(learning={"episodes": None})).run(401), []
     for _ in range(2):
@@ -91,6 +93,7 @@ def test_probes_have_the_given_size_then_fade_and_end():
 
 @pytest.mark.parametrize("agents", [2, 4, 8, 15])
 @pytest.mark.parametrize("method", ["pooled", "paper"])
+@pytest.mark.slow
 def test_an_unstable_start_is_reported_and_replaced(agents, method):
     rig = Rig(plants.paper(agents, learning={"episodes": 3, "method": method})).learn()
     assert re.match(f"the starting gain is (probably )?unstable for this fleet of {agents}", rig.notices[0])

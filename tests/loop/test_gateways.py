@@ -77,6 +77,7 @@ def test_an_odd_device_is_named_and_the_rest_get_their_gain():
 
 
 @pytest.mark.parametrize("fleet", [{}, {"hold": "x1"}])
+@pytest.mark.slow
 def test_classes_are_found_through_gateways(fleet):
     composed = carts(agents=12, strengths=np.resize([1.0, 4.0], (12, 1)))
     rig = GatewayRig(plants.merged(composed.tables, fleet=fleet), 2, Fleet(composed.design)).run(1200)

@@ -130,6 +130,7 @@ def test_it_learns_through_loss_duplicates_and_reordering():
     assert rough[:, 4].min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_thousand_devices_with_no_complete_tick_still_learn():
     rig = Rig(
         plants.paper(

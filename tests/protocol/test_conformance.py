@@ -69,6 +69,7 @@ def test_devices_without_a_clock_get_their_ticks(processes, wire):
 
 
 @pytest.mark.parametrize("payload", ["msgpack", "json"])
+@pytest.mark.slow
 def test_the_link_does_not_change_a_run(processes, tmp_path, wire, payload):
     short = {"episodes": 1, "windows_per_episode": 4}
     tables = plants.paper(learning=short, link={"url": wire.url, "payload": payload}, sim={"block": 11})

@@ -96,6 +96,7 @@ def test_control_is_back_soon_after_a_connection_dies_in_silence(cabled):
     assert time.monotonic() - died_at < 6
 
 
+@pytest.mark.slow
 def test_a_sender_that_was_refused_gets_in_once_its_key_is_listed(processes, tmp_path):
     for name in ("controller", "allowed/other", "device"):
         processes.complete("keys", name)

@@ -84,6 +84,7 @@ def test_a_heater_that_is_wired_backwards_is_named_and_kept_on_the_start():
 
 
 @pytest.mark.parametrize("recovers", [False, True])
+@pytest.mark.slow
 def test_a_frozen_reading_is_named_and_its_heater_is_not_driven_to_its_limit(recovers):
     fleet = Fleet(replace(ROOM, failure=Failure("frozen", 2, 1200, 1700 if recovers else np.inf, -0.2)))
     tables = plants.merged(rooms().tables, fleet={"hold": "x1"}, safety={"input_min": -2, "input_max": 4})
@@ -106,6 +107,7 @@ def test_a_frozen_reading_is_named_and_its_heater_is_not_driven_to_its_limit(rec
     ],
     ids=["kicks", "a common load", "loads of their own", "busy hours"],
 )
+@pytest.mark.slow
 def test_it_rides_through_disturbances(composed):
     rig, end, _ = against_the_start(composed, 2000)
     assert (modes(rig), said(rig, "set aside"), said(rig, "noise contradicted")) == (["learning"], [], [])

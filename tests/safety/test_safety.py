@@ -84,6 +84,7 @@ def test_a_refusal_and_its_evidence_go_into_the_journal():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_no_false_alarm(seed):
     assert alarms.healthy_run(seed, 2500) == (2500, [])
 
@@ -197,6 +198,7 @@ def test_only_an_operator_ends_a_stop_and_every_driving_mode_can_reach_it():
     assert all(TRANSITIONS[mode][Trigger.FAILED] is Mode.STOPPED for mode in Mode if mode.drives)
 
 
+@pytest.mark.slow
 def test_the_clear_command_lets_a_stopped_run_drive_again(processes, tmp_path):
     tables = plants.merged(SCALAR, link={"url": f"tcp://127.0.0.1:{free_port()}"})
     broken = plants.merged(tables, sim={"fault": [{"tick": 150, "A1": 0.5, "actuator": 0.0}]})

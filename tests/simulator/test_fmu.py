@@ -47,6 +47,7 @@ def built(folder, rooms, **fmu):
 
 
 @pytest.mark.parametrize("each", ["", "{agent}"])
+@pytest.mark.slow
 def test_an_fmu_is_learned_and_controlled_as_each_agent_or_as_the_fleet(processes, tmp_path, each):
     names = {"outputs": f"T{each}", "inputs": f"heat{each}", "noise": {f"draught{each}": 1}}
     controller = processes.run(built(tmp_path, list("1234") if each else [""], parameters={"lag": 5}, **names))

@@ -104,6 +104,7 @@ def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     assert "matches" in processes.complete("replay", "run").stdout
 
 
+@pytest.mark.slow
 def test_a_latched_stop_outlives_a_kill(processes):
     wire, tables = Wire("zeromq", processes), plants.merged(SCALAR, safety={"state_max": 5}, link={"patience": 1})
     controller = processes.run(tables, "--link", wire.url)
@@ -119,6 +120,7 @@ def test_a_latched_stop_outlives_a_kill(processes):
         assert plant.next() == reply
 
 
+@pytest.mark.slow
 def test_a_folder_of_another_problem_or_of_other_files_is_refused(processes, folder, tmp_path):
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     text = (folder / "run.toml").read_text()
@@ -192,6 +194,7 @@ def test_a_cut_recording_opens_up_to_the_cut(folder):
 
 
 @pytest.mark.parametrize("disk", ["full", "stalled"])
+@pytest.mark.slow
 def test_a_bad_disk_is_reported_and_counted_and_control_goes_on(processes, tmp_path, disk):
     tables = plants.paper(
         1000,

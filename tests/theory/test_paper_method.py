@@ -54,6 +54,7 @@ def test_its_dual_solves_the_papers_data_equation_and_only_a_windows_first_input
 
 @pytest.mark.parametrize("reset_every", [None, 10])
 @pytest.mark.parametrize(("method", "bound"), [("paper", 0.3), ("pooled", 0.01)])
+@pytest.mark.slow
 def test_it_learns_whether_or_not_the_plant_resets(method, bound, reset_every):
     rig = Rig(plants.paper(learning={"method": method}, sim={"reset_every": reset_every})).learn()
     assert rig.gain_error() < bound
