@@ -19,6 +19,10 @@ REALTIME = {"clock": "realtime", "period": 0.01}
 LEARNING = {"episodes": None, "windows_per_episode": 4}
 
 
+def episodes(lines):
+    return [line for line in lines if "episode" in line]
+
+
 def kills(processes, count):
     """For each kill of the controller with all of its helpers: the seconds of recording that were lost."""
     tables = plants.paper(link={**REALTIME, "url": f"tcp://127.0.0.1:{free_port()}"}, learning=LEARNING)
@@ -50,13 +54,13 @@ def returns(processes):
     controller.expect(CERTIFIED)
 
     def back(name):
-        began, lines = time.monotonic(), journal(processes.folder / "run")
+        began, before = time.monotonic(), episodes(journal(processes.folder / "run"))
         with Client(broker.port, "fleet/input/0") as client:
             while msgpack.unpackb(client.next().payload)["type"] != "input":
                 pass
         waited = time.monotonic() - began
-        wait_for(lambda: len(journal(processes.folder / "run")) > len(lines) + 1)
-        seconds[name] = waited, journal(processes.folder / "run")[-1]["ticks"] > lines[-1]["ticks"]
+        wait_for(lambda: len(episodes(journal(processes.folder / "run"))) > len(before) + 1)
+        seconds[name] = waited, episodes(journal(processes.folder / "run"))[-1]["ticks"] > before[-1]["ticks"]
 
     broker.kill()
     time.sleep(3)  # long enough for the reconnection to have backed off fully
@@ -81,7 +85,7 @@ def main():
     print(
         f"{count} kills of the controller: each restart resumed, and all {len(lines)} lines of the journal were kept."
     )
-    print(f"The most recording lost was {max(lost):.2f} s. The last gain rests on {lines[-1]['ticks']} ticks.")
+    print(f"The most recording lost was {max(lost):.2f} s. The last gain rests on {episodes(lines)[-1]['ticks']} ticks.")
 
 
 if __name__ == "__main__":

@@ -58,17 +58,18 @@ def million():
     print(f"Each further agent takes {each[0]:.0f} bytes at its gateway, and {each[1]:.0f} at the controller.\n")
 
 
+def is_driven(gateway):
+    changes = [line for line in gateway.lines if "the controller drives" in line or "own fallback" in line]
+    return bool(changes) and "the controller drives" in changes[-1]
+
+
 def seconds_until_whole(site):
     """Until the controller drives every agent, and its ticks move."""
     began, first_tick = time.monotonic(), status(site)["tick"]
 
     def is_whole():
         now = status(site)
-        drives = all(
-            "the controller drives" in (each.lines or [""])[-1] or "carries on" in each.lines[-1]
-            for each in site.gateways
-        )
-        return drives and now["present"] == now["agents"] and now["tick"] != first_tick
+        return all(map(is_driven, site.gateways)) and now["present"] == now["agents"] and now["tick"] != first_tick
 
     wait_for(is_whole)
     return time.monotonic() - began
