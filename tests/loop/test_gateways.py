@@ -117,6 +117,18 @@ def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(
     assert [change.mode for change in rig.modes] == ["learning"]
 
 
+@pytest.mark.parametrize(("outage", "learns_on"), [(50, False), (200, True)])
+def test_nothing_is_learned_while_lost_agents_may_move_the_rest_unless_they_stay_away(outage, learns_on):
+    tables = {"fleet": {"agents": 8}, "cost": {"Q": 1, "R": 0.1}, "start": {"F": -0.1}}
+    tables |= {"drift": {"A1": 0.5, "B1": 0.5, "A1_bar": 0.3}, "link": REALTIME | {"period": 1}}
+    rig = GatewayRig(tables, 2).run(20)
+    rig.cut_off.add(1)
+    before = rig.run(8).loop.supervisor.memory.learning_ticks
+    assert (rig.run(outage).loop.supervisor.memory.learning_ticks > before) == learns_on
+    rig.cut_off.clear()
+    assert rig.run(5).loop.supervisor.memory.learning_ticks > before
+
+
 def test_orders_reach_the_devices():
     rig = GatewayRig(plants.merged(HELD, link=REALTIME, start={"Ti": 0.4}, sim={"step": [], "noise": 0.01}), 3).run(5)
     rig.feed(Order("setpoint", [0, 1.0, [5]]))

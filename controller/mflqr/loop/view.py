@@ -46,6 +46,7 @@ class View(NamedTuple):
     follows: bool = True  # the tick before it was seen
     # Behind gateways the arrays have only the first agents, so these counts are given.
     sizes: tuple[int, ...] | None = None  # of the counted agents, by class
+    in_outage: bool = False  # many agents have just lost their gateway, and may still act on the rest
 
     @property
     def error(self) -> Array:

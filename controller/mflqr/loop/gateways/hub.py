@@ -1,6 +1,7 @@
 """The controller's end of its gateways. It stands where the station does, and its work grows only with their number.
 
 A gateway that misses a tick is carried for `link.patience` ticks, on its last means. Then its agents are absent.
+They still run, on their fallback, and so may move the rest unseen. So nothing is learned in such an outage.
 """
 
 from collections import Counter
@@ -31,6 +32,7 @@ from mflqr_protocol import Form, Frame, FrameError, Hello, Stop, Via
 from mflqr_protocol.messages import block_address
 
 HEARD_SHARE = 0.9  # of the agents that are present; with fewer, a tick's means are too unsure to learn from
+OUTAGE_SECONDS = 60.0  # ample for a restart. After that, the agents that are left count as the whole fleet
 PASSED_ON = ("late", "duplicate", "skipped", "malformed", "wild", "predicted", "stale", "fallbacks")  # gateways' counts
 
 
@@ -63,6 +65,7 @@ class Hub:
         self._present = np.zeros(setup.agents, dtype=bool)
         self._skipped_turns = 0
         self._latest: dict[int, Sums] = {}  # of each gateway that is present, by its first agent
+        self._lost: dict[int, tuple[int, float]] = {}  # likewise: the agents of one that is lost, and since when
         self._closed: Closed[Sums] | None = None
         self._command: Command | None = None  # what all gateways are told on the newest tick
         self._asked: _Asked | None = None
@@ -101,7 +104,7 @@ class Hub:
         self._closed = closed
         self._gathers = gathers
         heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
-        self._take_attendance(heard, closed.tick)
+        self._take_attendance(heard, closed.tick, now)
         self._finish_the_last_tick(heard)
 
         present = list(self._latest.values())
@@ -116,6 +119,7 @@ class Hub:
         restarted = all(each.restarted for each in heard)
         view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, self._transition(heard), restarted)
         view = view._replace(r=self._memory.setpoints, follows=closed.follows, sizes=tuple(sizes.tolist()))
+        view = view._replace(in_outage=self._is_in_outage(agents, now))
         self.unanswered = shown, view
         return view
 
@@ -173,11 +177,12 @@ class Hub:
         )
         self._replies.say(address, self._codec.encode(command))
 
-    def _take_attendance(self, heard: list[Sums], tick: int) -> None:
+    def _take_attendance(self, heard: list[Sums], tick: int, now: float) -> None:
         for first, old in list(self._latest.items()):
             is_heard = self._closed is not None and first in self._closed.blocks
             if not is_heard and not 0 < tick - old.tick <= self._setup.timing.patience:
                 del self._latest[first]
+                self._lost[first] = old.agents, now
                 self._present[first : first + old.agents] = False
                 self._out.append(Notice("warning", f"the gateway of {_named(old)} is no longer heard"))
         for sums in heard:
@@ -192,6 +197,11 @@ class Hub:
                 self._out.append(Notice("info", f"the gateway of {_named(sums)} is heard"))
             self._counts.update({name: count for name, count in sums.counts.items() if name in PASSED_ON})
             self._latest[sums.first] = sums
+            self._lost.pop(sums.first, None)
+
+    def _is_in_outage(self, present: int, now: float) -> bool:
+        lost = sum(agents for agents, since in self._lost.values() if now - since < OUTAGE_SECONDS)
+        return present < HEARD_SHARE * (present + lost)
 
     def _finish_the_last_tick(self, heard: list[Sums]) -> None:
         if (driven := self._driven) is None:

@@ -98,7 +98,8 @@ class Supervisor:
             self._standing.hold_if_spent()
         elif modes.mode.drives:
             modes.ticks += 1
-            if modes.mode.learns:
+            waits_out_an_outage = view.in_outage and modes.mode is Mode.LEARNING  # after an alarm, it cannot wait
+            if modes.mode.learns and not waits_out_an_outage:
                 self.memory.learning_ticks += 1
                 self._schedule.gather(view.transition, self._is_probing)
         if modes.mode.drives:
