@@ -85,7 +85,9 @@ def main():
     print(
         f"{count} kills of the controller: each restart resumed, and all {len(lines)} lines of the journal were kept."
     )
-    print(f"The most recording lost was {max(lost):.2f} s. The last gain rests on {episodes(lines)[-1]['ticks']} ticks.")
+    print(
+        f"The most recording lost was {max(lost):.2f} s. The last gain rests on {episodes(lines)[-1]['ticks']} ticks."
+    )
 
 
 if __name__ == "__main__":

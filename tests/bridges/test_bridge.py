@@ -83,7 +83,8 @@ def test_each_driver_closes_the_loop_and_a_cheaper_gain_is_proven(site, tmp_path
 @pytest.mark.slow
 def test_a_device_that_never_reverts_is_safe_within_two_seconds_of_the_controllers_death(site, kind):
     site.with_devices(kind).start(**OFF_CENTRE).wait_until_driven()
-    site.controller.finish(signal.SIGKILL)
+    assert site.tanks.power.all()
+    site.controller.kill()
     killed_at = time.monotonic()
     wait_for(lambda: not site.tanks.power.any())
     print(kind, time.monotonic() - killed_at)
@@ -195,9 +196,9 @@ def test_commissioning_tells_a_reversed_a_dead_and_a_held_device(site, processes
     site.tanks.drive = lambda agent, power: drive(agent, power * {1: -1, 2: 0}.get(agent, 1))
     write = site.units[3].write
     site.units[3].write = lambda words: words in ({200: 0}, {201: 0}) or write(words)
-    file = write_problem(tmp_path / "problem.toml", plants.merged(site.tables, bridge={"watchdog": 0.1}))
+    file = write_problem(tmp_path / "problem.toml", plants.merged(site.tables, bridge={"watchdog": 0.5}))
     site.start_bridge()
-    done = processes.complete("check", file, "--move", "--by", 15, "--ticks", 50, "--wait", 0.5)
+    done = processes.complete("check", file, "--move", "--by", 15, "--ticks", 50, "--wait", 1.5)
     print(done.stdout)
     assert re.search(r"agent 0 +power +level \+0\.\d+ % +0 +after", done.stdout)
     assert "agent 1: level answers power with the opposite sign" in done.stdout

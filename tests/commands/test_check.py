@@ -2,14 +2,16 @@
 
 import re
 
+import msgpack
 import numpy as np
 import pytest
 
 import mflqr
 from benchmarks import plants
+from mflqr.operator.commissioning import Commissioning
 from mflqr.operator.survey import Survey
 from mflqr_protocol import Via
-from tests.bench import REALTIME, SCALAR, state
+from tests.bench import REALTIME, SCALAR, inputs, state
 from tests.brokers import Broker
 from tests.processes import free_port, write_problem
 
@@ -89,3 +91,28 @@ def test_a_move_gives_the_size_and_an_undeclared_delay(processes, tmp_path):
     done = processes.complete("check", file, "--move", "--by", 1)
     assert [float(size) for size in re.findall(r"x1 (\S+) +2 ", done.stdout)] == pytest.approx([0.4] * 4, rel=0.1)
     assert "agents 0–3: u1 acts with a delay of 2, and fleet.delay is 0" in done.stdout
+
+
+DEVICES = {  # the input that each applies, from the commands so far and the ticks since the last
+    "falls back to zero": lambda commands, silence: 0.0 if silence > 5 else commands[-1],
+    "holds": lambda commands, silence: commands[-1],
+    "holds the command before, since the last was lost": lambda commands, silence: commands[-2 if silence else -1],
+    "holds a tenth of its command": lambda commands, silence: commands[-1] / 10,
+}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_only_a_device_that_leaves_its_command_passes_however_noisy_the_feedback(device):
+    setup = mflqr.define(**plants.merged(SCALAR, fleet={"agents": 1}, link=REALTIME | {"patience": 99})).fleet_setup
+    for seed in range(20):
+        said, commands, silence, rng = [], [0.0, 0.0], 0, np.random.default_rng(seed)
+        test = Commissioning(setup, lambda _, payload, said=said: said.append(payload), np.ones((1, 1)), 20, 15.0)
+        for tick in range(100):
+            test.station.receive(state(tick, rng.normal(0, 2), u=DEVICES[device](commands, silence)), tick)
+            test.answer(tick)
+            sent = inputs(map(msgpack.unpackb, said))
+            said.clear()
+            commands += sent.values()
+            silence = 0 if sent else silence + 1
+        (fallback,) = test.fallbacks
+        assert (fallback.seconds is not None) == (device == "falls back to zero")

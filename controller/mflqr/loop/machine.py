@@ -65,7 +65,7 @@ class Loop:
         limits = None if self.shadow else setup.safety.states
         self.health = Health(setup.agents, setup.known.n, setup.known.m, limits, setup.timing.patience, setup.stores)
         self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
-        self._replies = NoReplies() if self.shadow else Replies(setup, lambda *frame: self._out.append(Send(*frame)))
+        self._replies = NoReplies() if self.shadow else Replies(setup, self._send_later)
         self._station = Station(
             setup, memory, self.health, self._replies, self.counts, self._out, self.first_memory.entries
         )
@@ -73,6 +73,9 @@ class Loop:
         self._inbox: deque[Frame] = deque()
         self._backlog = Backlog(setup.timing)
         self._is_fast = setup.timing.is_fast
+
+    def _send_later(self, address: bytes, payload: bytes) -> None:
+        self._out.append(Send(address, payload))
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""

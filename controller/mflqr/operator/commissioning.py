@@ -4,7 +4,7 @@
 2. Each sender in turn is pushed by that much, and then gets no answer. Its reported input must leave the last command.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Generator
 from math import ceil
 from typing import NamedTuple
@@ -26,12 +26,14 @@ from mflqr.theory.model import Array, Mask
 SETTLING = 10  # ticks under the starting gain, before the first move and before each silence
 RANGE_SHARE = 0.05  # of an input's range: the default move
 RATE_SHARE = 0.25  # of its rate limit, since a change of sign is two moves and the feedback needs the rest
+MAY_BE_LOST = 2  # of the last commands before a silence, which a slow link may never have delivered
 LEFT_FOR = 3  # ticks on which a report must be off the command, so that one noisy reading is no fallback
 
 
 class Step(NamedTuple):
     move: Array | float = 0.0
     served: Mask | None = None
+    push: slice | None = None  # the agents that are pushed
 
 
 class Seen(NamedTuple):
@@ -105,7 +107,7 @@ class Commissioning:
         if self.is_done or self.abandoned:
             self.is_done = True
             return
-        self._sent = self.station.send(self.station.asked(self._law) + step.move, 0, now, served=step.served)
+        self._sent = self.station.send(self._inputs(step), 0, now, served=step.served)
         self._out.clear()
 
     def _whole_test(self) -> Script:
@@ -134,24 +136,38 @@ class Commissioning:
         self.responses[agent, signal] = responses(*in_plant_units)
 
     def _fall_silent(self, agents: range) -> Script:
-        """The push is away from zero, so that the last command is neither the starting gain's input nor zero."""
+        """A device that holds may hold any of its last commands, or what it made of them. It must leave them all."""
         setup = self._setup
         rows = slice(agents.start, agents.stop)
-        push = np.zeros(self._sizes.shape)
-        served = np.ones(setup.agents, dtype=bool)
-        push[rows] = np.copysign(self._sizes, self._sent - setup.inputs.from_plant(0 * self._sent))[rows]
+        held = deque[Array](maxlen=MAY_BE_LOST + 1)
         for _ in range(SETTLING):
-            gathered, _ = yield Step(push)
-        held = self._sent[rows]
+            gathered, _ = yield Step(push=rows)
+            held.append(self._sent[rows])
         began = gathered.tick
+        first_report = self._reported(gathered, rows)
+        holds = np.array([*held] if first_report is None else [*held, first_report])
+
+        served = np.ones(setup.agents, dtype=bool)
         served[rows] = False
         reports = False
         ticks_off = np.zeros(len(agents))
         while gathered.tick - began <= ceil(self._wait / setup.timing.period) + LEFT_FOR and ticks_off.min() < LEFT_FOR:
-            gathered, _ = yield Step(0.0, served)
-            if gathered.u is not None and (gathered.has_u is None or gathered.has_u[rows].all()):
-                is_off = (np.abs(setup.inputs.from_plant(gathered.u)[rows] - held) > self._sizes[rows] / 2).any(axis=1)
+            gathered, _ = yield Step(served=served)
+            if (report := self._reported(gathered, rows)) is not None:
+                is_off = (np.abs(report - holds) > self._sizes[rows] / 2).any(axis=2).all(axis=0)
                 reports = True
                 ticks_off = np.where(ticks_off >= LEFT_FOR, ticks_off, (ticks_off + 1) * is_off)
         seconds = (gathered.tick - began - LEFT_FOR) * setup.timing.period
         self.fallbacks.append(Fallback(agents, reports, seconds if ticks_off.min() >= LEFT_FOR else None))
+
+    def _reported(self, gathered: Gathered, rows: slice) -> Array | None:
+        if gathered.u is None or not (gathered.has_u is None or gathered.has_u[rows].all()):
+            return None
+        return self._setup.inputs.from_plant(gathered.u)[rows]
+
+    def _inputs(self, step: Step) -> Array:
+        """A push is away from zero, so that a command is neither the starting gain's input nor zero."""
+        u = self.station.asked(self._law) + step.move
+        if step.push is not None:
+            u[step.push] += np.copysign(self._sizes, u - self._setup.inputs.from_plant(0 * u))[step.push]
+        return u
