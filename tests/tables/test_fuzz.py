@@ -1,6 +1,7 @@
 """Frames that are nearly right, for the decoder and the loop."""
 
 import gc
+import io
 import json
 import pickle
 import random
@@ -11,7 +12,10 @@ import pytest
 
 from benchmarks import plants
 from benchmarks.rig import Rig
+from mflqr.episode.jobs import Knowledge
 from mflqr.loop.events import Clear, Frames
+from mflqr.safety.baseline import Baseline
+from mflqr.safety.lookout import Lookout
 from mflqr_protocol import Frame, Input, Via
 from mflqr_protocol.codec import form_of
 
@@ -87,6 +91,17 @@ class Fuzzed(Rig):
             log.clear()
 
 
+def size_without_the_model(loop):
+    """What is learned, and the watch that rests on it, grow and shrink with the model's order."""
+
+    class Measuring(pickle.Pickler):
+        def persistent_id(self, part):
+            return "model" if isinstance(part, Knowledge | Baseline | Lookout) else None
+
+    Measuring(written := io.BytesIO()).dump(loop)
+    return written.tell()
+
+
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
 @pytest.mark.slow
 def test_a_hundred_thousand_frames_leave_no_mark(clock):
@@ -95,9 +110,9 @@ def test_a_hundred_thousand_frames_leave_no_mark(clock):
         rig.until(frames)
         rig.end_the_episode()
         gc.collect()
-        sizes.append((len(pickle.dumps(rig.loop)), len(gc.get_objects())))
+        sizes.append((size_without_the_model(rig.loop), len(gc.get_objects())))
     assert rig.answers > 2000
     assert rig.loop.counts["malformed"] > 30_000
     early, late = np.max(sizes[:5], axis=0), np.max(sizes[5:], axis=0)
-    assert late[0] < early[0] + 200_000
+    assert late[0] < early[0] + 30_000
     assert late[1] < early[1] + 1000
