@@ -108,6 +108,7 @@ def test_a_device_is_handed_back_as_it_was_found_also_after_a_crash(site, kind, 
     assert [unit.settings for unit in site.units] == found
 
 
+@pytest.mark.slow
 def test_stop_hands_back_and_in_shadow_mode_nothing_is_written(site):
     site.with_devices("modbus").start("--shadow", **OFF_CENTRE).controller.expect("learning")
     wait_for(lambda: site.far_end.requests > 100)

@@ -49,6 +49,7 @@ def test_it_says_what_is_wrong(fourth, finding):
     assert re.search(finding, findings(fourth))
 
 
+@pytest.mark.slow
 def test_it_lists_the_senders_and_commands_none(processes, tmp_path, wire):
     sim = {"block": 10, "dropout": [{"tick": 0, "ticks": 10**6, "first": 20}]}
     file = write_problem(
@@ -73,6 +74,7 @@ def test_silence_fails_and_a_wrong_prefix_is_named(processes, tmp_path):
     assert (done.returncode, "no state was heard" in done.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_devices_that_wait_for_ticks_pass_only_when_they_are_asked(processes, tmp_path):
     link = {"url": f"tcp://127.0.0.1:{free_port()}", "clock": "controller", "period": 0.05}
     file = write_problem(tmp_path / "p.toml", plants.paper(link=link))

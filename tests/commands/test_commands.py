@@ -43,6 +43,7 @@ def test_solve_shows_duality_and_an_unstable_start(processes):
         ("mflqr_sim", [CASES / "laplacian.toml"], "fleet.agents is missing"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_is_one_line(processes, tmp_path, module, arguments, cause):
     (tmp_path / "nan.toml").write_text("[cost]\nQ = nan\nR = 1\n")
     (tmp_path / "cut.toml").write_text("[cost]\nQ = [[1,")
@@ -78,6 +79,7 @@ def test_two_processes_give_the_run_that_memory_gives(processes, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_signal_sends_stop_and_leaves_no_process(processes, tmp_path, number):
     url = f"ipc://{tmp_path}/link"
     controller = processes.controller("run", CASES / "paper-30.toml", "--link", url, "--out", "run")

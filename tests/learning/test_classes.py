@@ -134,6 +134,7 @@ def test_devices_that_differ_by_a_rating_are_one_class():
 
 
 @pytest.mark.parametrize("added", [["small", "large"], ["new", "new"]])
+@pytest.mark.slow
 def test_agents_are_added_without_losing_what_was_learned(added):
     first = Rig(plants.merged(MOTORS, learning={"episodes": 2})).learn()
     memory, gain = first.loop.supervisor.memory, first.gain.copy()

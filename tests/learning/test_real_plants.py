@@ -68,6 +68,7 @@ def test_a_shared_state_blocks_neither_learning_nor_the_certificate(declared):
 
 @pytest.mark.parametrize("reports", ["applied", "commanded"])
 @pytest.mark.parametrize("delay", [1, 3])
+@pytest.mark.slow
 def test_a_declared_delay_is_made_up_for(delay, reports):
     tables = plants.merged(BASE, noise=None, fleet={"delay": delay}, sim={"reports": reports})
     rig = Rig(tables).learn()

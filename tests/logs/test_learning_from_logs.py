@@ -99,6 +99,7 @@ def test_later_data_that_contradict_the_model_have_the_last_word():
     assert (proposal.certified, proposal.line["verdict"], proposal.line.get("saving")) == (False, "poor fit", None)
 
 
+@pytest.mark.slow
 def test_the_test_signal_is_within_the_limits_and_is_enough():
     problem = mflqr.define(**ROOMS.tables, safety={"input_min": -0.5, "input_max": 1})
     first = mflqr.learn(problem, logged(lambda tick, x, white: -0.1 * x[:, :1]))
@@ -130,6 +131,7 @@ def test_a_log_that_misleads_gets_no_unstable_gain(seed):
     assert logs.run(seed).get("stable", True)
 
 
+@pytest.mark.slow
 def test_from_a_log_alone_to_a_report(processes, tmp_path):
     table = logged(dithered).pivot(index="time", columns="agent") + np.repeat([21, 40, 2], 4)
     table.columns = [

@@ -63,6 +63,7 @@ def test_they_learn_the_optimum_and_all_change_gain_on_one_tick(agents, gateways
     assert len(set.union(*policies.values())) > 1
 
 
+@pytest.mark.slow
 def test_classes_that_span_the_gateways_get_their_own_gains():
     rig = GatewayRig(plants.merged(MOTORS, learning={"episodes": 4}), 2).learn()
     for name, best in mflqr.solve(mflqr.define(**MOTORS)).classes.items():
@@ -93,6 +94,7 @@ def test_a_frozen_device_beyond_the_shown_ones_is_let_go():
 
 
 @pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.slow
 def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(restarts):
     tables = plants.merged(
         HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning={"windows_per_episode": 99}

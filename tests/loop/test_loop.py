@@ -105,6 +105,7 @@ def test_a_gain_that_cannot_be_journalled_is_not_used():
 
 
 @pytest.mark.parametrize("rows", ["packed", "arrays"])
+@pytest.mark.slow
 def test_senders_and_the_form_of_rows_do_not_change_a_run(rows):
     short = {"windows_per_episode": 3, "episodes": 2}
     whole, split = (Rig(plants.paper(learning=short, sim=sim)).learn() for sim in ({}, {"block": 7, "rows": rows}))

@@ -152,6 +152,7 @@ def test_a_dropout_is_bridged_by_the_devices_watchdog():
     assert (rig.loop.counts["predicted"], rig.alarms, rig.devices.driven) == (10, [], True)
 
 
+@pytest.mark.slow
 def test_a_fast_loop_tests_every_tick_in_steps_and_raises_its_alarm_within_a_few_ticks():
     def alarm_at(period):
         link, fault = {"clock": "realtime", "period": period}, {"tick": 800, "actuator": -0.3}

@@ -64,6 +64,7 @@ def test_its_loop_has_no_voice(clock):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_it_sends_nothing_on_a_real_link(processes, wire, tmp_path, number):
     def provoke(plant):
         controller = processes.run(

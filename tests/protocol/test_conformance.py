@@ -56,6 +56,7 @@ def test_the_exchange(processes, wire):
         assert gateway.next()["type"] == device.next()["type"] == "stop"
 
 
+@pytest.mark.slow
 def test_devices_without_a_clock_get_their_ticks(processes, wire):
     processes.run(plants.merged(SCALAR, link={"clock": "controller", "period": 0.05}), "--link", wire.url)
     with wire.end() as plant:

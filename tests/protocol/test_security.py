@@ -95,6 +95,7 @@ def secure_broker(processes, tmp_path):
     return Broker(processes, settings.replace("listener 8883\n", ""))
 
 
+@pytest.mark.slow
 def test_tls_passwords_and_the_acl(processes, tmp_path, secure_broker):
     def client(user, topic):
         return Client(secure_broker.port, topic, user, f"{user}-secret", tmp_path / "ca.pem")

@@ -49,6 +49,7 @@ def test_a_run_in_progress_in_a_browser(processes, tmp_path):
         (lambda: shadow.shadow_run(0, 1.0, 100), "saving against the other controller"),
     ],
 )
+@pytest.mark.slow
 def test_the_verdict(rig, words):
     done = rig()
     text = page(Facts("run", done.loop.setup, done.journal, done.loop.supervisor.memory.latched))

@@ -132,6 +132,7 @@ def test_a_folder_of_another_problem_or_of_other_files_is_refused(processes, fol
     assert "drift" not in text
 
 
+@pytest.mark.slow
 def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     *_, earlier, last = (line for line in journal(folder) if line["applied"])
     with held(folder, read_fleet(folder / "run.toml")) as run:
