@@ -8,6 +8,7 @@ from unittest import mock
 
 from threadpoolctl import threadpool_limits
 
+from mflqr.design import step
 from mflqr.safety import gate
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
@@ -21,9 +22,12 @@ def each(function, *arguments):
 def options(summary, default, *flags):
     parser = argparse.ArgumentParser(description=summary)
     parser.add_argument("--runs", type=int, default=default)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     for flag in flags:
         parser.add_argument(f"--{flag}", action="store_true")
-    return parser.parse_args()
+    given = parser.parse_args()
+    given.seeds = range(given.first, given.first + given.runs)
+    return given
 
 
 def runs(summary, default):
@@ -32,13 +36,13 @@ def runs(summary, default):
 
 @contextmanager
 def gate_off():
-    """Every candidate is applied as it comes. The product has no such setting."""
+    """Every optimum is applied as it comes. The product has no such setting."""
 
-    def apply(posterior, current, candidate, risk, reach):
-        stable = posterior.loop(candidate).is_stable()  # or there is nothing to watch it by
-        return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate, 1.0)
+    def apply(plausible, candidate, to_beat):
+        stable = plausible.posterior.loop(candidate).is_stable()  # or there is nothing to watch it by
+        return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate)
 
-    with mock.patch.object(gate, "rule", apply):
+    with mock.patch.object(gate, "rule", apply), mock.patch.object(step, "designed", lambda _, best, *failed: best):
         yield
 
 

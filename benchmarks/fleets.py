@@ -31,6 +31,7 @@ PARTS = {  # and the chance of each, where the device can have it
     "kicks": 0.12,
     "busy": 0.15,
 }
+PRICES = (-2.5, 1.5)  # the range of log₁₀ R, against an input's effect on the cost: from cheap inputs to dear ones
 UNLIKE_PARTS = {"unlike", "strong", "reversed", "failing"}
 
 
@@ -69,12 +70,12 @@ def lqr(A, B, Q, R):
     return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
-def composed(seed):
+def composed(seed, parts=PARTS, prices=PRICES, sizes=AGENTS):
     """The first rig of this seed's draws that its start can hold: a user brings a gain that works."""
     rng = np.random.default_rng([6, seed])
-    agents = int(rng.choice(list(AGENTS), p=list(AGENTS.values())))
+    agents = int(rng.choice(list(sizes), p=list(sizes.values())))
     while True:
-        rig = _drawn(rng, agents, seed)
+        rig = _drawn(rng, agents, seed, parts, prices)
         if _start_holds(rig):
             return rig
 
@@ -95,16 +96,16 @@ def _device(rng, kind):
     return A, B, np.array([0.03, 0.03]), np.diag([1, rng.uniform(0.3, 3)])
 
 
-def _drawn(rng, agents, seed):
+def _drawn(rng, agents, seed, chances, prices):
     kind = str(rng.choice(KINDS))
     A, B, noise, Q = _device(rng, kind)
     units = 10 ** rng.uniform(-2, 2)  # of the input
     B = B / units
     even = np.trace(B.T @ Q @ B + B.T @ A.T @ Q @ A @ B) / B.shape[1] * np.eye(B.shape[1])
-    R = even * 10 ** rng.uniform(-2.5, 1.5)  # from cheap inputs to dear ones
+    R = even * 10 ** rng.uniform(*prices)
     start = lqr(A, B, Q, np.maximum(R, even) * 10 ** rng.uniform(0.5, 2.5)) * rng.uniform(0.7, 1.3, B.T.shape)
     if np.abs(np.linalg.eigvals(A + B @ start)).max() > 0.995:
-        return _drawn(rng, agents, seed)
+        return _drawn(rng, agents, seed, chances, prices)
 
     # Parts are sized against the signals of the plain rig under its start.
     moments = solve_discrete_lyapunov(A + B @ start, np.diag(noise**2))
@@ -119,7 +120,7 @@ def _drawn(rng, agents, seed):
         "differenced": kind in MECHANICAL,
         "common noise": agents > 1,
     }
-    parts = tuple(part for part, chance in PARTS.items() if rng.random() < chance and possible.get(part, True))
+    parts = tuple(part for part, chance in chances.items() if rng.random() < chance and possible.get(part, True))
 
     strengths = 1 + ("unlike" in parts) * rng.uniform(0.1, 0.3) * rng.uniform(-1, 1, (agents, 1))
     strengths[rng.integers(agents)] *= rng.uniform(2.5, 5) if "strong" in parts else 1

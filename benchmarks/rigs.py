@@ -15,18 +15,24 @@ LOST = 1e30  # a cost at which a run is given up
 
 def driven(composed, ticks=TICKS, tables=None):
     """The real loop on this rig, and the true cost of each tick."""
-    fleet, costs = Fleet(composed.design), []
-    step = fleet.step
+    fleet = Fleet(composed.design)
+    step, fleet.costs = fleet.step, []
 
     def metered_step(u):
-        costs.append(stage_cost(composed.Q, composed.R, fleet.truth, u))
+        fleet.costs.append(stage_cost(composed.Q, composed.R, fleet.truth, u))
         return step(u)
 
     fleet.step = metered_step
     rig = Rig(tables or composed.tables, fleet)
+    return rig, carried_on(rig, ticks)
+
+
+def carried_on(rig, ticks):
+    """The true costs of so many more ticks."""
+    costs = rig.plant.costs = []
     while len(costs) < ticks and not (costs and costs[-1] > LOST):
         rig.tick()
-    return rig, np.array(costs + [LOST] * (ticks - len(costs)))
+    return np.array(costs + [LOST] * (ticks - len(costs)))
 
 
 def worst(costs):
@@ -115,7 +121,7 @@ def show(runs):
 
 def main():
     given = campaign.options(__doc__, 1000, "history")
-    show(campaign.each(run, range(given.runs), ["auto" if given.history else 0] * given.runs))
+    show(campaign.each(run, given.seeds, ["auto" if given.history else 0] * given.runs))
 
 
 if __name__ == "__main__":

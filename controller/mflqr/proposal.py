@@ -78,7 +78,7 @@ def learned_from(
     learned = learn_from(read_logs(sources, setup, given, reading), setup, given, learning)
     line = learned.lines[-1]
     needs_data = line["verdict"] in NEEDS_DATA and "log.ignore" not in line["reason"]
-    return learned, experiment_for(learned, setup) if needs_data or line.get("step", 1) not in (1, None) else None
+    return learned, experiment_for(learned, setup) if needs_data else None
 
 
 def _source(table: Any) -> Source:

@@ -83,8 +83,6 @@ class Display:
         news = reasons.topic(line["reason"]) != self._reason
         self._reason = reasons.topic(line["reason"])
         verdict = line["verdict"] + (f": {line['reason']}" if news and not certified else "")
-        if certified and line["step"] != 1:
-            verdict += ": " + line["reason"].rpartition("; ")[2]
         if certified:
             verdict += (
                 f"; gain {line['policy']} is on trial" if line["applied"] else f"; saving {saving_text(line, 'saving')}"
@@ -114,8 +112,6 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
     if rival(line, setup) == "the other controller" and line.get("saving_on_start") is not None:
         saving += f"; against the starting gain: {saving_text(line, 'saving_on_start')}"
     console.print(f"\nThe proposal is certified. {saving}", style="bold")
-    if line["step"] not in (1, None):
-        console.print(f"  It is not the model's optimum, but {line['reason'].partition('; ')[2]}.")
     show_law(console, line)
 
 

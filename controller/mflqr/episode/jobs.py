@@ -4,17 +4,19 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from math import inf
 
-from mflqr.learning.estimate import Estimate
+from mflqr.design.figures import LoopFigures
+from mflqr.learning.estimate import Estimate, Figure
 from mflqr.learning.grouping import Finding
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.likeness import Responses
+from mflqr.learning.motion import SetpointSums
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool
 from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Certificate
-from mflqr.safety.evidence import Accuracy, Figure
+from mflqr.safety.evidence import Accuracy
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.safety.probation import Plan
@@ -27,7 +29,6 @@ class Task(StrEnum):
     FOLD = auto()  # only add the samples to the sums
     CHECK = auto()  # judge the gain in use, and propose another if it does not hold
     EPISODE = auto()
-    FALLBACK = auto()
     PROBES = auto()  # measure their effect on the cost
 
 
@@ -43,6 +44,7 @@ class Knowledge:
     late: int = 0  # ticks by which late inputs were late, most often
     late_share: float = 0.0
     responses: Responses | None = None  # of each agent to its probes
+    setpoints: SetpointSums | None = None  # None while they are the problem file's
 
     @property
     def has_memory(self) -> bool:
@@ -65,12 +67,10 @@ class Job:
     knowledge: Knowledge
     transitions: list[Transition]
     K: Array  # the gain in use
-    refuges: tuple[Ruling, ...] = ()  # gains to fall back on, the most trusted first
     odd: tuple[int, ...] = ()  # agents that are known to be unlike the rest
     compared: Array | None = None  # the last gain that was compared with another; None is the start
-    reach: float = inf  # how far a candidate may be from the gain in use
+    failed_trials: int = 0  # since a gain was last surely better
     growing: bool = False  # the plant has shown that the gain in use may not hold it
-    setpoints: Array | None = None  # each agent's, if any has moved
     wants_ruling: bool = True  # a log gets only one, at its end
 
     @property
@@ -120,6 +120,8 @@ class Evidence:
     saving: Figure | None = None
     saving_on_start: Figure | None = None
     saving_with_history: float | None = None  # what learning.history = "auto" would save on the best gain without
+    margins: dict[str, LoopFigures] | None = None  # by loop
+    margins_of_start: dict[str, LoopFigures] | None = None
     accuracy: Accuracy | None = None
     uncertainty: float | None = None  # which probes of a given size follow
     prospect: float = inf  # the most that the best gain may yet save, as a share of the cost
@@ -141,7 +143,7 @@ class Outcome:
     notes: tuple[str, ...] = field(default=())
     abandoned: str | None = None  # why the job could not be done
     plan: Plan | None = None  # for the trial of a candidate that has passed
-    refuge: Ruling | None = None  # from a gain in use that is unstable
+    lacks_margins: bool = False  # the gain in use does, and a law that has them would lose a trial against it
     likeness: Finding | None = None
     effect: ProbeEffect | None = None
     classes: Classes | None = None  # if there are more than the job had. Its gains are then for these

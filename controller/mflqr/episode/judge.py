@@ -1,163 +1,201 @@
 """From what is known to a ruling on a candidate, with its evidence."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
+from mflqr.design import step
+from mflqr.design.figures import loop_figures
+from mflqr.design.plausible import PlausibleSet
 from mflqr.episode import planning, reasons
-from mflqr.episode.jobs import Evidence, Job, Knowledge, Outcome, Task
-from mflqr.episode.refuge import refuge
-from mflqr.episode.rival import Rival
-from mflqr.episode.wary import Wary
+from mflqr.episode.belief import believed, plausible_set
+from mflqr.episode.jobs import Evidence, Job, Outcome, Task
+from mflqr.episode.other_controller import Watched
+from mflqr.episode.readings import OFTEN_LATE
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
-from mflqr.learning.noise import LearnedNoise
+from mflqr.learning.estimate import Figure
 from mflqr.learning.paper import Moments, algorithm_3_step
 from mflqr.learning.posterior import Posterior
 from mflqr.safety import gate
-from mflqr.safety.baseline import certificate
+from mflqr.safety.baseline import Certificate, certificate
 from mflqr.safety.evidence import Assessor
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.noise_check import check_noise
-from mflqr.theory.classes import FROM_ASIDE, blocks_of
+from mflqr.safety.probation import Plan
+from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Array
 
-OFTEN_LATE, ALWAYS_LATE = 0.2, 0.95  # shares of inputs, between which a gain must hold both late and on time
 WORTH_SAYING = 0.1  # the share of the cost that a history would save
-
-
-def believed(job: Job, knowledge: Knowledge) -> Posterior:
-    """Of all classes that have an estimate. One of odd devices takes part once its own data can certify a gain."""
-    setup = job.setup
-    known = job.setup.known
-    classes = job.classes
-    estimates = {group: each for group, each in knowledge.estimates.items() if job.sizes[group]}
-    laws = (job.K, job.start, *(each.K for each in job.refuges), *([] if job.compared is None else [job.compared]))
-    setpoints = job.setpoints
-    labels = classes.of_agents(setup.agents)
-    posterior = Posterior(
-        estimates,
-        job.sizes,
-        estimates[job.largest_class].units.known(known),
-        setup.registers,
-        setup.shared,
-        laws,
-        LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None,
-        knowledge.delay,
-        setup.stores,
-        None if setpoints is None else {group: setpoints[labels == group] for group in estimates},
-    )
-    return replace(posterior, estimates={k: each for k, each in estimates.items() if _takes_part(job, posterior, k)})
-
-
-def _takes_part(job: Job, posterior: Posterior, group: int) -> bool:
-    in_use, start = (blocks_of(K, job.setup.known.m)[:, group] for K in (job.K, job.start))
-    is_odd = job.classes.parents[group] == FROM_ASIDE and job.classes.names[group] not in job.setup.classes.names
-    if not is_odd or group == job.largest_class or not np.allclose(in_use, start):
-        return True
-    alone = replace(posterior, estimates={group: posterior.estimates[group]})
-    if alone.main.unexcited is not None:
-        return False
-    current = alone.working(job.K)
-    try:
-        return gate.holds(alone, (current + alone.optimum(current)) / 2, job.setup.safety.risk)
-    except AssumptionError:
-        return False
 
 
 def judge(
     job: Job, outcome: Outcome, moments: Moments | None, recent: Batch | None, rng: np.random.Generator
 ) -> Outcome:
     """`recent` holds the largest class's latest samples, in the plant's units."""
-    setup = job.setup
-    knowledge = outcome.knowledge
-    posterior = believed(job, outcome.knowledge)
-    assessor = Assessor(posterior, rng)
-    current = posterior.working(job.K)
-    start = posterior.working(job.start)
-    rival = Rival(job, posterior, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
-    other = rival.identified() if rival else None
-    if rival and rival.is_compared:
-        current = rival.gain
-        assessor.doubt(current, rival.draws)
-    elif setup.shadow:
-        current = start
-    misfit = reasons.misfit(setup, knowledge, posterior, OFTEN_LATE)
-    evidence = Evidence(
-        posterior.main.ticks, job.agents, assessor.radius(current), assessor.cost(current), misfit, other
-    )
-    evidence = replace(evidence, driver=rival.driver() if rival else None)
-    outcome = replace(outcome, evidence=evidence, notes=(*outcome.notes, *filter(None, [misfit])))
-    if evidence.radius_before.value >= 1 and not setup.shadow:
-        outcome = replace(outcome, refuge=refuge(posterior, job.K, job.refuges, setup.safety.risk))
-    if (refusal := (rival and rival.lack_of_dither()) or _lack_of_data(job, posterior)) is not None:
+    case = _Case(job, outcome, rng)
+    posterior = case.posterior
+    evidence = case.evidence_on_the_gain_in_use()
+    outcome = _with_notes(replace(outcome, evidence=evidence), evidence.misfit)
+    if (refusal := (case.watched and case.watched.lack_of_dither()) or _lack_of_data(job, posterior)) is not None:
         return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, refusal, job.K))
-
-    # The primal and dual updates run to their fixed point on the estimate, since they cost no data.
     try:
-        best = posterior.optimum(current)
+        best = step.optimum(posterior, case.current)
     except AssumptionError as error:
         return replace(outcome, ruling=Ruling(Verdict.UNSTABLE, f"on the estimate, {error}", job.K))
 
-    finding = standing = knowledge.noise
+    finding = standing = outcome.knowledge.noise
     if recent is not None and posterior.noise is None:
         finding = check_noise(certificate(posterior, best)[0], recent, standing)
-    outcome = replace(outcome, knowledge=replace(knowledge, noise=finding))
-    wary = Wary(job, knowledge, posterior, rng) if setup.shadow else None
-    is_void = finding is not None and finding.understated
-
-    @cache
-    def current_holds() -> bool:
-        return not is_void and gate.holds(posterior, current, setup.safety.risk, start)
-
-    if finding and finding.understated:
+    outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
+    if finding and finding.understated:  # no gain has a certificate then
         verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
-        ruling = Ruling(verdict, finding.text, best)
-    elif job.task is Task.CHECK and current_holds():
-        return replace(outcome, baseline=certificate(posterior, current))
-    else:
-        ruling = _rule(
-            job, knowledge, posterior, current, _candidate(posterior, current, best, moments), evidence, wary
-        )
-        outcome = replace(outcome, notes=(*outcome.notes, finding.text)) if finding and not standing else outcome
-        if ruling.verdict is Verdict.UNCERTAIN and rival is not None:
-            ruling = replace(ruling, reason=f"{ruling.reason}; {rival.advice()}")
+        ruling = Ruling(verdict, finding.text, posterior.for_the_plant(best, job.K))
+        return replace(outcome, ruling=ruling, evidence=case.with_candidate(evidence, best, best, best))
+    if job.task is Task.CHECK and case.certificate_in_use is not None:
+        return replace(outcome, baseline=case.certificate_in_use)
+    return case.ruled_on(_with_notes(outcome, finding.text if finding and not standing else None), best, moments)
 
-    K = ruling.K
-    passed = ruling.verdict is Verdict.CERTIFIED
-    prospect = assessor.saving(current, best)
-    evidence = replace(
-        evidence,
-        radius=assessor.radius(K),
-        cost=assessor.cost(K),
-        saving=assessor.saving(current, K),
-        saving_on_start=None
-        if current is not start and setup.shadow and not setup.start.any()
-        else assessor.saving(start, K),
-        saving_with_history=_saving_with_history(job, posterior, best) if passed else None,
-        accuracy=assessor.accuracy(K, best),
-        uncertainty=assessor.uncertainty,
-        prospect=prospect.value + prospect.error,
-        doubts=assessor.doubts(best),
-    )
-    if wary is not None and passed:
-        evidence = wary.widened(evidence, current, start, K)
-    if evidence.saving_with_history is not None:
-        outcome = replace(outcome, notes=(*outcome.notes, reasons.history(evidence.saving_with_history)))
-    compared = start if job.compared is None else posterior.working(job.compared)
-    rescue = planning.is_rescue(setup, evidence, job.growing)
-    plan = planning.plan(posterior, current, K, compared, evidence, rescue) if passed else None
-    chance = assessor.chance_of_saving(current, K)
-    saving = evidence.saving.value if evidence.saving else 0.0
-    if plan and not setup.shadow and not planning.is_worth_a_trial(plan, saving, chance, bool(misfit)):
-        reason = "the saving that can be certified so far is too slight or unsure to try"
+
+class _Case:
+    """One judgement. Its gains are in working units."""
+
+    def __init__(self, job: Job, outcome: Outcome, rng: np.random.Generator) -> None:
+        self._job = job
+        self._setup = setup = job.setup
+        self._knowledge = knowledge = outcome.knowledge
+        self._rng = rng
+        self.posterior = posterior = believed(job, knowledge)
+        self._assessor = Assessor(posterior, rng)
+        self._start = posterior.working(job.start)
+        self.watched = (
+            Watched(job, posterior, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
+        )
+        self.current = self._start if setup.shadow else posterior.working(job.K)
+        if self.watched and self.watched.is_compared:
+            self.current = self.watched.gain
+            self._assessor.doubt(self.current, self.watched.draws)
+
+    @cached_property
+    def _plausible(self) -> PlausibleSet:
+        return plausible_set(self._job, self._knowledge, self.posterior, self.current, self._rng)
+
+    @cached_property
+    def certificate_in_use(self) -> Certificate | None:
+        plausible = PlausibleSet(self.posterior, self._start, self._start, self._setup.safety.risk)
+        return certificate(self.posterior, self.current) if plausible.certifies(self.current) else None
+
+    def evidence_on_the_gain_in_use(self) -> Evidence:
+        watched = self.watched
+        return Evidence(
+            self.posterior.main.ticks,
+            self._job.agents,
+            self._assessor.radius(self.current),
+            self._assessor.cost(self.current),
+            reasons.misfit(self._setup, self._knowledge, self.posterior, OFTEN_LATE),
+            watched.identified() if watched else None,
+            watched.driver() if watched else None,
+        )
+
+    def ruled_on(self, outcome: Outcome, best: Array, moments: Moments | None) -> Outcome:
+        """Design a candidate, put it to the gate, and plan its trial if it passes."""
+        assert outcome.evidence is not None
+        lacks_margins = not self._setup.shadow and not self._plausible.has_the_margins(self.current)
+        ruling, aim = self._candidate(best, moments, self._start if lacks_margins else self.current)
+        K = ruling.K
+        evidence = self.with_candidate(outcome.evidence, K, aim, best)
         plan = None
-        ruling = Ruling(Verdict.UNCERTAIN, reason, K)
-    in_use = K if plan else current if current_holds() else None
-    baseline = None if in_use is None else certificate(posterior, in_use)
-    ruling = replace(ruling, K=posterior.for_the_plant(K, job.K))
-    return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
+        if ruling.verdict is Verdict.CERTIFIED:
+            evidence = self._of_a_certified_gain(evidence, K, best)
+            outcome = _with_notes(outcome, *reasons.of_a_certified_gain(self._setup, evidence))
+            plan = self._plan(K, evidence)
+            if lacks_margins and plan.settling and gate.is_dearer(self.posterior, K, self.current):
+                plan, outcome = None, replace(outcome, lacks_margins=True)
+                ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
+            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, evidence)):
+                plan = None
+                ruling = Ruling(
+                    Verdict.UNCERTAIN, "the saving that can be certified so far is too slight or unsure to try", K
+                )
+        elif ruling.verdict is Verdict.UNCERTAIN and self.watched is not None:
+            ruling = replace(ruling, reason=f"{ruling.reason}; {self.watched.advice()}")
+        baseline = certificate(self.posterior, K) if plan else self.certificate_in_use
+        ruling = replace(ruling, K=self.posterior.for_the_plant(K, self._job.K))
+        return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
+
+    def _candidate(self, best: Array, moments: Moments | None, to_beat: Array) -> tuple[Ruling, Array]:
+        """The gate's ruling, and the law at which learning aims.
+
+        The paper's method takes one step of Algorithm 3. That cannot start from an unstable gain, allow for a misfit,
+        or heed the plausible plants. Where it does not pass, the design step stands in for it.
+        """
+        posterior = self.posterior
+        takes_a_step = posterior.is_the_papers and not self._job.failed_trials
+        feedback = posterior.feedback(self.current)
+        if moments and takes_a_step and (found := algorithm_3_step(posterior.plant, feedback, moments)) is not None:
+            ruling = gate.rule(self._plausible, posterior.with_feedforward(found[1]), to_beat)
+            if ruling.verdict is Verdict.CERTIFIED:
+                return ruling, best
+        law = step.designed(self._plausible, best, self._job.failed_trials)
+        return gate.rule(self._plausible, law, to_beat), law
+
+    def with_candidate(self, evidence: Evidence, K: Array, aim: Array, best: Array) -> Evidence:
+        assessor = self._assessor
+        has_no_start = self.current is not self._start and self._setup.shadow and not self._setup.start.any()
+        prospect = assessor.saving(self.current, aim)
+        return replace(
+            evidence,
+            radius=assessor.radius(K),
+            cost=assessor.cost(K),
+            saving=assessor.saving(self.current, K),
+            saving_on_start=None if has_no_start else assessor.saving(self._start, K),
+            accuracy=assessor.accuracy(K, best),
+            uncertainty=assessor.uncertainty,
+            prospect=prospect.value + prospect.error,
+            doubts=assessor.doubts(aim),
+        )
+
+    def _of_a_certified_gain(self, evidence: Evidence, K: Array, best: Array) -> Evidence:
+        """With its margins, and with error bars that reach as far as those of other readings of the data."""
+        others = [each.posterior for each in self._plausible.readings if each.widens_bars]
+        for other in others:
+            assessor = Assessor(other, self._rng)
+            columns = self.posterior.space.columns_in(other.space)
+            evidence = replace(
+                evidence,
+                saving=_reaching(evidence.saving, assessor.saving(self.current @ columns, K @ columns)),
+                saving_on_start=_reaching(
+                    evidence.saving_on_start, assessor.saving(self._start @ columns, K @ columns)
+                ),
+            )
+        return replace(
+            evidence,
+            margins=loop_figures(self.posterior, K, others),
+            margins_of_start=loop_figures(self.posterior, self._start, others),
+            saving_with_history=_saving_with_history(self._job, self.posterior, best),
+        )
+
+    def _plan(self, K: Array, evidence: Evidence) -> Plan:
+        job = self._job
+        compared = self._start if job.compared is None else self.posterior.working(job.compared)
+        rescue = planning.is_rescue(self._setup, evidence, job.growing)
+        return planning.plan(self.posterior, self.current, K, compared, evidence, rescue)
+
+    def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
+        saving = evidence.saving.value if evidence.saving else 0.0
+        chance = self._assessor.chance_of_saving(self.current, K)
+        return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
+
+
+def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:
+    return replace(outcome, notes=(*outcome.notes, *filter(None, notes)))
+
+
+def _reaching(usual: Figure | None, other: Figure) -> Figure | None:
+    if usual is None or not np.isfinite(usual.error):
+        return usual
+    return Figure(usual.value, abs(other.value - usual.value) + max(usual.error, other.error))
 
 
 def _lack_of_data(job: Job, posterior: Posterior) -> str | None:
@@ -173,37 +211,6 @@ def _lack_of_data(job: Job, posterior: Posterior) -> str | None:
     return None
 
 
-def _rule(
-    job: Job,
-    knowledge: Knowledge,
-    posterior: Posterior,
-    current: Array,
-    candidate: Array,
-    evidence: Evidence,
-    wary: Wary | None,
-) -> Ruling:
-    rescue = planning.is_rescue(job.setup, evidence, job.growing)
-    risk = job.setup.safety.risk
-    reach = 1.0 if rescue else planning.within_reach(posterior, current, candidate, job.reach)
-    ruling = gate.rule(posterior, current, candidate, risk, reach)
-    if wary is not None and ruling.verdict is Verdict.CERTIFIED:
-        ruling = wary.rule(current, candidate, ruling)
-    if ruling.verdict is Verdict.CERTIFIED and OFTEN_LATE < knowledge.late_share < ALWAYS_LATE:
-        law = posterior.for_the_plant(ruling.K, job.K)
-        other = replace(posterior, late=knowledge.late - posterior.late, laws=(law,))
-        if not gate.holds(other, other.working(law), risk):
-            return Ruling(Verdict.UNCERTAIN, "the candidate does not hold for both late and timely inputs", ruling.K)
-    return ruling
-
-
-def _candidate(posterior: Posterior, current: Array, best: Array, moments: Moments | None) -> Array:
-    """Algorithm 3 cannot start from an unstable gain, or allow for a misfit. The optimum then stands in for it."""
-    if moments is None or not posterior.is_the_papers:
-        return best
-    step = algorithm_3_step(posterior.plant, posterior.feedback(current), moments)
-    return best if step is None else posterior.with_feedforward(step[1])
-
-
 def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float | None:
     """What a law that sees the whole model would save on the best that is allowed, if that is worth saying."""
     if not posterior.hides or job.setup.learning.history == "auto":
@@ -214,7 +221,7 @@ def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float |
     before = free.working(allowed)
     plants = free.predictors(gate.COST_DRAWS)
     try:
-        savings = 1 - free.costs(plants, free.optimum(before)) / free.costs(free.under(plants, before), before)
+        savings = 1 - free.costs(plants, step.optimum(free, before)) / free.costs(free.under(plants, before), before)
     except AssumptionError:
         return None
     low, usual = np.quantile(np.nan_to_num(savings, nan=0.0, neginf=0.0), [0.25, 0.5])

@@ -1,4 +1,4 @@
-"""The learner's work as one pure function: likeness, estimate, dual, primal, gate.
+"""The learner's work as one pure function: likeness, estimate, design, gate.
 
 A job carries all that has been learned, and its outcome carries it back. So the process that runs
 it holds nothing, and can die at any moment at the price of doing one job again.
@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
-from mflqr.episode.judge import believed, judge
-from mflqr.episode.refuge import refuge
+from mflqr.episode.judge import judge
 from mflqr.episode.sorting import sorted_into_classes
-from mflqr.learning import estimator, gaps
+from mflqr.learning import estimator, gaps, motion
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Incumbent
@@ -21,7 +20,6 @@ from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool
 from mflqr.learning.probe_effect import probe_effect
 from mflqr.learning.transition import Transition
-from mflqr.safety import fallback
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Known
@@ -38,16 +36,15 @@ def work(job: Job) -> Outcome:
                 return Outcome(
                     job.number, job.task, job.knowledge, effect=probe_effect(job.transitions, job.setup.known)
                 )
-            return _fall_back(job, rng) if job.task is Task.FALLBACK else _learn(job, rng)
+            return _learn(job, rng)
         except (np.linalg.LinAlgError, ValueError) as error:
             return given_up(job, f"the data are too ill-conditioned to learn from, and were dropped ({error})")
 
 
 def given_up(job: Job, reason: str) -> Outcome:
     """The outcome of a job that could not be done: nothing new is known, and no gain is proposed."""
-    ruling = None if job.task in (Task.FALLBACK, Task.PROBES) else Ruling(Verdict.UNCERTAIN, reason, job.K)
-    refuge = next(iter(job.refuges), None) if job.task is Task.FALLBACK else None
-    return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason, refuge=refuge)
+    ruling = None if job.task is Task.PROBES else Ruling(Verdict.UNCERTAIN, reason, job.K)
+    return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason)
 
 
 def _learn(given: Job, rng: np.random.Generator) -> Outcome:
@@ -56,6 +53,8 @@ def _learn(given: Job, rng: np.random.Generator) -> Outcome:
     updates = dict[int, estimator.Update]()
     notes = []
     if job.transitions:
+        ticks = max((each.ticks for each in knowledge.estimates.values()), default=0)
+        knowledge = replace(knowledge, setpoints=motion.updated(knowledge.setpoints, job.transitions, ticks))
         knowledge, updates = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
     if not knowledge.has_memory and any(update.kept < 1 for update in updates.values()):
         notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
@@ -160,17 +159,3 @@ def _with_lateness(knowledge: Knowledge, transitions: list[Transition]) -> Knowl
     weight = min(1.0, len(shares) / LATENESS_MEMORY) if knowledge.pools else 1.0
     late = int(np.bincount(ages.astype(int), shares).argmax()) or knowledge.late
     return replace(knowledge, late=late, late_share=float(weight * shares.mean() + (1 - weight) * knowledge.late_share))
-
-
-def _fall_back(job: Job, rng: np.random.Generator) -> Outcome:
-    """The outcome knows nothing: the old data are stale."""
-    outcome = Outcome(job.number, job.task, Knowledge())
-    estimate = job.knowledge.estimates.get(job.largest_class)
-    if estimate is None or estimate.unexcited is not None:
-        return replace(outcome, refuge=next(iter(job.refuges), None))
-    posterior = believed(job, job.knowledge)
-    if job.transitions and posterior.is_the_papers:
-        recent = Batch.of(job.transitions).heard().scaled(1 / estimate.units.sizes)
-        changed = fallback.changed_estimate(estimate, recent, rng)
-        posterior = replace(posterior, estimates={0: changed}, known=changed.known)
-    return replace(outcome, refuge=refuge(posterior, job.K, job.refuges, job.setup.safety.risk))

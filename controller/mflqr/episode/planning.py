@@ -1,4 +1,4 @@
-"""How far a candidate may go, and how it is to be tried. Gains are in working units, so their entries compare."""
+"""How a candidate is to be tried. Gains are in working units, so their entries compare."""
 
 import numpy as np
 
@@ -21,11 +21,6 @@ SETTLED = 0.92  # of a disturbance's cost: two and a half time constants
 LEAST_SETTLING, MOST_SETTLING = 10, 60  # ticks
 
 
-def distance(one: Array, other: Array) -> float:
-    """For the half of the pair in which it is more."""
-    return float(np.linalg.norm(one - other, axis=(1, 2)).max())
-
-
 def is_near(one: Array, other: Array) -> bool:
     sizes = np.linalg.norm(np.array([one, other]), axis=(2, 3)).max(axis=0)
     return bool((np.linalg.norm(one - other, axis=(1, 2)) <= NEAR * np.maximum(sizes, 1e-3 * sizes.max())).all())
@@ -37,11 +32,6 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> 
     A model that needed correcting is not exact enough to promise a slight saving.
     """
     return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
-
-
-def within_reach(posterior: Posterior, current: Array, candidate: Array, reach: float) -> float:
-    """The share of the way to the candidate that may be taken."""
-    return min(1.0, reach / max(distance(posterior.feedback(current), posterior.feedback(candidate)), 1e-300))
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
@@ -56,11 +46,10 @@ def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
 def plan(posterior: Posterior, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
     """`compared` is the last gain that was compared with another by its measured cost."""
     current, K, compared = map(posterior.feedback, (current, K, compared))
-    moved = distance(current, K)
     if rescue:
-        return Plan(distance=moved, rescue=True)
+        return Plan(rescue=True)
     if is_near(compared, K) and evidence.saving is not None and evidence.saving.value <= SLIGHT:
-        return Plan(distance=moved)
+        return Plan()
 
     growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
     first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
@@ -68,7 +57,7 @@ def plan(posterior: Posterior, current: Array, K: Array, compared: Array, eviden
         share for share in SHARES if share >= first and posterior.loop(current + share * (K - current)).is_stable()
     ]
     settling = max(_settling(posterior, current), _settling(posterior, K))
-    return Plan((*steps, 1.0), settling, moved, bursty=not evidence.misfit and _is_bursty(posterior, current))
+    return Plan((*steps, 1.0), settling, bursty=not evidence.misfit and _is_bursty(posterior, current))
 
 
 def _is_bursty(posterior: Posterior, K: Array) -> bool:

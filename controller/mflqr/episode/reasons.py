@@ -1,9 +1,12 @@
 """What the learner found, in the user's own names and units."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import asdict
 
 import numpy as np
 
+from mflqr.design.settings import Margins
 from mflqr.episode.jobs import Evidence, Knowledge
 from mflqr.learning import probing
 from mflqr.learning.estimate import Estimate
@@ -74,8 +77,16 @@ def short_budget(setup: Setup, at_ceiling: bool) -> str:
     return f"{found}, and now wind down; {remedy} learning.episodes to go on for longer"
 
 
-def history(saving: float) -> str:
-    return f'a law with history would cost about {saving:.0%} less than the best without: set learning.history = "auto"'
+def of_a_certified_gain(setup: Setup, evidence: Evidence) -> Iterator[str]:
+    if (saving := evidence.saving_with_history) is not None:
+        found = f"a law with history would cost about {saving:.0%} less than the best without"
+        yield f'{found}: set learning.history = "auto"'
+    if setup.safety.margins is None and evidence.margins is not None:
+        loops = evidence.margins.values()
+        least = {name: min(getattr(loop, name).value for loop in loops) for name in asdict(Margins())}
+        if any(least[name] < usual for name, usual in asdict(Margins()).items()):
+            found = "{gain_db:.1f} dB, {phase_deg:.0f}° and {delay_ticks:.1f} ticks of delay".format(**least)
+            yield f"the margins of the learned law are thin, at {found}: set safety.margins = true to keep more"
 
 
 def regrouped(classes: Classes) -> str:

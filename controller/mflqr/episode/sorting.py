@@ -82,5 +82,4 @@ def _regrouped(job: Job, classes: Classes, odd: Mask) -> Job:
         sizes=classes.tally(~odd),
         K=classes.spread(job.K, start),
         compared=None if job.compared is None else classes.spread(job.compared, start),
-        refuges=tuple(replace(each, K=classes.spread(each.K, start)) for each in job.refuges),
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import Disturbance
@@ -11,6 +12,19 @@ from mflqr.theory.model import Array, Known, Mask
 from mflqr.theory.units import Units
 
 DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A value and the half-width of its 95% interval. Either is infinite when the data cannot bound it."""
+
+    value: float
+    error: float
+
+
+def quantile(risk: float, freedom: float) -> float:
+    """The error, in standard errors, that is exceeded with probability `risk`."""
+    return float(-stdtrit(freedom, risk))
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,7 +118,7 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     return Update(replace(pool, sums=sums, loose=None), batch, estimate, fit.kept)
 
 
-def wary(
+def with_input_lags(
     pool: Pool, estimate: Estimate, group: int, stores: Sequence[int], rng: np.random.Generator, with_loads: bool = True
 ) -> Estimate | None:
     """The estimate with terms for the inputs' next few ticks, whether or not the data ask for them.

@@ -86,6 +86,25 @@ def with_class_for_the_odd(responses: Responses, odd: Mask, classes: Classes) ->
     return classes.with_class(ready & ((ratios > 1 / STRONGEST) & (ratios < STRONGEST)).all(axis=1), FROM_ASIDE)
 
 
+def extremes(responses: Responses, members: Mask) -> Array:
+    """The strengths of the weakest and the strongest of these agents, against their mean, as (2, inputs).
+
+    Only the scatter beyond the errors of measurement counts, so like agents have 1 and 1. Each measured strength is
+    drawn towards the mean by its share of error, and then given room for what error remains (empirical Bayes).
+    """
+    strengths, errors = (
+        each[members & np.isfinite(responses.strengths[1]).all(axis=1)] for each in responses.strengths
+    )
+    if len(strengths) < 2:
+        return np.ones((2, strengths.shape[1]))
+    usual = strengths.mean(axis=0)
+    spread = np.maximum(strengths.var(axis=0, ddof=1) - (errors**2).mean(axis=0), 0.0)
+    trusted = spread / (spread + errors**2 + 1e-300)
+    apart, room = trusted * (strengths - usual), CLEAR * np.sqrt(trusted) * errors
+    ends = np.array([(apart - room).min(axis=0), (apart + room).max(axis=0)])
+    return np.asarray(np.clip(1 + ends / (np.abs(usual) + 1e-300), WEAKEST, STRONGEST))  # any beyond those are odd
+
+
 def _against(responses: Responses, peers: Mask) -> tuple[Array, Array, Mask] | None:
     """Every agent's strengths and their errors, as shares of these agents' median; and the inputs that move those."""
     strengths, errors = responses.strengths

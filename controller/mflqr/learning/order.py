@@ -25,7 +25,7 @@ RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; 
 LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
-INPUT_LAGS, LATE_SHARE = 3, 0.3  # a wary model lets about that share of an input's effect come on each of those ticks
+INPUT_LAGS, LATE_SHARE = 3, 0.3  # about that share of an input's effect may come, unseen, on each of those ticks
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
 
 

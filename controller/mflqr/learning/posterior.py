@@ -15,13 +15,13 @@ from mflqr.learning.noise import LearnedNoise
 from mflqr.learning.weighting import Disturbance
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import blocks_of
-from mflqr.theory.feedforward import best_feedforward, steady_cost
-from mflqr.theory.iteration import stage_cost, value
+from mflqr.theory.feedforward import best_feedforward
+from mflqr.theory.iteration import value
 from mflqr.theory.lyapunov import ClosedLoop
-from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal, inner, padded, symmetric
-from mflqr.theory.partial import partial_optimum
+from mflqr.theory.model import Array, Known, Mask, diagonal, symmetric
+from mflqr.theory.plants import Plants
 from mflqr.theory.registers import Kind, Registers
-from mflqr.theory.riccati import optimum
+from mflqr.theory.setpoints import Motion
 from mflqr.theory.statespace import ForcedModel, Key, StateSpace, slots_of
 
 
@@ -38,7 +38,7 @@ class Posterior:
     noise: LearnedNoise | None = None
     late: int = 0  # ticks of delay that were seen and not declared
     stores: tuple[int, ...] = ()  # states that only accumulate
-    setpoints: dict[int, Array] | None = None  # those of each class's agents, in the plant's units
+    setpoints: Motion | None = None  # None while they are the problem file's
 
     # What is known
 
@@ -108,21 +108,25 @@ class Posterior:
         columns = [1.0 if slot.kind is Kind.CONSTANT else sizes[slot.signal] for slot in registers.slots]
         return np.asarray(np.tile(columns, count) / np.tile(sizes[registers.n :][: registers.m], count)[:, None])
 
-    def optimum(self, current: Array, discount: float = 1.0) -> Array:
-        """With a discount of 1/r, the best gain whose radius is below r."""
-        model = self.predictor.discounted(discount)
-        size = self.space.size
-        if self.hides:
-            seen = current[..., : self.space.seen]
-            K = padded(partial_optimum(model, self.disturbance, [seen, seen / 2, 0 * seen]), size)
-        else:
-            K = optimum(model, current)[0]
-        return self.with_feedforward(K)
-
-    def with_feedforward(self, K: Array) -> Array:
+    def with_feedforward(self, gain: Array) -> Array:
+        """The one that is best at rest. A gain that has a feedforward keeps it for the setpoints that have moved."""
+        K = self.feedback(gain)
         H = best_feedforward(self._with_still_stores(self.predictor), K, value(self.predictor, K, 1e-6))
         H[..., -1] *= self.registers.has_offset
+        if self.setpoints is not None and gain.shape[-1] > self.space.size:
+            H = self.setpoints.merged(self.space, seen=gain[..., self.space.size :], unseen=H)
         return np.concatenate([K, H], axis=-1)
+
+    @cached_property
+    def free(self) -> Mask:
+        """The entries of a gain that a design may choose."""
+        space = self.space
+        readers = np.array([group for group, _ in space.inputs])[:, None]
+        owners = np.array([group for group, _ in space.states | space.forces])
+        columns = np.arange(len(owners))
+        is_read = (columns < space.seen) | (columns >= space.size)
+        has_deviation = np.array([[space.has_deviation(group)] for group, _ in space.inputs])
+        return np.stack([is_read & has_deviation & (readers == owners), is_read & np.ones_like(has_deviation)])
 
     # Models
 
@@ -155,18 +159,17 @@ class Posterior:
         """On the likeliest plant, or on these."""
         return ClosedLoop.of(self.under(plants or self.plant, gain), gain)
 
+    def driven(self, predictors: ForcedModel, disturbance: Array | None = None) -> tuple[Plants, ...]:
+        """These predictors as the noise drives them, and as the setpoints do. The costs of the two add up."""
+        sees = np.eye(self.free.shape[-1], self.space.size)
+        by_noise = Plants(predictors, sees, self.disturbance if disturbance is None else disturbance)
+        if self.setpoints is None:
+            return (by_noise,)
+        return by_noise, self.setpoints.driving(self.space, self._with_still_stores(predictors))
+
     def costs(self, predictors: ForcedModel, gain: Array, disturbance: Array | None = None) -> Array:
         """The cost of a tick on each of these; infinite where the gain is unstable."""
-        loop = ClosedLoop.of(predictors, gain)
-        P = loop.solve(stage_cost(predictors, gain), 1e-9)
-        stable = loop.is_proved_stable_by(P) if loop.c.any() else np.array(False)
-        if not stable.all():
-            stable = loop.is_stable()
-        costs = inner(np.nan_to_num(P), self.disturbance if disturbance is None else disturbance)
-        if self.setpoints is not None and stable.any():
-            only_stable = replace(predictors, drift=predictors.drift * stable[..., None, None, None])
-            costs = costs + steady_cost(self._with_still_stores(only_stable), gain, self._setpoint_moments)
-        return np.where(stable, costs, np.inf)
+        return np.asarray(sum(part.costs(gain) for part in self.driven(predictors, disturbance)))
 
     @cached_property
     def disturbance(self) -> Array:
@@ -186,7 +189,7 @@ class Posterior:
         return self._disturbance({k: (drawn(each.own), drawn(each.common)) for k, each in self.estimates.items()})
 
     def _with_still_stores(self, model: ForcedModel) -> ForcedModel:
-        """The model for a feedforward, in which each store stays at its setpoint.
+        """The model for following setpoints, in which each store stays at its setpoint.
 
         A store cannot carry a load for ever. So the true equilibrium is one in which the inputs have given up, and it
         lies hours ahead, where the data say nothing of the load. The feedback on a store brings it back.
@@ -211,22 +214,6 @@ class Posterior:
             own_poles, constants, _ = self.estimates[group].forecast
             self.space.add_forecast(model, group, poles, constants / (1 - own_poles) * (1 - poles))
         return model
-
-    @cached_property
-    def _setpoint_moments(self) -> Array:
-        """Of [setpoints; 1], without the constant: the offset that a steady load leaves is not priced."""
-        assert self.setpoints is not None
-        space = self.space
-        sizes = self.main.units.sizes[: self.registers.n]
-        moments = np.zeros((2, len(space.forces), len(space.forces)))
-        means = np.zeros(len(space.forces))
-        for group in self.estimates:
-            places = [space.forces[space.key(group, slot)] - space.size for slot in self.registers.parts["F_r"]]
-            setpoints = self.setpoints[group] / sizes
-            means[places] = setpoints.mean(axis=0)
-            moments[DEVIATION][np.ix_(places, places)] += np.cov(setpoints.T, bias=True)
-        moments[MEAN] = np.outer(means, means)
-        return moments
 
     @cached_property
     def _likeliest_noise(self) -> Known:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.design.figures import LoopFigures
 from mflqr.episode.jobs import Evidence
+from mflqr.learning.estimate import Figure, quantile
 from mflqr.safety.comparison import Ratio
-from mflqr.safety.evidence import Figure
-from mflqr.safety.gate import Ruling, Verdict, quantile
+from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.probation import Plan
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, Gain
@@ -17,7 +18,10 @@ from mflqr.theory.registers import Registers
 
 FORMAT = 1
 BEGUN, PASSED, FAILED = "begun", "passed", "failed"  # a trial
-CERTIFICATE = ("radius", "cost", "saving", "excess", "ticks", "agents", "risk", "misfit", "F_error", "F_bar_", "F_hat_")
+CERTIFICATE = (
+    *("radius", "cost", "saving", "excess", "margins", "ticks", "agents", "risk", "misfit"),
+    *("F_error", "F_bar_", "F_hat_"),
+)
 PROBATION = ("trial", "against", "plan", "measured", "learning_cost")
 WIDEST_SAVING = 0.5  # an error bar past which a saving is not known
 
@@ -42,7 +46,7 @@ def line(
         "reason": ruling.reason,
         **named_parts(ruling.K, registers, classes),
         "moved": float(np.linalg.norm(move.F, 2) + np.linalg.norm(move.F_bar, 2)),
-        "step": ruling.step,
+        "step": 1.0 if ruling.verdict is Verdict.CERTIFIED else None,
         **facts,
     }
 
@@ -107,6 +111,9 @@ def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:
     for name, figure in vars(evidence).items():
         if isinstance(figure, Figure):
             facts |= _figure(name, figure)
+    for name, loops in (("margins", evidence.margins), ("margins_of_start", evidence.margins_of_start)):
+        if loops is not None:
+            facts[name] = margin_fields(loops)
     if evidence.saving_with_history is not None:
         facts["saving_with_history"] = evidence.saving_with_history
     if (accuracy := evidence.accuracy) is not None:
@@ -123,13 +130,27 @@ def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:
     return facts
 
 
+def margin_fields(loops: dict[str, LoopFigures]) -> dict[str, Any]:
+    def of_one(loop: LoopFigures) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for name, figure in vars(loop).items():
+            if isinstance(figure, Figure):
+                fields |= {name: _number(figure.value), f"{name}_error": _number(figure.error)}
+        return fields | {"input_to_state": list(map(_number, loop.input_to_state.tolist()))}
+
+    return {name: of_one(loop) for name, loop in loops.items()}
+
+
 def trial_fields(plan: Plan, against: int) -> dict[str, Any]:
     return {"trial": BEGUN, "against": against, "plan": asdict(plan) | {"steps": list(plan.steps)}}
 
 
 def plan_of(line: dict[str, Any]) -> Plan | None:
     """The plan of a gain that this line puts on trial."""
-    return Plan(**line["plan"] | {"steps": tuple(line["plan"]["steps"])}) if line.get("trial") == BEGUN else None
+    if line.get("trial") != BEGUN:
+        return None
+    plan = line["plan"]
+    return Plan(tuple(plan["steps"]), plan["settling"], plan["rescue"], plan.get("bursty", False))
 
 
 def certificate(line: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import inf
 from typing import Any
 
 from mflqr.episode.jobs import Knowledge
@@ -35,7 +34,6 @@ class Waiting:
     figures: dict[str, Any]
     plan: Plan
     reason: str
-    step: float | None
 
 
 @dataclass(eq=False)
@@ -62,7 +60,6 @@ class Memory:
     plan: Plan | None = None  # while the gain in use is on trial
     proven: Proven | None = None  # likewise
     compared: Array | None = None  # the last gain that was compared with another; None is the start
-    reach: float = inf  # how far the next candidate may be from the gain in use
     failures: int = 0  # of trials, since a gain was last surely better
     next_trial: int = 0  # the first episode whose candidate may be compared
     measured: Ratio | None = field(default_factory=Ratio)  # the last proven gain's cost against the start's
@@ -101,7 +98,7 @@ class Memory:
     def forget_the_plant(self) -> None:
         self.knowledge = Knowledge()
         self.baseline = None
-        self.reach = inf
+        self.failures = 0
         self.next_trial = 0
         self.episodes = 0
         self.learning_ticks = 0

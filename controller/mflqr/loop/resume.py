@@ -28,7 +28,7 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
     if memory.nominal is not None and not np.array_equal(memory.nominal, setup.nominal):
         # The plant is the same, and only its constant term depends on the setpoints.
         pools = {group: pool.without_level() for group, pool in memory.knowledge.pools.items()}
-        memory.knowledge = replace(memory.knowledge, pools=pools, incumbent=None)
+        memory.knowledge = replace(memory.knowledge, pools=pools, incumbent=None, setpoints=None)
         memory.setpoints = None
         change = setup.nominal - memory.nominal
         memory.change_gains(lambda K: _about_new_setpoints(K, change, registers))

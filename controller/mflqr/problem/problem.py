@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.design.settings import Margins
 from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.learning.settings import Learning
@@ -224,4 +225,5 @@ def _safety(
         raise ProblemError("safety.input_rate must be positive")
     if rate is not None and inputs.ratings is not None:
         rate = rate / inputs.ratings
-    return Safety(table.risk, bounds("input", inputs), bounds("state", states), rate, fallback)
+    margins = None if table.margins is None else Margins(**dict(table.margins))
+    return Safety(table.risk, bounds("input", inputs), bounds("state", states), rate, fallback, margins)

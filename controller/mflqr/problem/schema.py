@@ -5,8 +5,10 @@ from difflib import get_close_matches
 from numbers import Integral
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from mflqr.design.settings import Margins
 from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
 from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
@@ -160,7 +162,22 @@ class LearningTable(Table):
     seed: Natural = Learning.seed
 
 
+class MarginsTable(Table):
+    gain_db: Annotated[float, Field(ge=0, le=40, strict=True)] = Margins.gain_db
+    phase_deg: Annotated[float, Field(ge=0, le=90, strict=True)] = Margins.phase_deg
+    delay_ticks: Annotated[float, Field(ge=0, le=MOST_DELAY, strict=True)] = Margins.delay_ticks
+
+
+def _margins(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return {} if value else None
+    if not (value is None or isinstance(value, Mapping)):
+        raise ValueError("must be true, false, or a table with gain_db, phase_deg and delay_ticks")
+    return value
+
+
 class SafetyTable(Table):
+    margins: Annotated[MarginsTable | None, BeforeValidator(_margins)] = None
     risk: Annotated[float, Field(ge=1e-12, le=0.1, strict=True)] = DEFAULT_RISK
     input_min: Matrix = None
     input_max: Matrix = None

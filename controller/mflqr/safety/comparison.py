@@ -11,8 +11,7 @@ from math import exp, expm1, inf, log, sqrt
 
 import numpy as np
 
-from mflqr.safety.evidence import Figure
-from mflqr.safety.gate import quantile
+from mflqr.learning.estimate import Figure, quantile
 from mflqr.theory.model import Array, Mask
 
 TINY = 1e-300  # in place of a cost of zero

@@ -1,26 +1,18 @@
 """What an estimate says of a gain, with 95% error bars from draws of its uncertainty."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
-from mflqr.safety.gate import quantile
 from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
 from mflqr.theory.model import Array, inner
 
 SMALL_PLANT_DRAWS = 120
 LARGE_PLANT_DRAWS = 24
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A value and the half-width of its 95% interval. Either is infinite when the data cannot bound it."""
-
-    value: float
-    error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +84,11 @@ class Assessor:
         draws = self._predictors
         if not posterior.is_the_papers or posterior.hides or not ClosedLoop.of(draws, best).is_stable().all():
             return None
+        costs = posterior.driven(draws)[0].costs(K)
         K = posterior.feedback(K)
         best = posterior.feedback(best)
         optima = greedy(dual(draws, value(draws, best, 1e-9)), draws.n)
         lowest = inner(value(draws, optima, 1e-9), posterior.disturbance)
-        costs = replace(posterior, setpoints=None).costs(draws, K, posterior.disturbance)
         excess = np.quantile(costs / lowest - 1, 0.95, method="higher")
 
         def bar(of: Array) -> Array:

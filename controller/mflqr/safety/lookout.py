@@ -1,7 +1,6 @@
 """What looks at each tick: the watch while the gain in use has a certificate, or else the guard on the state."""
 
 from collections import deque
-from dataclasses import replace
 
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Certificate
@@ -10,7 +9,7 @@ from mflqr.safety.steps import Steps
 from mflqr.safety.watch import Alarm, Watch, batch_size
 from mflqr.theory.model import Known
 
-RECENT_TICKS = 32  # kept to judge a fallback on
+RECENT_TICKS = 32  # kept to fill the taps of a new certificate's model
 
 
 class Lookout:
@@ -70,7 +69,7 @@ class Lookout:
         except StopIteration as end:
             alarm: Alarm | None = end.value
             self._test = None
-            return None if alarm is None else replace(alarm, ticks=alarm.ticks + len(self._watch.untested))
+            return alarm
         return None
 
     def test(self) -> Alarm | None:
@@ -79,7 +78,3 @@ class Lookout:
             if (alarm := self.step()) is not None:
                 return alarm
         return None
-
-    def latest(self, ticks: int) -> list[Transition]:
-        recent = list(self._recent)[-ticks:] if ticks else []
-        return [each for each in recent if each.version == recent[-1].version]

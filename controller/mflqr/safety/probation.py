@@ -39,7 +39,6 @@ class Plan:
 
     steps: tuple[float, ...] = (1.0,)  # shares of the way from the proven gain; the last is 1
     settling: int = 0  # ticks that a change of gain needs to die away; 0 for a trial with no comparison
-    distance: float = 0.0  # from the proven gain, in the learner's working units
     rescue: bool = False  # the gain that it replaces is unstable, and so is nothing to compare with or go back to
     bursty: bool = False  # the declared noise makes the cost come in rare bursts, so only a sure excess counts
 
@@ -60,8 +59,6 @@ class Passed:
 @dataclass(frozen=True, eq=False)
 class Failed:
     reason: str
-    share: float  # of the way, at which it failed
-    sure: bool = True  # False if the comparison may have gone against it by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +173,7 @@ class Trial:
             elif self._in_doubt and self._rests == 1:
                 self._compares = False
             elif self._rests >= MOST_RESTS:
-                result = Failed("the disturbance kept growing, so that no two costs could be compared", 1.0, False)
+                result = Failed("the disturbance kept growing, so that no two costs could be compared")
             self._stages = deque(self._steps_from(max(self.plan.steps.index(stage.lead) - 1, 0)))
         self._begin(self._stages.popleft())
         return result
@@ -191,7 +188,7 @@ class Trial:
             self._strikes = 0
             return Culprits(both)
         where = "" if stage.lead == 1 else f", {stage.lead:.0%} of the way to it"
-        return Failed(f"the cost twice passed double the worst under the gain before{where}", stage.lead)
+        return Failed(f"the cost twice passed double the worst under the gain before{where}")
 
     def _after_stage(self, reading: Reading) -> Result | None:
         stage = self.stage
@@ -220,7 +217,7 @@ class Trial:
         least = self._comparison.least_ratio
         bursty = self.plan.bursty
         if pairs >= 2 and least > PLAINLY_WORSE ** (1 / pairs) and not bursty:
-            return Failed(f"it measured at least {least - 1:.0%} dearer than the gain before", 1.0)
+            return Failed(f"it measured at least {least - 1:.0%} dearer than the gain before")
         if pairs < LEAST_PAIRS:
             return None
         ratio = self._comparison.ratio
@@ -234,8 +231,8 @@ class Trial:
             return None
         value = ratio.value if surely_worse or clearly_better else self._comparison.trimmed_ratio
         if self._strict and not bursty and value <= TOLERANCE and ratio.logarithm + ratio.margin / 2 > tolerated:
-            return Failed("it did not measure clearly cheaper than the gain before", 1.0, False)
+            return Failed("it did not measure clearly cheaper than the gain before")
         if surely_worse or (value > TOLERANCE and not bursty):
-            return Failed(f"it measured {value - 1:.0%} dearer than the gain before", 1.0, surely_worse)
+            return Failed(f"it measured {value - 1:.0%} dearer than the gain before")
         counted = np.ones(len(reading.costs), dtype=bool) if reading.counted is None else reading.counted
         return Passed(ratio, np.flatnonzero(self._comparison.losers(counted[reading.steady])))

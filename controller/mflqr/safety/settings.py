@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mflqr.design.settings import Margins
 from mflqr.theory.model import Array, Mask
 
 DEFAULT_RISK = 1e-4
@@ -39,3 +40,4 @@ class Safety:
     states: Limits | None = None
     rate: Array | None = None  # the largest change of an input in a tick, for the fleet or for each agent
     fallback: Array | None = None  # a gain pair that the user trusts
+    margins: Margins | None = None  # None asks for the optimum

@@ -53,7 +53,6 @@ def batch_size(period: float | None) -> int:
 @dataclass(frozen=True)
 class Alarm:
     finding: str
-    ticks: int  # how many of the latest ticks show it
     agents: list[int] | None  # those that alone are the cause, if a few are
 
 
@@ -152,7 +151,7 @@ class _ClassWatch:
             grew = after > GREW * usual and done == batch.ticks
             if finding and after > self._alarmed_at and (outgrown or (grew and self._shows_a_change(age))):
                 self._alarmed_at = AGAIN * after
-                return Alarm(finding, age + batch.ticks - done, self._lone_causes())
+                return Alarm(finding, self._lone_causes())
         self._sizes.extend(returns.after.tolist())
         self._alarmed_at *= max(self._stakes) > 0
         return None

@@ -18,6 +18,7 @@ from mflqr.learning.estimate import Estimate
 from mflqr.learning.gram import Gram
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.likeness import Responses
+from mflqr.learning.motion import SetpointSums
 from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
@@ -33,7 +34,7 @@ from mflqr.theory.classes import Classes
 from mflqr.theory.model import Known
 from mflqr.theory.units import Units
 
-FORMAT = 3
+FORMAT = 4
 ARRAY = 1  # the extension type that holds [dtype, shape, bytes]
 
 
@@ -109,6 +110,7 @@ LEARNED = Record(
         "other_controller": Record(Incumbent, ("moments", "counts", "lagged", "lagged_counts")),
         "noise_sums": NOISE_SUMS,
         "folded_noise": NOISE_SUMS,
+        "setpoints": Record(SetpointSums, ("products", "ticks", "latest", "first")),
         "responses": Record(Responses, ("agreement", "energy", "scatter")),
     },
     {"noise_finding": "noise", "other_controller": "incumbent"},
@@ -116,13 +118,13 @@ LEARNED = Record(
 # The certificate is left out: a run that carries on checks its gain afresh.
 RATIO = Record(Ratio, ("logarithm", "variance", "freedom"))
 WORST = Record(Worst, ("fleet", "agent"))
-PLAN = Record(Plan, ("steps", "settling", "distance", "rescue", "bursty"))
+PLAN = Record(Plan, ("steps", "settling", "rescue", "bursty"))
 RUN = Record(
     Memory,
     (
         *("gain", "policy", "figures", "earlier_gains", "origin", "latched", "odd", "setpoints", "nominal"),
         *("entries", "jobs", "episodes", "learning_ticks"),
-        *("compared", "reach", "failures", "next_trial", "start_holds", "spent", "unlearned"),
+        *("compared", "failures", "next_trial", "start_holds", "spent", "unlearned"),
         *("probe_sizes", "mean_share", "fade", "first_uncertainty"),
         *("paused", "held", "released"),
     ),
@@ -130,7 +132,7 @@ RUN = Record(
         "learned": LEARNED,
         "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version")),
         "plan": PLAN,
-        "waiting": Record(Waiting, ("gain", "policy", "figures", "reason", "step"), {"plan": PLAN}, {"gain": "K"}),
+        "waiting": Record(Waiting, ("gain", "policy", "figures", "reason"), {"plan": PLAN}, {"gain": "K"}),
         "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
         "measured": RATIO,
         "worst": WORST,

@@ -10,7 +10,7 @@ The best H makes the cost of that equilibrium least. With the optimal K, the who
 import numpy as np
 
 from mflqr.theory.lyapunov import ClosedLoop
-from mflqr.theory.model import Array, inner, padded
+from mflqr.theory.model import Array, padded
 from mflqr.theory.statespace import ForcedModel
 
 
@@ -21,13 +21,6 @@ def best_feedforward(model: ForcedModel, K: Array, P: Array) -> Array:
     by_input = _equilibrium(model, K, model.drift[..., model.n :], np.eye(model.m))
     curvature = by_input.mT @ weights @ by_input
     return np.asarray(-np.linalg.pinv(curvature, hermitian=True) @ by_input.mT @ weights @ unforced)
-
-
-def steady_cost(model: ForcedModel, gain: Array, moments: Array) -> Array:
-    """What the equilibrium adds to the cost of a tick, for a gain [K H] and a pair of second moments of w."""
-    H = gain[..., model.n :]
-    v = _equilibrium(model, gain, model.forcing + model.drift[..., model.n :] @ H, H)
-    return inner(v.mT @ model.weights @ v, moments)
 
 
 def _equilibrium(model: ForcedModel, K: Array, push: Array, direct: Array | float) -> Array:

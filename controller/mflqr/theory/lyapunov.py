@@ -5,6 +5,8 @@
 for the deviation and the mean alike. The loop is mean-square stable exactly when the spectral
 radius of L is below 1. Small loops write L out as a matrix. Larger ones only apply it, at
 O(n³) work and O(n²) memory a step.
+
+A loop with no noise may be complex, as one whose input is turned by a phase is.
 """
 
 from collections.abc import Callable
@@ -16,7 +18,7 @@ from math import prod, sqrt
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
-from mflqr.theory.model import Array, Mask, Model, diagonal, lift, padded, symmetric
+from mflqr.theory.model import Array, Mask, Model, adjoint, diagonal, lift, padded, symmetric
 
 DENSE_LIMIT = 8  # the largest side of P for which L is written out
 NOISE_FREE_DENSE_LIMIT = 3  # without noise, doubling is exact, and is the quicker from there on
@@ -57,7 +59,7 @@ class ClosedLoop:
         return cls(a, c, model.shares)
 
     def __call__(self, P: Array) -> Array:
-        return self.a.mT @ P @ self.a + self.noise_term(P)
+        return adjoint(self.a) @ P @ self.a + self.noise_term(P)
 
     def noise_term(self, P: Array) -> Array:
         P_s = (self.shares * P[..., None, :, :, :]).sum(axis=-3, keepdims=True)
@@ -97,7 +99,8 @@ class ClosedLoop:
 
     @property
     def _is_small(self) -> bool:
-        return bool(self.a.shape[-1] <= (DENSE_LIMIT if self.c.any() else NOISE_FREE_DENSE_LIMIT))
+        limit = DENSE_LIMIT if self.c.any() else NOISE_FREE_DENSE_LIMIT
+        return bool(self.a.shape[-1] <= limit and np.isrealobj(self.a))
 
     @cached_property
     def _shape(self) -> tuple[int, ...]:
@@ -130,7 +133,7 @@ class ClosedLoop:
 
         def smith(P: Array) -> Array:
             for power in powers:
-                P = P + power.mT @ P @ power
+                P = P + adjoint(power) @ P @ power
             return P
 
         def remainder(guess: Array) -> Array:
@@ -155,7 +158,7 @@ class ClosedLoop:
         power = self.a
         small = TAIL if self.c.any() else 1e-17
         while True:
-            size = (power**2).sum(axis=(-2, -1), keepdims=True).max(axis=-3, keepdims=True)
+            size = _squared_norm(power).max(axis=-1)[..., None, None, None]
             powers.append(power)
             if not ((size >= small) & (size < 1e30)).any() or len(powers) > MAX_DOUBLINGS:
                 diverged = ~(size < small)
@@ -184,7 +187,7 @@ class MomentLoop(ClosedLoop):
 
     @classmethod
     def adjoint_to(cls, loop: ClosedLoop) -> "MomentLoop":
-        return cls(loop.a.mT, loop.c.mT, loop.shares)
+        return cls(adjoint(loop.a), loop.c.mT, loop.shares)
 
     def noise_term(self, P: Array) -> Array:
         made = (self.c.mT @ P[..., None, :, :, :] @ self.c).sum(axis=-3, keepdims=True)
@@ -212,7 +215,7 @@ def _dies_out(a: Array) -> Mask:
     undecided = np.arange(len(powers))
     with np.errstate(all="ignore"):
         for _ in range(MAX_DOUBLINGS):
-            size = np.einsum("kab,kab->k", powers, powers)
+            size = _squared_norm(powers)
             proved.flat[undecided[size < 0.5]] = True
             goes_on = (size >= 0.5) & (size < 1e30)
             if not goes_on.all():
@@ -222,6 +225,10 @@ def _dies_out(a: Array) -> Mask:
                 break
             powers = powers @ powers
     return proved
+
+
+def _squared_norm(M: Array) -> Array:
+    return np.asarray(np.einsum("...ab,...ab->...", M, M.conj()).real)
 
 
 def _as_operator(function: Callable[[Array], Array], shape: tuple[int, ...]) -> LinearOperator:

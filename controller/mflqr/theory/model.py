@@ -26,8 +26,13 @@ def pair(own: Array, bar: Array) -> Array:
     return np.stack([own, own + bar])
 
 
+def adjoint(M: Array) -> Array:
+    """The transpose, and the conjugate of a complex matrix."""
+    return M.conj().mT
+
+
 def symmetric(M: Array) -> Array:
-    return (M + M.mT) / 2
+    return (M + adjoint(M)) / 2
 
 
 def diagonal(M: Array) -> Array:

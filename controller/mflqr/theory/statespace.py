@@ -11,14 +11,15 @@ The setpoints and the constant 1 are not states, since no input moves them. They
 column for each of them after those of the state: the feedforward.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mflqr.theory.arx import AVERAGE_POLES, Regressors
 from mflqr.theory.classes import blocks_of
-from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Model, diagonal
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Model, Numbers, diagonal
 from mflqr.theory.registers import Kind, Registers, Slot
 
 Key = tuple[int, Slot]  # a class, and one of its slots
@@ -35,6 +36,18 @@ class ForcedModel(Model):
     @cached_property
     def shares(self) -> Array:
         return np.stack([1 - self.leaks, self.leaks], axis=-1)[..., None, None]
+
+    def rebuilt(self, drift: Array, old: Array) -> "ForcedModel":
+        """Another drift, on other states, with the same cost and noise and with no forcing.
+
+        `old` takes the new [state; input] to this model's.
+        """
+        size = drift.shape[-2]
+        noise = old[: self.n, :size].T @ self.noise @ old
+        return ForcedModel(old.T @ self.weights @ old, noise, self.agents, drift, np.zeros((size, 0)), self.leaks)
+
+    def without_noise(self) -> "ForcedModel":
+        return replace(self, noise=np.zeros((0, *self.noise.shape[-3:])), leaks=np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +114,23 @@ class StateSpace:
     def forces(self) -> dict[Key, int]:
         keys = dict.fromkeys(self.key(k, slot) for k in sorted(self.groups) for slot in self.registers.parts["F_r"])
         return {key: place for place, key in enumerate([*keys, CONSTANT], self.size)}
+
+    def places(self, belongs: Callable[[Slot], bool]) -> Numbers:
+        """Of the states whose slots pass this test."""
+        return np.flatnonzero([belongs(slot) for _, slot in self.states])
+
+    def columns_in(self, other: "StateSpace") -> Array:
+        """The matrix that takes a gain for this space to the other, which must have the states that the gain reads."""
+        mine, theirs = self.states | self.forces, other.states | other.forces
+        matrix = np.zeros((len(mine), len(theirs)))
+        for key in mine.keys() & theirs.keys():
+            matrix[mine[key], theirs[key]] = 1.0
+        return matrix
+
+    def setpoint_picker(self, group: int) -> Array:
+        """The matrix that picks a class's setpoints out of [setpoints; 1]."""
+        columns = {key: place - self.size for key, place in self.forces.items()}
+        return self._picker(columns, group, self.registers.parts["F_r"])
 
     def picker(self, group: int, slots: list[Slot]) -> Array:
         """The matrix that picks these slots of a class out of [state; input]. One that is not there gives zeros."""

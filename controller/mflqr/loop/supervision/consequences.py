@@ -22,7 +22,7 @@ class Facts(NamedTuple):
     has_old_certificate: bool = False
     noise_is_contradicted: bool = False
     is_believed_unstable: bool = False  # the gain in use
-    has_refuge: bool = False
+    lacks_margins: bool = False  # it does, and a law that has them costs more
 
 
 class Candidate(Enum):
@@ -40,7 +40,8 @@ class InUse(Enum):
     CERTIFIED = auto()
     ALARM_FOR_THE_NOISE = auto()
     ALARM_FOR_THE_RADIUS = auto()
-    LEFT_FOR_A_REFUGE = auto()
+    LEFT_FOR_A_FALLBACK = auto()
+    LEFT_FOR_THE_START = auto()
     STAYS = auto()
 
 
@@ -57,6 +58,11 @@ def an_operator_must_approve(facts: Facts) -> bool:
     return facts.needs_approval
 
 
+def a_gain_without_its_margins_is_left(facts: Facts) -> bool:
+    """A law that has them is then tried against the start. An operator who approves each gain must order that."""
+    return facts.lacks_margins and not (facts.needs_approval or facts.is_believed_unstable)
+
+
 def the_data_certify_the_gain_in_use(facts: Facts) -> bool:
     return facts.has_new_certificate
 
@@ -70,7 +76,7 @@ def an_unstable_estimate_voids_a_certificate(facts: Facts) -> bool:
 
 
 def an_unstable_gain_with_no_certificate_is_left(facts: Facts) -> bool:
-    return facts.is_believed_unstable and facts.has_refuge
+    return facts.is_believed_unstable
 
 
 T = TypeVar("T")
@@ -82,10 +88,11 @@ FOR_A_CANDIDATE: Table[Candidate] = (
     (an_operator_must_approve, Candidate.WAITS_FOR_APPROVAL),
 )
 FOR_THE_GAIN_IN_USE: Table[InUse] = (
+    (a_gain_without_its_margins_is_left, InUse.LEFT_FOR_THE_START),
     (the_data_certify_the_gain_in_use, InUse.CERTIFIED),
     (more_noise_than_declared_voids_a_certificate, InUse.ALARM_FOR_THE_NOISE),
     (an_unstable_estimate_voids_a_certificate, InUse.ALARM_FOR_THE_RADIUS),
-    (an_unstable_gain_with_no_certificate_is_left, InUse.LEFT_FOR_A_REFUGE),
+    (an_unstable_gain_with_no_certificate_is_left, InUse.LEFT_FOR_A_FALLBACK),
 )
 
 

@@ -7,7 +7,8 @@ A gain comes into use by
 - `_begin_the_journal`: it is the start, or is inherited from another run. One that was never proven goes on trial.
 - `fail`: it is the proven gain, and the trial of another has failed.
 - `retreat`: it is the declared fallback, the start or an earlier proven gain, and the one in use is believed unstable.
-- `stay`: an alarm has ended a trial, and no other gain is expected to do better than the one that drove just then.
+  Or it is the start, and the one in use lacks the margins that were asked for.
+- `stay`: an alarm has ended a trial, and there is no gain left to fall back on.
 
 A gain leaves when one of those replaces it. A proven one goes on trial again by `_try_against_the_start`, and one
 whose line an alarm overtakes is never used: see `withdraw`.
@@ -16,7 +17,6 @@ A new gain waits for its line in the journal. Going back never waits.
 """
 
 from collections import deque
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,6 @@ from mflqr.setup import Setup
 from mflqr.theory.model import Array
 
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failures the next trial waits 1, 8 and 27
-DISTANCE = 1.0  # taken for a gain whose own is not known; in working units, a gain's entries are near 1
 FULL_TRIAL = Plan(steps=(0.125, 0.25, 0.5, 1.0), settling=30)  # where no model is at hand to plan by
 
 
@@ -128,14 +127,14 @@ class Gains:
         self, ruling: Ruling, plan: Plan, baseline: Certificate | None, figures: dict[str, Any], **facts: Any
     ) -> None:
         policy = self.record(ruling, waiting=True, **figures, **facts)
-        self._memory.waiting = Waiting(ruling.K, policy, figures, plan, ruling.reason, ruling.step)
+        self._memory.waiting = Waiting(ruling.K, policy, figures, plan, ruling.reason)
         self._waiting_baseline = baseline
 
     def approve(self) -> int:
         """Returns the number that the waiting candidate gets as a gain."""
         waiting, self._memory.waiting, policy = self._memory.waiting, None, self._memory.entries
         assert waiting is not None
-        ruling = Ruling(Verdict.CERTIFIED, waiting.reason, waiting.K, waiting.step)
+        ruling = Ruling(Verdict.CERTIFIED, waiting.reason, waiting.K)
         self.propose(ruling, waiting.plan, self._waiting_baseline, waiting.figures, approved=waiting.policy)
         return policy
 
@@ -227,14 +226,13 @@ class Gains:
         if proven.figures:
             memory.remember(proven.K)
         if result.ratio is not None:
-            memory.compared, memory.reach = memory.K, max(memory.reach, 2 * plan.distance)
+            memory.compared = memory.K
             memory.failures *= result.ratio.logarithm + result.ratio.margin > 0
             memory.measured = proven.measured and proven.measured * result.ratio
         elif plan.settling:
             memory.measured = self._measured_before_doubt
         elif plan.rescue:
             memory.compared = memory.K
-            memory.reach = inf
             memory.measured = None
         if result.ratio is not None or plan.rescue or self._envelope is self._start_envelope:
             self._envelope = Envelope(None if plan.rescue else self._envelope.worst)
@@ -248,15 +246,13 @@ class Gains:
     # Leaving
 
     def fail(self, result: Failed) -> None:
-        """The data are kept. The next candidate may go half as far, and waits longer after each failure."""
+        """The data are kept. Each failure keeps the next candidate nearer to the proven gain, and makes it wait."""
         memory = self._memory
         plan, proven = self._end_trial()
         memory.failures += 1
         if self._setup.learning.episodes is None:  # a user who sets their number has decided how long to try
             memory.next_trial = memory.episodes + min(memory.failures**3, LONGEST_WAIT)
         self._envelope.wait_for_calm()
-        if result.sure or memory.failures > 1:
-            memory.reach = (plan.distance or DISTANCE) * result.share / 2
         memory.baseline = self._proven_baseline
         memory.compared = proven.K if plan.settling else memory.compared
         reason = f"back to gain {proven.policy}, since gain {memory.policy} failed its trial: {result.reason}"
@@ -295,7 +291,7 @@ class Gains:
             )
 
     def stay(self) -> None:
-        """After an alarm, no other gain is expected to do better than the one that drives."""
+        """After an alarm, there is no gain left to fall back on."""
         memory = self._memory
         law = self.law
         if self.trial is not None:

@@ -70,7 +70,7 @@ class Rulings:
                 self._refuse(replace(outcome, ruling=postponed, plan=None, baseline=memory.baseline))
                 return False
             case Candidate.ENDS_THE_TRIAL:
-                self._fail_the_trial(Failed("the data no longer show it to be stable", 1.0))
+                self._fail_the_trial(Failed("the data no longer show it to be stable"))
             case Candidate.WAITS_FOR_APPROVAL:
                 in_use = memory.K
                 self._keep_or_leave(replace(outcome, baseline=None))  # going back never waits
@@ -94,12 +94,17 @@ class Rulings:
                 self._memory.baseline = outcome.baseline
                 standing.follow_certificate()
             case InUse.ALARM_FOR_THE_NOISE if ruling is not None:
-                standing.alarm(f"the certificate is void: {ruling.reason}", 0)
+                standing.alarm(f"the certificate is void: {ruling.reason}")
             case InUse.ALARM_FOR_THE_RADIUS if evidence is not None:
                 radius = f"the gain's radius for {evidence.agents} agents is {evidence.radius_before.value:.3f}"
-                standing.alarm(f"the certificate is void: {radius}", 0)
-            case InUse.LEFT_FOR_A_REFUGE:
-                standing.retreat(outcome.refuge)
+                standing.alarm(f"the certificate is void: {radius}")
+            case InUse.LEFT_FOR_A_FALLBACK:
+                standing.retreat()
+            case InUse.LEFT_FOR_THE_START:
+                reason = f"back to the start, since gain {self._memory.policy} lacks the margins of safety.margins"
+                self._gains.retreat(Ruling(Verdict.REVERTED, reason, self._gains.start))
+                self._memory.baseline = None
+                standing.is_inherited = True
         if self._memory.baseline is None and standing.lookout.watching:  # the watch of a failed trial has had its time
             standing.follow_certificate()
 
@@ -114,7 +119,7 @@ class Rulings:
             has_old_certificate=memory.baseline is not None,
             noise_is_contradicted=outcome.ruling is not None and outcome.ruling.verdict is Verdict.NOISE_CONTRADICTED,
             is_believed_unstable=self._standing.is_unstable,
-            has_refuge=outcome.refuge is not None,
+            lacks_margins=outcome.lacks_margins,
         )
 
     def _take_the_radius(self, outcome: Outcome) -> bool:

@@ -9,7 +9,6 @@ from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.sampling import SAMPLED_AGENTS
 from mflqr.loop.view import View
-from mflqr.safety.gate import Ruling
 from mflqr.setup import Setup
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
@@ -65,13 +64,7 @@ class Schedule:
             self._thinning = True
             self._out.append(Notice("warning", "the learner cannot keep up, so its data are thinned"))
 
-    def submit(
-        self,
-        task: Task,
-        transitions: list[Transition] | None = None,
-        refuges: tuple[Ruling, ...] = (),
-        growing: bool = False,
-    ) -> None:
+    def submit(self, task: Task, transitions: list[Transition] | None = None, growing: bool = False) -> None:
         """Start a job on the given transitions, or on all that were gathered."""
         memory = self._memory
         if transitions is None:
@@ -93,9 +86,8 @@ class Schedule:
             transitions,
             memory.K,
         )
-        job = replace(job, setpoints=None if self._setup.shadow else memory.setpoints)  # those of another controller
         self._out.append(
-            replace(job, refuges=refuges, odd=memory.odd, compared=memory.compared, reach=memory.reach, growing=growing)
+            replace(job, odd=memory.odd, compared=memory.compared, failed_trials=memory.failures, growing=growing)
         )
 
     def submit_probes(self) -> None:

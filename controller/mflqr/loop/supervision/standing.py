@@ -2,12 +2,11 @@
 
 from collections import Counter
 
-from mflqr.episode.jobs import Task
 from mflqr.loop.memory import Memory
 from mflqr.loop.supervision.duties import recovery_ticks
+from mflqr.loop.supervision.fallbacks import Fallbacks
 from mflqr.loop.supervision.gains import Gains
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
-from mflqr.loop.supervision.refuges import Refuges
 from mflqr.loop.supervision.schedule import Schedule
 from mflqr.safety.gate import Ruling
 from mflqr.safety.lookout import Lookout
@@ -25,7 +24,7 @@ class Standing:
         self._counts = counts
         self._gains = gains
         self._schedule = schedule
-        self._refuges = Refuges(setup, memory)
+        self._fallbacks = Fallbacks(setup, memory)
         self.lookout = Lookout(
             setup.known, None if setup.timing.lockstep else setup.timing.period, setup.timing.is_fast
         )
@@ -40,8 +39,8 @@ class Standing:
         return self._modes.mode is Mode.RELEARNING or (not self.lookout.watching and self.lookout.guard.plain)
 
     @property
-    def refuges(self) -> tuple[Ruling, ...]:
-        return self._refuges.left(self._gains.law.K)
+    def fallbacks(self) -> tuple[Ruling, ...]:
+        return self._fallbacks.left(self._gains.law.K)
 
     def fire(self, trigger: Trigger, reason: str) -> bool:
         """Returns whether the mode has changed."""
@@ -56,36 +55,31 @@ class Standing:
             self.is_unstable = False
             self.fire(Trigger.CERTIFIED, "a gain is certified on the new data")
 
-    def alarm(self, finding: str, ticks: int) -> None:
-        """The learner is to choose a refuge, on so many of the latest ticks."""
+    def alarm(self, finding: str) -> None:
+        """The plant has changed. What was learned of it is dropped, and the next gain on the list takes over."""
         was_calm = self._modes.ticks >= recovery_ticks(self._setup.learning)
         if not self.fire(Trigger.ALARM, finding):
             return
         self._counts["alarms"] += 1
         if was_calm:
-            self.forgive_refuges()
+            self.forgive_fallbacks()
         self._void_certificate()
-        self._schedule.submit(Task.FALLBACK, self.lookout.latest(ticks), self.refuges)
-
-    def fall_back(self, refuge: Ruling | None) -> None:
-        """To the learner's choice after an alarm."""
         self._memory.forget_the_plant()
-        if refuge is not None:
-            self.retreat(refuge)
-        else:
+        if not self.retreat():
             self._gains.stay()
-            self.fire(Trigger.SETTLED, "no earlier gain can be shown to hold")
+            self._gains.checkpoint()
+            self.fire(Trigger.SETTLED, "there is no other gain to fall back on")
 
-    def retreat(self, refuge: Ruling | None) -> bool:
-        """Leave the gain in use for this refuge, or else for the first. Returns whether there was one."""
-        if (refuge := refuge or next(iter(self.refuges), None)) is None:
+    def retreat(self) -> bool:
+        """Leave the gain in use for the first that has not failed yet. Returns whether there was one."""
+        if not (left := self.fallbacks):
             return False
-        self._refuges.failed.append(self._gains.law.K)
-        self._gains.retreat(refuge)
+        self._fallbacks.failed.append(self._gains.law.K)
+        self._gains.retreat(left[0])
         return True
 
-    def forgive_refuges(self) -> None:
-        self._refuges.failed = []
+    def forgive_fallbacks(self) -> None:
+        self._fallbacks.failed = []
 
     def give_up(self, reason: str) -> None:
         """Let go of the fleet until an operator clears the stop."""

@@ -153,7 +153,7 @@ class Supervisor:
         if not self._standing.fire(Trigger.CLEARED, "an operator cleared the stop"):
             return False
         self.memory.latched = None
-        self._standing.forgive_refuges()
+        self._standing.forgive_fallbacks()
         self._health.forgive_limits()
         return True
 
@@ -169,8 +169,6 @@ class Supervisor:
         self._lookout.follow(None)
         self._standing.is_inherited = bool(self.memory.knowledge.estimates)
         self._after_trial(1.0)
-        if self.mode is Mode.FALLBACK:  # the operator has chosen the refuge
-            self.memory.forget_the_plant()
 
     # Each outcome, and each line that is written
 
@@ -184,9 +182,7 @@ class Supervisor:
             return
         first = len(self._out)
         self._take_findings(outcome)
-        if outcome.task is Task.FALLBACK:
-            self._standing.fall_back(outcome.refuge)
-        elif outcome.task is not Task.FOLD:
+        if outcome.task is not Task.FOLD:
             has_passed = self._rulings.carry_out(outcome)
             if outcome.task is Task.EPISODE:
                 self._review_probes(outcome.evidence, has_passed)
@@ -242,7 +238,7 @@ class Supervisor:
             self._heed(self._lookout.test())
         if self._lookout.watching or not self._guard.runaway:
             return
-        if self._standing.retreat(None):
+        if self._standing.retreat():
             self._guard.reprieve()
         else:
             self._standing.give_up("the state has grown a thousandfold, and no gain holds it")
@@ -255,9 +251,9 @@ class Supervisor:
         if alarm.agents is not None:
             self.outsiders.set_costly(np.array(alarm.agents))
         elif trial is not None and not trial.plan.rescue:
-            self._fail_the_trial(Failed(alarm.finding, trial.stage.lead or 1.0))
+            self._fail_the_trial(Failed(alarm.finding))
         else:
-            self._standing.alarm(alarm.finding, alarm.ticks)
+            self._standing.alarm(alarm.finding)
 
     def _do_what_is_due(self) -> None:
         schedule = self._schedule
@@ -304,7 +300,7 @@ class Supervisor:
 
     def _submit(self, task: Task) -> None:
         self._standing.judged_agents = self._agents
-        self._schedule.submit(task, refuges=self._standing.refuges, growing=self._standing.is_growing)
+        self._schedule.submit(task, growing=self._standing.is_growing)
 
     def _measure_probes(self) -> None:
         self._unpriced_ticks = self._prober.unmeasured

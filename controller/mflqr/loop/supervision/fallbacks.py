@@ -10,7 +10,7 @@ from mflqr.theory.model import Array
 SAME = 0.1  # gains whose entries all differ by less than this share would fare alike
 
 
-class Refuges:
+class Fallbacks:
     def __init__(self, setup: Setup, memory: Memory) -> None:
         self._setup = setup
         self._memory = memory

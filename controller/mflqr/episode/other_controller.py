@@ -6,9 +6,9 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Driver, Job, OtherController
+from mflqr.learning.estimate import quantile
 from mflqr.learning.incumbent import LEAST_DITHER, Incumbent, Kind
 from mflqr.learning.posterior import Posterior
-from mflqr.safety.gate import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
 STILL = 1e-6  # an input's RMS in working units
@@ -25,7 +25,7 @@ KINDS = {  # as the journal names each, and in words
 }
 
 
-class Rival:
+class Watched:
     """It is fitted as one law for the whole fleet, on x − r, r and d."""
 
     def __init__(self, job: Job, posterior: Posterior, sums: Incumbent, rng: np.random.Generator) -> None:

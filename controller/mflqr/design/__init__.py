@@ -1,0 +1,1 @@
+"""From a set of plausible plants to one law that holds them all, with margins."""

@@ -1,0 +1,79 @@
+"""A large kick, on a plant whose input has limits.
+
+A limit on the input lowers the loop's gain, and a limit on its rate adds lag. Both grow with the kick, so no margin
+covers them, and the kick is simulated on the likeliest plant. In the mean's half all agents are kicked alike, and in
+the deviations' half as many one way as the other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mflqr.design.response import measured_states
+from mflqr.learning.posterior import Posterior
+from mflqr.theory.lyapunov import MomentLoop
+from mflqr.theory.model import Array, Mask, diagonal, energy
+from mflqr.theory.registers import Kind
+
+SIZES = (10, 30, 100)  # times a state's RMS under the start
+TICKS = 400
+TOLERATED = 1.05  # times the start's cost, as in the promise that a run ends at most 5% worse
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """How far each signal of the most confined agent can go either way, in the plant's units. Infinite is no limit."""
+
+    inputs: Array
+    rates: Array  # in a tick
+    states: Array
+
+
+class Kicks:
+    """Each state in turn is kicked by each size, but not past its limits."""
+
+    def __init__(self, posterior: Posterior, room: Room, start: Array) -> None:
+        space = posterior.space
+        n = space.registers.n
+        units = posterior.main.units.sizes
+        self._posterior = posterior
+        self._most, self._fastest = (
+            np.tile(each / units[n : n + len(each)], len(space.groups)) for each in (room.inputs, room.rates)
+        )
+        self._integrators = space.places(lambda slot: slot.kind is Kind.INTEGRATOR)
+
+        x = measured_states(space)
+        signals = np.array([slot.signal for _, slot in space.states])[x]
+        moments = MomentLoop.adjoint_to(posterior.loop(start)).solve(posterior.disturbance, 1e-6)
+        rms = np.sqrt(np.abs(diagonal(moments)).sum(axis=0))[x]
+        sizes = np.minimum(np.outer(SIZES, rms), (room.states / units[:n])[signals])
+        self._kicks = (sizes[..., None] * np.eye(space.size)[x]).reshape(-1, space.size)
+        self._under_the_start = self._costs(start)[0]
+        self._found = dict[bytes, bool]()
+
+    def are_borne_by(self, gain: Array) -> bool:
+        """Whether no kick that meets a limit costs more than it does under the start."""
+        if (key := gain.tobytes()) not in self._found:
+            costs, was_limited = self._costs(gain)
+            self._found[key] = not (was_limited & ~(costs <= TOLERATED * self._under_the_start)).any()
+        return self._found[key]
+
+    def _costs(self, gain: Array) -> tuple[Array, Mask]:
+        """For each half and kick, and whether it has met a limit."""
+        plant = self._posterior.plant
+        K = self._posterior.feedback(gain)
+        state = np.stack([self._kicks] * 2)
+        u = np.zeros((*state.shape[:2], plant.m))
+        course = []
+        was_limited = np.zeros(state.shape[:2], dtype=bool)
+        for _ in range(TICKS):
+            asked = state @ K.mT
+            u = asked.clip(u - self._fastest, u + self._fastest).clip(-self._most, self._most)
+            is_limited = (u != asked).any(axis=-1)
+            was_limited |= is_limited
+            course.append(np.concatenate([state, u], axis=-1))
+            following = course[-1] @ plant.drift.mT
+            if len(held := self._integrators):  # they stop at a limit
+                following[..., held] = np.where(is_limited[..., None], state[..., held], following[..., held])
+            state = following
+        return np.nan_to_num(energy(np.array(course), plant.weights).sum(axis=0), nan=np.inf), was_limited

@@ -1,0 +1,105 @@
+"""Plants with something in front of their input: another gain, a turn of phase, or more delay.
+
+A model's past inputs serve both the law and the plant. Here the plant gets a copy of its own, so that what reaches it,
+v, can differ from what the law commands, u:
+
+    state⁺ = A state + B_law u + B_plant v.
+
+These plants have no noise that grows with the state, since margins are those of the drift.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from mflqr.design.margins import LoopMargins
+from mflqr.design.response import measured_states
+from mflqr.theory.model import Array
+from mflqr.theory.plants import Plants
+from mflqr.theory.statespace import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """Each is (changes, 2, inputs): one for each half and input. No change is a factor of 1 and a delay of 0."""
+
+    factors: Array  # complex, for a turn of phase
+    delays: Array  # in ticks
+
+    @classmethod
+    def at_the_margins(cls, margins: LoopMargins, inputs: int) -> "Changes":
+        """Of all inputs together: the strongest, the weakest, the most turned and the latest that a law must bear."""
+        one = np.ones(2)
+        turned = np.exp(-1j * np.radians(margins.phase_deg))
+        factors = [10 ** (margins.rise_db / 20), 10 ** (-margins.fall_db / 20), turned, one]
+        delays = [0 * one, 0 * one, 0 * one, margins.delay_ticks]
+        return cls(*(np.repeat(np.array(each)[..., None], inputs, axis=-1) for each in (factors, delays)))
+
+    def one_input_at_a_time(self) -> "Changes":
+        alone = np.eye(self.factors.shape[-1], dtype=bool)[:, None, None, :]
+        shape = -1, *self.factors.shape[1:]
+        return Changes(np.where(alone, self.factors, 1).reshape(shape), (alone * self.delays).reshape(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """Plants that are cut at their input."""
+
+    plants: Plants  # whose input is u, which moves only the law's registers
+    at_the_plant: Array  # B_plant
+
+    @classmethod
+    def of(cls, space: StateSpace, plants: Plants) -> "Opened":
+        model = plants.model.without_noise()
+        size = space.size
+        x = measured_states(space)
+        is_past_input = np.isin(np.arange(size), space.places(lambda slot: space.registers.is_input(slot.signal)))
+        reads = np.asarray(model.drift[..., :size].reshape(-1, size, size).any(axis=0))
+        is_copied = reads[x].any(axis=0) & is_past_input
+        while (more := reads[is_copied].any(axis=0) & ~is_copied).any():
+            is_copied |= more
+        kept = np.flatnonzero(~is_past_input | (np.arange(size) < space.seen))
+
+        # The new state is [kept; copies]. The plant's rows, and the copies, read the copies in place of the originals.
+        places = np.concatenate([kept, np.flatnonzero(is_copied)])
+        is_a_copy = np.arange(len(places)) >= len(kept)
+        is_plants = is_a_copy | np.isin(places, x)
+        rows = model.drift[..., places, :]
+        A = rows[..., places] * (~is_past_input[places] | (is_a_copy == is_plants[:, None]))
+        B = rows[..., size:]
+        old = np.zeros((size + model.m, len(places) + model.m))
+        old[kept, np.arange(len(kept))] = 1.0
+        old[size:, len(places) :] = np.eye(model.m)
+        states = old[:size, : len(places)]
+        for_the_law = model.rebuilt(np.concatenate([A, B * ~is_plants[:, None]], axis=-1), old)
+        opened = Plants(for_the_law, plants.sees @ states, states.T @ plants.disturbance @ states)
+        return cls(opened, B * is_plants[:, None])
+
+    def changed(self, changes: Changes) -> Plants:
+        """Each plant under each change.
+
+        A delay is a chain of all-pass sections v = a u + w, w⁺ = u − a v with a = (1 − share) / (1 + share), each of
+        which delays by its share of a tick (Thiran). A whole tick is exact.
+        """
+        model = self.plants.model
+        size, m = model.n, model.m
+        sections = ceil(changes.delays.max())
+        whole = size + sections * m
+        unit = np.eye(whole + m)
+        drift = np.zeros((len(self.plants), *changes.factors.shape[:2], whole, whole + m), changes.factors.dtype)
+        v = unit[whole:]  # as rows over [state; sections; u]
+        for section in range(sections):
+            own = slice(size + section * m, size + (section + 1) * m)
+            share = np.clip(changes.delays - section, 0, 1)[..., None]
+            a = (1 - share) / (1 + share)
+            delayed = a * v + unit[own] * (share > 0)
+            drift[..., own, :] = v - a * delayed
+            v = delayed
+        old = np.delete(unit, np.s_[size:whole], axis=0)
+        drift[..., :size, :] = (model.drift @ old)[:, None] + self.at_the_plant[:, None] @ (
+            changes.factors[..., None] * v
+        )
+        states = old[:size, :whole]
+        changed = model.rebuilt(drift.reshape(-1, *drift.shape[2:]), old)
+        return Plants(changed, self.plants.sees @ states, states.T @ self.plants.disturbance @ states)

@@ -1,0 +1,181 @@
+"""The set of plausible plants: all that a law must hold.
+
+| Its members stand for | They are |
+|---|---|
+| what the data leave uncertain | draws from the estimate, widened to the accepted risk (the scenario approach) |
+| other readings of the same data | draws from each, where the data cannot choose between them |
+| the spread between devices | draws whose input is as weak and as strong as the devices' are |
+| the margins that were asked for | draws with another gain, a turn of phase or more delay at their input |
+
+Each member must be proved mean-square stable by Lyapunov's test. All is in working units.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from mflqr.design.kicks import Kicks, Room
+from mflqr.design.margins import LoopMargins, margins_of
+from mflqr.design.perturbed import Changes, Opened
+from mflqr.design.response import Loops
+from mflqr.design.settings import Margins
+from mflqr.learning.estimate import DRAWS, quantile
+from mflqr.learning.posterior import Posterior
+from mflqr.theory.model import DEVIATION, Array, Mask
+from mflqr.theory.plants import Plants
+from mflqr.theory.statespace import ForcedModel
+
+CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
+FIRST_DRAWS = 10  # most gains that fail already fail on these
+CHANGED_DRAWS = 20  # that bear each margin, and each end of the spread: one in twenty may lie further out
+UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
+UNLIKE = "no law was found that is stable on both the weakest and the strongest device"
+
+
+def widening(risk: float, freedom: float) -> float:
+    """The factor on the draws that carries them out to the `risk` quantile.
+
+    With probability 0.95 some draw lies beyond the 3/DRAWS quantile of any given direction.
+    """
+    return max(1.0, quantile(risk, freedom) / float(-ndtri(3 / DRAWS)))
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Another model of the same data."""
+
+    posterior: Posterior
+    refusal: str  # what is said if no law holds it too
+    is_drawn: bool = True  # or only its likeliest plant counts
+    widens_bars: bool = False  # the stated error bars reach as far as this model's do
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    plants: Plants
+    refusal: str | None  # None if a law may pass without holding them all
+    _found: dict[bytes, Mask] = field(default_factory=dict)
+
+    def missed_by(self, gain: Array) -> Mask:
+        """Those that are not held, or some of them."""
+        if (key := gain.tobytes()) not in self._found:
+            missed = np.zeros(len(self.plants), dtype=bool)
+            for some in (slice(FIRST_DRAWS), slice(FIRST_DRAWS, None)):
+                if len(plants := self.plants.at(some)) and not (missed.any() and plants.model.noise.any()):
+                    missed[some] = ~plants.are_held_by(gain)
+            self._found[key] = missed
+        return self._found[key]
+
+
+@dataclass(frozen=True, eq=False)
+class PlausibleSet:
+    posterior: Posterior
+    start: Array
+    in_use: Array
+    risk: float
+    margins: Margins | None = None
+    readings: Sequence[Reading] = ()
+    strengths: Array | None = None  # (2, inputs): of the weakest and the strongest device, against the model
+    room: Room | None = None  # if the input has limits
+
+    @cached_property
+    def members(self) -> list[Members]:
+        return [*self._of_the_data(), *self._of_the_devices(), *self._of_the_margins()]
+
+    def refusal(self, gain: Array) -> str | None:
+        """Why this gain is not known to be stable, if it is not."""
+        return next((each.refusal for each in self.members if each.refusal and each.missed_by(gain).any()), None)
+
+    def certifies(self, gain: Array) -> bool:
+        """Whether a gain that was not designed here, such as the start, holds the estimate and all of its draws."""
+        drawn = Members(self._drawn(Reading(self.posterior, UNCERTAIN), gain), UNCERTAIN)
+        return bool(self.posterior.loop(gain).is_stable()) and not drawn.missed_by(gain).any()
+
+    def margins_under(self, gain: Array) -> LoopMargins:
+        """On the likeliest plant."""
+        posterior = self.posterior
+        return margins_of(Loops(posterior.space, posterior.under(posterior.plant, gain), gain))
+
+    def has_the_margins(self, gain: Array) -> bool:
+        """A start that is unstable sets no standard: any stable law is better."""
+        return self.wanted is None or not self._start_is_stable or self.margins_under(gain).reach(self.wanted)
+
+    def bears_kicks(self, gain: Array) -> bool:
+        return self._kicks is None or self._kicks.are_borne_by(gain)
+
+    @cached_property
+    def wanted(self) -> LoopMargins | None:
+        """Those that were asked for, or the start's where it has less."""
+        if self.margins is None:
+            return None
+        asked = LoopMargins.asked(self.margins)
+        return asked.at_most(self.margins_under(self.start)) if self._start_is_stable else asked
+
+    @cached_property
+    def at_the_margins(self) -> Plants | None:
+        """The likeliest plant, with all of its inputs changed by each margin in turn."""
+        return None if self.wanted is None else self._likeliest.changed(self._changes(self.wanted))
+
+    @cached_property
+    def _start_is_stable(self) -> bool:
+        return bool(self.posterior.loop(self.start).is_stable())
+
+    @cached_property
+    def _kicks(self) -> Kicks | None:
+        return Kicks(self.posterior, self.room, self.start) if self.room and self._start_is_stable else None
+
+    def _of_the_data(self) -> Iterator[Members]:
+        for reading in (Reading(self.posterior, UNCERTAIN), *self.readings):
+            yield Members(self._drawn(reading), reading.refusal)
+
+    def _of_the_devices(self) -> Iterator[Members]:
+        if self.strengths is not None:
+            factors = np.ones((2, 2, self.strengths.shape[-1]))
+            factors[:, DEVIATION] = self.strengths
+            yield from self._changed(Changes(factors, 0 * factors), UNLIKE)
+
+    def _of_the_margins(self) -> Iterator[Members]:
+        if self.wanted is not None:
+            yield from self._changed(self._changes(self.wanted), None)
+
+    def _changes(self, margins: LoopMargins) -> Changes:
+        return Changes.at_the_margins(margins, self.posterior.plant.m)
+
+    def _changed(self, changes: Changes, refusal: str | None) -> Iterator[Members]:
+        yield self._members(self._opened(self.posterior.plants(CHANGED_DRAWS)).changed(changes), refusal)
+        if self.posterior.plant.m > 1:
+            yield self._members(self._likeliest.changed(changes.one_input_at_a_time()), refusal)
+
+    def _members(self, plants: Plants, refusal: str | None) -> Members:
+        return Members(self._with_creep(plants, lambda: plants.are_held_by(self.in_use)), refusal)
+
+    @cached_property
+    def _likeliest(self) -> Opened:
+        return self._opened(batch_of_one(self.posterior.plant))
+
+    def _opened(self, models: ForcedModel) -> Opened:
+        return Opened.of(self.posterior.space, self.posterior.driven(models)[0])
+
+    def _drawn(self, reading: Reading, under: Array | None = None) -> Plants:
+        """As a gain for the usual reading sees them. Integrators that the gain `under` does not read are left out."""
+        other = reading.posterior
+        models = (
+            other.plants(DRAWS, widening(self.risk, other.freedom)) if reading.is_drawn else batch_of_one(other.plant)
+        )
+        sees = self.posterior.space.columns_in(other.space)[:, : other.space.size]
+        plants = Plants(models if under is None else other.under(models, under), sees, other.disturbance)
+        return self._with_creep(plants, lambda: other.loop(self.in_use @ sees, models).is_stable())
+
+    def _with_creep(self, plants: Plants, are_held_now: Callable[[], Mask]) -> Plants:
+        """A store's own mode can be so slow that no affordable data show on which side of 1 it lies, under any gain.
+
+        So on a plant with stores, a law may creep on those members on which the gain in use is unstable too.
+        """
+        return plants.discounted(np.where(are_held_now(), 1.0, 1 / CREEP)) if self.posterior.stores else plants
+
+
+def batch_of_one(model: ForcedModel) -> ForcedModel:
+    return replace(model, drift=model.drift[None], forcing=model.forcing[None])

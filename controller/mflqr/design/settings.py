@@ -1,0 +1,12 @@
+"""The margins that a user asks for."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Margins:
+    """At the plant's input. The defaults are those of `safety.margins = true`."""
+
+    gain_db: float = 6.0  # by which the input's gain may rise, or fall
+    phase_deg: float = 30.0
+    delay_ticks: float = 1.0

@@ -1,0 +1,132 @@
+"""The design step: from the set of plausible plants, one law that holds them all at the least cost.
+
+    1. Begin with the optimum of the likeliest plant.
+    2. If margins are asked for, minimise the cost over some draws and over the plants at those margins.
+    3. Test the law on the whole set. Add the members that it misses most to the cost, and minimise again.
+    4. If a large kick would cost more than under the start, put a price on departing from the start, and go to 2.
+
+With ample data, like devices and no margins, the first law passes. It is the paper's optimum.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mflqr.design.descent import Term, least_cost
+from mflqr.design.plausible import PlausibleSet, batch_of_one
+from mflqr.errors import AssumptionError
+from mflqr.learning.posterior import Posterior
+from mflqr.theory import riccati
+from mflqr.theory.iteration import dual, value
+from mflqr.theory.model import Array
+from mflqr.theory.plants import Plants
+
+PRICED_DRAWS = 8
+AT_A_MARGIN = 0.05  # the weight of each plant at a margin, against 1 for the cost itself; set by benchmarks.margins
+MISSED = 0.01  # and of each member that had to be added
+ROUNDS, ADDED = 5, 4  # of step 3, and the members of each kind that one round adds
+PRICES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1, 4, 16)  # on departing. At 1, a law goes about half of a greedy step
+TOWARDS_THE_ANCHOR = (
+    0.2,
+    0.5,
+    1.0,
+)  # shares of the way back, at which a descent looks for a gain that holds its plants
+
+
+def optimum(posterior: Posterior, in_use: Array) -> Array:
+    """Of the likeliest plant. Where a law cannot see its whole state, that is a local one."""
+    if posterior.hides:
+        guesses = [in_use, in_use / 2, 0 * in_use]
+    else:
+        guesses = [posterior.with_feedforward(riccati.optimum(posterior.predictor, in_use)[0])]
+        if posterior.setpoints is None:
+            return guesses[0]
+    gain, held = least_cost([_likeliest(posterior)], guesses, posterior.free)
+    if not held:
+        raise AssumptionError("no gain on the measured states was found that stabilises the plant")
+    return posterior.with_feedforward(gain)
+
+
+def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> Array:
+    """`best` is the optimum. The law may still miss some of the set, and it is for the gate to say so.
+
+    A trial that has failed shows the model to be wrong somewhere beyond the gain in use. So each failure raises the
+    price on departing from that gain.
+    """
+    posterior = plausible.posterior
+    terms = _priced(plausible, best)
+    gain = best
+    if failed_trials:
+        terms = _restrained(posterior, terms, plausible.in_use, PRICES[min(2 + failed_trials, len(PRICES) - 1)])
+    gain = _holding(plausible, terms, gain, is_best=plausible.wanted is None and not failed_trials)
+    for price in PRICES:
+        if plausible.refusal(gain) or plausible.bears_kicks(gain):
+            break
+        gain = _holding(plausible, _restrained(posterior, terms, plausible.start, price), gain)
+    return gain
+
+
+def _likeliest(posterior: Posterior) -> Term:
+    return Term(posterior.driven(batch_of_one(posterior.predictor)), 1.0)
+
+
+def _priced(plausible: PlausibleSet, best: Array) -> list[Term]:
+    """Draws that neither the gain in use nor the optimum holds would swamp the cost, and are left to step 3."""
+    posterior = plausible.posterior
+    if plausible.at_the_margins is None:
+        return [_likeliest(posterior)]
+    draws = Term(replace(posterior, noise=None).driven(replace(posterior, noise=None).predictors(PRICED_DRAWS)), 1.0)
+    held = max((draws.are_held_by(gain) for gain in (plausible.in_use, best)), key=np.count_nonzero)
+    cost = replace(draws.at(held), weight=1 / held.sum()) if held.any() else _likeliest(posterior)
+    return [cost, Term((plausible.at_the_margins,), AT_A_MARGIN)]
+
+
+def _holding(plausible: PlausibleSet, terms: list[Term], gain: Array, is_best: bool = False) -> Array:
+    """Steps 2 and 3. `is_best` says that the gain has the least cost on these terms already."""
+    if not is_best:
+        gain, terms = _minimised(plausible, terms, gain)
+    for _ in range(ROUNDS):
+        missed = [(each.plants, lost) for each in plausible.members if (lost := each.missed_by(gain)).any()]
+        if not (missed and terms):
+            break
+        wanted = [*terms, *(Term((_worst(plants.at(lost), gain),), MISSED) for plants, lost in missed)]
+        gain, terms = _minimised(plausible, wanted, gain)
+        if _count(terms) < _count(wanted):
+            break
+    return gain
+
+
+def _minimised(plausible: PlausibleSet, terms: Sequence[Term], gain: Array) -> tuple[Array, list[Term]]:
+    posterior = plausible.posterior
+    anchors = {anchor.tobytes(): anchor for anchor in (plausible.in_use, plausible.start)}.values()
+    guesses = [gain, *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR)]
+    found, held = least_cost(terms, guesses, posterior.free)
+    if not _likeliest(posterior).are_held_by(found).all():
+        return gain, []
+    return posterior.with_feedforward(found), held
+
+
+def _worst(plants: Plants, gain: Array) -> Plants:
+    """By the radius of the drift alone, which is quickly found."""
+    radii = np.abs(np.linalg.eigvals(plants.loop(gain).a)).max(axis=(-2, -1))
+    return plants.at(np.argsort(-radii)[:ADDED])
+
+
+def _count(terms: Sequence[Term]) -> int:
+    return sum(len(term.parts[0]) for term in terms)
+
+
+def _restrained(posterior: Posterior, terms: list[Term], anchor: Array, price: float) -> list[Term]:
+    """The cost also weighs u − u₀, with u₀ the anchor's input, by the price times what that would cost the anchor."""
+    if not posterior.loop(anchor).is_stable():
+        return terms
+    plant = posterior.under(posterior.plant, anchor)
+    curvature = dual(plant, value(plant, anchor, 1e-6))[:, plant.n :, plant.n :]
+
+    def restrained(part: Plants) -> Plants:
+        departure = np.concatenate([-anchor @ part.sees, np.stack([np.eye(plant.m)] * 2)], axis=-1)
+        weights = part.model.weights + price * departure.mT @ curvature @ departure
+        return replace(part, model=replace(part.model, weights=weights))
+
+    return [replace(term, parts=tuple(map(restrained, term.parts))) for term in terms]
