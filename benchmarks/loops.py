@@ -115,7 +115,9 @@ def cost(design, Q, R, line):
         entry = loop.E + loop.B @ loop.J
         fresh = np.pad(process, (0, len(loop.A) - len(process))) + entry @ sensor @ entry.T
         S = solve_discrete_lyapunov(loop.A + loop.B @ loop.K, fresh)
-        total += np.trace(Q @ loop.truth @ S @ loop.truth.T) + np.trace(R @ (loop.K @ S @ loop.K.T + loop.J @ sensor @ loop.J.T))
+        total += np.trace(Q @ loop.truth @ S @ loop.truth.T) + np.trace(
+            R @ (loop.K @ S @ loop.K.T + loop.J @ sensor @ loop.J.T)
+        )
     return float(total)
 
 
@@ -134,7 +136,9 @@ def least_static_cost(design, Q, R, guesses):
             return np.log(min(cost(design, Q, R, static(*(guess + scale * change.reshape(guess.shape)))), 1e30))
 
         first = np.vstack([np.zeros(guess.size), 0.2 * np.eye(guess.size)])
-        found = minimize(logarithm, first[0], method="Nelder-Mead", options={"initial_simplex": first, "fatol": 1e-4, "xatol": 1e-2})
+        found = minimize(
+            logarithm, first[0], method="Nelder-Mead", options={"initial_simplex": first, "fatol": 1e-4, "xatol": 1e-2}
+        )
         return np.exp(found.fun)
 
     return float(min(searched(np.array(guess, dtype=float)) for guess in guesses))

@@ -14,7 +14,7 @@ from benchmarks.parts import Fleet, stage_cost
 PARTS = {"lag": 0.5, "delay": 0.4, "resonance": 0.35, "sensor noise": 0.25, "common noise": 0.2}
 CHEAP = (-3.0, 0.0)
 AGENTS = {1: 0.15, 2: 0.1, 4: 0.25, 8: 0.3, 30: 0.2}
-TICKS, AFTER_THE_CHANGE = 2400, 600
+TICKS, AFTER_THE_CHANGE = 3200, 600
 ASKED = loops.Margins(6.0, 30.0, 1.0)
 SPREAD = 0.3
 
@@ -138,7 +138,10 @@ def show(runs):
     rows = [
         count("learns a law", lambda run: run["learned"]),
         count("the final law has the margins", lambda run: run["has margins"]),
-        *([f"the bar on {name} covers the truth", f"{sum(of)} of {len(of)} loops", ""] for name, of in zip(ASKED._fields, bars.T, strict=True)),
+        *(
+            [f"the bar on {name} covers the truth", f"{sum(of)} of {len(of)} loops", ""]
+            for name, of in zip(ASKED._fields, bars.T, strict=True)
+        ),
         count("after a change, the worst 20 ticks cost at most 3 times the start's", lambda run: run["peak"] <= 3),
         count("and at most 10 times", lambda run: run["peak"] <= 10),
         count("does not latch", lambda run: not run["latched"]),

@@ -68,7 +68,7 @@ class Result(Gain):
             raise ProblemError(f"x must have one row of {len(self.P)} states for each agent")
         if not self.stable:
             return np.inf
-        rows, labels = setup.states.from_plant(rows), setup.classes.of_agents(len(rows))
+        rows, labels = setup.states.wrapped(setup.states.from_plant(rows)), setup.classes.of_agents(len(rows))
         cost = 0.0
         means = np.zeros(space.size)
         for group in space.groups:

@@ -27,6 +27,7 @@ class Signals:
     units: tuple[str, ...]
     setpoints: Array
     ratings: Array | None = None  # (agents, signals): the size of one unit of the law, for each agent
+    turns: Array | None = None  # (signals,): a whole turn of each that is an angle, and 0 for the others
 
     @cached_property
     def _offset(self) -> bool:
@@ -39,6 +40,19 @@ class Signals:
         """These agents' rows, measured from the setpoints and in shares of the ratings."""
         rows = rows - self.setpoints if self._offset else rows
         return rows if self.ratings is None else rows / self.ratings[agents]
+
+    def wrapped(self, rows: Array) -> Array:
+        """Differences, with each angle's brought within half a turn of zero."""
+        return rows if self.turns is None else rows - self.whole_turns(rows)
+
+    def whole_turns(self, rows: Array) -> Array:
+        """What `wrapped` takes away."""
+        assert self.turns is not None
+        return np.asarray(self.turns * np.floor(rows / np.where(self.turns > 0, self.turns, 1.0) + 0.5))
+
+    def near(self, rows: Array, r: Array | None) -> Array:
+        """States, with each angle taken within half a turn of its setpoint."""
+        return rows if self.turns is None else rows - self.whole_turns(rows if r is None else rows - r)
 
     def to_plant(self, rows: Array) -> Array:
         rows = rows if self.ratings is None else rows * self.ratings

@@ -118,6 +118,21 @@ def gain(
 
 
 @app.command()
+def model(
+    folder: Folder,
+    kind: Annotated[Literal["json", "mat"], Option("--format")] = "json",
+    out: Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")] = None,
+    number: Annotated[
+        int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")
+    ] = None,
+) -> None:
+    """Write the identified model with its uncertainty, to check a gain with your own tools."""
+    from mflqr.commands.operate import model
+
+    model(folder, kind, out, number)
+
+
+@app.command()
 def bridge(
     file: File,
     link: LinkUrl = None,

@@ -8,7 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from mflqr.commands.terminal import side_by_side
+from mflqr.commands.terminal import show_margins, side_by_side
 from mflqr.episode import reasons
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
 from mflqr.report.figures import (
@@ -20,6 +20,7 @@ from mflqr.report.figures import (
     savings_text,
     unseen_text,
 )
+from mflqr.report.margins import margin_table
 from mflqr.runtime.controller import Observer
 from mflqr.safety.modes import Mode
 from mflqr.setup import Setup
@@ -113,6 +114,7 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
         saving += f"; against the starting gain: {saving_text(line, 'saving_on_start')}"
     console.print(f"\nThe proposal is certified. {saving}", style="bold")
     show_law(console, line)
+    show_margins(console, margin_table(line, setup))
 
 
 def show_law(console: Console, line: Line) -> None:

@@ -1,4 +1,4 @@
-"""`mflqr ctl` and `mflqr gain`."""
+"""`mflqr ctl`, `mflqr gain` and `mflqr model`."""
 
 import json
 import sys
@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from mflqr.commands import folders
-from mflqr.commands.terminal import new_console
+from mflqr.commands.terminal import new_console, show_margins
 from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.operator import mailbox
 from mflqr.operator.advice import REMEDIES
 from mflqr.operator.status import described
 from mflqr.operator.words import action_of
+from mflqr.report.margins import margin_table
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
 
 SHOWN_ALARMS = 5
@@ -50,9 +51,7 @@ def clear(folder: Path) -> None:
 def _at_rest(run: StoredRun) -> dict[str, Any]:
     lines = run.journal()
     latch = run.latch()
-    gain = (
-        described(journal.standing(lines, run.shadow), folders.problem_of(run).setup.timing.period) if lines else None
-    )
+    gain = described(journal.standing(lines, run.shadow), folders.problem_of(run).setup) if lines else None
     state = {
         "running": False,
         "mode": "stopped" if latch else "ended",
@@ -91,6 +90,9 @@ def _show(status: dict[str, Any]) -> None:
     for name, text in rows.items():
         if text:
             console.print(f"  {name:<10} {text}")
+    for name, each in (("gain", gain), ("candidate", candidate)):
+        if each and each.get("margin_table"):
+            show_margins(console, each["margin_table"], f"{name} {each['number']}")
     for alarm in status.get("alarms", [])[-SHOWN_ALARMS:]:
         console.print(
             f"  {datetime.fromtimestamp(alarm['time']):%H:%M:%S}   {alarm['text']}. {alarm['remedy']}", style="yellow"
@@ -98,28 +100,42 @@ def _show(status: dict[str, Any]) -> None:
 
 
 def gain(path: Path, kind: str, out: Path | None, number: int | None) -> None:
+    from mflqr.export.c_source import as_c
     from mflqr.export.law import WholeLaw
 
     law = WholeLaw.of(path, number)
-    if kind == "mat":
-        from mflqr.export.matlab import as_mat
-
-        data = as_mat(law.fields())
-        out = out or path / f"gain-{law.line['policy']}.mat"
-    elif kind == "c":
-        from mflqr.export.c_source import as_c
-
-        data = as_c(law).encode()
-    else:
-        data = json.dumps(law.fields(), indent=1).encode() + b"\n"
+    policy = law.line["policy"]
+    out = out or (path / f"gain-{policy}.mat" if kind == "mat" else None)
+    _write(as_c(law).encode() if kind == "c" else _encoded(law.fields(), kind, 1), f"gain {policy}", out, path, "gain-")
     notes = new_console(stderr=True)
-    if out is None:
-        sys.stdout.buffer.write(data)
-    elif out.exists() and not (out.parent == path and out.name.startswith("gain-")):
-        raise RunError(f"{out}: file exists")
-    else:
-        out.write_bytes(data)
-        print(f"Wrote gain {law.line['policy']} to {out}")
+    show_margins(notes, margin_table(law.line, law.setup))
     if law.line.get("trial") != journal.PASSED and law.line["verdict"] not in ("start", "reverted", "rolled back"):
         notes.print(f"note: no trial on the plant has proven this gain; its verdict is {law.line['verdict']}")
     notes.print(f"note: {law.caution}")
+
+
+def model(path: Path, kind: str, out: Path | None, number: int | None) -> None:
+    from mflqr.export.model import WholeModel
+
+    fields = WholeModel(path, number).fields()
+    out = out or (path / f"model-{fields['gain']}.mat" if kind == "mat" else None)
+    _write(_encoded(fields, kind, None), f"the model, with gain {fields['gain']},", out, path, "model-")
+
+
+def _encoded(fields: dict[str, Any], kind: str, indent: int | None) -> bytes:
+    if kind == "mat":
+        from mflqr.export.matlab import as_mat
+
+        return as_mat(fields)
+    return json.dumps(fields, indent=indent).encode() + b"\n"
+
+
+def _write(data: bytes, what: str, out: Path | None, folder: Path, prefix: str) -> None:
+    """No file is replaced, but for one in the run's folder whose name has this prefix."""
+    if out is None:
+        sys.stdout.buffer.write(data)
+    elif out.exists() and not (out.parent == folder and out.name.startswith(prefix)):
+        raise RunError(f"{out}: file exists")
+    else:
+        out.write_bytes(data)
+        print(f"Wrote {what} to {out}")

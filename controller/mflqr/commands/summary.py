@@ -6,11 +6,13 @@ from typing import Any
 from rich.console import Console
 
 from mflqr.commands.display import show_law
+from mflqr.commands.terminal import show_margins
 from mflqr.episode.reasons import named
 from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.loop.supervision.ledger import Ledger
 from mflqr.report.figures import learning_cost_text, rival, saving_text, savings_text, stability_text
+from mflqr.report.margins import margin_table
 
 
 def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:
@@ -38,6 +40,7 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
     if "radius" in line:
         show_law(console, line)
         console.print(f"  Its mean-square radius is {stability_text(line, setup.timing.period)}.")
+        show_margins(console, margin_table(line, setup))
     if memory.spent:
         console.print(
             f"The cost of the run so far, with its probes and trials: {learning_cost_text(Ledger(memory).multiple)}."

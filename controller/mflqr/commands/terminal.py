@@ -32,3 +32,13 @@ def side_by_side(matrices: Mapping[str, Array]) -> Table:
     table = Table(*matrices, box=None, padding=(0, 3, 0, 2))
     table.add_row(*map(matrix_text, matrices.values()))
     return table
+
+
+def show_margins(console: Console, rows: list[list[str]], name: str | None = None) -> None:
+    """From `report.margins.margin_table`, with this name for the gain."""
+    if rows:
+        header = ["  at the plant's input", name or rows[0][1], rows[0][2]]
+        table = Table(*header, box=None, padding=(0, 3, 0, 0))
+        for first, *cells in rows[1:]:
+            table.add_row(f"  {first}", *cells)
+        console.print(table)

@@ -11,17 +11,18 @@ It finds a local minimum.
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mflqr.theory.iteration import dual
-from mflqr.theory.lyapunov import MomentLoop
+from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
 from mflqr.theory.model import Array, Mask, adjoint, diagonal, lift
 from mflqr.theory.plants import Plants
 
 STEPS = 60
-SETTLED = 1e-4  # the fall of the sum that a step must promise: a hundredth of a percent of the cost
+SETTLED = 1e-3  # the fall of the sum that a step must promise: a tenth of a percent of the cost
 SHORTEST = 1e-4  # of a step, at which the line search gives up
 REMEMBERED = 8  # steps, for the curvature
 EASINGS, EASED_STEPS = 25, 6  # rounds in which unstable plants are brought in, and the steps of each
@@ -46,16 +47,17 @@ class Term:
 class _Point:
     gain: Array
     total: float
-    values: list[list[Array]]  # P, for each part of each term
+    values: list[list[tuple[ClosedLoop, Array]]]  # the loop and P, for each part of each term
     costs: list[Array]  # (plants, 2), for each term
 
 
 def least_cost(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> tuple[Array, list[Term]]:
     """The gain, and the terms without any plants that it was not possible to hold.
 
-    The descent begins from the best of the guesses. It changes only the entries that are `free`.
+    The descent begins from the better of the first two guesses that hold them. It changes only the entries that are `free`.
     """
-    points = [point for guess in guesses if (point := _evaluated(terms, guess)) is not None]
+    holding = (point for guess in guesses if (point := _evaluated(terms, guess)) is not None)
+    points = list(islice(holding, 2))
     if not points:
         gain = _stabilised(terms, guesses, free)
         terms = [term.at(held) for term in terms if (held := term.are_held_by(gain)).any()]
@@ -67,16 +69,16 @@ def least_cost(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> t
 
 def _evaluated(terms: Sequence[Term], gain: Array) -> _Point | None:
     """None unless every plant is held. The terms that were added last are the likeliest not to be."""
-    values: list[list[Array]] = []
+    values: list[list[tuple[ClosedLoop, Array]]] = []
     costs: list[Array] = []
     for term in reversed(terms):
         values.insert(0, [])
         costs.insert(0, np.zeros(2))
         for part in term.parts:
-            P, is_held = part.values(gain)
+            loop, P, is_held = part.values(gain)
             if not (is_held.all() and np.isfinite(P).all()):
                 return None
-            values[0].append(P)
+            values[0].append((loop, P))
             costs[0] = costs[0] + np.abs((P.real * part.disturbance).sum(axis=(-2, -1))) + 1e-300
     total = sum(term.weight * float(np.log(each).sum()) for term, each in zip(terms, costs, strict=True))
     return _Point(gain, total, values, costs)
@@ -98,10 +100,10 @@ class _Slope:
         on_inputs = np.zeros((2, len(free[0]), len(free[0])))
         on_signals = np.zeros((2, free.shape[-1], free.shape[-1]))
         for term, values, costs in zip(terms, point.values, point.costs, strict=True):
-            for part, P in zip(term.parts, values, strict=True):
+            for part, (loop, P) in zip(term.parts, values, strict=True):
                 n = part.model.n
                 weighted = part.disturbance * (term.weight / costs)[..., None, None]
-                S = MomentLoop.adjoint_to(part.loop(point.gain)).solve(weighted, 1e-8)
+                S = MomentLoop.adjoint_to(loop).solve(weighted, 1e-8)
                 X = dual(part.model, P)
                 gradient += 2 * (X[..., n:, :] @ lift(point.gain @ part.sees) @ S).real.sum(axis=0) @ adjoint(part.sees)
                 seen = part.sees @ S.real @ part.sees.mT

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.design.margins import MANY_INPUTS, grid_for, margins_from
-from mflqr.design.perturbed import Opened
-from mflqr.design.plausible import batch_of_one
 from mflqr.design.response import Loops
+from mflqr.design.systems import input_units, load_to_state
 from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
 from mflqr.theory.model import DEVIATION, MEAN, Array
@@ -54,12 +53,6 @@ def loops_of(posterior: Posterior) -> dict[str, int]:
     return {"deviation": DEVIATION, "mean": MEAN} if has_deviations else {"mean": MEAN}
 
 
-def input_units(posterior: Posterior) -> Array:
-    """The size of a working unit of each input of each class."""
-    registers = posterior.registers
-    return np.tile(posterior.main.units.sizes[registers.n :][: registers.m], len(posterior.space.groups))
-
-
 def _figures(posterior: Posterior, plants: ForcedModel, gain: Array, frequencies: Array) -> Array:
     loops = Loops(posterior.space, posterior.under(plants, gain), gain)
     S = loops.sensitivity(frequencies)
@@ -70,21 +63,9 @@ def _figures(posterior: Posterior, plants: ForcedModel, gain: Array, frequencies
     return np.array([margins.gain_db, margins.phase_deg, margins.delay_ticks, peak])
 
 
-def disturbed_at_the_input(posterior: Posterior, gain: Array) -> tuple[Array, Array, Array]:
-    """The closed loop's A, B and C, from a disturbance at the plant's input to each class's x, in the plant's units."""
-    space = posterior.space
-    plants = posterior.driven(batch_of_one(posterior.under(posterior.plant, gain)))[0]
-    opened = Opened.of(space, plants)
-    B = opened.at_the_plant[0]
-    A = opened.plants.loop(gain).a[0] + B @ gain @ opened.plants.sees
-    units = posterior.main.units.sizes[: space.registers.n, None]
-    states = [units * space.picker(k, space.registers.parts["F"])[:, : space.size] for k in sorted(space.groups)]
-    return A, B / input_units(posterior), np.vstack(states) @ opened.plants.sees[: space.size]
-
-
 def _input_to_state(posterior: Posterior, gain: Array) -> Array:
     """The sum of the impulse response's absolute values, for each half and state: that of the class that has most."""
-    power, response, C = disturbed_at_the_input(posterior, gain)
+    power, response, C, _ = load_to_state(posterior, gain)
     inputs = response.shape[-1]
     total = np.abs(C @ response).sum(axis=-1)
     for _ in range(DOUBLINGS):

@@ -8,13 +8,14 @@ v, can differ from what the law commands, u:
 These plants have no noise that grows with the state, since margins are those of the drift.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
 
 from mflqr.design.margins import LoopMargins
-from mflqr.design.response import measured_states
+from mflqr.design.response import measured_states, with_what_they_read
 from mflqr.theory.model import Array
 from mflqr.theory.plants import Plants
 from mflqr.theory.statespace import StateSpace
@@ -36,6 +37,14 @@ class Changes:
         delays = [0 * one, 0 * one, 0 * one, margins.delay_ticks]
         return cls(*(np.repeat(np.array(each)[..., None], inputs, axis=-1) for each in (factors, delays)))
 
+    def by_kind(self) -> Iterator["Changes"]:
+        """Those that turn the phase apart from the rest, which are real, and so four times as quick to work with."""
+        turns = self.factors.imag.any(axis=(1, 2))
+        if not turns.all():
+            yield Changes(self.factors[~turns].real, self.delays[~turns])
+        if turns.any():
+            yield Changes(self.factors[turns], self.delays[turns])
+
     def one_input_at_a_time(self) -> "Changes":
         alone = np.eye(self.factors.shape[-1], dtype=bool)[:, None, None, :]
         shape = -1, *self.factors.shape[1:]
@@ -55,10 +64,7 @@ class Opened:
         size = space.size
         x = measured_states(space)
         is_past_input = np.isin(np.arange(size), space.places(lambda slot: space.registers.is_input(slot.signal)))
-        reads = np.asarray(model.drift[..., :size].reshape(-1, size, size).any(axis=0))
-        is_copied = reads[x].any(axis=0) & is_past_input
-        while (more := reads[is_copied].any(axis=0) & ~is_copied).any():
-            is_copied |= more
+        is_copied = with_what_they_read(np.isin(np.arange(size), x), model.drift[..., :size]) & is_past_input
         kept = np.flatnonzero(~is_past_input | (np.arange(size) < space.seen))
 
         # The new state is [kept; copies]. The plant's rows, and the copies, read the copies in place of the originals.

@@ -57,6 +57,7 @@ class Reading:
 class Members:
     plants: Plants
     refusal: str | None  # None if a law may pass without holding them all
+    standard: Array | None = None  # a gain such as the start: a member that it does not hold is excused
     _found: dict[bytes, Mask] = field(default_factory=dict)
 
     def missed_by(self, gain: Array) -> Mask:
@@ -66,6 +67,8 @@ class Members:
             for some in (slice(FIRST_DRAWS), slice(FIRST_DRAWS, None)):
                 if len(plants := self.plants.at(some)) and not (missed.any() and plants.model.noise.any()):
                     missed[some] = ~plants.are_held_by(gain)
+            if self.standard is not None and missed.any():
+                missed[missed] = self.plants.at(missed).are_held_by(self.standard)
             self._found[key] = missed
         return self._found[key]
 
@@ -77,6 +80,7 @@ class PlausibleSet:
     in_use: Array
     risk: float
     margins: Margins | None = None
+    unpruned: Posterior | None = None  # the model whose draws are to bear the margins, if it is not the usual one
     readings: Sequence[Reading] = ()
     strengths: Array | None = None  # (2, inputs): of the weakest and the strongest device, against the model
     room: Room | None = None  # if the input has limits
@@ -135,39 +139,49 @@ class PlausibleSet:
         if self.strengths is not None:
             factors = np.ones((2, 2, self.strengths.shape[-1]))
             factors[:, DEVIATION] = self.strengths
-            yield from self._changed(Changes(factors, 0 * factors), UNLIKE)
+            yield from self._changed(Changes(factors, 0 * factors), self.posterior, UNLIKE)
 
     def _of_the_margins(self) -> Iterator[Members]:
+        """On each of these too, no more is asked than the start has."""
         if self.wanted is not None:
-            yield from self._changed(self._changes(self.wanted), None)
+            standard = self.start if self._likeliest_plant.are_held_by(self.start).all() else None
+            for each in self._changed(self._changes(self.wanted), self.unpruned or self.posterior, None):
+                yield replace(each, standard=standard)
 
     def _changes(self, margins: LoopMargins) -> Changes:
         return Changes.at_the_margins(margins, self.posterior.plant.m)
 
-    def _changed(self, changes: Changes, refusal: str | None) -> Iterator[Members]:
-        yield self._members(self._opened(self.posterior.plants(CHANGED_DRAWS)).changed(changes), refusal)
-        if self.posterior.plant.m > 1:
-            yield self._members(self._likeliest.changed(changes.one_input_at_a_time()), refusal)
+    def _changed(self, changes: Changes, drawn: Posterior, refusal: str | None) -> Iterator[Members]:
+        opened = Opened.of(drawn.space, self._seen(drawn, drawn.plants(CHANGED_DRAWS)))
+        for kind in changes.by_kind():
+            yield self._members(opened.changed(kind), refusal)
+            if self.posterior.plant.m > 1:
+                yield self._members(self._likeliest.changed(kind.one_input_at_a_time()), refusal)
 
     def _members(self, plants: Plants, refusal: str | None) -> Members:
         return Members(self._with_creep(plants, lambda: plants.are_held_by(self.in_use)), refusal)
 
     @cached_property
-    def _likeliest(self) -> Opened:
-        return self._opened(batch_of_one(self.posterior.plant))
+    def _likeliest_plant(self) -> Plants:
+        return self._seen(self.posterior, batch_of_one(self.posterior.plant))
 
-    def _opened(self, models: ForcedModel) -> Opened:
-        return Opened.of(self.posterior.space, self.posterior.driven(models)[0])
+    @cached_property
+    def _likeliest(self) -> Opened:
+        return Opened.of(self.posterior.space, self._likeliest_plant)
+
+    def _seen(self, reading: Posterior, models: ForcedModel) -> Plants:
+        """As a gain for the usual reading sees them."""
+        sees = self.posterior.space.columns_in(reading.space)[:, : reading.space.size]
+        return Plants(models, sees, reading.disturbance)
 
     def _drawn(self, reading: Reading, under: Array | None = None) -> Plants:
-        """As a gain for the usual reading sees them. Integrators that the gain `under` does not read are left out."""
+        """Integrators that the gain `under` does not read are left out."""
         other = reading.posterior
         models = (
             other.plants(DRAWS, widening(self.risk, other.freedom)) if reading.is_drawn else batch_of_one(other.plant)
         )
-        sees = self.posterior.space.columns_in(other.space)[:, : other.space.size]
-        plants = Plants(models if under is None else other.under(models, under), sees, other.disturbance)
-        return self._with_creep(plants, lambda: other.loop(self.in_use @ sees, models).is_stable())
+        plants = self._seen(other, models if under is None else other.under(models, under))
+        return self._with_creep(plants, lambda: other.loop(self.in_use @ plants.sees, models).is_stable())
 
     def _with_creep(self, plants: Plants, are_held_now: Callable[[], Mask]) -> Plants:
         """A store's own mode can be so slow that no affordable data show on which side of 1 it lies, under any gain.

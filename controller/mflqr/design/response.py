@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from mflqr.theory.lyapunov import ClosedLoop
-from mflqr.theory.model import Array, Numbers
+from mflqr.theory.model import Array, Mask, Numbers
 from mflqr.theory.registers import Kind
 from mflqr.theory.statespace import ForcedModel, StateSpace
 
@@ -74,3 +74,11 @@ class Loops:
 
 def measured_states(space: StateSpace) -> Numbers:
     return space.places(lambda slot: slot.kind is Kind.SAMPLE and slot.signal < space.registers.n and not slot.age)
+
+
+def with_what_they_read(states: Mask, A: Array) -> Mask:
+    """These states, and all that act on them under any A of a batch."""
+    reads = np.asarray(A.reshape(-1, *A.shape[-2:]).any(axis=0))
+    while (more := reads[states].any(axis=0) & ~states).any():
+        states = states | more
+    return states

@@ -25,7 +25,7 @@ from mflqr.theory.plants import Plants
 PRICED_DRAWS = 8
 AT_A_MARGIN = 0.05  # the weight of each plant at a margin, against 1 for the cost itself; set by benchmarks.margins
 MISSED = 0.01  # and of each member that had to be added
-ROUNDS, ADDED = 5, 4  # of step 3, and the members of each kind that one round adds
+ROUNDS, ADDED = 5, 3  # of step 3, and the members of each kind that one round adds
 PRICES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1, 4, 16)  # on departing. At 1, a law goes about half of a greedy step
 TOWARDS_THE_ANCHOR = (
     0.2,

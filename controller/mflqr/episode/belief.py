@@ -8,7 +8,7 @@ from mflqr.design import step
 from mflqr.design.kicks import Room
 from mflqr.design.plausible import PlausibleSet
 from mflqr.episode.jobs import Job, Knowledge
-from mflqr.episode.readings import other_readings
+from mflqr.episode.readings import Readings
 from mflqr.errors import AssumptionError
 from mflqr.learning import grouping, motion
 from mflqr.learning.noise import LearnedNoise
@@ -47,7 +47,7 @@ def believed(job: Job, knowledge: Knowledge) -> Posterior:
 
 
 def plausible_set(
-    job: Job, knowledge: Knowledge, posterior: Posterior, in_use: Array, rng: np.random.Generator
+    job: Job, knowledge: Knowledge, posterior: Posterior, in_use: Array, readings: Readings
 ) -> PlausibleSet:
     safety = job.setup.safety
     return PlausibleSet(
@@ -56,7 +56,8 @@ def plausible_set(
         in_use,
         safety.risk,
         safety.margins,
-        other_readings(job, knowledge, posterior, rng),
+        readings.unpruned if safety.margins else None,
+        readings.to_be_held,
         _strengths(job, knowledge, posterior),
         _room(job.setup),
     )

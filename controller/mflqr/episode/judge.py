@@ -12,7 +12,7 @@ from mflqr.episode import planning, reasons
 from mflqr.episode.belief import believed, plausible_set
 from mflqr.episode.jobs import Evidence, Job, Outcome, Task
 from mflqr.episode.other_controller import Watched
-from mflqr.episode.readings import OFTEN_LATE
+from mflqr.episode.readings import OFTEN_LATE, Readings
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Figure
@@ -68,6 +68,7 @@ class _Case:
         self._rng = rng
         self.posterior = posterior = believed(job, knowledge)
         self._assessor = Assessor(posterior, rng)
+        self._readings = Readings(job, knowledge, posterior, rng)
         self._start = posterior.working(job.start)
         self.watched = (
             Watched(job, posterior, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
@@ -79,7 +80,7 @@ class _Case:
 
     @cached_property
     def _plausible(self) -> PlausibleSet:
-        return plausible_set(self._job, self._knowledge, self.posterior, self.current, self._rng)
+        return plausible_set(self._job, self._knowledge, self.posterior, self.current, self._readings)
 
     @cached_property
     def certificate_in_use(self) -> Certificate | None:
@@ -169,6 +170,7 @@ class _Case:
                     evidence.saving_on_start, assessor.saving(self._start @ columns, K @ columns)
                 ),
             )
+        others.append(self._readings.unpruned)
         return replace(
             evidence,
             margins=loop_figures(self.posterior, K, others),

@@ -9,6 +9,7 @@ import numpy as np
 
 from mflqr.export.law import WholeLaw
 from mflqr.report.figures import savings_text, stability_text
+from mflqr.report.margins import margins_text
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
 
@@ -33,6 +34,7 @@ def as_c(law: WholeLaw) -> str:
     tables = {
         "GAIN": np.array([blocks_of(K, m) for K in (law.K, law.start)]),
         "NOMINAL": np.concatenate([each.setpoints for each in setup.signals]),
+        "TURN": np.zeros(registers.n) if setup.states.turns is None else setup.states.turns,
         "POLES": np.array(AVERAGE_POLES),
         "SETPOINTS": _by_agent(setpoints),
         "RATINGS": _by_agent(ratings),
@@ -96,6 +98,8 @@ def _comment(law: WholeLaw) -> str:
             f"Its mean-square radius: {stability_text(line, setup.timing.period)}. "
             f"Its saving on the start: {savings_text(line)}."
         )
+    if "margins" in line:
+        parts.append(f"At the plant's input: {margins_text(line)}.")
     parts.append(
         f"Call mflqr_step every {setup.timing.period:g} s." if setup.timing.period else "Call mflqr_step on every tick."
     )

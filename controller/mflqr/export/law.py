@@ -156,6 +156,8 @@ def _signals(signals: Signals, limits: Limits | None) -> dict[str, Any]:
     }
     if limits is not None:
         fields |= {"min": _finite(signals.to_plant(limits.low)), "max": _finite(signals.to_plant(limits.high))}
+    if signals.turns is not None:
+        fields["turns"] = signals.turns.tolist()
     return fields | ({} if signals.ratings is None else {"ratings": signals.ratings.tolist()})
 
 

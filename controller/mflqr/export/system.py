@@ -1,5 +1,6 @@
 """The law as a linear system, with its registers for states and without its limits."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,21 @@ from mflqr.theory.registers import Kind, Slot
 HALVES = {"deviation": DEVIATION, "mean": MEAN}
 
 
-def as_system(law: WholeLaw, part: str) -> Any:
+def python_control() -> Any:
     try:
         import control
     except ImportError:
         raise ProblemError("a system needs python-control: pip install control") from None
+    return control
+
+
+def labels(signals: Sequence[str], classes: Sequence[str]) -> list[str]:
+    owners = [f"{name}: " for name in classes] if len(classes) > 1 else [""]
+    return [(owner + signal).replace(".", "_") for owner in owners for signal in signals]
+
+
+def as_system(law: WholeLaw, part: str) -> Any:
+    control = python_control()
     if part not in HALVES:
         raise ProblemError(f'the part of a law is "mean" or "deviation", and not {part!r}')
     setup = law.setup
@@ -67,14 +78,10 @@ def as_system(law: WholeLaw, part: str) -> Any:
         "one",
     ]
 
-    def labelled(signals: Any) -> list[str]:
-        owners = [f"{name}: " for name in law.classes.names] if count > 1 else [""]
-        return [(owner + signal).replace(".", "_") for owner in owners for signal in signals]
-
     matrices = step[:, :states], step[:, states:], u[:, :states], u[:, states:]
     return control.ss(
         *matrices,
         setup.timing.period or True,
-        inputs=labelled(names[: len(given)]),
-        outputs=labelled(setup.inputs.names),
+        inputs=labels(names[: len(given)], law.classes.names),
+        outputs=labels(setup.inputs.names, law.classes.names),
     )

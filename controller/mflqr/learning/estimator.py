@@ -9,7 +9,7 @@ weighed afresh at each update, until there are enough to fix that noise. They ar
 the sums and dropped, which bounds the memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,18 +118,24 @@ def update(pool: Pool, batch: Batch, known: Known, rng: np.random.Generator, sto
     return Update(replace(pool, sums=sums, loose=None), batch, estimate, fit.kept)
 
 
-def with_input_lags(
-    pool: Pool, estimate: Estimate, group: int, stores: Sequence[int], rng: np.random.Generator, with_loads: bool = True
+def refitted(
+    pool: Pool,
+    estimate: Estimate,
+    group: int,
+    stores: Sequence[int],
+    rng: np.random.Generator,
+    widened: Callable[[Structure], Structure],
+    with_loads: bool = True,
 ) -> Estimate | None:
-    """The estimate with terms for the inputs' next few ticks, whether or not the data ask for them.
+    """The estimate with further terms, whether or not the data ask for them.
 
-    A slow or faint input cannot show a short delay or lag, so a model without those terms would seem surer than it is.
-    Only the folded samples count, and there may be none yet.
+    A model without a term that the data can hardly show seems surer than it is. Only the folded samples count, and
+    there may be none yet.
     """
     if (sums := pool.sums) is None:
         return None
     least = order.first_order(pool.regressors, group, _moving(sums.excitation, estimate.known), stores)
-    structure = order.with_input_lags(order.chosen(sums.gram, least, stores, estimate.shared, with_loads))
+    structure = widened(order.chosen(sums.gram, least, stores, estimate.shared, with_loads))
     score = sums.score_at(structure.predictor(structure.plant))
     plant = structure.plant + Solver(sums.information, structure, pool.by_direction).step(score, structure.plant)
     found = _estimate(

@@ -27,15 +27,24 @@ class SetpointSums:
     ticks: float
     latest: Array  # (LAGS, agents, n): the last setpoints, from which the next batch goes on
     first: int  # tells which agents those were
+    tick: int  # and when
 
 
 def updated(old: SetpointSums | None, transitions: Sequence[Transition], ticks_before: int) -> SetpointSums | None:
     """The sums with these ticks added. There are none until a setpoint has left the problem file's."""
     if old is None and all(each.r is None or not each.r.any() for each in transitions):
         return None
-    for (first, _), turn in groupby(transitions, lambda each: (each.first, len(each.x))):
-        r = np.array([np.zeros(each.x.shape) if each.r is None else each.r for each in turn])
-        goes_on = old is not None and old.first == first and old.latest.shape[1:] == r.shape[1:]
+    for _, numbered in groupby(
+        enumerate(transitions), lambda pair: (pair[1].tick - pair[0], pair[1].first, len(pair[1].x))
+    ):
+        spell = [each for _, each in numbered]  # of ticks that follow each other, with the same agents
+        r = np.array([np.zeros(each.x.shape) if each.r is None else each.r for each in spell])
+        first = spell[0].first
+        goes_on = old is not None and (old.first, old.tick + 1, old.latest[0].shape) == (
+            first,
+            spell[0].tick,
+            r[0].shape,
+        )
         series = np.concatenate([old.latest if old and goes_on else np.repeat(r[:1], LAGS, axis=0), r])
         windows = sliding_window_view(series, 1 + LAGS, axis=0)[..., ::-1].mT.reshape(*r.shape[:2], -1)
         means = windows.mean(axis=1)
@@ -43,7 +52,7 @@ def updated(old: SetpointSums | None, transitions: Sequence[Transition], ticks_b
         products = np.stack([deviations.T @ deviations / r.shape[1], means.T @ means])
         kept = np.exp(-len(r) / MEMORY)
         earlier, ticks = (old.products, old.ticks) if old else (0.0, min(ticks_before, MEMORY))
-        old = SetpointSums(kept * earlier + products, kept * ticks + len(r), series[-LAGS:], first)
+        old = SetpointSums(kept * earlier + products, kept * ticks + len(r), series[-LAGS:], first, spell[-1].tick)
     return old
 
 

@@ -78,9 +78,11 @@ class Posterior:
 
     def _wanted(self) -> Iterable[Key]:
         regressors, theta, _ = self._predictors
+        plant_errors = self._plants[2]
         slots = slots_of(regressors, self.registers)
         for group in self.estimates:
-            used = regressors.blocks(theta[group]).any(axis=0).reshape(1 + regressors.classes, -1)
+            terms = np.vstack([theta[group], plant_errors[0, group]])
+            used = regressors.blocks(terms).any(axis=0).reshape(1 + regressors.classes, -1)
             yield from ((block - 1 if block else group, slots[column]) for block, column in np.argwhere(used).tolist())
         for K in self.laws:
             read = np.argwhere(blocks_of(K, self.registers.m).any(axis=(0, 1, 2)))

@@ -42,7 +42,9 @@ R = {R}
 [learning]
 history = "auto"  # the law may use past samples where the plant needs them. With 0, F and F_bar are the whole law.
 
-[safety]  # the least and the most in the log. Put the actuators' real limits here.
+[safety]
+margins = true  # keep 6 dB, 30 degrees and a tick of delay at the plant's input, or what the start has if that is less
+# The least and the most in the log. Put the actuators' real limits here.
 {limits}
 
 [recording]

@@ -14,8 +14,10 @@ from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.operator.advice import in_plain_words, next_step, remedy
 from mflqr.operator.words import was_used
 from mflqr.report import figures
+from mflqr.report.margins import margin_table
 from mflqr.safety.health import Condition
 from mflqr.safety.modes import Mode
+from mflqr.setup import Setup
 
 RECENT = 30
 MOST_GAINS = 50
@@ -112,10 +114,10 @@ class Status:
             self._alarms.append(event | {"remedy": remedy(trouble)})
 
     def _gain(self, line: Line, brief: bool = False) -> Line:
-        return described(line, self._loop.setup.timing.period, brief)
+        return described(line, self._loop.setup, brief)
 
 
-def described(line: Line, period: float, brief: bool = False) -> Line:
+def described(line: Line, setup: Setup, brief: bool = False) -> Line:
     """A gain's evidence, as numbers and as text."""
     trial = {journal.BEGUN: "on trial", journal.PASSED: "proven"}.get(line.get("trial", ""), line["verdict"])
     has_failed = line.get("trial") == journal.FAILED and line["verdict"] == "certified"
@@ -133,6 +135,10 @@ def described(line: Line, period: float, brief: bool = False) -> Line:
         "measured_saving_error",
         "ticks",
         "misfit",
+        "margins",
+        "margins_of_start",
     )
-    fields |= {"predicted": figures.saving_text(line, "saving"), "stability": figures.stability_text(line, period)}
+    fields["predicted"] = figures.saving_text(line, "saving")
+    fields["stability"] = figures.stability_text(line, setup.timing.period)
+    fields["margin_table"] = margin_table(line, setup)
     return fields | {key: line.get(key) for key in keys} | {"parts": figures.other_parts(line)}

@@ -1,5 +1,7 @@
 """The table [fleet]: the signals, their ratings, the classes and the law's registers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mflqr.errors import ProblemError
@@ -7,10 +9,15 @@ from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import FleetTable, ProblemTables
 from mflqr.setup import Signals
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import DEVIATION, MEAN, Known
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known
 from mflqr.theory.registers import Registers
 
 MOST_CLASSES = 16  # the model of each has terms for the means of all
+TURNS = {
+    **dict.fromkeys(("", "rad", "radian", "radians"), 2 * np.pi),
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), 360.0),
+    **dict.fromkeys(("turn", "turns", "rev"), 1.0),
+}
 
 
 def read_signals(read: MatrixReader, fleet: FleetTable, n: int, m: int) -> tuple[Signals, Signals, Signals]:
@@ -20,6 +27,7 @@ def read_signals(read: MatrixReader, fleet: FleetTable, n: int, m: int) -> tuple
     names = [name.casefold() for name in (*states.names, *inputs.names, *disturbances.names)]
     if len(set(names)) < len(names):
         raise ProblemError("the names in fleet.states, fleet.inputs and fleet.disturbances must all differ")
+    states = replace(states, turns=_turns(fleet, states))
     if fleet.ratings is None:
         if fleet.rated is not None:
             raise ProblemError("fleet.rated names the signals that scale with fleet.ratings, which is missing")
@@ -32,9 +40,11 @@ def read_signals(read: MatrixReader, fleet: FleetTable, n: int, m: int) -> tuple
     rated = chosen("rated", list(inputs.names) if fleet.rated is None else fleet.rated, every, "signals")
     if shared := set(rated) & set(chosen("shared", fleet.shared, states.names)):
         raise ProblemError(f"fleet.rated names {every[shared.pop()]}, which is shared, and so the same for all agents")
+    if angles := set(rated) & set(chosen("angles", list(fleet.angles), states.names)):
+        raise ProblemError(f"fleet.rated names {every[angles.pop()]}, which is an angle, and so has no rating")
     sizes = np.split(np.where(np.isin(np.arange(len(every)), rated), ratings[:, None], 1.0), [n, n + m], axis=1)
     states, inputs, disturbances = (
-        Signals(each.names, each.units, each.setpoints, size if (size != 1).any() else None)
+        replace(each, ratings=size if (size != 1).any() else None)
         for each, size in zip((states, inputs, disturbances), sizes, strict=True)
     )
     return states, inputs, disturbances
@@ -86,6 +96,20 @@ def chosen(key: str, given: list[str], names: tuple[str, ...], kind: str = "stat
         if name.casefold() not in folded:
             raise ProblemError(f"fleet.{key} names {name!r}, and the {kind} are {', '.join(names)}")
     return sorted({folded.index(name.casefold()) for name in given})
+
+
+def _turns(fleet: FleetTable, states: Signals) -> Array | None:
+    turns = np.zeros(len(states.names))
+    for name, given in fleet.angles.items():
+        (state,) = chosen("angles", [name], states.names)
+        unit = states.units[state]
+        if given is None and unit.strip().lower() not in TURNS:
+            raise ProblemError(
+                f"fleet.angles names {name}, whose unit {unit} is not rad, deg or turn; "
+                f"give a whole turn of it, as in angles = {{ {name} = 4096 }}"
+            )
+        turns[state] = given or TURNS[unit.strip().lower()]
+    return turns if turns.any() else None
 
 
 def _agents(fleet: FleetTable, key: str) -> int:

@@ -213,6 +213,12 @@ def _safety(
         low, high = np.broadcast_arrays(np.atleast_2d(low), high)
         if (low >= high).any():
             raise ProblemError(f"safety.{kind}_min must lie below safety.{kind}_max")
+        if (
+            signals.turns is not None
+            and (limited := (signals.turns > 0) & np.isfinite([low, high]).any(axis=(0, 1))).any()
+        ):
+            name = signals.names[int(limited.argmax())]
+            raise ProblemError(f"{name} is in fleet.angles, so it goes all the way round, and can have no limits")
         return Limits(signals.from_plant(low), signals.from_plant(high))
 
     fallback = read_gain(read, "safety.fallback", table.fallback, registers, period) if table.fallback else None

@@ -52,6 +52,16 @@ def _history(value: Any) -> Any:
     return value
 
 
+def _angles(value: Any) -> Any:
+    """A list of names leaves each one's turn to its unit."""
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        return dict.fromkeys(names)
+    if not isinstance(value, Mapping):
+        raise ValueError("must be a list of states, or a table with a whole turn of each")
+    return value
+
+
 Labels = Annotated[list[Annotated[str, BeforeValidator(_label)]], BeforeValidator(_listed)]
 
 
@@ -74,6 +84,7 @@ class FleetTable(Table):
     rated: Words | None = None
     shared: Words = []
     stores: Words = []
+    angles: Annotated[dict[str, Positive | None], BeforeValidator(_angles)] = {}  # and a whole turn of each
     hold: Words = []
     hold_ticks: Annotated[float, Field(ge=1, strict=True)] = DEFAULT_HOLD_TICKS
     delay: Annotated[Natural, Field(le=MOST_DELAY)] = 0

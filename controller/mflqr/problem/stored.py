@@ -22,6 +22,8 @@ def stored_text(problem: Problem) -> str:
                 continue
             if is_matrix(table, key):
                 value = problem.reader.numbers(f"{name}.{key}", value, infinite=True).tolist()
+            elif key == "angles":
+                value = list(value) if None in value.values() else value
             elif key == "noise":
                 value = [plain(key, channel) for channel in value]
             elif hasattr(value, "model_fields_set"):

@@ -1,13 +1,17 @@
 """What the report is drawn from: the journal, and the recording thinned to a bounded size."""
 
 from collections import Counter, deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mflqr.errors import RunError
+from mflqr.loop import journal
 from mflqr.problem.problem import read_fleet
+from mflqr.report.identified import Identified
 from mflqr.setup import Setup
 from mflqr.store import recording
 from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
@@ -60,12 +64,21 @@ class Facts:
     line_times: dict[int, float] = field(default_factory=dict)
     ending: str | None = None  # why the last start ended, if it said so
     is_running: bool = False
+    model: Identified | None = None  # with the gain in use, if that has a certificate
+
+    @property
+    def standing(self) -> dict[str, Any]:
+        """The line of the gain in use, or of a shadow run's proposal."""
+        return journal.standing(self.lines, self.setup.shadow)
 
 
 def facts_of(path: Path) -> Facts:
     run = StoredRun.at(path)
     facts = Facts(path.resolve().name, read_fleet(path / PROBLEM, run.shadow).setup, run.journal(), run.latch())
     facts.is_running = run.is_running
+    if facts.lines and "radius" in facts.standing:
+        with suppress(RunError):  # the rest of the report needs no checkpoint
+            facts.model = Identified.of(facts.setup, run.memory(), facts.standing)
     for parts in recording.series(path / RECORDING):
         before = facts.counts
         tick = 0
@@ -111,5 +124,8 @@ def _signals(fields: dict[str, Any], moved: dict[str, float], setup: Setup) -> A
         r,
     )
     return np.hstack(
-        [errors, np.full((len(x), setup.known.m), np.nan) if u is None else np.array(u, dtype=float)]
+        [
+            setup.states.wrapped(errors),
+            np.full((len(x), setup.known.m), np.nan) if u is None else np.array(u, dtype=float),
+        ]
     ).astype(np.float32)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.loop.machine import COUNTED
 from mflqr.report.facts import MOST_EVENTS, Facts, facts_of
+from mflqr.report.margins import margin_table
 from mflqr.report.plots import plots
 from mflqr.report.verdict import verdict
 from mflqr.store.folder import REPORT
@@ -48,10 +48,11 @@ def page(facts: Facts) -> str:
         f"<style>{STYLE}</style>",
         f'<p class="run">{kind} {escape(facts.name)}: {size}. {escape(_when(facts))}</p>',
         f'<header class="{said.tone}"><h1>{said.headline}</h1><dl>{answers}</dl></header>',
+        _margins(facts),
         *(f'<h2>{title}</h2><div role="img" aria-label="{title}">{svg}</div>' for title, svg in plots(facts)),
     ]
     if facts.lines:
-        parts.append(_gain(facts, journal.standing(facts.lines, facts.setup.shadow)))
+        parts.append(_gain(facts, facts.standing))
     rows = (
         [line["policy"], _clock(facts.line_times.get(line["policy"])), line["tick"], line["verdict"], line["reason"]]
         for line in facts.lines[-MOST_EVENTS:]
@@ -82,6 +83,11 @@ def _when(facts: Facts) -> str:
         else f" Devices took their own fallback {fallbacks:,} time{'s' * (fallbacks != 1)}."
     )
     return f"From {_clock(facts.times[0])} to {_clock(facts.times[1])} {zone}. {state}.{devices}"
+
+
+def _margins(facts: Facts) -> str:
+    header, *rows = (margin_table(facts.standing, facts.setup) if facts.lines else []) or [[]]
+    return _table("Margins at the plant's input", header, rows)
 
 
 def _gain(facts: Facts, line: dict[str, Any]) -> str:

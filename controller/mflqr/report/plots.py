@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mflqr.report import loops
+from mflqr.report.drawing import BLUE, GREY, RED, new_figure
 from mflqr.report.facts import Facts
 
-WIDTH = 9.6  # inches
-BLUE, GREY, RED = "#1f6fb2", "#7b8691", "#c0392b"
 MODE_COLOURS = {
     "waiting": GREY,
     "shadowing": "#7d5ba6",
@@ -64,16 +64,16 @@ def plots(facts: Facts) -> Iterator[tuple[str, str]]:
             drawn.append(("The model on rows that it was not fitted to", _unseen(facts, facts.lines[-1]["unseen"])))
         elif judged:
             drawn += [("Cost and stability", _cost_and_radius(facts, judged)), ("Gains", _gains(facts, judged))]
+        if facts.model is not None:
+            name = f"gain {facts.standing['policy']}"
+            with np.errstate(all="ignore"):
+                drawn.append(("The loop at the plant's input", loops.bode(facts.model, facts.setup, name)))
+                drawn.append(("Step responses, on the model", loops.step_responses(facts.model, facts.setup, name)))
         if facts.ticks:
             drawn += [("The fleet before and after", _fleet(facts))]
             drawn += [("Inputs against their limits", _inputs(facts)), ("Each device", _devices(facts))]
             drawn += [("Modes, link health and latency", _link(facts))]
         yield from [(title, _svg(figure)) for title, figure in drawn]
-
-
-def _figure(height: float, rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure((WIDTH, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
 def _column(lines: list[dict[str, Any]], key: str) -> Any:
@@ -83,7 +83,7 @@ def _column(lines: list[dict[str, Any]], key: str) -> Any:
 def _unseen(facts: Facts, unseen: dict[str, Any]) -> Figure:
     states = facts.setup.states
     names = states.names[:MOST_STATES]
-    figure, axes = _figure(1.0 + 1.6 * len(names), len(names), 1, sharex=True)
+    figure, axes = new_figure(1.0 + 1.6 * len(names), len(names), 1, sharex=True)
     for row, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
         measured, predicted = (np.array(unseen[key][row], dtype=float) for key in ("measured", "predicted"))
         plot.plot(measured, color=GREY, linewidth=1, label="measured, of one agent")
@@ -96,7 +96,7 @@ def _unseen(facts: Facts, unseen: dict[str, Any]) -> Figure:
 
 
 def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
-    figure, axes = _figure(2.9, 1, 3)
+    figure, axes = new_figure(2.9, 1, 3)
     costs = [line for line in facts.lines if line.get("learning_cost") is not None][-MOST_GAINS:]
     axes[0, 2].plot(_column(costs, "policy"), _column(costs, "learning_cost"), "o-", color=BLUE, ms=4)
     axes[0, 2].axhline(1, color=GREY, linewidth=1)
@@ -134,7 +134,7 @@ def _cost_and_radius(facts: Facts, lines: list[dict[str, Any]]) -> Figure:
 
 
 def _gains(facts: Facts, judged: list[dict[str, Any]]) -> Figure:
-    figure, axes = _figure(3.2, 1, 2)
+    figure, axes = new_figure(3.2, 1, 2)
     lines = [facts.lines[0], *(line for line in judged if line["verdict"] == "certified")]
     F = _column(lines, "F")
     states = facts.setup.states.names
@@ -166,7 +166,7 @@ def _by_gain(plot: Axes, title: str) -> None:
 def _fleet(facts: Facts) -> Figure:
     states = facts.setup.states
     names = states.names[:MOST_STATES]
-    figure, axes = _figure(0.7 + 1.2 * len(names), len(names), 2, sharey="row", sharex="col")
+    figure, axes = new_figure(0.7 + 1.2 * len(names), len(names), 2, sharey="row", sharex="col")
     half = max(facts.ticks // 2, 1)
     for column, (word, ticks) in enumerate((("First", facts.first[:half]), ("Last", list(facts.last)[-half:]))):
         places = np.arange(len(ticks)) + column * (facts.ticks - len(ticks))
@@ -205,7 +205,7 @@ def _inputs(facts: Facts) -> Figure:
     places, signals = _recorded_agents(facts)
     names = setup.inputs.names[:MOST_STATES]
     limits = setup.safety.inputs
-    figure, axes = _figure(0.9 + 1.3 * len(names), len(names), 1, sharex=True)
+    figure, axes = new_figure(0.9 + 1.3 * len(names), len(names), 1, sharex=True)
     for j, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
         u = signals[..., setup.known.n + j]
         title = f"{name}: the mean and the range over the fleet"
@@ -229,7 +229,7 @@ def _devices(facts: Facts) -> Figure:
     names = (*setup.states.names, *setup.inputs.names)
     shown = [*range(setup.known.n)[:3], *range(setup.known.n, len(names))[:1]]
     aside = np.isin(np.arange(len(sizes)), facts.lines[-1].get("on_start", []) if facts.lines else [])
-    figure, axes = _figure(2.5, 1, len(shown))
+    figure, axes = new_figure(2.5, 1, len(shown))
     for signal, plot in zip(shown, axes[0], strict=True):
         plot.scatter(np.arange(len(sizes)), sizes[:, signal], s=12, color=np.where(aside, RED, BLUE).tolist())
         plot.set(title=names[signal], xlabel="agent", ylim=(0, 1.1 * plot.get_ylim()[1]))
@@ -241,7 +241,7 @@ def _devices(facts: Facts) -> Figure:
 
 
 def _link(facts: Facts) -> Figure:
-    figure, axes = _figure(5.2, 4, 1, sharex=True, height_ratios=(1, 1, 1.4, 1.4))
+    figure, axes = new_figure(5.2, 4, 1, sharex=True, height_ratios=(1, 1, 1.4, 1.4))
     modes, agents, faults, waits = axes[:, 0]
     ends = [place for place, _ in facts.modes[1:]] + [facts.ticks]
     for mode, colour in MODE_COLOURS.items():

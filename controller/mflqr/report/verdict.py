@@ -16,6 +16,7 @@ from mflqr.report.figures import (
     stability_text,
     unseen_text,
 )
+from mflqr.report.margins import margins_text
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ def verdict(facts: Facts) -> Verdict:
         f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
         f"{stability_text(line, facts.setup.timing.period)}. Anything below 1 is stable."
     )
+    if "margins" in line:
+        safe += f" At the plant's input it has: {margins_text(line)}."
     on_trial = line.get("trial") == journal.BEGUN
     safe += " It is on trial: the measured cost has yet to confirm it." * on_trial
     alarms = modes.count("fallback")

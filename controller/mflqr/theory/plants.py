@@ -32,16 +32,14 @@ class Plants:
         """Whether each is proved mean-square stable."""
         return self.loop(gain).is_stable()
 
-    def values(self, gain: Array) -> tuple[Array, Mask]:
-        """Each plant's P, and whether it is held. P means nothing on one that is not."""
+    def values(self, gain: Array) -> tuple[ClosedLoop, Array, Mask]:
+        """The loop, each plant's P, and whether it is held. P means nothing on one that is not."""
         loop = self.loop(gain)
-        P = loop.solve(stage_cost(self.model, gain @ self.sees), 1e-9)
-        is_held = loop.is_proved_stable_by(P) if loop.c.any() else np.array(False)
-        return P, is_held if is_held.all() else loop.is_stable()
+        return loop, *loop.solve_if_stable(stage_cost(self.model, gain @ self.sees), 1e-9)
 
     def costs(self, gain: Array) -> Array:
         """Of a tick; infinite on a plant that is not held."""
-        P, is_held = self.values(gain)
+        _, P, is_held = self.values(gain)
         return np.where(is_held, inner(np.nan_to_num(P), self.disturbance), np.inf)
 
     def at(self, chosen: Mask | Numbers | slice) -> "Plants":

@@ -35,7 +35,7 @@ class Motion:
         whole = size + self.drift.shape[-1]
         present = np.eye(directions, self.drift.shape[-1])
         on_forces = self._on_forces(space) @ present
-        errors = sum(space.entry(k, space.registers.parts["F"]) for k in space.groups) @ self.basis
+        errors = space.common_states @ self.basis
 
         drift = np.zeros((*model.drift.shape[:-2], whole, whole + model.m))
         drift[..., :size, :size] = model.drift[..., :size]
@@ -59,4 +59,4 @@ class Motion:
 
     def _on_forces(self, space: StateSpace) -> Array:
         """[setpoints; 1] for each direction. The setpoints of all classes are taken to move together."""
-        return np.asarray(np.max([space.setpoint_picker(k) for k in space.groups], axis=0).T @ self.basis)
+        return np.asarray(space.common_setpoints @ self.basis)

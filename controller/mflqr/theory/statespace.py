@@ -132,6 +132,16 @@ class StateSpace:
         columns = {key: place - self.size for key, place in self.forces.items()}
         return self._picker(columns, group, self.registers.parts["F_r"])
 
+    @cached_property
+    def common_setpoints(self) -> Array:
+        """The matrix that gives [setpoints; 1] for an r that all classes have."""
+        return np.asarray(np.max([self.setpoint_picker(k) for k in self.groups], axis=0).T)
+
+    @cached_property
+    def common_states(self) -> Array:
+        """And the state, for an x that all classes have."""
+        return np.asarray(np.sum([self.entry(k, self.registers.parts["F"]) for k in self.groups], axis=0))
+
     def picker(self, group: int, slots: list[Slot]) -> Array:
         """The matrix that picks these slots of a class out of [state; input]. One that is not there gives zeros."""
         places = self.states | self.inputs

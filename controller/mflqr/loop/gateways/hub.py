@@ -115,7 +115,8 @@ class Hub:
         sizes = merging.class_means(counted, self._memory.classes)[1]
         shown = merging.shown(heard, closed.tick, closed.follows, closed.opened_at, self._setup)
         assert shown.heard is not None
-        x = self._setup.states.from_plant(shown.x, slice(len(shown.x)))
+        states, r = self._setup.states, self._memory.setpoints
+        x = states.near(states.from_plant(shown.x, slice(len(shown.x))), None if r is None else r[: len(shown.x)])
         restarted = all(each.restarted for each in heard)
         view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, self._transition(heard), restarted)
         view = view._replace(r=self._memory.setpoints, follows=closed.follows, sizes=tuple(sizes.tolist()))

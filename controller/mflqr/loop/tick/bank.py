@@ -3,6 +3,7 @@
 import numpy as np
 
 from mflqr.loop.view import View
+from mflqr.setup import Signals
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array
 from mflqr.theory.registers import Registers
@@ -13,9 +14,10 @@ SMOOTHING = 0.05  # of the slow copy of the rows, which stands for the operating
 class RegisterBank:
     """They are kept up under every gain, so that one with a history finds them filled when it takes over."""
 
-    def __init__(self, registers: Registers, agents: int) -> None:
+    def __init__(self, registers: Registers, agents: int, states: Signals) -> None:
         self._registers = registers
         self._agents = agents
+        self._states = states
         columns = registers.columns
         self._pending = slice(registers.integrators.stop, columns["G"].stop)
         self._averages = slice(columns["H"].start, columns["H"].start + len(AVERAGE_POLES) * registers.signals)
@@ -52,6 +54,10 @@ class RegisterBank:
             if trusts_reports:
                 self._last[:, registers.n : registers.n + registers.m] = applied
             self._remember(self._last)
+            if self._states.turns is not None:  # the past of an angle is counted from the same turn as its present
+                turns = np.zeros(now.shape)
+                turns[:, : registers.n] = self._states.whole_turns(view.x - self._last[:, : registers.n])
+                rows[:, columns["H"]] += np.tile(turns, len(AVERAGE_POLES) + registers.history)
         self._last = now
         if view.agents < len(rows):
             rows[~view.present] = rows[view.counted].mean(axis=0)

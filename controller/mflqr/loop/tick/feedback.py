@@ -54,7 +54,7 @@ class Feedback:
         self._setup = setup
         self._registers = setup.registers
         self._held = list(setup.registers.held)
-        self._bank = RegisterBank(setup.registers, setup.agents)
+        self._bank = RegisterBank(setup.registers, setup.agents, setup.states)
         self._leaders = (setup.first + np.arange(setup.agents)) % LEADERS == 0
         self._law: Law | None = None
         self.restart()

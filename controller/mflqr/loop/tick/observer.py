@@ -44,9 +44,10 @@ class FleetObserver:
         self.actuation.restart()
 
     def update(self, gathered: Gathered, turn: Turn) -> View:
-        x = self._setup.states.from_plant(gathered.x)
+        states = self._setup.states
         moved = self.references.read(gathered)
         r = self.references.r
+        x = states.near(states.from_plant(gathered.x), r)
         if moved is not None and r is not None and (factor := self._states.excess(r)) > 1:
             self._states.widen(factor)  # all signals follow a large step in proportion
             self.actuation.expect_larger(factor)
@@ -70,7 +71,8 @@ class FleetObserver:
             x[:, shared] = column_mean(x[readers][:, shared])
 
         last = self._last if gathered.follows else None
-        transition = self._transition(last, x, fresh, reported, turn) if last and gathered.u is not None else None
+        is_a_step = last and gathered.u is not None and not self._has_turned(last, x, fresh)
+        transition = self._transition(last, x, fresh, reported, turn) if last and is_a_step else None
         if fresh is None:
             self._missed = self._blur = None
             fresh = present = self._everyone
@@ -86,6 +88,13 @@ class FleetObserver:
             *(like, health.let_go, counted, r, self.references.d, moved, gathered.follows and not restarted),
         )
         return self._last
+
+    def _has_turned(self, last: View, x: Array, fresh: Mask | None) -> bool:
+        """Whether an angle is now counted from another turn. That jump is no motion of the plant."""
+        states = self._setup.states
+        return states.turns is not None and bool(
+            states.whole_turns(x - last.x)[slice(None) if fresh is None else fresh].any()
+        )
 
     @property
     def _predictor(self) -> Baseline | None:

@@ -33,8 +33,10 @@ class References:
         if gathered.r is not None:
             self._read_setpoints(self._setup.states.from_plant(gathered.r))
         before = self._in_force
-        self._in_force = self.r
-        return None if self.r is None or self.r is before else self.r - (0.0 if before is None else before)
+        if self.r is None or self.r is before:
+            return None
+        self._in_force = self._memory.setpoints = r = self._setup.states.wrapped(self.r)
+        return self._setup.states.wrapped(r - (0.0 if before is None else before))
 
     def _read_setpoints(self, given: Array) -> None:
         """Only a value that differs from the sender's last is news, so that repeats do not undo an operator's order."""

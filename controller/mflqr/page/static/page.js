@@ -86,6 +86,20 @@ function showGains() {
   ];
   const without = status.approve || status.held ? "A certified gain will wait here for you." : "Certified gains go on trial by themselves.";
   say("evidence", evidence ? evidence.filter(Boolean).join("\n") : status.shadow ? "In shadow mode no gain is applied." : without);
+  showMargins([[`Gain ${gain.number}`, gain], [`Candidate ${candidate?.number}`, candidate]].filter(([, each]) => each?.margin_table.length));
+}
+
+// A column for each of these gains, and one for the start as the newest model has it.
+function showMargins(gains) {
+  the("robustness").hidden = !gains.length;
+  const newest = gains.at(-1)?.[1].margin_table ?? [];
+  const rows = newest.map(([name, , start], row) =>
+    row ? [name, ...gains.map(([, each]) => each.margin_table[row]?.[1] ?? ""), start] : ["", ...gains.map(([title]) => title), "The start"]);
+  fill("margins", rows, cells => {
+    const line = document.createElement("tr");
+    line.append(...cells.map(text => Object.assign(document.createElement(cells[0] ? "td" : "th"), { textContent: text })));
+    return line;
+  });
 }
 
 function showHistory() {

@@ -1,0 +1,44 @@
+"""The model that a run's folder holds, with a gain from its journal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mflqr.episode.belief import posterior_of
+from mflqr.episode.readings import unpruned
+from mflqr.learning.posterior import Posterior
+from mflqr.loop import journal
+from mflqr.loop.memory import Memory
+from mflqr.setup import Setup
+from mflqr.theory.model import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """It rests on all the data so far, which may be more than the gain was certified on. Gains are in working units."""
+
+    memory: Memory
+    posterior: Posterior
+    gain: Array
+    start: Array
+
+    @classmethod
+    def of(cls, setup: Setup, memory: Memory | None, line: dict[str, Any]) -> "Identified | None":
+        """None while there is no model: before the first episode's end, and after an alarm."""
+        if memory is None:
+            return None
+        agents = setup.agents if memory.classes.labels is None else len(memory.classes.labels)
+        sizes = memory.classes.tally(~np.isin(np.arange(agents), memory.odd))
+        estimates = [each for group, each in memory.knowledge.estimates.items() if sizes[group]]
+        if not estimates or any(each.unexcited is not None for each in estimates):
+            return None
+        laws = (setup.registers.refitted(journal.gain(line)), setup.start)
+        gain, start = (memory.classes.spread(K, setup.start) for K in laws)
+        posterior = posterior_of(setup, memory.knowledge, sizes, (gain, start))
+        return cls(memory, posterior, posterior.working(gain), posterior.working(start))
+
+    @cached_property
+    def unpruned(self) -> Posterior:
+        return unpruned(self.posterior, self.memory.knowledge.pools, np.random.default_rng(0))
