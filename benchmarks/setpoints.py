@@ -54,8 +54,8 @@ def half_cost(design, Q, R, steps, half, F, on_r):
     tick = np.vstack([np.pad(A, [(0, 0), (0, 2)]) + B @ K, np.eye(2, size + 2, size)])
     noise = np.zeros(tick.shape)
     noise[: len(C), : len(C)] = np.diag(design.noise**2) * (share + is_mean * design.common_noise**2)
-    kept = np.diag([*[1.0] * size, steps.memory, 1 - 1e-7])  # the constant is a state that all but never moves
-    jump = np.diag([*[0.0] * size, steps.size**2 * (is_mean if steps.is_common else share), 2e-7])
+    kept = np.diag([*[1.0] * size, steps.memory, 1 - 1e-6])  # the constant is a state that all but never moves
+    jump = np.diag([*[0.0] * size, steps.size**2 * (is_mean if steps.is_common else share), 2e-6])
 
     period, added, weights, constant = np.eye(len(tick)), 0 * noise, 0 * noise, 0.0
     stage = error.T @ Q @ error + K.T @ R @ K

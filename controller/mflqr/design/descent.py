@@ -54,7 +54,7 @@ class _Point:
 def least_cost(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> tuple[Array, list[Term]]:
     """The gain, and the terms without any plants that it was not possible to hold.
 
-    The descent begins from the better of the first two guesses that hold them. It changes only the entries that are `free`.
+    It begins from the better of the first two guesses that hold them, and changes only the entries that are `free`.
     """
     holding = (point for guess in guesses if (point := _evaluated(terms, guess)) is not None)
     points = list(islice(holding, 2))

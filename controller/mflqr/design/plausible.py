@@ -80,7 +80,7 @@ class PlausibleSet:
     in_use: Array
     risk: float
     margins: Margins | None = None
-    unpruned: Posterior | None = None  # the model whose draws are to bear the margins, if it is not the usual one
+    long_model: Posterior | None = None  # the model whose draws are to bear the margins, if it is not the usual one
     readings: Sequence[Reading] = ()
     strengths: Array | None = None  # (2, inputs): of the weakest and the strongest device, against the model
     room: Room | None = None  # if the input has limits
@@ -145,7 +145,7 @@ class PlausibleSet:
         """On each of these too, no more is asked than the start has."""
         if self.wanted is not None:
             standard = self.start if self._likeliest_plant.are_held_by(self.start).all() else None
-            for each in self._changed(self._changes(self.wanted), self.unpruned or self.posterior, None):
+            for each in self._changed(self._changes(self.wanted), self.long_model or self.posterior, None):
                 yield replace(each, standard=standard)
 
     def _changes(self, margins: LoopMargins) -> Changes:

@@ -40,7 +40,7 @@ def optimum(posterior: Posterior, in_use: Array) -> Array:
         guesses = [in_use, in_use / 2, 0 * in_use]
     else:
         guesses = [posterior.with_feedforward(riccati.optimum(posterior.predictor, in_use)[0])]
-        if posterior.setpoints is None:
+        if not posterior.setpoints:
             return guesses[0]
     gain, held = least_cost([_likeliest(posterior)], guesses, posterior.free)
     if not held:

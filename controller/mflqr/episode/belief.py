@@ -34,7 +34,7 @@ def posterior_of(setup: Setup, knowledge: Knowledge, sizes: tuple[int, ...], law
         LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None,
         knowledge.delay,
         setup.stores,
-        motion.fitted(knowledge.setpoints, units.sizes[: known.n]) if knowledge.setpoints else None,
+        motion.fitted(knowledge.setpoints, units.sizes[: known.n]) if knowledge.setpoints else (),
     )
 
 
@@ -56,7 +56,7 @@ def plausible_set(
         in_use,
         safety.risk,
         safety.margins,
-        readings.unpruned if safety.margins else None,
+        readings.long_model if safety.margins else None,
         readings.to_be_held,
         _strengths(job, knowledge, posterior),
         _room(job.setup),

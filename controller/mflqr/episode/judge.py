@@ -170,7 +170,7 @@ class _Case:
                     evidence.saving_on_start, assessor.saving(self._start @ columns, K @ columns)
                 ),
             )
-        others.append(self._readings.unpruned)
+        others.append(self._readings.long_model)
         return replace(
             evidence,
             margins=loop_figures(self.posterior, K, others),

@@ -13,9 +13,9 @@ In a log with little feedback, inputs that are a row off look like a tick more o
 Where only some inputs come late, a law meets both timings.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,13 +25,15 @@ from mflqr.learning import estimator, order
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.pool import Pool
 from mflqr.learning.posterior import Posterior
-from mflqr.learning.structure import Structure
 from mflqr.theory.model import Array
 
 OFTEN_LATE, ALWAYS_LATE = 0.2, 0.95  # shares of inputs, between which a gain must hold both late and on time
 NO_EFFECT_YET = 0.1  # the input's squared effect after one tick, against its largest, below which it seems delayed
 
-LAST_LAGS, RINGING = 3, 0.9  # that show how large the tail is, and its fall in a tick: that of a lightly damped mode
+HIDDEN_LAGS = 3  # ticks of delay that another controller's slow dither may hide
+FLOOR = 0.3  # see `order.with_input_lags`. At this, the margins' bars cover the truth in benchmarks.margins
+TAIL = 1.5  # the tail's standard deviation. A mode that falls by 7% a tick has 2.3 times as much as these lags hold
+LEAST_LAGS = 6  # from which a mode can be told
 
 SOME_LATE = "no law was found that holds for both late and timely inputs"
 SHORT_DELAY = "the data cannot rule out a short delay, and no law was found that bears it"
@@ -49,8 +51,8 @@ class Readings:
         self._rng = rng
 
     @cached_property
-    def unpruned(self) -> Posterior:
-        return unpruned(self._usual, self._knowledge.pools, self._rng)
+    def long_model(self) -> Posterior:
+        return long_model(self._usual, self._knowledge.pools, self._rng)
 
     @cached_property
     def to_be_held(self) -> list[Reading]:
@@ -63,9 +65,9 @@ class Readings:
     def _of_another_controllers_data(self) -> Iterator[Reading]:
         usual = self._usual
         pools = self._knowledge.pools
-        yield Reading(_refitted(usual, pools, self._rng, order.with_input_lags), SHORT_DELAY, widens_bars=True)
+        yield Reading(_refitted(usual, pools, self._rng, HIDDEN_LAGS), SHORT_DELAY, widens_bars=True)
         if any(each.coloured.any() for each in usual.estimates.values()):
-            slow = _refitted(usual, pools, self._rng, order.with_input_lags, with_loads=False)
+            slow = _refitted(usual, pools, self._rng, HIDDEN_LAGS, with_loads=False)
             if slow.loop(slow.working(self._job.start)).is_stable():
                 yield Reading(slow, SLOW_PLANT)
         if self._job.setup.learning.doubts_rows:
@@ -75,9 +77,9 @@ class Readings:
                 yield Reading(replace(usual, estimates=sooner), ROW_OFF, is_drawn=False, widens_bars=True)
 
 
-def unpruned(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:
-    """The model on which margins are kept, and their error bars are found."""
-    estimates = _refitted(usual, pools, rng, order.unpruned).estimates
+def long_model(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:
+    """With every lag of the input, and a tail. Margins are kept on it, and their error bars are found on it."""
+    estimates = _refitted(usual, pools, rng, max(pool.regressors.lags for pool in pools.values()), FLOOR).estimates
     return replace(usual, estimates={group: _with_a_tail(each, rng) for group, each in estimates.items()})
 
 
@@ -85,9 +87,11 @@ def _refitted(
     usual: Posterior,
     pools: dict[int, Pool],
     rng: np.random.Generator,
-    widened: Callable[[Structure], Structure],
+    lags: int,
+    floor: float = 0.0,
     with_loads: bool = True,
 ) -> Posterior:
+    widened = partial(order.with_input_lags, lags=lags, floor=floor)
     estimates = {
         group: estimator.refitted(pools[group], each, group, usual.stores, rng, widened, with_loads) or each
         for group, each in usual.estimates.items()
@@ -96,18 +100,30 @@ def _refitted(
 
 
 def _with_a_tail(estimate: Estimate, rng: np.random.Generator) -> Estimate:
-    """The plant's draws get further lags of the input, at random and as large as the model's last ones."""
+    """The plant's draws get as many further lags of the input, in which its response rings on at a random size."""
     regressors = estimate.regressors
+    if regressors.lags < LEAST_LAGS:
+        return estimate
     longer = replace(regressors, lags=2 * regressors.lags)
     parts = estimate.theta, estimate.errors, estimate.plant, estimate.plant_errors
     theta, errors, plant, plant_errors = (regressors.widened(part, longer) for part in parts)
     inputs = longer.blocks(np.arange(longer.size))[:, 1 : 1 + longer.lags, regressors.n : regressors.n + regressors.m]
-    known, tail = np.split(inputs, 2, axis=1)
-    if regressors.lags >= LAST_LAGS:
-        size = np.sqrt((plant[:, known[:, -LAST_LAGS:]] ** 2).mean(axis=2, keepdims=True))
-        size = size * RINGING ** np.arange(1, 1 + regressors.lags)[:, None]
-        plant_errors[..., tail] = size * rng.standard_normal(plant_errors[..., tail].shape)
+    known, tail = np.split(inputs.mT, 2, axis=-1)
+    sizes = TAIL * rng.standard_normal((len(plant_errors), 1, *tail.shape[:-1], 1))
+    plant_errors[..., tail] = sizes * _continued(plant[:, known[..., 1:]], regressors.lags)
     return replace(estimate, regressors=longer, theta=theta, errors=errors, plant=plant, plant_errors=plant_errors)
+
+
+def _continued(series: Array, count: int) -> Array:
+    """The next values of the one mode of second order that fits each series best (Prony's method). It does not grow."""
+    past = np.stack([series[..., 1:-1], series[..., :-2]], axis=-1)
+    companion = np.broadcast_to(np.eye(2, k=-1), (*series.shape[:-1], 2, 2)).copy()
+    companion[..., 0, :] = (np.linalg.pinv(past) @ series[..., 2:, None])[..., 0]
+    companion /= np.maximum(np.abs(np.linalg.eigvals(companion)).max(axis=-1), 1)[..., None, None]
+    states = [series[..., :-3:-1, None]]
+    for _ in range(count):
+        states.append(companion @ states[-1])
+    return np.concatenate(states[1:], axis=-1)[..., 0, :]
 
 
 def _seems_delayed(estimate: Estimate) -> bool:

@@ -39,8 +39,8 @@ class WholeModel:
         posterior = model.posterior
         systems = {
             "plant": plant_system(posterior, posterior.plant),
-            "draws": self._draws(unpruned=False),
-            "unpruned_draws": self._draws(unpruned=True),
+            "draws": self._draws(long=False),
+            "long_draws": self._draws(long=True),
             "law": law_system(posterior, model.gain),
             "start": law_system(posterior, model.start),
         }
@@ -48,7 +48,7 @@ class WholeModel:
         fields |= {"period": self._setup.timing.period or None, **self._names}
         with np.errstate(all="ignore"):
             for key, gain in (("margins", model.gain), ("margins_of_start", model.start)):
-                fields[key] = journal.margin_fields(loop_figures(posterior, gain, [model.unpruned]))
+                fields[key] = journal.margin_fields(loop_figures(posterior, gain, [model.long_model]))
         for loop, half in self._loops.items():
             fields[loop] = {
                 name: {letter: M[..., half, :, :].tolist() for letter, M in system._asdict().items()}
@@ -61,10 +61,10 @@ class WholeModel:
         return self._as_system(plant_system(posterior, posterior.plant), part)
 
     def plants(self, part: str) -> list[Any]:
-        return [self._as_system(System(*matrices), part) for matrices in zip(*self._draws(unpruned=True), strict=True)]
+        return [self._as_system(System(*matrices), part) for matrices in zip(*self._draws(long=True), strict=True)]
 
-    def _draws(self, unpruned: bool) -> System:
-        posterior = self._model.unpruned if unpruned else self._model.posterior
+    def _draws(self, long: bool) -> System:
+        posterior = self._model.long_model if long else self._model.posterior
         return plant_system(posterior, posterior.plants(DRAWS))
 
     @property

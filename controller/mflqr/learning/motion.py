@@ -1,14 +1,14 @@
 """Learn how the setpoints move: least squares on sums of their products with their own past."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mflqr.learning.transition import Transition
-from mflqr.theory.model import Array, symmetric
+from mflqr.theory.model import MEAN, Array, symmetric
 from mflqr.theory.setpoints import Motion
 
 LAGS = 8  # ticks over which the model can match the setpoints' autocovariance; a good loop settles in about that
@@ -24,10 +24,16 @@ class SetpointSums:
     """In the plant's units."""
 
     products: Array  # (2, (1 + LAGS) n, (1 + LAGS) n): of [r(t); r(t − 1); …], for an agent's deviation and the mean
+    totals: Array  # of the mean's
     ticks: float
     latest: Array  # (LAGS, agents, n): the last setpoints, from which the next batch goes on
     first: int  # tells which agents those were
     tick: int  # and when
+
+    def after(self, earlier: "SetpointSums") -> "SetpointSums":
+        kept = np.exp(-self.ticks / MEMORY)
+        products, totals = self.products + kept * earlier.products, self.totals + kept * earlier.totals
+        return replace(self, products=products, totals=totals, ticks=self.ticks + kept * earlier.ticks)
 
 
 def updated(old: SetpointSums | None, transitions: Sequence[Transition], ticks_before: int) -> SetpointSums | None:
@@ -50,22 +56,26 @@ def updated(old: SetpointSums | None, transitions: Sequence[Transition], ticks_b
         means = windows.mean(axis=1)
         deviations = (windows - means[:, None]).reshape(-1, means.shape[-1])
         products = np.stack([deviations.T @ deviations / r.shape[1], means.T @ means])
-        kept = np.exp(-len(r) / MEMORY)
-        earlier, ticks = (old.products, old.ticks) if old else (0.0, min(ticks_before, MEMORY))
-        old = SetpointSums(kept * earlier + products, kept * ticks + len(r), series[-LAGS:], first, spell[-1].tick)
+        latest = SetpointSums(products, means.sum(axis=0), len(r), series[-LAGS:], first, spell[-1].tick)
+        old = latest.after(old) if old else replace(latest, ticks=len(r) + min(ticks_before, MEMORY))
     return old
 
 
-def fitted(sums: SetpointSums, sizes: Array) -> Motion | None:
-    """For states whose working units have these sizes. None if no setpoint has left the problem file's."""
+def fitted(sums: SetpointSums, sizes: Array) -> tuple[Motion, ...]:
+    """The motion about the mean's level, and that level, in working units of these sizes. Neither, if all is zero."""
     n = len(sizes)
     scale = np.tile(sizes, 1 + LAGS)
     moments = (sums.products / sums.ticks / scale / scale[:, None]).reshape(2, 1 + LAGS, n, 1 + LAGS, n)
     squares, vectors = np.linalg.eigh(np.einsum("hlalb->hab", moments))
     moves = squares > STILL * max(squares.max(), 1.0)
     if not (directions := int(moves.sum(axis=1).max())):
-        return None
+        return ()
     basis = (vectors * moves[:, None])[..., -directions:]
+    levels = (sums.totals / sums.ticks / scale).reshape(1 + LAGS, n)
+    moments[MEAN] -= np.multiply.outer(levels, levels)
+    level = np.stack([np.zeros(directions), levels[0] @ basis[MEAN]])
+    stays = PERSISTENCE * np.stack([np.eye(directions)] * 2)
+    of_the_level = Motion(basis, stays, (1 - PERSISTENCE**2) * level[:, :, None] * level[:, None])
 
     # Shrinking the products with their lag keeps the variance, and moves each pole a little inside the unit circle.
     lags = np.arange(1 + LAGS)
@@ -75,9 +85,9 @@ def fitted(sums: SetpointSums, sizes: Array) -> Motion | None:
 
     longest = int(np.clip(MOST_STATES // directions, 1, LAGS))
     fits = [_autoregression(moments, directions, order) for order in range(1, 1 + longest)]
-    least = np.trace(fits[-1][1], axis1=1, axis2=2)
+    least = np.trace(fits[-1][1], axis1=1, axis2=2) + STILL * squares.max()
     drift, innovation = next(fit for fit in fits if (np.trace(fit[1], axis1=1, axis2=2) <= ENOUGH * least).all())
-    return Motion(basis, drift, innovation)
+    return Motion(basis, drift, innovation), of_the_level
 
 
 def _autoregression(moments: Array, directions: int, order: int) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ import numpy as np
 from mflqr.learning.gram import MOST_PERSISTENT, Gram
 from mflqr.learning.structure import Structure, averaged_target, averaging
 from mflqr.theory.arx import AVERAGE_POLES, Regressors
-from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, Numbers, diagonal
+from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
 
 CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On small first-order plants, chance gives this in 1 look of 300
 PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
@@ -25,8 +25,10 @@ RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; 
 LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
-INPUT_LAGS = 3  # ticks of delay that another controller's slow dither may hide
-DOUBTED_SHARE, FADING = 0.3, 0.8  # at which the margins' bars cover the truth in benchmarks.margins
+LATE_SHARE, FADING = (
+    0.3,
+    0.8,
+)  # of an input's effect, that may come unseen a tick late; and its fall with each further tick
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
 
 
@@ -92,36 +94,19 @@ def chosen(
     return Structure(least.regressors, least.group, plant, free, ridge, noise.T, poles.T, loads.T)
 
 
-def with_input_lags(structure: Structure) -> Structure:
-    """With the class's own earlier inputs as further terms. Their prior is a share of each input's whole effect."""
-    regressors = structure.regressors
-    columns = _own_samples(structure)[..., regressors.n : regressors.n + regressors.m]
-    effects = np.abs(structure.plant[:, columns].sum(axis=2, keepdims=True))
-    return _with_doubted(structure, columns[:, : 1 + INPUT_LAGS], DOUBTED_SHARE * effects)
+def with_input_lags(structure: Structure, lags: int, floor: float = 0.0) -> Structure:
+    """With so many of the class's own earlier inputs as further terms, whether or not the data ask for them.
 
-
-def unpruned(structure: Structure) -> Structure:
-    """With every lag of the class's own signals. Their prior is a share of each signal's largest term, fading with age.
-
-    The terms that the choice of order drops are each too small to show. Together they can still turn the phase at a
-    loop's crossover, which a model without them does not know that it does not know.
+    Their prior is a share of each input's whole effect, which fades with the lag. That effect is taken to be at least
+    `floor` times the largest term of its row.
     """
-    columns = _own_samples(structure)
-    effects = np.abs(structure.plant[:, columns]).max(axis=2, keepdims=True)
-    effects = np.maximum(effects, DOUBTED_SHARE * effects.max(axis=-1, keepdims=True))
-    fading = FADING ** np.arange(structure.regressors.lags)[:, None]
-    return _with_doubted(structure, columns, DOUBTED_SHARE * effects * fading)
-
-
-def _own_samples(structure: Structure) -> Numbers:
-    """The columns of the class's own samples, as (2, 1 + lags, signals)."""
     regressors = structure.regressors
-    return regressors.blocks(np.arange(regressors.size))[[0, 1 + structure.group], : 1 + regressors.lags]
-
-
-def _with_doubted(structure: Structure, columns: Numbers, prior: Array) -> Structure:
-    """The earlier of these columns become terms wherever the present one is, with at least this standard deviation."""
-    now, earlier = columns[:, :1], columns[:, 1:]
+    samples = regressors.blocks(np.arange(regressors.size))[[0, 1 + structure.group], : 1 + regressors.lags]
+    inputs = samples[..., regressors.n : regressors.n + regressors.m]
+    now, earlier = inputs[:, :1], inputs[:, 1 : 1 + lags]
+    largest = np.abs(structure.plant[:, samples]).max(axis=(2, 3), keepdims=True)
+    effects = np.maximum(np.abs(structure.plant[:, inputs].sum(axis=2, keepdims=True)), floor * largest)
+    prior = LATE_SHARE * effects * FADING ** np.arange(earlier.shape[1])[:, None]
     doubted = structure.noise[..., None, None] / np.maximum(prior, 1e-6) ** 2
     free = structure.free.copy()
     ridge = structure.ridge.copy()

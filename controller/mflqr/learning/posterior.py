@@ -38,7 +38,7 @@ class Posterior:
     noise: LearnedNoise | None = None
     late: int = 0  # ticks of delay that were seen and not declared
     stores: tuple[int, ...] = ()  # states that only accumulate
-    setpoints: Motion | None = None  # None while they are the problem file's
+    setpoints: tuple[Motion, ...] = ()  # motions that add up, in the same directions
 
     # What is known
 
@@ -115,8 +115,8 @@ class Posterior:
         K = self.feedback(gain)
         H = best_feedforward(self._with_still_stores(self.predictor), K, value(self.predictor, K, 1e-6))
         H[..., -1] *= self.registers.has_offset
-        if self.setpoints is not None and gain.shape[-1] > self.space.size:
-            H = self.setpoints.merged(self.space, seen=gain[..., self.space.size :], unseen=H)
+        if self.setpoints and gain.shape[-1] > self.space.size:
+            H = self.setpoints[0].merged(self.space, seen=gain[..., self.space.size :], unseen=H)
         return np.concatenate([K, H], axis=-1)
 
     @cached_property
@@ -162,12 +162,11 @@ class Posterior:
         return ClosedLoop.of(self.under(plants or self.plant, gain), gain)
 
     def driven(self, predictors: ForcedModel, disturbance: Array | None = None) -> tuple[Plants, ...]:
-        """These predictors as the noise drives them, and as the setpoints do. The costs of the two add up."""
+        """These predictors as the noise drives them, and as the setpoints do. Those costs add up."""
         sees = np.eye(self.free.shape[-1], self.space.size)
         by_noise = Plants(predictors, sees, self.disturbance if disturbance is None else disturbance)
-        if self.setpoints is None:
-            return (by_noise,)
-        return by_noise, self.setpoints.driving(self.space, self._with_still_stores(predictors))
+        moved = (each.driving(self.space, self._with_still_stores(predictors, each.lingers)) for each in self.setpoints)
+        return by_noise, *moved
 
     def costs(self, predictors: ForcedModel, gain: Array, disturbance: Array | None = None) -> Array:
         """The cost of a tick on each of these; infinite where the gain is unstable."""
@@ -190,13 +189,14 @@ class Posterior:
 
         return self._disturbance({k: (drawn(each.own), drawn(each.common)) for k, each in self.estimates.items()})
 
-    def _with_still_stores(self, model: ForcedModel) -> ForcedModel:
-        """The model for following setpoints, in which each store stays at its setpoint.
+    def _with_still_stores(self, model: ForcedModel, halves: Mask | bool = True) -> ForcedModel:
+        """The model for a load or a setpoint that stays, in which each store is at its setpoint in these halves.
 
         A store cannot carry a load for ever. So the true equilibrium is one in which the inputs have given up, and it
         lies hours ahead, where the data say nothing of the load. The feedback on a store brings it back.
         """
-        moves = np.array([slot.signal not in self.stores for _, slot in self.space.states])[:, None]
+        is_store = np.array([slot.signal in self.stores for _, slot in self.space.states])[:, None]
+        moves = ~(is_store & np.reshape(halves, (-1, 1, 1)))
         return replace(model, drift=model.drift * moves, forcing=model.forcing * moves)
 
     def _disturbance(self, covariances: dict[int, tuple[Array, Array]]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.episode.belief import posterior_of
-from mflqr.episode.readings import unpruned
+from mflqr.episode.readings import long_model
 from mflqr.learning.posterior import Posterior
 from mflqr.loop import journal
 from mflqr.loop.memory import Memory
@@ -40,5 +40,5 @@ class Identified:
         return cls(memory, posterior, posterior.working(gain), posterior.working(start))
 
     @cached_property
-    def unpruned(self) -> Posterior:
-        return unpruned(self.posterior, self.memory.knowledge.pools, np.random.default_rng(0))
+    def long_model(self) -> Posterior:
+        return long_model(self.posterior, self.memory.knowledge.pools, np.random.default_rng(0))

@@ -110,7 +110,7 @@ LEARNED = Record(
         "other_controller": Record(Incumbent, ("moments", "counts", "lagged", "lagged_counts")),
         "noise_sums": NOISE_SUMS,
         "folded_noise": NOISE_SUMS,
-        "setpoints": Record(SetpointSums, ("products", "ticks", "latest", "first", "tick")),
+        "setpoints": Record(SetpointSums, ("products", "totals", "ticks", "latest", "first", "tick")),
         "responses": Record(Responses, ("agreement", "energy", "scatter")),
     },
     {"noise_finding": "noise", "other_controller": "incumbent"},

@@ -9,12 +9,15 @@ cycles alike. A setpoint that stands still has a pole next to 1.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mflqr.theory.model import Array
+from mflqr.theory.model import Array, Mask
 from mflqr.theory.plants import Plants
 from mflqr.theory.statespace import ForcedModel, StateSpace
+
+LINGERING = 100  # ticks: half an episode, so that the data have seen a quicker setpoint come back
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,11 @@ class Motion:
     basis: Array  # (2, n, directions), orthonormal
     drift: Array  # (2, p · directions, p · directions): the companion matrix of Φ₁ … Φ_p
     innovation: Array  # (2, directions, directions): the covariance of ν
+
+    @cached_property
+    def lingers(self) -> Mask:
+        """For each half, whether its setpoints are slow to come back to the problem file's."""
+        return np.asarray(np.abs(np.linalg.eigvals(self.drift)).max(axis=-1) > 1 - 1 / LINGERING)
 
     def driving(self, space: StateSpace, model: ForcedModel) -> Plants:
         """The model with ρ and its past as further states, and with ν for its only disturbance.
