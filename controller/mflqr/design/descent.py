@@ -23,7 +23,8 @@ from mflqr.theory.plants import Plants
 
 STEPS = 60
 SETTLED = 1e-3  # the fall of the sum that a step must promise: a tenth of a percent of the cost
-SHORTEST = 1e-4  # of a step, at which the line search gives up
+SHORTENINGS = 5  # each to a third, after which a step has failed
+LEAST_DAMPING = 1e-3  # against the curvature's diagonal. With less, laws with history took more steps and ended dearer
 REMEMBERED = 8  # steps, for the curvature
 EASINGS, EASED_STEPS = 25, 6  # rounds in which unstable plants are brought in, and the steps of each
 LEAST_PROGRESS = 0.02  # the share of the plants' instability that a round must remove, or they are given up
@@ -86,11 +87,11 @@ def _evaluated(terms: Sequence[Term], gain: Array) -> _Point | None:
 
 @dataclass(frozen=True, eq=False)
 class _Slope:
-    """The gradient, and the inverse of Anderson and Moore's curvature, which acts on it from both sides."""
+    """The gradient, and Anderson and Moore's curvature, which acts on a change of the gain from both sides."""
 
     gradient: Array
-    left: Array
-    right: Array
+    on_inputs: Array
+    on_signals: Array
     free: Mask
 
     @classmethod
@@ -110,43 +111,55 @@ class _Slope:
                 on_signals += seen.sum(axis=0)
                 on_inputs += (X[..., n:, n:].real * _trace(seen)).sum(axis=0)
         on_inputs *= 2 / (_trace(on_signals) + 1e-300)
-        return cls(
-            gradient * free, _inverse(on_inputs, free.any(axis=-1)), _inverse(on_signals, free.any(axis=-2)), free
-        )
+        return cls(gradient * free, on_inputs, on_signals, free)
 
-    def scaled(self, change: Array) -> Array:
-        return np.asarray(self.left @ change @ self.right * self.free)
+    def solved(self, change: Array, damping: float) -> Array:
+        left = _inverse(self.on_inputs, self.free.any(axis=-1), LEAST_DAMPING)
+        return np.asarray(left @ change @ _inverse(self.on_signals, self.free.any(axis=-2), damping) * self.free)
 
 
 def _descended(terms: Sequence[Term], point: _Point, free: Mask, steps: int) -> Array:
+    """Signals that all but repeat each other make for wild steps. So a step that fails is damped (Marquardt)."""
     slope = _Slope.at(terms, point, free)
     past: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)  # each step, and the change of the gradient over it
-    length = 1.0
+    length, damping = 1.0, LEAST_DAMPING
     for _ in range(steps):
-        direction = _direction(slope, past)
+        direction = _direction(slope, past, damping)
         if not -np.vdot(direction, slope.gradient) > SETTLED:
             break
-        length = min(1.0, 4 * length)
-        while (trial := _evaluated(terms, point.gain + length * direction)) is None or trial.total >= point.total:
-            length /= 2
-            if length < SHORTEST:
-                return point.gain
+        length, trial = _line_search(terms, point, direction, min(1.0, 4 * length))
+        if trial is None:
+            if damping >= 1:
+                break
+            damping = min(1.0, 30 * damping)
+            past.clear()
+            continue
         following = _Slope.at(terms, trial, free)
         step, change = trial.gain - point.gain, following.gradient - slope.gradient
         if np.vdot(step, change) > 0:
             past.append((step, change))
         point, slope = trial, following
+        damping = max(LEAST_DAMPING, damping / 4)
     return point.gain
 
 
-def _direction(slope: _Slope, past: Sequence[tuple[Array, Array]]) -> Array:
+def _line_search(terms: Sequence[Term], point: _Point, direction: Array, length: float) -> tuple[float, _Point | None]:
+    for _ in range(SHORTENINGS):
+        trial = _evaluated(terms, point.gain + length * direction)
+        if trial is not None and trial.total < point.total:
+            return length, trial
+        length /= 3
+    return length, None
+
+
+def _direction(slope: _Slope, past: Sequence[tuple[Array, Array]], damping: float) -> Array:
     """The two loops of L-BFGS (Nocedal, 1980)."""
     direction = -slope.gradient
     shares = []
     for step, change in reversed(past):
         shares.append(np.vdot(step, direction) / np.vdot(step, change))
         direction = direction - shares[-1] * change
-    direction = slope.scaled(direction)
+    direction = slope.solved(direction, damping)
     for (step, change), share in zip(past, reversed(shares), strict=True):
         direction = direction + (share - np.vdot(change, direction) / np.vdot(step, change)) * step
     return direction
@@ -199,9 +212,9 @@ def _trace(M: Array) -> Array:
     return np.asarray(diagonal(M).sum(axis=-1)[..., None, None])
 
 
-def _inverse(M: Array, used: ArrayLike) -> Array:
-    """Of a pair of symmetric matrices, on the rows that are used and as far as those are determined, in any units."""
+def _inverse(M: Array, used: ArrayLike, damping: float) -> Array:
+    """Of a pair of symmetric matrices, on the rows that are used and are not zero, in any units."""
     size = np.sqrt(np.abs(diagonal(M)))
     scale = np.divide(used, size, out=np.zeros(size.shape), where=size > 0)
     scales = scale[..., None] * scale[..., None, :]
-    return np.asarray(np.linalg.pinv(M * scales, rcond=1e-10, hermitian=True) * scales)
+    return np.asarray(np.linalg.inv(M * scales + damping * np.eye(M.shape[-1])) * scales)

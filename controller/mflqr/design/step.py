@@ -10,6 +10,7 @@ With ample data, like devices and no margins, the first law passes. It is the pa
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,23 +49,30 @@ def optimum(posterior: Posterior, in_use: Array) -> Array:
     return posterior.with_feedforward(gain)
 
 
-def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> Array:
-    """`best` is the optimum. The law may still miss some of the set, and it is for the gate to say so.
+class Design(NamedTuple):
+    law: Array  # it may still miss some of the set, and it is for the gate to say so
+    aim: Array  # what the law would be with ample data, and so what further probes may bring
+
+
+def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> Design:
+    """`best` is the optimum.
 
     A trial that has failed shows the model to be wrong somewhere beyond the gain in use. So each failure raises the
     price on departing from that gain.
     """
     posterior = plausible.posterior
     terms = _priced(plausible, best)
-    gain = best
     if failed_trials:
         terms = _restrained(posterior, terms, plausible.in_use, PRICES[min(2 + failed_trials, len(PRICES) - 1)])
-    gain = _holding(plausible, terms, gain, is_best=plausible.wanted is None and not failed_trials)
+    is_the_optimum = plausible.wanted is None and not failed_trials
+    aim, held = (best, terms) if is_the_optimum else _minimised(plausible, terms, best)
+    law = _holding_all(plausible, held, aim)
     for price in PRICES:
-        if plausible.refusal(gain) or plausible.bears_kicks(gain):
+        if plausible.refusal(law) or plausible.bears_kicks(law):
             break
-        gain = _holding(plausible, _restrained(posterior, terms, plausible.start, price), gain)
-    return gain
+        aim, held = _minimised(plausible, _restrained(posterior, terms, plausible.start, price), law)
+        law = _holding_all(plausible, held, aim)
+    return Design(law, aim)
 
 
 def _likeliest(posterior: Posterior) -> Term:
@@ -82,10 +90,8 @@ def _priced(plausible: PlausibleSet, best: Array) -> list[Term]:
     return [cost, Term((plausible.at_the_margins,), AT_A_MARGIN)]
 
 
-def _holding(plausible: PlausibleSet, terms: list[Term], gain: Array, is_best: bool = False) -> Array:
-    """Steps 2 and 3. `is_best` says that the gain has the least cost on these terms already."""
-    if not is_best:
-        gain, terms = _minimised(plausible, terms, gain)
+def _holding_all(plausible: PlausibleSet, terms: list[Term], gain: Array) -> Array:
+    """Step 3, from the gain that has the least cost on these terms."""
     for _ in range(ROUNDS):
         missed = [(each.plants, lost) for each in plausible.members if (lost := each.missed_by(gain)).any()]
         if not (missed and terms):

@@ -74,7 +74,7 @@ def _takes_part(job: Job, posterior: Posterior, group: int) -> bool:
     current = alone.working(job.K)
     plausible = PlausibleSet(alone, current, current, job.setup.safety.risk)
     try:
-        return plausible.refusal(step.designed(plausible, step.optimum(alone, current))) is None
+        return plausible.refusal(step.designed(plausible, step.optimum(alone, current)).law) is None
     except AssumptionError:
         return False
 

@@ -138,8 +138,8 @@ class _Case:
             ruling = gate.rule(self._plausible, posterior.with_feedforward(found[1]), to_beat)
             if ruling.verdict is Verdict.CERTIFIED:
                 return ruling, best
-        law = step.designed(self._plausible, best, self._job.failed_trials)
-        return gate.rule(self._plausible, law, to_beat), law
+        law, aim = step.designed(self._plausible, best, self._job.failed_trials)
+        return gate.rule(self._plausible, law, to_beat), aim
 
     def with_candidate(self, evidence: Evidence, K: Array, aim: Array, best: Array) -> Evidence:
         assessor = self._assessor
