@@ -7,8 +7,8 @@ import pandas
 from scipy.linalg import solve_discrete_lyapunov
 
 import mflqr
-from benchmarks import campaign, fleets, lqg
-from benchmarks.parts import Fleet
+from benchmarks import campaign, fleets, loops, lqg, oracle
+from benchmarks.parts import Fleet, stage_cost
 
 PERIOD = 10.0  # seconds, in the log's column of times
 DRIVERS = ("open loop", "P", "PI", "tracking", "slow dither", "no dither")
@@ -81,6 +81,18 @@ def true_cost(rig, F, F_hat, slowness=0.0):
     return total
 
 
+def tracking_cost(case, line):
+    """What the log's own steps of the setpoint add to a tick, under the law on this line."""
+    rig, r = case.rig, recorded(case)[2]
+    fleet, law = Fleet(replace(rig.design, noise=0 * rig.design.noise, sensor_noise=0.0)), oracle.WrittenLaw(line)
+    costs = []
+    for wanted in r:
+        u = law.input(fleet.reading, wanted)
+        costs.append(stage_cost(rig.Q, rig.R, fleet.reading - wanted, u))
+        law.applied(fleet.step(u))
+    return np.mean(costs)
+
+
 def _dither(case, rng, size):
     """Half of its variance is common to all agents."""
     shape = case.ticks, case.rig.design.agents + 1, len(size)
@@ -142,7 +154,8 @@ def run(seed):
         {"seed": seed, "driver": case.driver, "flaw": case.flaw, "well excited": case.is_well_excited},
     )
     try:
-        proposal = mflqr.learn(mflqr.define(**case.tables), table_of(case))
+        table = table_of(case)
+        proposal = mflqr.learn(mflqr.define(**case.tables), table)
     except mflqr.ProblemError as error:
         return found | {"certified": False, "reason": f"refused: {error}"}
     found |= {
@@ -156,6 +169,9 @@ def run(seed):
     after = true_cost(rig, proposal.F, proposal.F + proposal.F_bar)
     is_the_other = proposal.against == "the other controller"
     before = true_cost(rig, case.gain, case.gain, case.slowness) if is_the_other else true_cost(rig, *[rig.start] * 2)
+    if "x1 setpoint" in table:
+        after += tracking_cost(case, proposal.line)
+        before += tracking_cost(case, loops.static(case.gain if is_the_other else rig.start))
     truth = 1 - after / before
     covered = None if proposal.saving is None else abs(proposal.saving - truth) <= proposal.saving_error
     return found | {

@@ -91,7 +91,7 @@ def test_no_gain_is_used_before_it_is_in_the_journal():
     rig.run(30)
     (job,) = rig.loop.handle(Frames(rig.devices.frames()), 0)
     assert isinstance(job, Job)
-    _, entry = rig.loop.handle(work(job), 0)
+    *_, entry = rig.loop.handle(work(job), 0)
     assert entry.line["applied"]
     assert rig.loop.setup.codec.decode(rig.loop.handle(Journalled(), 0)[0].payload).policy == entry.line["policy"] == 1
 
@@ -101,7 +101,7 @@ def test_a_gain_that_cannot_be_journalled_is_not_used():
     rig.on_entry = lambda entry: [Journalled(written=False)]
     rig.run(40)
     assert rig.last_tick.policy == 0
-    assert rig.notices == ["gain 1 is not used: the journal cannot be written"]
+    assert rig.notices[-1] == "gain 1 is not used: the journal cannot be written"
 
 
 @pytest.mark.parametrize("rows", ["packed", "arrays"])

@@ -51,6 +51,7 @@ CONSEQUENCES = {
     "failed_trials_postpone_all_but_a_rescue": ("trial_must_wait", "is_rescue", "POSTPONED"),
     "a_candidate_during_a_trial_ends_it": ("trial_is_running needs_approval", "trial_must_wait", "ENDS_THE_TRIAL"),
     "an_operator_must_approve": ("needs_approval is_rescue", "trial_is_running", "WAITS_FOR_APPROVAL"),
+    "a_gain_without_its_margins_is_left": ("lacks_margins has_new_certificate", "needs_approval", "LEFT_FOR_THE_START"),
     "the_data_certify_the_gain_in_use": ("has_new_certificate has_old_certificate", "has_new_certificate", "CERTIFIED"),
     "more_noise_than_declared_voids_a_certificate": (
         "has_old_certificate noise_is_contradicted",
@@ -58,14 +59,14 @@ CONSEQUENCES = {
         "ALARM_FOR_THE_NOISE",
     ),
     "an_unstable_estimate_voids_a_certificate": (
-        "has_old_certificate is_believed_unstable has_refuge",
+        "has_old_certificate is_believed_unstable",
         "has_old_certificate",
         "ALARM_FOR_THE_RADIUS",
     ),
     "an_unstable_gain_with_no_certificate_is_left": (
-        "is_believed_unstable has_refuge",
-        "has_refuge",
-        "LEFT_FOR_A_REFUGE",
+        "is_believed_unstable",
+        "is_believed_unstable",
+        "LEFT_FOR_A_FALLBACK",
     ),
 }
 

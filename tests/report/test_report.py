@@ -29,9 +29,9 @@ def test_a_run_in_progress_in_a_browser(processes, tmp_path):
             "How sure?",
         ]
         plots = browser.find_elements("css selector", "[role=img] > svg")
-        assert [plot.size["height"] > 50 for plot in plots] == [True] * 6
+        assert [plot.size["height"] > 50 for plot in plots] == [True] * 8
         for name in NAMES:
-            assert name in plots[2].get_attribute("textContent")
+            assert name in plots[4].get_attribute("textContent")
             assert name in [cell.get_attribute("textContent") for cell in browser.find_elements("tag name", "th")]
         assert browser.find_elements("css selector", "script, b, [src]") == browser.get_log("browser") == []
         assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")

@@ -7,6 +7,10 @@ import pytest
 
 from benchmarks import alarms, hard_runs, oracle, plants
 from benchmarks.rig import Rig
+from mflqr.design import step
+from mflqr.design.plausible import PlausibleSet
+from mflqr.design.settings import Margins
+from mflqr.episode.learner import work
 from mflqr.learning.posterior import Posterior
 from mflqr.loop.events import Clear, Frames, Journalled
 from mflqr.safety import gate
@@ -53,23 +57,45 @@ def test_a_cut_of_the_hard_runs():
     assert gated.max() < 1 <= ungated.max()
 
 
+def plausible(estimate, current=0.0, risk=1e-4, **more):
+    return PlausibleSet(believed(estimate), scalar_gain(estimate, 0.0), scalar_gain(estimate, current), risk, **more)
+
+
 @pytest.mark.parametrize(
-    ("current", "candidate", "verdict", "step"),
+    ("current", "candidate", "more", "verdict", "words"),
     [
-        (0.0, -0.7, Verdict.CERTIFIED, 1.0),
-        (0.0, -2.0, Verdict.CERTIFIED, 0.5),
-        (-0.73, -0.1, Verdict.COSTLIER, None),
-        (-0.73, 20.0, Verdict.UNSTABLE, None),
+        (0.0, -0.7, {}, Verdict.CERTIFIED, "stable on all"),
+        (0.0, -1.76, {}, Verdict.UNCERTAIN, "that fit the data"),
+        (0.0, -1.3, {"strengths": np.array([[0.7], [1.5]])}, Verdict.UNCERTAIN, "the strongest device"),
+        (0.0, -1.0, {"margins": Margins()}, Verdict.UNCERTAIN, "has the margins"),
+        (-0.73, -0.1, {}, Verdict.COSTLIER, "than the gain in use"),
+        (-0.73, 20.0, {}, Verdict.UNSTABLE, "on the estimated plant"),
     ],
 )
-def test_the_gate_shortens_a_step_or_refuses_it(estimate, current, candidate, verdict, step):
-    ruling = gate.rule(believed(estimate), scalar_gain(estimate, current), scalar_gain(estimate, candidate), 1e-4)
-    assert (ruling.verdict, ruling.step) == (verdict, step)
+def test_the_gate_passes_a_candidate_or_says_why_not(estimate, current, candidate, more, verdict, words):
+    given = plausible(estimate, current, **more)
+    ruling = gate.rule(given, scalar_gain(estimate, candidate), given.in_use)
+    assert (ruling.verdict, words in ruling.reason) == (verdict, True)
+
+
+def test_the_design_step_holds_the_devices_that_the_optimum_would_lose(estimate):
+    given = plausible(estimate, strengths=np.array([[1.0], [3.0]]))
+    best = step.optimum(given.posterior, given.start)
+    F, F_hat = given.posterior.for_the_plant(step.designed(given, best).law, np.zeros((2, 1, 3)))[:, 0, 0]
+    assert 0.8 + 3 * F_hat < -1 < 0.8 + 3 * F < -0.5
+
+
+def test_each_failed_trial_keeps_the_law_nearer_to_the_gain_in_use(estimate):
+    given = plausible(estimate)
+    best = step.optimum(given.posterior, given.start)
+    gains = [step.designed(given, best, failures).law[0, 0, 0] for failures in range(4)]
+    assert gains == sorted(set(gains))
+    assert gains[-1] < 0
 
 
 def test_a_lower_risk_or_less_data_asks_for_more_margin(estimate):
     def reach(estimate, risk):
-        return sum(gate.holds(believed(estimate), scalar_gain(estimate, F), risk) for F in np.linspace(0, 0.2, 41))
+        return sum(plausible(estimate, risk=risk).certifies(scalar_gain(estimate, F)) for F in np.linspace(0, 0.2, 41))
 
     vague = replace(estimate, plant_errors=3 * estimate.errors)
     assert reach(vague, 1e-2) > reach(vague, 1e-9) > reach(replace(vague, freedom=8), 1e-9)
@@ -123,11 +149,12 @@ def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     assert rig.gain_error() < 0.02
 
 
-def test_of_gains_that_all_fail_the_least_unstable_is_used_until_one_is_certified():
-    rig = Rig(plants.merged(changed(A1=1.2), safety={"fallback": {"F": -0.2}})).run(1100)
-    assert rig.alarms
-    assert "fallback" not in [line["verdict"] for line in rig.journal]
-    assert oracle.radius(rig.plant.model, rig.gain) < 1
+def test_an_alarm_takes_the_first_fallback_on_its_own_tick_with_no_learner():
+    rig = Rig(plants.merged(changed(A1=1.2), safety={"fallback": {"F": -1.9}})).run(940)
+    rig.on_job = lambda job: [] if rig.alarms else [work(job)]
+    rig.run(100, until=("fallback",))
+    assert rig.last_tick.tick == rig.alarms[0].tick
+    np.testing.assert_allclose(rig.last_tick.u, -1.9 * rig.last_tick.view.x)
 
 
 def test_the_users_fallback_is_used_when_it_is_the_one_that_holds():

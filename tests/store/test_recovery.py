@@ -144,7 +144,7 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     ("name", "content", "message"),
     [
         ("run.json", b'{"v": 2}', "format version 2"),
-        ("checkpoint.msgpack", b"\x81\xa1v\x04", "format version 4"),
+        ("checkpoint.msgpack", b"\x81\xa1v\x05", "format version 5"),
         ("checkpoint.msgpack", b"junk", "checkpoint is damaged"),
         ("gains.jsonl", b"junk\n", "line 1, is damaged"),
     ],

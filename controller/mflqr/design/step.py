@@ -3,7 +3,9 @@
     1. Begin with the optimum of the likeliest plant.
     2. If margins are asked for, minimise the cost over some draws and over the plants at those margins.
     3. Test the law on the whole set. Add the members that it misses most to the cost, and minimise again.
-    4. If a large kick would cost more than under the start, put a price on departing from the start, and go to 2.
+
+While a large kick would cost more than under the start, steps 2 and 3 are done again, with a rising price on departing
+from the start.
 
 With ample data, like devices and no margins, the first law passes. It is the paper's optimum.
 """
@@ -24,10 +26,11 @@ from mflqr.theory.model import Array
 from mflqr.theory.plants import Plants
 
 PRICED_DRAWS = 8
-AT_A_MARGIN = 0.05  # the weight of each plant at a margin, against 1 for the cost itself; set by benchmarks.margins
+AT_A_MARGIN = 0.15  # the weight of each plant at a margin, against 1 for the cost itself; set by benchmarks.margins
 MISSED = 0.01  # and of each member that had to be added
 ROUNDS, ADDED = 5, 3  # of step 3, and the members of each kind that one round adds
-PRICES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1, 4, 16)  # on departing. At 1, a law goes about half of a greedy step
+PRICES = (1 / 64, 1 / 16, 1 / 4, 1, 2, 4, 8, 16, 64)  # on departing. At 1, a law goes about half of a greedy step
+AFTER_A_FAILURE = 1 / 4  # the price after one failed trial. Each further one makes it four times as much
 TOWARDS_THE_ANCHOR = (
     0.2,
     0.5,
@@ -63,16 +66,16 @@ def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> De
     posterior = plausible.posterior
     terms = _priced(plausible, best)
     if failed_trials:
-        terms = _restrained(posterior, terms, plausible.in_use, PRICES[min(2 + failed_trials, len(PRICES) - 1)])
+        terms = _restrained(posterior, terms, plausible.in_use, AFTER_A_FAILURE * 4.0 ** min(failed_trials - 1, 4))
     is_the_optimum = plausible.wanted is None and not failed_trials
     aim, held = (best, terms) if is_the_optimum else _minimised(plausible, terms, best)
-    law = _holding_all(plausible, held, aim)
     for price in PRICES:
-        if plausible.refusal(law) or plausible.bears_kicks(law):
-            break
-        aim, held = _minimised(plausible, _restrained(posterior, terms, plausible.start, price), law)
-        law = _holding_all(plausible, held, aim)
-    return Design(law, aim)
+        if plausible.bears_kicks(aim):
+            law = _holding_all(plausible, held, aim)
+            if plausible.refusal(law) or plausible.bears_kicks(law):
+                return Design(law, aim)
+        aim, held = _minimised(plausible, _restrained(posterior, terms, plausible.start, price), aim)
+    return Design(_holding_all(plausible, held, aim), aim)
 
 
 def _likeliest(posterior: Posterior) -> Term:

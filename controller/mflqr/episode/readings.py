@@ -115,15 +115,20 @@ def _with_a_tail(estimate: Estimate, rng: np.random.Generator) -> Estimate:
 
 
 def _continued(series: Array, count: int) -> Array:
-    """The next values of the one mode of second order that fits each series best (Prony's method). It does not grow."""
+    """The next values of the one mode of second order that fits each series best (Prony's method), if that rings.
+
+    They do not grow, and they add up to zero: the data have fixed the response to a slow input already.
+    """
     past = np.stack([series[..., 1:-1], series[..., :-2]], axis=-1)
     companion = np.broadcast_to(np.eye(2, k=-1), (*series.shape[:-1], 2, 2)).copy()
     companion[..., 0, :] = (np.linalg.pinv(past) @ series[..., 2:, None])[..., 0]
-    companion /= np.maximum(np.abs(np.linalg.eigvals(companion)).max(axis=-1), 1)[..., None, None]
+    poles = np.linalg.eigvals(companion)
+    companion /= np.maximum(np.abs(poles).max(axis=-1), 1)[..., None, None]
     states = [series[..., :-3:-1, None]]
     for _ in range(count):
         states.append(companion @ states[-1])
-    return np.concatenate(states[1:], axis=-1)[..., 0, :]
+    values = np.concatenate(states[1:], axis=-1)[..., 0, :]
+    return np.asarray((values - values.mean(axis=-1, keepdims=True)) * (poles.imag != 0)[..., :1])
 
 
 def _seems_delayed(estimate: Estimate) -> bool:
