@@ -19,6 +19,8 @@ from mflqr.theory.arx import AVERAGE_POLES, Regressors
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
 
 CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On small first-order plants, chance gives this in 1 look of 300
+SMALL_PLANT = 48  # rows times signals. A larger one has more chances, and needs a lead that grows with their logarithm
+FIRST_ROWS = 8  # in which memory is looked for first
 PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
 LAST_LAG_SHARE = 0.1  # the prior variance at the longest lag, against that at the first
 RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; for one term that is 1.6 standard errors
@@ -71,17 +73,21 @@ def chosen(
     fits = [row.first_order for row in rows]
     longest = least.regressors.lags
 
-    def lead(rivals: list[_Fit]) -> float:
-        return max(row.first_order.misfit - rival.misfit for row, rival in zip(rows, rivals, strict=True))
+    def lead(some: list[_Row], orders: set[int]) -> float:
+        return max(row.first_order.misfit - row.best(orders, loads=2).misfit for row in some)
 
-    # A few models show whether any memory helps. Only then are the other orders tried.
-    for row in rows:
+    # A few models of a few rows show whether any memory helps. Only then are the other orders tried.
+    needed = CLEARLY_BEATEN + 2 * np.log(max(len(rows) * least.regressors.signals / SMALL_PLANT, 1))
+    likeliest = rows if len(rows) <= FIRST_ROWS else sorted(rows, key=_Row.promise)[-FIRST_ROWS:]
+    for row in likeliest:
         row.best({0})
-    if lead([row.best({4}, loads=2) for row in rows]) > CLEARLY_BEATEN / 3:
+    if lead(likeliest, {4}) > needed - CLEARLY_BEATEN * 2 / 3:
         for row in rows:
+            row.best({0})
+            row.best({4}, loads=2)
             row.best({2})
-        rivals = [row.best({1, 4, longest}, loads=2) for row in rows]
-        fits = rivals if lead(rivals) > CLEARLY_BEATEN else fits
+        if lead(rows, {1, 4, longest}) > needed:
+            fits = [row.best(set()) for row in rows]
 
     def by_term(name: str) -> Array:
         halves = zip(fits[::2], fits[1::2], strict=True)
@@ -163,6 +169,16 @@ class _Row:
         )
         self.first_order = self._fit(0, None)
         self._fits: dict[tuple[int, float | None], _Fit] = {(0, None): self.first_order}
+
+    def promise(self) -> float:
+        """How far further terms lower the squared residuals, against their variance: the best one, or all together."""
+        always, optional = self._always, self._optional
+        explained = np.linalg.lstsq(self.products[np.ix_(always, always)], self.products[np.ix_(always, optional)])[0]
+        products = self.products[np.ix_(optional, optional)] - self.products[np.ix_(optional, always)] @ explained
+        scores = (self.cross - self.products @ self.first_order.plant)[optional]
+        alone = scores**2 / np.maximum(diagonal(products), 1e-300) / self.first_order.noise
+        together = scores @ np.linalg.lstsq(products, scores)[0] / self.first_order.noise - len(scores)
+        return float(max(alone.max(initial=0.0), together)) * self._is_searched
 
     def best(self, orders: set[int], loads: int | None = None) -> _Fit:
         """Of all that were fitted, and these orders with each kind of load or with the `loads` best so far."""

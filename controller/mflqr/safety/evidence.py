@@ -49,7 +49,7 @@ class Assessor:
     def radius(self, K: Array) -> Figure:
         posterior = self._belief
         gains = self._gain_draws.get(K.tobytes(), K)
-        return self._figure(float(posterior.loop(K).radius()), posterior.loop(gains, self._plants).radius())
+        return self._figure(float(posterior.loop(K).radius()), posterior.loop(gains, self._plants).radius(1e-5))
 
     def cost(self, K: Array) -> Figure:
         """The cost of a tick, without probes."""

@@ -82,18 +82,29 @@ class ClosedLoop:
     def is_proved_stable_by(self, P: Array) -> Mask:
         """Lyapunov's test: P ≻ 0 and P − L(P) ≻ 0. It is a proof however P was found."""
         with np.errstate(all="ignore"):
-            return is_positive(P) & is_positive(symmetric(P - self(P)))
+            return np.asarray(is_positive(P) & is_positive(symmetric(P - self(P))))
 
     def is_stable(self) -> Mask:
         """Whether each loop is proved mean-square stable."""
-        side = self.a.shape[-1]
         if not (self._is_small or self.c.any()):
             return np.broadcast_to(_dies_out(self.a).all(axis=-1), self._shape[:-3])
-        # A residual below 1 in the Frobenius norm keeps P − L(P) positive.
-        tolerance = 0.5 / sqrt(prod(self._shape) / side)
-        return self.is_proved_stable_by(self.solve(np.eye(side), tolerance))
+        if self._is_small or self.a.ndim != 4 or len(self.a) == 1:
+            return self.is_proved_stable_by(self._lyapunov_function())
 
-    def radius(self) -> Array:
+        # Loops that are much alike share a Lyapunov function. That of their mean spares most of them a solution.
+        c = np.broadcast_to(self.c, (len(self.a), *self.c.shape[-4:]))
+        is_proved = self.is_proved_stable_by(replace(self, a=self.a.mean(axis=0), c=c[0])._lyapunov_function())
+        if not is_proved.all():
+            rest = replace(self, a=self.a[~is_proved], c=c[~is_proved])
+            is_proved[~is_proved] = rest.is_proved_stable_by(rest._lyapunov_function())
+        return is_proved
+
+    def _lyapunov_function(self) -> Array:
+        """A residual below 1 in the Frobenius norm keeps P − L(P) positive."""
+        side = self.a.shape[-1]
+        return self.solve(np.eye(side), 0.5 / sqrt(prod(self._shape) / side))
+
+    def radius(self, tolerance: float = 1e-11) -> Array:
         """The mean-square radius of each loop."""
         if not self.c.any():
             without_noise = np.abs(np.linalg.eigvals(self.a)).max(axis=(-2, -1)) ** 2
@@ -103,7 +114,7 @@ class ClosedLoop:
         batch = self._shape[:-3]
         a = np.broadcast_to(self.a, self._shape)
         c = np.broadcast_to(self.c, (*batch, *self.c.shape[-4:]))
-        return np.array([replace(self, a=a[i], c=c[i])._arnoldi() for i in np.ndindex(batch)]).reshape(batch)
+        return np.array([replace(self, a=a[i], c=c[i])._arnoldi(tolerance) for i in np.ndindex(batch)]).reshape(batch)
 
     @property
     def _is_small(self) -> bool:
@@ -173,12 +184,12 @@ class ClosedLoop:
                 return [np.where(diverged, 0.0, each) for each in powers] if diverged.any() else powers, diverged
             power = power @ power
 
-    def _arnoldi(self) -> float:
+    def _arnoldi(self, tolerance: float) -> float:
         """L keeps the positive cone, so its radius is its rightmost eigenvalue."""
         identity = np.broadcast_to(np.eye(self.a.shape[-1]), self._shape)
         operator = _as_operator(lambda P: self(symmetric(P)), self._shape)
         with suppress(ArpackError):
-            values = eigs(operator, 1, which="LR", v0=identity.ravel(), ncv=30, tol=1e-11, maxiter=150)[0]
+            values = eigs(operator, 1, which="LR", v0=identity.ravel(), ncv=30, tol=tolerance, maxiter=150)[0]
             return float(abs(values[0]))
         low = 0.0
         high = float(np.linalg.eigvalsh(self(identity)).max())

@@ -35,7 +35,7 @@ class Plants:
     def values(self, gain: Array) -> tuple[ClosedLoop, Array, Mask]:
         """The loop, each plant's P, and whether it is held. P means nothing on one that is not."""
         loop = self.loop(gain)
-        return loop, *loop.solve_if_stable(stage_cost(self.model, gain @ self.sees), 1e-9)
+        return loop, *loop.solve_if_stable(stage_cost(self.model, gain @ self.sees), 1e-8)
 
     def costs(self, gain: Array) -> Array:
         """Of a tick; infinite on a plant that is not held."""
