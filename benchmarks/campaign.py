@@ -42,7 +42,10 @@ def gate_off():
         stable = plausible.posterior.loop(candidate).is_stable()  # or there is nothing to watch it by
         return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate)
 
-    with mock.patch.object(gate, "rule", apply), mock.patch.object(step, "designed", lambda _, best, *failed: step.Design(best, best)):
+    with (
+        mock.patch.object(gate, "rule", apply),
+        mock.patch.object(step, "designed", lambda _, best, *failed: step.Design(best, best)),
+    ):
         yield
 
 

@@ -27,7 +27,9 @@ def learned(composed, ticks, **safety):
 
 
 def true_margins(composed, line):
-    return np.min([loops.margins(loops.closed(loops.plant_of(composed.design), line, half)) for half in loops.HALVES], 0)
+    return np.min(
+        [loops.margins(loops.closed(loops.plant_of(composed.design), line, half)) for half in loops.HALVES], 0
+    )
 
 
 def test_the_first_law_has_the_margins_that_are_asked_for():
@@ -59,7 +61,9 @@ def test_a_run_that_is_carried_on_with_margins_gives_up_the_optimum():
     composed = carts(0.002)
     before = learned(composed, 1000)
     memory = checkpoint.unpacked(checkpoint.packed(before.loop.supervisor.memory))
-    after = Rig(plants.merged(composed.tables, safety={"margins": True}), Fleet(composed.design), memory=memory).run(1500)
+    after = Rig(plants.merged(composed.tables, safety={"margins": True}), Fleet(composed.design), memory=memory).run(
+        1500
+    )
     assert true_margins(composed, margins.final_law(before.journal))[2] < 1
     assert "lacks the margins" in next(line["reason"] for line in after.journal if line["verdict"] == "reverted")
     assert "margins" in margins.final_law(after.journal)

@@ -83,7 +83,7 @@ def test_a_run_with_no_model_says_so(tmp_path):
 
 def test_the_status_and_the_gain_show_the_margins_beside_the_starts(folder, capfd):
     figures = mflqr.open_run(folder).journal[-1]
-    wanted = [f"{figures[key]['mean']['gain_db']:.1f} ±" for key in ("margins", "margins_of_start")]
+    wanted = [f"{figures[key]['mean']['gain_db']:.1f} " for key in ("margins", "margins_of_start")]
     for command in (lambda: operate.ctl(folder, [], False), lambda: operate.gain(folder, "c", None, None)):
         command()
         (row,) = [row for row in "".join(capfd.readouterr()).splitlines() if "mean: gain margin" in row]

@@ -1,5 +1,6 @@
-"""The checkpoint's format, and its migration from what the first release really wrote."""
+"""The checkpoint's format, and its migration from what earlier releases really wrote."""
 
+import shutil
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -7,7 +8,13 @@ import msgpack
 import numpy as np
 import pytest
 
+import mflqr
+from benchmarks import plants
+from benchmarks.rig import Rig
+from mflqr.report.facts import facts_of
+from mflqr.report.page import page
 from mflqr.store import checkpoint
+from mflqr.store.folder import StoredRun
 
 STORED = Path(__file__).parents[1] / "stored"
 VERSION_1 = [STORED / "1/checkpoint.msgpack", *sorted((STORED / "checkpoints-1").iterdir())]
@@ -55,6 +62,25 @@ def test_version_1_opens_with_all_that_was_learned(path):
     assert (memory.episodes, memory.jobs) == (old["episodes"], old["jobs"])
     again = checkpoint.unpacked(checkpoint.packed(memory))
     assert arrays_in_memory(again) == arrays_in_memory(memory)
+
+
+@pytest.mark.parametrize("name", ["checkpoint-2.msgpack", "3/on-trial/checkpoint.msgpack"])
+def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
+    memory = checkpoint.unpacked((STORED / name).read_bytes())
+    ticks = memory.knowledge.estimates[0].ticks
+    rig = Rig(plants.merged(plants.read(STORED / "plant.toml"), learning={"episodes": 2}), memory=memory).learn()
+    assert rig.journal[0]["reason"].startswith("gain 1 is proven")
+    assert rig.judged[-1]["ticks"] > ticks == 120
+
+
+@pytest.mark.parametrize("name", ["on-trial", "waiting"])
+def test_a_folder_of_the_second_release_opens_whole(tmp_path, name):
+    folder = shutil.copytree(STORED / "3" / name, tmp_path / "run")
+    old, memory = msgpack.unpackb((folder / "checkpoint.msgpack").read_bytes())["run"], StoredRun.at(folder).memory()
+    assert set(arrays_in_file(old["learned"])) <= set(arrays_in_memory(memory.knowledge))
+    assert len((memory.plan or memory.waiting.plan).steps) == 7
+    assert mflqr.open_run(folder).plant()(1e6).real * 1e6 == pytest.approx(1, abs=0.05)
+    assert "</html>" in page(facts_of(folder))
 
 
 def test_the_format_has_a_key_for_every_attribute_but_the_certificate():

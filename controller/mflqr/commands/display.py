@@ -13,9 +13,9 @@ from mflqr.episode import reasons
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
 from mflqr.report.figures import (
     Line,
+    compared_with,
     cost_text,
     radius_text,
-    rival,
     saving_text,
     savings_text,
     unseen_text,
@@ -100,7 +100,7 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
     """What a shadow run's line says of the other controller, and what it proposes."""
     if "driven_by" in line:
         console.print(f"\nWhat drove the plant: {line['driven_by']['text']}.", style="bold")
-    if "incumbent" in line and rival(line, setup) == "the other controller":
+    if "incumbent" in line and compared_with(line, setup) == "the other controller":
         console.print(f"The other controller, estimated from {line['ticks']} ticks")
         console.print(side_by_side({name: np.array(line["incumbent"][name]) for name in ("F", "F_bar")}))
         console.print(f"  cost per tick {cost_text(line, 'cost_before')}, radius {radius_text(line, 'radius_before')}")
@@ -109,8 +109,8 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
     if line["verdict"] != "certified":
         console.print(f"\nNo gain is proposed. {line['verdict'].capitalize()}: {line['reason']}", style="yellow")
         return
-    saving = f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}"
-    if rival(line, setup) == "the other controller" and line.get("saving_on_start") is not None:
+    saving = f"Its predicted saving against {compared_with(line, setup)}: {saving_text(line, 'saving')}"
+    if compared_with(line, setup) == "the other controller" and line.get("saving_on_start") is not None:
         saving += f"; against the starting gain: {saving_text(line, 'saving_on_start')}"
     console.print(f"\nThe proposal is certified. {saving}", style="bold")
     show_law(console, line)

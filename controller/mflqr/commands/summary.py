@@ -11,7 +11,7 @@ from mflqr.episode.reasons import named
 from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.loop.supervision.ledger import Ledger
-from mflqr.report.figures import learning_cost_text, rival, saving_text, savings_text, stability_text
+from mflqr.report.figures import compared_with, learning_cost_text, saving_text, savings_text, stability_text
 from mflqr.report.margins import margin_table
 
 
@@ -29,7 +29,7 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
     elif loop.shadow:
         console.print(
             f"Gain {line['policy']} is proposed. "
-            f"Its predicted saving against {rival(line, setup)}: {saving_text(line, 'saving')}.",
+            f"Its predicted saving against {compared_with(line, setup)}: {saving_text(line, 'saving')}.",
             style="bold",
         )
     else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mflqr.design.margins import MANY_INPUTS, grid_for, margins_from
 from mflqr.design.response import Loops
+from mflqr.design.settings import Margins
 from mflqr.design.systems import input_units, load_to_state
 from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
@@ -24,6 +25,7 @@ class LoopFigures:
     phase_deg: Figure
     delay_ticks: Figure
     sensitivity_peak: Figure  # of the largest singular value of S, in the plant's units
+    least: Margins  # on any draw. It says more than a bar that the draws with no crossover have blown up
     input_to_state: Array  # (n,): the most that each state can move while no input is disturbed by more than one unit
 
 
@@ -33,17 +35,18 @@ def loop_figures(posterior: Posterior, gain: Array, others: Sequence[Posterior] 
     frequencies = grid_for(likeliest)
     values = _figures(posterior, posterior.plant, gain, frequencies)
     count = DRAWS if posterior.plant.m < MANY_INPUTS else DRAWS_FOR_MANY_INPUTS
-    errors = np.zeros(values.shape)
+    errors, least = np.zeros(values.shape), values
     for each in (posterior, *others):
         drawn = _figures(each, each.plants(count), gain @ posterior.space.columns_in(each.space), frequencies)
         # The draws' own spread is estimated as well, from their independent half.
         factor = quantile(0.025, 1 / (1 / each.freedom + 2 / count))
         errors = np.maximum(errors, factor * np.sqrt(((drawn - values[:, None]) ** 2).mean(axis=1)))
+        least = np.minimum(least, drawn.min(axis=1))
     bounds = _input_to_state(posterior, gain)
     found = {}
     for name, half in loops_of(posterior).items():
         gain_db, phase, delay, peak = map(Figure, values[:, half].tolist(), errors[:, half].tolist())
-        found[name] = LoopFigures(gain_db, phase, delay, peak, bounds[half])
+        found[name] = LoopFigures(gain_db, phase, delay, peak, Margins(*least[:3, half].tolist()), bounds[half])
     return found
 
 

@@ -25,14 +25,14 @@ from mflqr.learning import estimator, order
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.pool import Pool
 from mflqr.learning.posterior import Posterior
-from mflqr.theory.model import Array
+from mflqr.theory.model import DEVIATION, Array
 
 OFTEN_LATE, ALWAYS_LATE = 0.2, 0.95  # shares of inputs, between which a gain must hold both late and on time
 NO_EFFECT_YET = 0.1  # the input's squared effect after one tick, against its largest, below which it seems delayed
 
 HIDDEN_LAGS = 3  # ticks of delay that another controller's slow dither may hide
 FLOOR = 0.3  # see `order.with_input_lags`. At this, the margins' bars cover the truth in benchmarks.margins
-TAIL = 1.5  # the tail's standard deviation. A mode that falls by 7% a tick has 2.3 times as much as these lags hold
+TAIL = 2.0  # the tail's standard deviation. A mode that falls by 7% a tick has 2.3 times as much as these lags hold
 LEAST_LAGS = 6  # from which a mode can be told
 
 SOME_LATE = "no law was found that holds for both late and timely inputs"
@@ -109,8 +109,10 @@ def _with_a_tail(estimate: Estimate, rng: np.random.Generator) -> Estimate:
     theta, errors, plant, plant_errors = (regressors.widened(part, longer) for part in parts)
     inputs = longer.blocks(np.arange(longer.size))[:, 1 : 1 + longer.lags, regressors.n : regressors.n + regressors.m]
     known, tail = np.split(inputs.mT, 2, axis=-1)
-    sizes = TAIL * rng.standard_normal((len(plant_errors), 1, *tail.shape[:-1], 1))
-    plant_errors[..., tail] = sizes * _continued(plant[:, known[..., 1:]], regressors.lags)
+    ringing = _continued(plant[:, known[..., 1:]], regressors.lags)
+    own, inherited = TAIL * rng.standard_normal((2, len(plant_errors), 1, *tail.shape[:-1], 1))
+    inherited[:, :, DEVIATION] = 0.0  # a device's resonance is the mean's too, but the deviations show it more clearly
+    plant_errors[..., tail] = own * ringing + inherited * ringing[:, DEVIATION, None]
     return replace(estimate, regressors=longer, theta=theta, errors=errors, plant=plant, plant_errors=plant_errors)
 
 

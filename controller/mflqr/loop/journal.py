@@ -136,6 +136,7 @@ def margin_fields(loops: dict[str, LoopFigures]) -> dict[str, Any]:
         for name, figure in vars(loop).items():
             if isinstance(figure, Figure):
                 fields |= {name: _number(figure.value), f"{name}_error": _number(figure.error)}
+        fields |= {f"{name}_least": value for name, value in asdict(loop.least).items()}
         return fields | {"input_to_state": list(map(_number, loop.input_to_state.tolist()))}
 
     return {name: of_one(loop) for name, loop in loops.items()}

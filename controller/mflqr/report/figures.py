@@ -62,7 +62,7 @@ def learning_cost_text(multiple: float | None) -> str:
     return UNKNOWN if multiple is None else f"about {multiple:.2g} times what the start alone would have cost"
 
 
-def rival(line: Line, setup: Setup) -> str:
+def compared_with(line: Line, setup: Setup) -> str:
     """What a shadow run's saving is against."""
     other = (
         "the other controller" if "incumbent" in line else "the starting gain" if setup.start.any() else "no feedback"

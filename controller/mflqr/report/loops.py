@@ -43,6 +43,8 @@ def bode(model: Identified, setup: Setup, name: str) -> Figure:
         axes[0, column].set_title(f"{owner}, opened at {setup.inputs.names[0]}")
         axes[0, column].axhline(0, color="black", linewidth=0.6)
         axes[1, column].axhline(-180, color="black", linewidth=0.6)
+        axes[1, column].xaxis.set_major_formatter("{x:g}")
+        axes[1, column].xaxis.set_minor_formatter("")
         axes[1, column].set_xlabel("rad/s" if setup.timing.period else "radians a tick")
     axes[0, 0].set(ylabel="gain, dB", ylim=np.clip(axes[0, 0].get_ylim(), -50, 70))
     axes[1, 0].set(

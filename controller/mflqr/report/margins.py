@@ -33,7 +33,7 @@ def margins_text(line: Line) -> str:
     """The least over the loops, in one phrase."""
     keys = [key for key in MARGINS if key != "sensitivity_peak"]
     least = {key: min(line["margins"].values(), key=lambda loop: loop[key]) for key in keys}
-    return ", ".join(f"{MARGINS[key][0]} {_figure_text(loop, key)}" for key, loop in least.items())
+    return "; ".join(f"{MARGINS[key][0]} {_figure_text(loop, key)}" for key, loop in least.items())
 
 
 def _figure_text(loop: Line, key: str) -> str:
@@ -41,9 +41,13 @@ def _figure_text(loop: Line, key: str) -> str:
     value, error = loop[key], loop[f"{key}_error"]
     if loop["sensitivity_peak"] is None:
         return "unstable"
-    if value >= unlimited:
-        return "no limit" if error < unlimited / 100 else "no limit, on the estimate"
-    return f"{value:.{digits}f} ± {'?' if error is None else f'{error:.{digits}f}'}{unit}"
+    least = loop.get(f"{key}_least", value)
+    if least >= unlimited:
+        return "no limit"
+    if value < unlimited and error is not None and error < value:
+        return f"{value:.{digits}f} ± {error:.{digits}f}{unit}"
+    likeliest = "no limit" if value >= unlimited else f"{value:.{digits}f}{unit}"
+    return f"{likeliest}, at least {least:.{digits}f}{unit}" if f"{key}_least" in loop else f"{likeliest}, unsure"
 
 
 def _bound_text(loop: Line, setup: Setup) -> str:

@@ -8,9 +8,9 @@ from mflqr.loop import journal
 from mflqr.report.facts import Facts
 from mflqr.report.figures import (
     Line,
+    compared_with,
     cost_text,
     learning_cost_text,
-    rival,
     saving_text,
     savings_text,
     stability_text,
@@ -93,7 +93,7 @@ def verdict(facts: Facts) -> Verdict:
 def _better(line: Line, facts: Facts) -> str:
     cost = f"The cost of a tick without probes is predicted as {cost_text(line)}."
     if facts.setup.shadow:
-        return f"Its predicted saving against {rival(line, facts.setup)}: {saving_text(line, 'saving')}. {cost}"
+        return f"Its predicted saving against {compared_with(line, facts.setup)}: {saving_text(line, 'saving')}. {cost}"
     if any(each.get("plan", {}).get("rescue") and each["against"] == 0 for each in facts.lines):
         return f"The starting gain has no cost to compare with, since it is unstable. {cost}"
     return (

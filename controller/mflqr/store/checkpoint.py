@@ -3,6 +3,8 @@
 The format is the table of records below, and not the classes: each stored key names the attribute that it fills.
 So a class or an attribute can be renamed without changing a file. A key may be added if its attribute has a default.
 Any other change to the keys needs a new version and a migration. No code is ever loaded from a file.
+
+Version 3 has three more keys, `reach`, `distance` and `step`, which nothing needs. They are passed over.
 """
 
 from dataclasses import dataclass, field, replace
