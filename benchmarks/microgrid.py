@@ -12,7 +12,9 @@ from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
 from mflqr_sim.trial import cost_of, measured
 
-TABLES = plants.read(example("microgrid"))
+EXAMPLE = plants.read(example("microgrid"))
+# Without margins and a history, the law can be held against the best static one.
+TABLES = plants.merged(EXAMPLE, safety={"margins": False}, learning={"history": 0})
 TRIAL_TICKS, FRESH = 12_000, 1000  # a gain is measured with the seed of its learning run plus this
 
 

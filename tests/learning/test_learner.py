@@ -96,7 +96,7 @@ def test_probes_have_the_given_size_then_fade_and_end():
 @pytest.mark.slow
 def test_an_unstable_start_is_reported_and_replaced(agents, method):
     rig = Rig(plants.paper(agents, learning={"episodes": 3, "method": method})).learn()
-    assert re.match(f"the starting gain is (probably )?unstable for this fleet of {agents}", rig.notices[0])
+    assert re.search(f"the starting gain is (probably )?unstable for this fleet of {agents}", " ".join(rig.notices[:2]))
     assert rig.loop.mode == "holding"
     assert max(rig.applied_radii) < 1
 

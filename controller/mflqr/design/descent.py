@@ -21,7 +21,8 @@ from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
 from mflqr.theory.model import Array, Mask, adjoint, diagonal, lift
 from mflqr.theory.plants import Plants
 
-STEPS = 60
+MOST_STEPS, LEAST_STEPS = 60, 6
+WORK = 2e7  # plants times the cube of their order, times steps, in one descent. That takes about a second
 SETTLED = 1e-3  # the fall of the sum that a step must promise: a tenth of a percent of the cost
 SHORTENINGS = 5  # each to a third, after which a step has failed
 LEAST_DAMPING = 1e-3  # against the curvature's diagonal. With less, laws with history took more steps and ended dearer
@@ -65,7 +66,7 @@ def least_cost(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> t
         if not terms or (point := _evaluated(terms, gain)) is None:
             return gain, []
         points = [point]
-    return _descended(terms, min(points, key=lambda point: point.total), free, STEPS), list(terms)
+    return _descended(terms, min(points, key=lambda point: point.total), free, MOST_STEPS), list(terms)
 
 
 def _evaluated(terms: Sequence[Term], gain: Array) -> _Point | None:
@@ -123,7 +124,7 @@ def _descended(terms: Sequence[Term], point: _Point, free: Mask, steps: int) -> 
     slope = _Slope.at(terms, point, free)
     past: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)  # each step, and the change of the gradient over it
     length, damping = 1.0, LEAST_DAMPING
-    for _ in range(steps):
+    for _ in range(min(steps, _affordable_steps(terms))):
         direction = _direction(slope, past, damping)
         if not -np.vdot(direction, slope.gradient) > SETTLED:
             break
@@ -141,6 +142,12 @@ def _descended(terms: Sequence[Term], point: _Point, free: Mask, steps: int) -> 
         point, slope = trial, following
         damping = max(LEAST_DAMPING, damping / 4)
     return point.gain
+
+
+def _affordable_steps(terms: Sequence[Term]) -> int:
+    """A descent on large plants stops early. Its gain is no worse than its guess, and the next episode goes on from it."""
+    work = sum(len(part) * part.model.n**3 for term in terms for part in term.parts)
+    return max(LEAST_STEPS, int(WORK / work))
 
 
 def _line_search(terms: Sequence[Term], point: _Point, direction: Array, length: float) -> tuple[float, _Point | None]:
@@ -168,7 +175,7 @@ def _direction(slope: _Slope, past: Sequence[tuple[Array, Array]], damping: floa
 def _stabilised(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> Array:
     """Discount each unstable plant until it is just stable, descend, and do so again with less of a discount."""
     gain, radii = min(((guess, _radii(terms, guess)) for guess in guesses), key=lambda each: _instability(each[1]))
-    for _ in range(EASINGS):
+    for _ in range(min(EASINGS, _affordable_steps(terms) // 2)):
         eased = [each for term, radius in zip(terms, radii, strict=True) for each in _eased(term, radius)]
         if (point := _evaluated(eased, gain)) is None:
             break

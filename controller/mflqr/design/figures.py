@@ -76,9 +76,8 @@ def _input_to_state(posterior: Posterior, gain: Array) -> Array:
         total = total + np.abs(C @ later).sum(axis=-1)
         response = np.concatenate([response, later], axis=-1)
         if response.shape[-1] > LONGEST_RESPONSE * inputs:
-            response = (
-                response.reshape(*response.shape[:2], -1, 2, inputs).sum(axis=-2).reshape(*response.shape[:2], -1)
-            )
+            pairs = response.reshape(*response.shape[:2], -1, 2, inputs)
+            response = pairs.sum(axis=-2).reshape(*response.shape[:2], -1)
         power = power @ power
         if not ((size := np.abs(power).max(axis=(-2, -1))) >= 1e-6).any():
             break

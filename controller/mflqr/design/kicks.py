@@ -11,6 +11,7 @@ import numpy as np
 
 from mflqr.design.response import measured_states
 from mflqr.learning.posterior import Posterior
+from mflqr.theory.iteration import value
 from mflqr.theory.lyapunov import MomentLoop
 from mflqr.theory.model import Array, Mask, diagonal, energy
 from mflqr.theory.registers import Kind
@@ -30,7 +31,7 @@ class Room:
 
 
 class Kicks:
-    """Each state in turn is kicked by each size, but not past its limits."""
+    """Each state in turn is kicked by each size, but not past its limits. A store cannot jump."""
 
     def __init__(self, posterior: Posterior, room: Room, start: Array) -> None:
         space = posterior.space
@@ -43,10 +44,11 @@ class Kicks:
         self._integrators = space.places(lambda slot: slot.kind is Kind.INTEGRATOR)
 
         x = measured_states(space)
-        signals = np.array([slot.signal for _, slot in space.states])[x]
+        signals = np.array([slot.signal for _, slot in space.states])
+        x = x[~np.isin(signals[x], posterior.stores)]
         moments = MomentLoop.adjoint_to(posterior.loop(start)).solve(posterior.disturbance, 1e-6)
         rms = np.sqrt(np.abs(diagonal(moments)).sum(axis=0))[x]
-        sizes = np.minimum(np.outer(SIZES, rms), (room.states / units[:n])[signals])
+        sizes = np.minimum(np.outer(SIZES, rms), (room.states / units[:n])[signals[x]])
         self._kicks = (sizes[..., None] * np.eye(space.size)[x]).reshape(-1, space.size)
         self._under_the_start = self._costs(start)[0]
         self._found = dict[bytes, bool]()
@@ -59,7 +61,7 @@ class Kicks:
         return self._found[key]
 
     def _costs(self, gain: Array) -> tuple[Array, Mask]:
-        """For each half and kick, and whether it has met a limit."""
+        """For each half and kick, and whether it has met a limit. What is left at the end is taken to meet none."""
         plant = self._posterior.plant
         K = self._posterior.feedback(gain)
         state = np.stack([self._kicks] * 2)
@@ -76,4 +78,5 @@ class Kicks:
             if len(held := self._integrators):  # they stop at a limit
                 following[..., held] = np.where(is_limited[..., None], state[..., held], following[..., held])
             state = following
-        return np.nan_to_num(energy(np.array(course), plant.weights).sum(axis=0), nan=np.inf), was_limited
+        left = energy(state, value(self._posterior.under(plant, gain), gain, 1e-6))
+        return np.nan_to_num(energy(np.array(course), plant.weights).sum(axis=0) + left, nan=np.inf), was_limited

@@ -18,9 +18,7 @@ from mflqr.theory.model import Array, Mask, diagonal
 MOST_DB, MOST_DEGREES, MOST_TICKS = 60.0, 180.0, 1000.0  # a margin that has no limit is stated as this
 POINTS, POINTS_FOR_MANY_INPUTS = 96, 32  # of the even grid. The first finds a margin to about 0.05 dB and 0.3°
 MANY_INPUTS = 3
-SLACK = (
-    0.97  # of a margin that is asked for, which still counts as met: the grid's error, on both sides of a comparison
-)
+SLACK = 0.97  # the share of a margin that counts as all of it, since the grid errs on both sides of a comparison
 
 
 class LoopMargins(NamedTuple):

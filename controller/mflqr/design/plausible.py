@@ -31,6 +31,7 @@ from mflqr.theory.statespace import ForcedModel
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 CHANGED_DRAWS = 20  # that bear each margin, and each end of the spread: one in twenty may lie further out
+LARGE, FEWER_DRAWS = 100, 6  # states times inputs, from which fewer must do, so that a job still takes only seconds
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
 UNLIKE = "no law was found that is stable on both the weakest and the strongest device"
 
@@ -89,6 +90,10 @@ class PlausibleSet:
     def members(self) -> list[Members]:
         return [*self._of_the_data(), *self._of_the_devices(), *self._of_the_margins()]
 
+    @property
+    def is_large(self) -> bool:
+        return self.posterior.space.size * self.posterior.plant.m >= LARGE
+
     def refusal(self, gain: Array) -> str | None:
         """Why this gain is not known to be stable, if it is not."""
         return next((each.refusal for each in self.members if each.refusal and each.missed_by(gain).any()), None)
@@ -119,9 +124,10 @@ class PlausibleSet:
         return asked.at_most(self.margins_under(self.start)) if self._start_is_stable else asked
 
     @cached_property
-    def at_the_margins(self) -> Plants | None:
+    def at_the_margins(self) -> list[Plants]:
         """The likeliest plant, with all of its inputs changed by each margin in turn."""
-        return None if self.wanted is None else self._likeliest.changed(self._changes(self.wanted))
+        kinds = () if self.wanted is None else self._changes(self.wanted).by_kind()
+        return [self._likeliest.changed(kind) for kind in kinds]
 
     @cached_property
     def _start_is_stable(self) -> bool:
@@ -152,7 +158,7 @@ class PlausibleSet:
         return Changes.at_the_margins(margins, self.posterior.plant.m)
 
     def _changed(self, changes: Changes, drawn: Posterior, refusal: str | None) -> Iterator[Members]:
-        opened = Opened.of(drawn.space, self._seen(drawn, drawn.plants(CHANGED_DRAWS)))
+        opened = Opened.of(drawn.space, self._seen(drawn, drawn.plants(FEWER_DRAWS if self.is_large else CHANGED_DRAWS)))
         for kind in changes.by_kind():
             yield self._members(opened.changed(kind), refusal)
             if self.posterior.plant.m > 1:

@@ -26,16 +26,14 @@ from mflqr.theory.model import Array
 from mflqr.theory.plants import Plants
 
 PRICED_DRAWS = 8
-AT_A_MARGIN = 0.15  # the weight of each plant at a margin, against 1 for the cost itself; set by benchmarks.margins
-MISSED = 0.01  # and of each member that had to be added
-ROUNDS, ADDED = 5, 3  # of step 3, and the members of each kind that one round adds
-PRICES = (1 / 64, 1 / 16, 1 / 4, 1, 2, 4, 8, 16, 64)  # on departing. At 1, a law goes about half of a greedy step
+AT_A_MARGIN = (0.01, 0.04, 0.15)  # weights for each plant at a margin, against 1 for the cost itself
+SLACK_MAY_COST = 1.06  # times the law with the least of those. Both are set by benchmarks.margins
+MISSED = 0.01  # the weight of each member that had to be added
+ROUNDS, FEWER_ROUNDS = 5, 2  # of step 3; the second for a large model
+ADDED = 3  # members of each kind, in one round
+PRICES = (1 / 16, 1 / 4, 1, 4, 16, 64)  # on departing. At 1, a law goes about half of a greedy step
 AFTER_A_FAILURE = 1 / 4  # the price after one failed trial. Each further one makes it four times as much
-TOWARDS_THE_ANCHOR = (
-    0.2,
-    0.5,
-    1.0,
-)  # shares of the way back, at which a descent looks for a gain that holds its plants
+TOWARDS_THE_ANCHOR = (0.2, 0.5, 1.0)  # shares of the way back, at which a gain that holds the plants is looked for
 
 
 def optimum(posterior: Posterior, in_use: Array) -> Array:
@@ -64,11 +62,11 @@ def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> De
     price on departing from that gain.
     """
     posterior = plausible.posterior
-    terms = _priced(plausible, best)
+    aim, terms = _with_margins(plausible, best)
+    held = terms
     if failed_trials:
         terms = _restrained(posterior, terms, plausible.in_use, AFTER_A_FAILURE * 4.0 ** min(failed_trials - 1, 4))
-    is_the_optimum = plausible.wanted is None and not failed_trials
-    aim, held = (best, terms) if is_the_optimum else _minimised(plausible, terms, best)
+        aim, held = _minimised(plausible, terms, aim)
     for price in PRICES:
         if plausible.bears_kicks(aim):
             law = _holding_all(plausible, held, aim)
@@ -82,20 +80,40 @@ def _likeliest(posterior: Posterior) -> Term:
     return Term(posterior.driven(batch_of_one(posterior.predictor)), 1.0)
 
 
-def _priced(plausible: PlausibleSet, best: Array) -> list[Term]:
+def _with_margins(plausible: PlausibleSet, best: Array) -> tuple[Array, list[Term]]:
+    """Step 2: the gain, and the terms of its cost.
+
+    With little weight on them, the plants at the margins are only just held, and would ring for a long time. So they
+    get the most weight that costs little more.
+    """
+    posterior = plausible.posterior
+    if not plausible.at_the_margins:
+        return best, [_likeliest(posterior)]
+    cost = _on_some_draws(plausible, best)
+    gain, found = best, list[tuple[float, Array, list[Term]]]()
+    for weight in AT_A_MARGIN:
+        gain, terms = _minimised(plausible, [cost, *(Term((each,), weight) for each in plausible.at_the_margins)], gain)
+        price = float(np.mean(sum(part.costs(gain) for part in cost.parts)))
+        if found and not price <= SLACK_MAY_COST * found[0][0]:
+            break
+        found.append((price, gain, terms))
+    return found[-1][1], found[-1][2] or [cost]
+
+
+def _on_some_draws(plausible: PlausibleSet, best: Array) -> Term:
     """Draws that neither the gain in use nor the optimum holds would swamp the cost, and are left to step 3."""
     posterior = plausible.posterior
-    if plausible.at_the_margins is None:
-        return [_likeliest(posterior)]
-    draws = Term(replace(posterior, noise=None).driven(replace(posterior, noise=None).predictors(PRICED_DRAWS)), 1.0)
+    if plausible.is_large:
+        return _likeliest(posterior)
+    predictors = replace(posterior, noise=None).predictors(PRICED_DRAWS)  # draws of learned noise lean to the high side
+    draws = Term(posterior.driven(predictors), 1.0)
     held = max((draws.are_held_by(gain) for gain in (plausible.in_use, best)), key=np.count_nonzero)
-    cost = replace(draws.at(held), weight=1 / held.sum()) if held.any() else _likeliest(posterior)
-    return [cost, Term((plausible.at_the_margins,), AT_A_MARGIN)]
+    return replace(draws.at(held), weight=1 / held.sum()) if held.any() else _likeliest(posterior)
 
 
 def _holding_all(plausible: PlausibleSet, terms: list[Term], gain: Array) -> Array:
     """Step 3, from the gain that has the least cost on these terms."""
-    for _ in range(ROUNDS):
+    for _ in range(FEWER_ROUNDS if plausible.is_large else ROUNDS):
         missed = [(each.plants, lost) for each in plausible.members if (lost := each.missed_by(gain)).any()]
         if not (missed and terms):
             break
@@ -109,7 +127,7 @@ def _holding_all(plausible: PlausibleSet, terms: list[Term], gain: Array) -> Arr
 def _minimised(plausible: PlausibleSet, terms: Sequence[Term], gain: Array) -> tuple[Array, list[Term]]:
     posterior = plausible.posterior
     anchors = {anchor.tobytes(): anchor for anchor in (plausible.in_use, plausible.start)}.values()
-    guesses = [gain, *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR)]
+    guesses = [gain, plausible.in_use, *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR)]
     found, held = least_cost(terms, guesses, posterior.free)
     if not _likeliest(posterior).are_held_by(found).all():
         return gain, []

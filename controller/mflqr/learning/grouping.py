@@ -92,9 +92,8 @@ def extremes(responses: Responses, members: Mask) -> Array:
     Only the scatter beyond the errors of measurement counts, so like agents have 1 and 1. Each measured strength is
     drawn towards the mean by its share of error, and then given room for what error remains (empirical Bayes).
     """
-    strengths, errors = (
-        each[members & np.isfinite(responses.strengths[1]).all(axis=1)] for each in responses.strengths
-    )
+    tested = members & np.isfinite(responses.strengths[1]).all(axis=1)
+    strengths, errors = (each[tested] for each in responses.strengths)
     if len(strengths) < 2:
         return np.ones((2, strengths.shape[1]))
     usual = strengths.mean(axis=0)

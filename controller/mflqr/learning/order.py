@@ -27,10 +27,8 @@ RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; 
 LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
-LATE_SHARE, FADING = (
-    0.3,
-    0.8,
-)  # of an input's effect, that may come unseen a tick late; and its fall with each further tick
+LATE_SHARE = 0.3  # of an input's effect, that may come a tick late without the data showing it
+FADING = 0.8  # of that share, with each further tick
 IMMATERIAL = 1e-4  # a residual's variance, against that of the state's change in a tick
 
 
