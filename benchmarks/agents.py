@@ -22,7 +22,9 @@ def learn(processes, broker, **learning):
     """
     subprocess.run(["make", "-s", "-C", SOURCE, f"OUT={processes.folder}/agent"], check=True)
     tables = tomllib.loads((SOURCE / "rig.toml").read_text())
-    controller = processes.run(plants.merged(tables, drift=None, learning=learning, safety={"margins": False}), "--link", broker.url)
+    controller = processes.run(
+        plants.merged(tables, drift=None, learning=learning, safety={"margins": False}), "--link", broker.url
+    )
     period = tables["link"]["period"]
     agents = [processes.start("./agent", "127.0.0.1", broker.port, "fleet", i, period) for i in range(8)]
     controller.expect("holding")

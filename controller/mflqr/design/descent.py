@@ -145,7 +145,7 @@ def _descended(terms: Sequence[Term], point: _Point, free: Mask, steps: int) -> 
 
 
 def _affordable_steps(terms: Sequence[Term]) -> int:
-    """A descent on large plants stops early. Its gain is no worse than its guess, and the next episode goes on from it."""
+    """A descent on large plants stops early, with a gain that is no worse than its guess."""
     work = sum(len(part) * part.model.n**3 for term in terms for part in term.parts)
     return max(LEAST_STEPS, int(WORK / work))
 

@@ -13,11 +13,12 @@ from mflqr.design.response import measured_states
 from mflqr.learning.posterior import Posterior
 from mflqr.theory.iteration import value
 from mflqr.theory.lyapunov import MomentLoop
-from mflqr.theory.model import Array, Mask, diagonal, energy
+from mflqr.theory.model import Array, diagonal, energy
 from mflqr.theory.registers import Kind
 
 SIZES = (10, 30, 100)  # times a state's RMS under the start
 TICKS = 400
+ADDED_BY_A_LIMIT = 1.5  # times a law's own cost. A limit that sets a loop swinging makes it five times or more
 TOLERATED = 1.05  # times the start's cost, as in the promise that a run ends at most 5% worse
 
 
@@ -54,29 +55,34 @@ class Kicks:
         self._found = dict[bytes, bool]()
 
     def are_borne_by(self, gain: Array) -> bool:
-        """Whether no kick that meets a limit costs more than it does under the start."""
+        """Whether no limit makes a kick cost more than it does under the start.
+
+        A law that is made for a slow load can answer a lone kick worse than the start does, with no limit at all. The
+        trial weighs that against what the law saves, and the limit then only must not add much.
+        """
         if (key := gain.tobytes()) not in self._found:
-            costs, was_limited = self._costs(gain)
-            self._found[key] = not (was_limited & ~(costs <= TOLERATED * self._under_the_start)).any()
+            limited, unlimited = self._costs(gain)
+            start = self._under_the_start
+            allowed = np.where(unlimited > start, ADDED_BY_A_LIMIT * unlimited, TOLERATED * start)
+            self._found[key] = bool((limited <= allowed).all())
         return self._found[key]
 
-    def _costs(self, gain: Array) -> tuple[Array, Mask]:
-        """For each half and kick, and whether it has met a limit. What is left at the end is taken to meet none."""
+    def _costs(self, gain: Array) -> tuple[Array, Array]:
+        """For each half and kick, with the limits and without. What is left at the end is taken to meet none."""
         plant = self._posterior.plant
         K = self._posterior.feedback(gain)
         state = np.stack([self._kicks] * 2)
         u = np.zeros((*state.shape[:2], plant.m))
         course = []
-        was_limited = np.zeros(state.shape[:2], dtype=bool)
         for _ in range(TICKS):
             asked = state @ K.mT
             u = asked.clip(u - self._fastest, u + self._fastest).clip(-self._most, self._most)
             is_limited = (u != asked).any(axis=-1)
-            was_limited |= is_limited
             course.append(np.concatenate([state, u], axis=-1))
             following = course[-1] @ plant.drift.mT
             if len(held := self._integrators):  # they stop at a limit
                 following[..., held] = np.where(is_limited[..., None], state[..., held], following[..., held])
             state = following
-        left = energy(state, value(self._posterior.under(plant, gain), gain, 1e-6))
-        return np.nan_to_num(energy(np.array(course), plant.weights).sum(axis=0) + left, nan=np.inf), was_limited
+        P = value(self._posterior.under(plant, gain), gain, 1e-6)
+        limited = energy(np.array(course), plant.weights).sum(axis=0) + energy(state, P)
+        return np.nan_to_num(limited, nan=np.inf), energy(self._kicks, P)

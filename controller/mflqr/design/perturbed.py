@@ -64,13 +64,19 @@ class Opened:
         size = space.size
         x = measured_states(space)
         is_past_input = np.isin(np.arange(size), space.places(lambda slot: space.registers.is_input(slot.signal)))
-        is_copied = with_what_they_read(np.isin(np.arange(size), x), model.drift[..., :size]) & is_past_input
-        kept = np.flatnonzero(~is_past_input | (np.arange(size) < space.seen))
+        A = model.drift[..., :size]
+        is_measured = np.isin(np.arange(size), x)
+        of_the_plant = with_what_they_read(is_measured, A)
+        is_read = np.asarray(plants.sees.any(axis=0) | model.weights[:, :size].any(axis=(0, 2)))
+        of_the_law = with_what_they_read(is_read, A * ~is_measured[:, None])
+        is_copied = of_the_plant & is_past_input
+        kept = np.flatnonzero(of_the_law & (np.arange(size) < space.seen) | of_the_plant & ~is_past_input)
 
-        # The new state is [kept; copies]. The plant's rows, and the copies, read the copies in place of the originals.
+        # The new state is [kept; copies], without the registers that nothing reads.
+        # The plant's rows, and the copies, read the copies in place of the originals.
         places = np.concatenate([kept, np.flatnonzero(is_copied)])
         is_a_copy = np.arange(len(places)) >= len(kept)
-        is_plants = is_a_copy | np.isin(places, x)
+        is_plants = is_a_copy | is_measured[places]
         rows = model.drift[..., places, :]
         A = rows[..., places] * (~is_past_input[places] | (is_a_copy == is_plants[:, None]))
         B = rows[..., size:]

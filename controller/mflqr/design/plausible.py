@@ -31,7 +31,7 @@ from mflqr.theory.statespace import ForcedModel
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 CHANGED_DRAWS = 20  # that bear each margin, and each end of the spread: one in twenty may lie further out
-LARGE, FEWER_DRAWS = 100, 6  # states times inputs, from which fewer must do, so that a job still takes only seconds
+LARGE, FEWER_DRAWS = 64, 6  # states times inputs, from which fewer must do, so that a job still takes only seconds
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
 UNLIKE = "no law was found that is stable on both the weakest and the strongest device"
 
@@ -158,7 +158,9 @@ class PlausibleSet:
         return Changes.at_the_margins(margins, self.posterior.plant.m)
 
     def _changed(self, changes: Changes, drawn: Posterior, refusal: str | None) -> Iterator[Members]:
-        opened = Opened.of(drawn.space, self._seen(drawn, drawn.plants(FEWER_DRAWS if self.is_large else CHANGED_DRAWS)))
+        opened = Opened.of(
+            drawn.space, self._seen(drawn, drawn.plants(FEWER_DRAWS if self.is_large else CHANGED_DRAWS))
+        )
         for kind in changes.by_kind():
             yield self._members(opened.changed(kind), refusal)
             if self.posterior.plant.m > 1:

@@ -91,12 +91,15 @@ def _with_margins(plausible: PlausibleSet, best: Array) -> tuple[Array, list[Ter
         return best, [_likeliest(posterior)]
     cost = _on_some_draws(plausible, best)
     gain, found = best, list[tuple[float, Array, list[Term]]]()
-    for weight in AT_A_MARGIN:
-        gain, terms = _minimised(plausible, [cost, *(Term((each,), weight) for each in plausible.at_the_margins)], gain)
+    terms = [cost, *(Term((each,), 0.0) for each in plausible.at_the_margins)]
+    for weight in AT_A_MARGIN:  # a plant that could not be held is not tried again
+        gain, terms = _minimised(plausible, [*terms[:1], *(replace(each, weight=weight) for each in terms[1:])], gain)
         price = float(np.mean(sum(part.costs(gain) for part in cost.parts)))
         if found and not price <= SLACK_MAY_COST * found[0][0]:
             break
         found.append((price, gain, terms))
+        if len(terms) < 2:
+            break
     return found[-1][1], found[-1][2] or [cost]
 
 
@@ -127,7 +130,11 @@ def _holding_all(plausible: PlausibleSet, terms: list[Term], gain: Array) -> Arr
 def _minimised(plausible: PlausibleSet, terms: Sequence[Term], gain: Array) -> tuple[Array, list[Term]]:
     posterior = plausible.posterior
     anchors = {anchor.tobytes(): anchor for anchor in (plausible.in_use, plausible.start)}.values()
-    guesses = [gain, plausible.in_use, *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR)]
+    guesses = [
+        gain,
+        plausible.in_use,
+        *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR),
+    ]
     found, held = least_cost(terms, guesses, posterior.free)
     if not _likeliest(posterior).are_held_by(found).all():
         return gain, []

@@ -176,7 +176,7 @@ class _Row:
         scores = (self.cross - self.products @ self.first_order.plant)[optional]
         alone = scores**2 / np.maximum(diagonal(products), 1e-300) / self.first_order.noise
         together = scores @ np.linalg.lstsq(products, scores)[0] / self.first_order.noise - len(scores)
-        return float(max(alone.max(initial=0.0), together)) * self._is_searched
+        return float(max(alone.max(initial=0.0), together)) if self._is_searched else 0.0
 
     def best(self, orders: set[int], loads: int | None = None) -> _Fit:
         """Of all that were fitted, and these orders with each kind of load or with the `loads` best so far."""

@@ -41,7 +41,7 @@ def _figure_text(loop: Line, key: str) -> str:
     value, error = loop[key], loop[f"{key}_error"]
     if loop["sensitivity_peak"] is None:
         return "unstable"
-    least = loop.get(f"{key}_least", value)
+    least = loop[f"{key}_least" if f"{key}_least" in loop else key]
     if least >= unlimited:
         return "no limit"
     if value < unlimited and error is not None and error < value:
