@@ -139,7 +139,7 @@ def show(runs):
         count("learns a law", lambda run: run["learned"]),
         count("the final law has the margins", lambda run: run["has margins"]),
         *(
-            [f"the bar on {name} covers the truth", f"{sum(of)} of {len(of)} loops", ""]
+            [f"the bar on {name} covers the truth", f"{sum(of):.0f} of {len(of)} loops", ""]
             for name, of in zip(ASKED._fields, bars.T, strict=True)
         ),
         count("after a change, the worst 20 ticks cost at most 3 times the start's", lambda run: run["peak"] <= 3),

@@ -183,6 +183,12 @@ def test_no_law_on_trial_is_unstable_on_any_device_of_an_unlike_fleet():
 
 
 @pytest.mark.slow
+def test_slow_tanks_behind_a_delay_that_look_like_fast_ones_under_a_load_get_no_gain_of_the_wrong_sign():
+    run = margins.run_unlike(20028)
+    assert (run["tried"] > 0, run["unstable"]) == (True, 0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_cut_of_the_campaign_of_margins(seed):
     run = margins.run(seed)

@@ -31,8 +31,10 @@ from mflqr.theory.statespace import ForcedModel
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 CHANGED_DRAWS = 20  # that bear each margin, and each end of the spread: one in twenty may lie further out
+BEYOND = 1.1  # times the margins, on those draws: with 1, the true margin fell short by a few percent in 4 rigs of 100
 LARGE, FEWER_DRAWS = 64, 6  # states times inputs, from which fewer must do, so that a job still takes only seconds
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
+SLOW_PLANT = "the data cannot tell a slow load from a slow plant, and no law was found that holds both"
 UNLIKE = "no law was found that is stable on both the weakest and the strongest device"
 
 
@@ -82,6 +84,7 @@ class PlausibleSet:
     risk: float
     margins: Margins | None = None
     long_model: Posterior | None = None  # the model whose draws are to bear the margins, if it is not the usual one
+    without_loads: Posterior | None = None  # and one that puts a slow load down to the plant, which is to be stable too
     readings: Sequence[Reading] = ()
     strengths: Array | None = None  # (2, inputs): of the weakest and the strongest device, against the model
     room: Room | None = None  # if the input has limits
@@ -149,10 +152,15 @@ class PlausibleSet:
 
     def _of_the_margins(self) -> Iterator[Members]:
         """On each of these too, no more is asked than the start has."""
-        if self.wanted is not None:
-            standard = self.start if self._likeliest_plant.are_held_by(self.start).all() else None
-            for each in self._changed(self._changes(self.wanted), self.long_model or self.posterior, None):
-                yield replace(each, standard=standard)
+        if self.wanted is None:
+            return
+        standard = self.start if self._likeliest_plant.are_held_by(self.start).all() else None
+        drawn = self.long_model or self.posterior
+        if standard is not None and self.without_loads is not None:
+            plants = self._seen(self.without_loads, self.without_loads.plants(CHANGED_DRAWS))
+            yield replace(self._members(plants, SLOW_PLANT), standard=standard)
+        for each in self._changed(self._changes(LoopMargins(*(BEYOND * each for each in self.wanted))), drawn, None):
+            yield replace(each, standard=standard)
 
     def _changes(self, margins: LoopMargins) -> Changes:
         return Changes.at_the_margins(margins, self.posterior.plant.m)

@@ -57,6 +57,7 @@ def plausible_set(
         safety.risk,
         safety.margins,
         readings.long_model if safety.margins else None,
+        readings.without_loads if safety.margins else None,
         readings.to_be_held,
         _strengths(job, knowledge, posterior),
         _room(job.setup),

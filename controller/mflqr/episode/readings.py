@@ -19,7 +19,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mflqr.design.plausible import Reading
+from mflqr.design.plausible import SLOW_PLANT, Reading
 from mflqr.episode.jobs import Job, Knowledge
 from mflqr.learning import estimator, order
 from mflqr.learning.estimate import Estimate
@@ -37,7 +37,6 @@ LEAST_LAGS = 6  # from which a mode can be told
 
 SOME_LATE = "no law was found that holds for both late and timely inputs"
 SHORT_DELAY = "the data cannot rule out a short delay, and no law was found that bears it"
-SLOW_PLANT = "the data cannot tell a slow load from a slow plant, and no law was found that holds both"
 ROW_OFF = "no law was found that is stable if the log's inputs are a row off, which --input-shift 0 rules out"
 
 
@@ -55,6 +54,13 @@ class Readings:
         return long_model(self._usual, self._knowledge.pools, self._rng)
 
     @cached_property
+    def without_loads(self) -> Posterior | None:
+        """The model that puts all slow motion down to the plant, if the usual one has a slow load."""
+        if not any(each.coloured.any() for each in self._usual.estimates.values()):
+            return None
+        return _refitted(self._usual, self._knowledge.pools, self._rng, HIDDEN_LAGS, with_loads=False)
+
+    @cached_property
     def to_be_held(self) -> list[Reading]:
         knowledge = self._knowledge
         found = list(self._of_another_controllers_data()) if self._job.setup.shadow else []
@@ -66,10 +72,8 @@ class Readings:
         usual = self._usual
         pools = self._knowledge.pools
         yield Reading(_refitted(usual, pools, self._rng, HIDDEN_LAGS), SHORT_DELAY, widens_bars=True)
-        if any(each.coloured.any() for each in usual.estimates.values()):
-            slow = _refitted(usual, pools, self._rng, HIDDEN_LAGS, with_loads=False)
-            if slow.loop(slow.working(self._job.start)).is_stable():
-                yield Reading(slow, SLOW_PLANT)
+        if (slow := self.without_loads) is not None and slow.loop(slow.working(self._job.start)).is_stable():
+            yield Reading(slow, SLOW_PLANT)
         if self._job.setup.learning.doubts_rows:
             yield Reading(replace(usual, late=usual.late + 1), ROW_OFF, is_drawn=False)
             if _seems_delayed(usual.main):
