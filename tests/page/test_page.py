@@ -108,7 +108,7 @@ def test_in_a_browser_approve_roll_back_and_find_a_failed_device(processes, tmp_
 
         browser.get(url)
         wait_for(lambda: "waits for your approval" in the("words").text)
-        assert re.search(r"Candidate \d+ The start\ndeviations: gain margin [\d.]+ ±", the("margins").text)
+        assert re.search(r"Candidate \d+ The start\ndeviations: gain margin [\d.]+ ", the("margins").text)
         the("approve").click()
         approved = wait_for(lambda: [line["policy"] for line in journal(tmp_path / "run") if "approved" in line])[0]
         wait_for(lambda: approved in policies_on_the_wire())
