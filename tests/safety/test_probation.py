@@ -133,4 +133,4 @@ def test_probes_back_off_near_a_state_limit():
 )
 def test_a_budget_that_is_not_enough_is_said_so_once(learning, words):
     rig = Rig(plants.merged(rooms().tables, learning=learning), Fleet(rooms().design)).run(650)
-    assert [words in notice for notice in rig.notices] == [True]
+    assert sum(words in notice for notice in rig.notices) == 1

@@ -187,7 +187,7 @@ class _Case:
     def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
         saving = evidence.saving.value if evidence.saving else 0.0
         chance = self._assessor.chance_of_saving(self.current, K)
-        return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit), self._job.compared is None)
+        return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
 
 
 def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:

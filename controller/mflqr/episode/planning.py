@@ -26,13 +26,12 @@ def is_near(one: Array, other: Array) -> bool:
     return bool((np.linalg.norm(one - other, axis=(1, 2)) <= NEAR * np.maximum(sizes, 1e-3 * sizes.max())).all())
 
 
-def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool, leaves_the_start: bool) -> bool:
+def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> bool:
     """A comparison is noisy, so one of many long shots would pass it by luck.
 
     A model that needed correcting is not exact enough to promise a slight saving.
     """
-    is_a_refinement = not plan.settling and not leaves_the_start
-    return plan.rescue or is_a_refinement or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
+    return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:

@@ -24,7 +24,7 @@ from mflqr.loop.supervision.findings import Findings
 from mflqr.loop.supervision.gains import Gains
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
 from mflqr.loop.supervision.outsiders import Outsiders
-from mflqr.loop.supervision.prober import Prober
+from mflqr.loop.supervision.prober import WORTHWHILE, Prober
 from mflqr.loop.supervision.rulings import Rulings
 from mflqr.loop.supervision.schedule import Schedule
 from mflqr.loop.supervision.standing import Standing
@@ -324,7 +324,8 @@ class Supervisor:
     def _review_probes(self, evidence: Evidence | None, has_passed: bool) -> None:
         if self._prober.follow(evidence, has_passed):
             self._schedule.forget_probes()
-        if not (has_passed or self.memory.figures or self.memory.failures):
+        saved = (self.memory.figures.get("saving_on_start") or 1.0) if self.memory.figures else 0.0
+        if not (has_passed or saved >= WORTHWHILE or self.memory.failures):
             self._findings.say(self._prober.shortfall(evidence))
 
     def _fail_the_trial(self, result: Failed) -> None:
