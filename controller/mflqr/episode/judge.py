@@ -129,15 +129,13 @@ class _Case:
         """The gate's ruling, and the law at which learning aims.
 
         The paper's method takes one step of Algorithm 3. That cannot start from an unstable gain, allow for a misfit,
-        or heed the plausible plants. Where it does not pass, the design step stands in for it.
+        or keep margins. Only there does the design step stand in for it.
         """
         posterior = self.posterior
-        takes_a_step = posterior.is_the_papers and not self._job.failed_trials
+        takes_a_step = posterior.is_the_papers and self._setup.safety.margins is None
         feedback = posterior.feedback(self.current)
         if moments and takes_a_step and (found := algorithm_3_step(posterior.plant, feedback, moments)) is not None:
-            ruling = gate.rule(self._plausible, posterior.with_feedforward(found[1]), to_beat)
-            if ruling.verdict is Verdict.CERTIFIED:
-                return ruling, best
+            return gate.rule(self._plausible, posterior.with_feedforward(found[1]), to_beat), best
         law, aim = step.designed(self._plausible, best, self._job.failed_trials)
         return gate.rule(self._plausible, law, to_beat), aim
 
