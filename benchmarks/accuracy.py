@@ -7,8 +7,9 @@ import cvxpy
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.rig import Rig
 
 NOISE = 0.01
 TRUTH = mflqr.define(**plants.paper()).model

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
-from tests.brokers import Broker
-from tests.processes import Processes, journal
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.brokers import Broker
+from kit.processes import Processes, journal
 
 SOURCE = Path(__file__).parent.parent / "deploy" / "agent"
 

@@ -6,8 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.rig import Rig
 from mflqr.errors import RunError
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.settings import sim_settings

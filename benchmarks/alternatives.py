@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 from simple_pid import PID
 
-from benchmarks import campaign, fleets
-from benchmarks.parts import Fleet, stage_cost
+from benchmarks import campaign
 from benchmarks.rigs import END, LOST, TICKS, worst
+from kit import fleets
+from kit.parts import Fleet, stage_cost
 
 TEST_TICKS, DITHER = 600, 0.5  # of the identification; the dither is that share of the RMS of the start's input
 TRY_TICKS = 100  # for each setting of the PID controller

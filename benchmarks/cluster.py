@@ -4,9 +4,9 @@ import os
 import signal
 from pathlib import Path
 
-from benchmarks import plants
-from tests.brokers import tool
-from tests.processes import free_port, write_problem
+from kit import plants
+from kit.brokers import tool
+from kit.processes import free_port, write_problem
 
 SETTINGS = Path(__file__).parent.parent / "deploy" / "nats" / "nats.conf"
 

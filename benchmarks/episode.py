@@ -18,8 +18,12 @@ PROJECT = Path(__file__).parent.parent
 TIMING = """
 import ast, sys, time
 import numpy as np
-from benchmarks import plants
-from benchmarks.rig import Rig, work
+try:
+    from kit import plants
+    from kit.rig import Rig, work
+except ImportError:  # the first release
+    from benchmarks import plants
+    from benchmarks.rig import Rig, work
 
 tables = plants.random_plant(np.random.default_rng(0), 20, 10, 100, drift=0.6)
 tables |= {"learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.1}} | ast.literal_eval(sys.argv[1])

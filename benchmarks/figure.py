@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from benchmarks import campaign, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import plants
+from kit.rig import Rig
 from mflqr.examples import example
 
 TICKS = 1500

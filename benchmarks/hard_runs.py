@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.rig import Rig
 from mflqr.errors import RunError
 
 

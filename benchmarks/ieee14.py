@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
+from benchmarks import campaign
 from benchmarks.microgrid import FRESH, trial
+from kit import oracle, plants
+from kit.processes import Processes, journal
 from mflqr.examples import example
 from mflqr_sim.trial import cost_of
-from tests.processes import Processes, journal
 
 TABLES = plants.read(example("andes"))
 TRIALS, TRIAL_TICKS = 2, 800

@@ -7,8 +7,9 @@ import pandas
 from scipy.linalg import solve_discrete_lyapunov
 
 import mflqr
-from benchmarks import campaign, fleets, loops, lqg, oracle
-from benchmarks.parts import Fleet, stage_cost
+from benchmarks import campaign
+from kit import fleets, loops, lqg, oracle
+from kit.parts import Fleet, stage_cost
 
 PERIOD = 10.0  # seconds, in the log's column of times
 DRIVERS = ("open loop", "P", "PI", "tracking", "slow dither", "no dither")

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import campaign, fleets, loops, oracle, rigs
-from benchmarks.parts import Fleet, stage_cost
+from benchmarks import campaign, rigs
+from kit import fleets, loops, oracle
+from kit.parts import Fleet, stage_cost
 
 PARTS = {"lag": 0.5, "delay": 0.4, "resonance": 0.35, "sensor noise": 0.25, "common noise": 0.2}
 CHEAP = (-3.0, 0.0)

@@ -5,8 +5,9 @@ from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from scipy.optimize import minimize
 
 import mflqr
-from benchmarks import campaign, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import plants
+from kit.rig import Rig
 from mflqr.examples import example
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings

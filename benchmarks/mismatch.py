@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import mflqr
-from benchmarks import campaign, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.rig import Rig
 from mflqr.errors import RunError
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.settings import sim_settings

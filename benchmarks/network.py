@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks import plants
 from benchmarks.campaign import each, print_table, runs
-from benchmarks.rig import Rig
+from kit import plants
+from kit.rig import Rig
 
 REALTIME = {"clock": "realtime", "period": 0.01}
 ROUGH = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "jitter": 0.002}

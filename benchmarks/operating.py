@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks import campaign, pollers
 from benchmarks.round_trips import dealer, fleet, problem, scratch, ticks
-from tests.browser import chromium
-from tests.processes import free_port, wait_for
+from kit.browser import chromium
+from kit.processes import free_port, wait_for
 
 PAGES, PERIOD, TURNS, TURN_TICKS = 5, 0.01, 6, 1000
 LIMIT = 200  # megabytes

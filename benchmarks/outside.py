@@ -10,7 +10,7 @@ from gymnasium.envs.classic_control.cartpole import CartPoleEnv
 from tclab import TCLabModel
 
 from benchmarks import campaign
-from benchmarks.rig import Rig
+from kit.rig import Rig
 
 TICKS, END = 4000, 1000
 

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import msgpack
 
-from benchmarks import campaign, plants
+from benchmarks import campaign
+from kit import plants
+from kit.brokers import Broker, Client
+from kit.processes import CERTIFIED, Processes, free_port, journal, wait_for
 from mflqr.store import recording
-from tests.brokers import Broker, Client
-from tests.processes import CERTIFIED, Processes, free_port, journal, wait_for
 
 REALTIME = {"clock": "realtime", "period": 0.01}
 LEARNING = {"episodes": None, "windows_per_episode": 4}

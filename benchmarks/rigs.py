@@ -5,9 +5,10 @@ With --history, `learning.history` is "auto".
 
 import numpy as np
 
-from benchmarks import campaign, fleets, lqg, oracle
-from benchmarks.parts import Fleet, stage_cost
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import fleets, lqg, oracle
+from kit.parts import Fleet, stage_cost
+from kit.rig import Rig
 
 TICKS, END, PEAK = 3200, 800, 20  # of a run; those at its end; and those of its worst moment
 LOST = 1e30  # a cost at which a run is given up

@@ -12,13 +12,14 @@ import numpy as np
 import zmq
 
 import mflqr
-from benchmarks import echo, plants
+from benchmarks import echo
+from kit import plants
+from kit.brokers import Broker
+from kit.processes import Processes, free_port
 from mflqr_protocol import Frame
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.settings import sim_settings
-from tests.brokers import Broker
-from tests.processes import Processes, free_port
 
 TURNS = 6
 

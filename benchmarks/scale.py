@@ -7,13 +7,14 @@ import time
 import numpy as np
 
 import mflqr
-from benchmarks import campaign, oracle, plants
+from benchmarks import campaign
 from benchmarks.cluster import Cluster, Site, cpu_seconds, resident_bytes
-from benchmarks.gateway_rig import GatewayRig
-from benchmarks.rig import Rig
 from benchmarks.round_trips import scratch
+from kit import oracle, plants
+from kit.gateway_rig import GatewayRig
+from kit.processes import journal, wait_for
+from kit.rig import Rig
 from mflqr.operator import mailbox
-from tests.processes import journal, wait_for
 
 GATEWAYS = 4
 DOWN = 2.0  # seconds for which a killed process stays away

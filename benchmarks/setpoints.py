@@ -11,9 +11,10 @@ from scipy.linalg import solve_discrete_lyapunov
 from scipy.optimize import minimize
 
 import mflqr
-from benchmarks import campaign, fleets, loops
+from benchmarks import campaign
 from benchmarks.margins import final_law
-from benchmarks.parts import Fleet
+from kit import fleets, loops
+from kit.parts import Fleet
 
 PERIODS = (3, 25, 120)
 PARTS = {"lag": 0.25, "delay": 0.15, "common noise": 0.2}

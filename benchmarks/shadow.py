@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from benchmarks import campaign, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import campaign
+from kit import oracle, plants
+from kit.rig import Rig
 from mflqr.loop.events import Conclude
 
 

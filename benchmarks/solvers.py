@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import expm, solve_discrete_are
 
 import mflqr
-from benchmarks import accuracy, plants
-from benchmarks.rig import Rig
+from benchmarks import accuracy
+from kit import plants
+from kit.rig import Rig
 from mflqr.episode.learner import work
 
 RESIDUAL = 1e-11

@@ -5,9 +5,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import oracle, plants
 from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
-from tests.processes import Processes, free_port, journal, write_problem
+from kit import oracle, plants
+from kit.processes import Processes, free_port, journal, write_problem
 
 
 def start(processes, tables, *bridge_options):

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from benchmarks import campaign, fleets, outside
-from benchmarks.parts import Design, Fleet, stage_cost
-from benchmarks.rig import Rig
+from benchmarks import campaign, outside
+from kit import fleets
+from kit.parts import Design, Fleet, stage_cost
+from kit.rig import Rig
 
 TICKS, END, STEP_TICKS = 3200, 800, 250
 LOAD_MEMORY = 0.98

@@ -5,8 +5,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy is imported; 
 import pytest
 from hypothesis import settings
 
-from tests.processes import Processes
-from tests.wires import Wire
+from kit.processes import Processes
+from kit.wires import Wire
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

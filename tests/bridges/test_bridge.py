@@ -9,12 +9,12 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from benchmarks import plants
+from kit import plants
+from kit.brokers import Broker
+from kit.hardware import TABLES, Inverter, ModbusGateway, Plc, Plugs, Tanks, Target, true_cost
+from kit.processes import free_port, journal, wait_for, write_problem
 from mflqr.bridges.mqtt import number_in, rendered
 from mflqr.bridges.numbers import from_words, to_words
-from tests.brokers import Broker
-from tests.hardware import TABLES, Inverter, ModbusGateway, Plc, Plugs, Tanks, Target, true_cost
-from tests.processes import free_port, journal, wait_for, write_problem
 
 REGISTERS = {
     "signals": {

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import plants
+from kit import plants
+from kit.bench import REALTIME, SCALAR, inputs, state
+from kit.brokers import Broker
+from kit.processes import free_port, write_problem
 from mflqr.operator.commissioning import Commissioning
 from mflqr.operator.survey import Survey
 from mflqr_protocol import Via
-from tests.bench import REALTIME, SCALAR, inputs, state
-from tests.brokers import Broker
-from tests.processes import free_port, write_problem
 
 
 def findings(fourth):

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import zmq
 
-from benchmarks import oracle, plants
-from benchmarks.rig import Rig
-from tests.processes import CASES, free_port, is_alive, journal, wait_for, write_problem
+from kit import oracle, plants
+from kit.processes import CASES, free_port, is_alive, journal, wait_for, write_problem
+from kit.rig import Rig
 
 
 def test_solve_prints_json(processes):

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from benchmarks import plants
-from tests.processes import write_problem
+from kit import plants
+from kit.processes import write_problem
 
 WITHOUT_POSIX = """
 import os, sys

@@ -15,12 +15,12 @@ from pathlib import Path
 import pytest
 import trustme
 
-from benchmarks import plants
 from benchmarks.agents import learn
-from tests.bench import SCALAR, state
-from tests.brokers import Broker, missing, tool
-from tests.processes import free_port
-from tests.wires import Wire
+from kit import plants
+from kit.bench import SCALAR, state
+from kit.brokers import Broker, missing, tool
+from kit.processes import free_port
+from kit.wires import Wire
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DEPLOYMENT = DEPLOY.parent / "docs/reference/deployment.md"

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import fleets, loops, margins, microgrid, oracle, plants, rigs, setpoints
-from benchmarks.parts import Design, Fleet, under_gains
-from benchmarks.rig import Rig
+from benchmarks import margins, microgrid, rigs, setpoints
+from kit import fleets, loops, oracle, plants
+from kit.parts import Design, Fleet, under_gains
+from kit.rig import Rig
 from mflqr.loop import journal
 from mflqr.store import checkpoint
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import loops, oracle, plants
-from benchmarks.parts import Design
+from kit import loops, oracle, plants
+from kit.parts import Design
 from mflqr.design.descent import Term, least_cost
 from mflqr.design.margins import LoopMargins, margins_of
 from mflqr.design.perturbed import Changes, Opened

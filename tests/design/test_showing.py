@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
 import mflqr
-from benchmarks import loops, plants, rigs
-from benchmarks.rig import Rig
+from benchmarks import rigs
+from kit import loops, plants
+from kit.rig import Rig
 from mflqr.commands import operate
 from mflqr.design.systems import setpoint_to_state
 from mflqr.report.facts import facts_of

@@ -11,17 +11,17 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
 import mflqr
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.brokers import tool
+from kit.processes import free_port
+from kit.rig import Rig
 from mflqr.commands.folders import held
 from mflqr.export.c_source import as_c
 from mflqr.export.law import WholeLaw
 from mflqr.loop.events import Entry
 from mflqr.store import recording
 from mflqr.store.parts import Parts
-from tests.brokers import tool
 from tests.learning.test_tracking import HEATERS, STEPS
-from tests.processes import free_port
 
 WHOLE = plants.merged(
     HEATERS,

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import mflqr
-from benchmarks import fleets, plants, rigs
-from benchmarks.parts import Design
-from benchmarks.rig import Rig
+from benchmarks import rigs
+from kit import fleets, plants
+from kit.parts import Design
+from kit.rig import Rig
 from tests.safety.test_running import BEST_FOR_CARTS, CART, carts, one_of, said
 
 MOTORS = {

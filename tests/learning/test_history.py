@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import fleets, lqg, oracle, plants, rigs
-from benchmarks.parts import Fleet, stage_cost
-from benchmarks.rig import Rig
+from benchmarks import rigs
+from kit import fleets, lqg, oracle, plants
+from kit.parts import Fleet, stage_cost
+from kit.rig import Rig
 from tests.safety.test_running import CART, carts, rooms
 
 HIDDEN = {

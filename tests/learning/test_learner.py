@@ -6,8 +6,9 @@ import re
 import numpy as np
 import pytest
 
-from benchmarks import accuracy, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import accuracy
+from kit import oracle, plants
+from kit.rig import Rig
 from mflqr.learning import pool
 
 SHORT = {"episodes": 2}

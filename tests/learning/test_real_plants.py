@@ -9,10 +9,11 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import mflqr
-from benchmarks import mismatch, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import mismatch
+from kit import oracle, plants
+from kit.processes import journal
+from kit.rig import Rig
 from mflqr.store import recording
-from tests.processes import journal
 
 BASE = plants.merged(mismatch.BASE, learning={"episodes": 3})
 EXAMPLES = Path(__file__).parents[2] / "examples"

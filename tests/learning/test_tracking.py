@@ -8,10 +8,11 @@ from scipy import signal, sparse
 from scipy.linalg import solve_discrete_are
 
 import mflqr
-from benchmarks import plants, tracking
-from benchmarks.rig import Rig
-from tests.bench import Bench, inputs, state
-from tests.processes import free_port, journal, write_problem
+from benchmarks import tracking
+from kit import plants
+from kit.bench import Bench, inputs, state
+from kit.processes import free_port, journal, write_problem
+from kit.rig import Rig
 
 HEATERS = {
     "fleet": {"agents": 6, "states": "room", "state_setpoints": 21, "inputs": "heat", "disturbances": "outdoors"},

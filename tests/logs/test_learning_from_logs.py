@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import logs, plants
-from benchmarks.parts import Fleet
+from benchmarks import logs
+from kit import plants
+from kit.parts import Fleet
 from tests.safety.test_running import BEST_FOR_CARTS, carts, rooms
 
 ROOMS, BEST, SAVING = rooms(), [[-1.597, -0.419]], 0.348

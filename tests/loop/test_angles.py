@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import plants
+from kit import plants
 from mflqr.commands.folders import held
 from mflqr.loop.events import Entry
 from mflqr.problem.stored import stored_text

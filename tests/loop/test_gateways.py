@@ -11,16 +11,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import plants, scale
-from benchmarks.gateway_rig import GatewayRig
-from benchmarks.parts import Fleet
-from benchmarks.rig import Rig
+from benchmarks import scale
+from kit import plants
+from kit.bench import state
+from kit.gateway_rig import GatewayRig
+from kit.parts import Fleet
+from kit.processes import free_port, journal, wait_for
+from kit.rig import Rig
 from mflqr.loop.events import Frames, Order
 from mflqr.loop.gateways.codec import SUMS
 from mflqr_protocol import Frame
-from tests.bench import state
 from tests.learning.test_classes import MOTORS, last_law
-from tests.processes import free_port, journal, wait_for
 from tests.safety.test_running import BEST_FOR_CARTS, carts, one_of, said
 
 REALTIME = {"clock": "realtime", "period": 0.02, "patience": 5}

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.bench import Bench, inputs, singles, state
+from kit.rig import Rig
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
 from mflqr.loop.events import Entry, Frames, Journalled, Send, Shutdown, Timer
 from mflqr.loop.machine import Loop
 from mflqr_protocol import Frame
-from tests.bench import Bench, inputs, singles, state
 
 X = [1.0, 2.0, 3.0, 6.0]
 LAW = {0: -1.25, 1: -1.75, 2: -2.25, 3: -3.75}

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import plants
-from benchmarks.rig import Harness, Rig
+from kit import plants
+from kit.bench import REALTIME, Bench, singles
+from kit.processes import journal
+from kit.rig import Harness, Rig
 from mflqr.errors import RunError
 from mflqr.loop.events import Order
 from mflqr.operator.words import action_of, arguments_of
 from mflqr.store import checkpoint
-from tests.bench import REALTIME, Bench, singles
-from tests.processes import journal
 
 ROOMS = {
     "fleet": {"agents": 4, "states": "room", "state_setpoints": 21},

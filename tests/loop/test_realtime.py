@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks import network, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import network
+from kit import oracle, plants
+from kit.bench import REALTIME, Bench, inputs, singles, state
+from kit.rig import Rig
 from mflqr.episode.learner import work
 from mflqr_protocol import Via
-from tests.bench import REALTIME, Bench, inputs, singles, state
 
 X = [1.0, 2.0, 3.0, 6.0]
 LAW = {0: -1.25, 1: -1.75, 2: -2.25, 3: -3.75}

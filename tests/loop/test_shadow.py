@@ -8,15 +8,16 @@ import pytest
 import zmq
 
 import mflqr
-from benchmarks import oracle, plants, shadow
-from benchmarks.rig import Harness
+from benchmarks import shadow
+from kit import oracle, plants
+from kit.bench import REALTIME, SCALAR, state
+from kit.brokers import Client
+from kit.processes import journal, wait_for, write_problem
+from kit.rig import Harness
 from mflqr.loop.events import Frames, Shutdown
 from mflqr.problem.problem import for_fleet
 from mflqr.store import recording
 from mflqr_protocol import Frame
-from tests.bench import REALTIME, SCALAR, state
-from tests.brokers import Client
-from tests.processes import journal, wait_for, write_problem
 
 HELLO = Frame(b"0", b"\x83\xa1v\x01\xa4type\xa5hello\xa5first\x00")
 FRAMES = [HELLO, Frame(b"0", b"junk"), state(0, [np.nan] * 4), state(0, [1] * 4), state(0, [1] * 4), state(1, [2] * 4)]

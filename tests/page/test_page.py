@@ -11,11 +11,11 @@ import pytest
 import trustme
 from selenium.webdriver.support.select import Select
 
-from benchmarks import plants
+from kit import plants
+from kit.browser import chromium
+from kit.processes import free_port, journal, wait_for, write_problem
 from mflqr.store import recording
-from tests.browser import chromium
 from tests.loop.test_orders import ROOMS
-from tests.processes import free_port, journal, wait_for, write_problem
 
 NAME = "<img src=x onerror=document.title='x'>"
 

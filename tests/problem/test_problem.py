@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import plants
+from kit import plants
+from kit.processes import write_problem
 from mflqr.problem.problem import read_problem
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.settings import sim_settings
-from tests.processes import write_problem
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ import struct
 import msgpack
 import pytest
 
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.bench import SCALAR, inputs, state
+from kit.processes import journal, wait_for
+from kit.rig import Rig
 from mflqr_protocol import Frame
-from tests.bench import SCALAR, inputs, state
-from tests.processes import journal, wait_for
 
 X = [1.0, 2.0, 3.0, 6.0]
 LAW = {0: -1.25, 1: -1.75, 2: -2.25, 3: -3.75}

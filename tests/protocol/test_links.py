@@ -8,14 +8,14 @@ import msgpack
 import pytest
 import zmq
 
-from benchmarks import plants
+from kit import plants
+from kit.bench import SCALAR, state
+from kit.brokers import Broker, Client
+from kit.processes import free_port
+from kit.wires import Wire
 from mflqr_protocol import Frame, Via
 from mflqr_protocol.interface import BURST
 from mflqr_protocol.link import controller_link, listener, plant_link
-from tests.bench import SCALAR, state
-from tests.brokers import Broker, Client
-from tests.processes import free_port
-from tests.wires import Wire
 
 
 class Ear:

@@ -10,10 +10,10 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from benchmarks import plants
-from tests.bench import SCALAR, state
-from tests.processes import free_port, journal, wait_for, write_problem
-from tests.wires import Wire
+from kit import plants
+from kit.bench import SCALAR, state
+from kit.processes import free_port, journal, wait_for, write_problem
+from kit.wires import Wire
 
 TABLES = plants.merged(SCALAR, drift={"A1": 0.5, "B1": 1}, link={"clock": "realtime", "period": 0.02})
 

@@ -7,12 +7,12 @@ import trustme
 import zmq
 from zmq.auth import load_certificate
 
-from benchmarks import plants
+from kit import plants
+from kit.bench import SCALAR, inputs, state
+from kit.brokers import Broker, Client, tool
+from kit.processes import write_problem
+from kit.wires import TopicEnd, Wire
 from mflqr_protocol.security import LinkError, Security, check
-from tests.bench import SCALAR, inputs, state
-from tests.brokers import Broker, Client, tool
-from tests.processes import write_problem
-from tests.wires import TopicEnd, Wire
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 CURVE = {"key_file": Path("a"), "peer_keys": (Path("b"),)}

@@ -2,11 +2,12 @@
 
 import pytest
 
-from benchmarks import plants, shadow
-from benchmarks.rig import Rig
+from benchmarks import shadow
+from kit import plants
+from kit.browser import chromium
+from kit.rig import Rig
 from mflqr.report.facts import Facts
 from mflqr.report.page import page
-from tests.browser import chromium
 
 NAMES = ["<script>document.title='x'</script>", "$\\frac{a$ & <b>", "温度"]
 

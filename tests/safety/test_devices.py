@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import plants
-from benchmarks.parts import Failure, Fleet
-from benchmarks.rig import Rig
-from tests.bench import REALTIME, Bench, inputs, singles, state
+from kit import plants
+from kit.bench import REALTIME, Bench, inputs, singles, state
+from kit.parts import Failure, Fleet
+from kit.rig import Rig
 from tests.safety.test_running import ROOM, modes, one_of, rooms, said
 
 HEATERS = {"fleet": {"input_setpoints": 2.5}, "safety": {"input_rate": 0.1}, "start": {"F": -0.01, "F_bar": 0}}

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import oracle, plants, rigs
-from benchmarks.parts import Fleet
-from benchmarks.rig import Rig
+from benchmarks import rigs
+from kit import oracle, plants
+from kit.parts import Fleet
+from kit.rig import Rig
 from mflqr.problem.stored import stored_text
 from mflqr.safety.comparison import Comparison
 from mflqr.store import checkpoint

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import fleets, oracle, outside, plants, rigs
-from benchmarks.parts import Design, Failure, Fleet
-from benchmarks.rig import Rig
+from benchmarks import outside, rigs
+from kit import fleets, oracle, plants
+from kit.parts import Design, Failure, Fleet
+from kit.rig import Rig
 
 CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
 ROOM = Design(np.array([[0.9, 0.08], [0, 0.7]]), np.array([[0], [1.0]]), np.array([0.05, 0.05]), 4)

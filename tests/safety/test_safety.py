@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import alarms, hard_runs, oracle, plants
-from benchmarks.rig import Rig
+from benchmarks import alarms, hard_runs
+from kit import oracle, plants
+from kit.processes import CERTIFIED, free_port, write_problem
+from kit.rig import Rig
 from mflqr.design import step
 from mflqr.design.plausible import PlausibleSet
 from mflqr.design.settings import Margins
@@ -18,7 +20,6 @@ from mflqr.safety.gate import Verdict
 from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
 from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
-from tests.processes import CERTIFIED, free_port, write_problem
 
 SCALAR = {
     "fleet": {"agents": 10},

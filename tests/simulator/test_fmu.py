@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from benchmarks import oracle, plants
-from tests.processes import free_port, journal, write_problem
+from kit import oracle, plants
+from kit.processes import free_port, journal, write_problem
 
 SOURCE = """
 from math import exp

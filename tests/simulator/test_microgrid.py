@@ -7,11 +7,12 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 import mflqr
-from benchmarks import microgrid, oracle, plants, sunspec
+from benchmarks import microgrid, sunspec
+from kit import oracle, plants
+from kit.processes import journal, wait_for, write_problem
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import sim_settings
 from mflqr_sim.trial import cost_of
-from tests.processes import journal, wait_for, write_problem
 
 CALM = {"load_spread": 0.0, "pv_spread": 0.0, "ripple": 0.0, "unlike": 0.0, "charge_spread": 0.0}
 # With no mode that takes minutes, a few seconds of data are enough for a certificate.

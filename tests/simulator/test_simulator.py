@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import plants
+from kit import plants
 from mflqr.examples import example
 from mflqr_protocol import Frame, Input, Stop
 from mflqr_sim.devices import Devices

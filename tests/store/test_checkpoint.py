@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.rig import Rig
 from mflqr.report.facts import facts_of
 from mflqr.report.page import page
 from mflqr.store import checkpoint

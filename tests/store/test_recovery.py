@@ -13,17 +13,17 @@ import pytest
 from mcap.reader import NonSeekingReader, make_reader
 from mcap.writer import Writer
 
-from benchmarks import oracle, plants
-from benchmarks.rig import Rig
+from kit import oracle, plants
+from kit.bench import SCALAR, state
+from kit.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
+from kit.rig import Rig
+from kit.wires import Wire
 from mflqr.commands.folders import held
 from mflqr.errors import RunError
 from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
 from mflqr.store import checkpoint, parts, recording
 from mflqr.store.folder import StoredRun
-from tests.bench import SCALAR, state
-from tests.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
-from tests.wires import Wire
 
 SHORT = {"episodes": None, "windows_per_episode": 4}
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "1"

@@ -10,8 +10,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.rig import Rig
 from mflqr.episode.jobs import Knowledge
 from mflqr.loop.events import Clear, Frames
 from mflqr.safety.baseline import Baseline

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import mflqr
+from kit.processes import write_problem
 from mflqr.tables.cells import Numbers
 from mflqr.tables.stamps import Stamps
 from mflqr_sim.profile import read_profile
 from tests.logs.test_logs import SAVED, read, save_as_hdf5
-from tests.processes import write_problem
 
 
 @pytest.mark.parametrize(

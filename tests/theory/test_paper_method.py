@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import plants
-from benchmarks.rig import Rig
+from kit import plants
+from kit.rig import Rig
 from mflqr.episode.learner import work
 from mflqr.learning.batch import Batch
 from mflqr.learning.paper import Moments, algorithm_3_step

@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import oracle, plants
+from kit import oracle, plants
+from kit.processes import CASES
 from mflqr.theory import lyapunov
 from mflqr.theory.iteration import riccati_step
 from mflqr.theory.model import pair
 from mflqr.theory.riccati import relative_residual
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.settings import sim_settings
-from tests.processes import CASES
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 REFUSALS = {

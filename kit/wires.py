@@ -5,8 +5,8 @@ from contextlib import contextmanager
 import msgpack
 import zmq
 
-from tests.brokers import Broker, Client
-from tests.processes import PATIENCE, free_port
+from kit.brokers import Broker, Client
+from kit.processes import PATIENCE, free_port
 
 
 class SocketEnd:

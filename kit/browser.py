@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from selenium import webdriver
 
-from tests.brokers import tool
+from kit.brokers import tool
 
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run "

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 import mflqr
-from benchmarks import oracle
+from kit import oracle
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
 from mflqr.loop.events import Answer, Checkpoint, Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer

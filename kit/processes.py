@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parents[1] / "tests" / "cases"
 PATIENCE = 60  # seconds; reached only when a test fails
 CERTIFIED = "  certified"  # in the column of verdicts; a stop's reason can hold the word too
 

@@ -4,8 +4,8 @@ import msgpack
 import numpy as np
 
 import mflqr
-from benchmarks import plants
-from benchmarks.rig import Harness
+from kit import plants
+from kit.rig import Harness
 from mflqr.loop.events import Frames
 from mflqr_protocol import Frame
 

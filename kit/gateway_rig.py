@@ -4,7 +4,7 @@ from bisect import bisect
 from collections import deque
 from itertools import pairwise
 
-from benchmarks.rig import Rig
+from kit.rig import Rig
 from mflqr.loop.events import Frames
 from mflqr.loop.gateways.gateway import Gateway
 from mflqr_protocol import Frame

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm, solve_discrete_are, solve_discrete_lyapunov
 
-from benchmarks.parts import Design, Failure, under_gains
+from kit.parts import Design, Failure, under_gains
 
 PERIOD = 0.1
 KINDS = ("cart", "servo", "pendulum", "room", "motor", "tanks")

@@ -10,7 +10,7 @@ import sys
 import paho.mqtt.client as paho
 import pytest
 
-from tests.processes import PATIENCE, free_port
+from kit.processes import PATIENCE, free_port
 
 EMBEDDED = """
 import asyncio, sys

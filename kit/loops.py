@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 from scipy.optimize import minimize
 
-from benchmarks import lqg
+from kit import lqg
 
 HALVES = ("deviation", "mean")
 AVERAGE_POLES = (0.75, 0.95)

@@ -11,9 +11,9 @@ from contextlib import suppress
 import numpy as np
 from sunspec2 import device as sunspec
 
-from benchmarks import oracle
-from tests.brokers import Client
-from tests.processes import free_port
+from kit import oracle
+from kit.brokers import Client
+from kit.processes import free_port
 
 PERIOD = 0.025
 LAG, RESPONSE, WANDER = 0.1, 0.5, 1.0  # seconds; % for each kW; %

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from benchmarks.parts import RESONANCE_RADIUS, Fleet, stage_cost
+from kit.parts import RESONANCE_RADIUS, Fleet, stage_cost
 
 NOT_LINEAR = {"failing", "quantised", "dead zone", "backlash", "saturation"}
 
