@@ -10,11 +10,11 @@ from mflqr.errors import AssumptionError, MflqrError, ProblemError
 from mflqr.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mflqr.api import Result, define, evaluate, load, policy_iteration, primal_dual, solve
+    from mflqr.library.api import Result, define, evaluate, load, policy_iteration, primal_dual, solve
+    from mflqr.library.proposal import Proposal, learn
+    from mflqr.library.runs import Run, open_run
+    from mflqr.library.stepping import Controller
     from mflqr.problem.problem import Problem
-    from mflqr.proposal import Proposal, learn
-    from mflqr.runs import Run, open_run
-    from mflqr.stepping import Controller
 
 __all__ = [
     "AssumptionError",
@@ -34,11 +34,15 @@ __all__ = [
     "primal_dual",
     "solve",
 ]
-_HOMES = {"Controller": "mflqr.stepping", "Proposal": "mflqr.proposal", "learn": "mflqr.proposal"}
-_HOMES |= {"Run": "mflqr.runs", "open_run": "mflqr.runs"}
+_HOMES = {
+    "Controller": "mflqr.library.stepping",
+    "Proposal": "mflqr.library.proposal",
+    "learn": "mflqr.library.proposal",
+}
+_HOMES |= {"Run": "mflqr.library.runs", "open_run": "mflqr.library.runs"}
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module(_HOMES.get(name, "mflqr.api")), name)
+        return getattr(import_module(_HOMES.get(name, "mflqr.library.api")), name)
     raise AttributeError(f"module 'mflqr' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import random
 
-from mflqr.setup import Timing
+from mflqr.settings.setup import Timing
 from mflqr_protocol import Frame
 from mflqr_sim.settings import NetworkTable, SimTable
 

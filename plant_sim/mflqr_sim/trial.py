@@ -9,7 +9,7 @@ from mflqr.loop import journal
 from mflqr.loop.tick.feedback import Feedback, Law
 from mflqr.loop.view import View
 from mflqr.problem.problem import Problem
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.store.folder import StoredRun
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, energy

@@ -9,7 +9,7 @@ import numpy as np
 from mflqr.bridges.custody import Custody
 from mflqr.bridges.driver import Device, DeviceError, Values
 from mflqr.bridges.guard import Guard, Rules
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 from mflqr_protocol import Error, Form, Input, State, Stop
 from mflqr_protocol.link import Tell

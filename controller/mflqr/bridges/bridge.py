@@ -20,7 +20,7 @@ from mflqr.bridges.settings import bridge_table, connect_all, rules_by_agent, sa
 from mflqr.problem.problem import naming, read_fleet
 from mflqr.runtime.service import keep_alive
 from mflqr.runtime.system import on_interrupt, run_sockets
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr_protocol import Form, Frame, FrameError, Via
 from mflqr_protocol.link import Link, Tell, plant_link
 from mflqr_protocol.messages import block_address

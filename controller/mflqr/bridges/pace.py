@@ -6,7 +6,7 @@ from math import ceil, floor, inf, log10
 from statistics import median
 from typing import NamedTuple
 
-from mflqr.setup import Timing
+from mflqr.settings.setup import Timing
 from mflqr_protocol.link import Tell
 
 RECENT = 21  # ticks on each channel, whose median stands for it

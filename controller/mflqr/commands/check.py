@@ -17,7 +17,7 @@ from mflqr.operator.faults import faults
 from mflqr.operator.survey import Survey, causes_of_silence, listed
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.system import on_interrupt, run_sockets
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr_protocol import Frame, Via
 from mflqr_protocol.link import Link, controller_link, listener
 from mflqr_protocol.mqtt import Scout

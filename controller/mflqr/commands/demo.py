@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from mflqr import api
 from mflqr.commands.display import show_proposal
 from mflqr.commands.run import Options, opened
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
 from mflqr.examples import example
+from mflqr.library import api
 from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet

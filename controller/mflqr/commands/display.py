@@ -23,7 +23,7 @@ from mflqr.report.figures import (
 from mflqr.report.margins import margin_table
 from mflqr.runtime.controller import Observer
 from mflqr.safety.modes import Mode
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<18} {}"
 HEADER = ROW.format("episode", "tick", "gain moved", "cost per tick", "radius", "verdict")

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def learn(file: Path, logs: list[Path], out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
     problem = read_fleet(file, shadow=True)
     console = new_console(stderr=as_json)
-    from mflqr.proposal import learned_from
+    from mflqr.library.proposal import learned_from
 
     with ExitStack() as stack:
         folder = stack.enter_context(folders.held(out, problem)) if out else None

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from mflqr import api
 from mflqr.commands.terminal import new_console, side_by_side
+from mflqr.library import api
 from mflqr.problem.problem import Problem, naming
 from mflqr.theory.duality import Duality
 from mflqr.theory.model import Array

@@ -13,8 +13,8 @@ from mflqr.errors import AssumptionError
 from mflqr.learning import grouping, motion
 from mflqr.learning.noise import LearnedNoise
 from mflqr.learning.posterior import Posterior
-from mflqr.safety.settings import Limits
-from mflqr.setup import Setup
+from mflqr.settings.safety import Limits
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, blocks_of
 from mflqr.theory.model import Array
 

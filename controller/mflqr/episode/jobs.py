@@ -20,7 +20,7 @@ from mflqr.safety.evidence import Accuracy
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.safety.probation import Plan
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 

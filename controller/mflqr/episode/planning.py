@@ -5,7 +5,7 @@ import numpy as np
 from mflqr.episode.jobs import Evidence
 from mflqr.learning.posterior import Posterior
 from mflqr.safety.probation import Plan
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.iteration import stage_cost
 from mflqr.theory.lyapunov import MomentLoop
 from mflqr.theory.model import Array, inner

@@ -12,7 +12,7 @@ from mflqr.learning import probing
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
 from mflqr.learning.posterior import Posterior
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, diagonal
 

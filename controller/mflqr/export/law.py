@@ -10,8 +10,8 @@ from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.loop.resume import resumed
 from mflqr.problem.problem import read_fleet
-from mflqr.safety.settings import Limits
-from mflqr.setup import Setup, Signals
+from mflqr.settings.safety import Limits
+from mflqr.settings.setup import Setup, Signals
 from mflqr.store.folder import PROBLEM, StoredRun
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import Classes, blocks_of

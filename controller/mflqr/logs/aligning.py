@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.learning.alignment import alignment
+from mflqr.logs.alignment import alignment
 from mflqr.logs.reading import Log
 from mflqr.logs.resampling import Spell
 from mflqr.problem.schema import LogTable
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
 
 FOUND = {

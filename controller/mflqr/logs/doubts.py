@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.learning.confounding import is_confounder
-from mflqr.learning.validation import Validation
 from mflqr.logs.aligning import in_the_laws_units
+from mflqr.logs.confounding import is_confounder
 from mflqr.logs.reading import Log
+from mflqr.logs.validation import Validation
 from mflqr.safety.gate import Verdict
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 CLAIMS = ("radius", "cost", "saving", "saving_on_start", "excess_cost")
 

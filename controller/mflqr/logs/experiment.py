@@ -7,7 +7,7 @@ import pandas
 
 from mflqr.learning import probing
 from mflqr.logs.learning import Learned
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
 
 LEAST_TICKS = 1500

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mflqr.errors import ProblemError
 from mflqr.logs.names import EVERY_AGENT, Place, Places, natural, places_of, signal_names, with_and_without_agent
 from mflqr.problem.schema import LogTable
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.tables.columns import READING, ROLES, column_named, plain, readings_of
 from mflqr.tables.table import Hints, Table
 from mflqr.tables.times import TimeColumns

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from mflqr.errors import ProblemError
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.tables.columns import plain, readings_of
 
 EVERY_AGENT = ""  # the label of a name that gives no agent

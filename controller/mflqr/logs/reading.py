@@ -17,7 +17,7 @@ from mflqr.logs.resampling import Resampler, Spell
 from mflqr.logs.selection import Selection
 from mflqr.problem.problem import naming
 from mflqr.problem.schema import LogTable
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.tables.table import Source, opened
 
 LEAST_PAIRED = 0.2  # the share of ticks on which a state must follow a reading of itself

@@ -14,7 +14,7 @@ from mflqr.errors import ProblemError
 from mflqr.logs.layout import Layout
 from mflqr.logs.names import EVERY_AGENT, Place, label_of, natural
 from mflqr.problem.schema import LogTable
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.tables.table import Floats, Table, Unit
 from mflqr.tables.times import Clock
 

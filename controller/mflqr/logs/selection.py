@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.logs.resampling import Spell
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 MOST_TICKS = 20_000
 MOST_VALUES = 2**22

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
 from mflqr.logs.names import signal_names
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.tables.columns import ROLES, plain
 
 FORMULA = ("=", "+", "-", "@", "\t", "\r")

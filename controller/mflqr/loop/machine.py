@@ -26,7 +26,7 @@ from mflqr.loop.tick.station import Station
 from mflqr.loop.view import Gathered
 from mflqr.safety.health import Health
 from mflqr.safety.modes import Mode
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr_protocol import Frame, Via
 
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause

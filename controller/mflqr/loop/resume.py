@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.errors import RunError
 from mflqr.learning.likeness import Responses
 from mflqr.loop.memory import Memory
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes, blocks_of
 from mflqr.theory.model import MEAN, Array
 from mflqr.theory.registers import Kind, Registers

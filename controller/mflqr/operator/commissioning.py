@@ -20,7 +20,7 @@ from mflqr.loop.tick.station import Station
 from mflqr.loop.view import Gathered, View
 from mflqr.operator.responses import LAGS, Response, responses
 from mflqr.safety.health import Condition, Health
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 
 SETTLING = 10  # ticks under the starting gain, before the first move and before each silence

@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.operator.commissioning import Commissioning
 from mflqr.operator.responses import Response
 from mflqr.operator.survey import listed
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import DEVIATION
 

@@ -17,7 +17,7 @@ from mflqr.report import figures
 from mflqr.report.margins import margin_table
 from mflqr.safety.health import Condition
 from mflqr.safety.modes import Mode
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 RECENT = 30
 MOST_GAINS = 50

@@ -6,7 +6,7 @@ from statistics import median
 
 import numpy as np
 
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr_protocol import Frame, FrameError, Hello, State, Via
 from mflqr_protocol.security import prefix_of
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from mflqr.errors import RunError
 from mflqr.loop import journal
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 USAGE = {
     "status": "status",

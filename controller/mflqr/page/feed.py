@@ -20,8 +20,8 @@ from mflqr.operator.status import Status
 from mflqr.problem.problem import Problem
 from mflqr.runtime.addresses import host_and_port
 from mflqr.runtime.children import start_child
-from mflqr.safety.settings import Limits
-from mflqr.setup import Signals
+from mflqr.settings.safety import Limits
+from mflqr.settings.setup import Signals
 
 TOKEN_VARIABLE = "MFLQR_PAGE_TOKEN"
 SHORTEST_TOKEN = 16

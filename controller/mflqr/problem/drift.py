@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.errors import ProblemError
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import ClassDriftTable, DriftTable
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Array
 

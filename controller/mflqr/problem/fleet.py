@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.errors import ProblemError
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import FleetTable, ProblemTables
-from mflqr.setup import Signals
+from mflqr.settings.setup import Signals
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known
 from mflqr.theory.registers import Registers

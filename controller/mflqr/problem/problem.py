@@ -28,8 +28,8 @@ from mflqr.problem.schema import (
     validated,
 )
 from mflqr.problem.systems import with_matrices
-from mflqr.safety.settings import Limits, Safety
-from mflqr.setup import Setup, Signals, Timing
+from mflqr.settings.safety import Limits, Safety
+from mflqr.settings.setup import Setup, Signals, Timing
 from mflqr.tables.text import read_text
 from mflqr.theory.assumptions import check_weights
 from mflqr.theory.model import DEVIATION, Array, Known, Model

@@ -12,8 +12,8 @@ from mflqr.design.settings import Margins
 from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method
 from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
-from mflqr.safety.settings import DEFAULT_RISK
-from mflqr.setup import DEFAULT_PATIENCE, Clock
+from mflqr.settings.safety import DEFAULT_RISK
+from mflqr.settings.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 

@@ -7,7 +7,7 @@ import tomli_w
 
 from mflqr.problem.problem import Problem
 from mflqr.problem.schema import FORMAT, is_matrix
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 LEFT_OUT = ("drift", "sim", "bridge", "gateway", "sunspec", "log", "page", "security")
 

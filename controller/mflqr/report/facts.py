@@ -12,7 +12,7 @@ from mflqr.errors import RunError
 from mflqr.loop import journal
 from mflqr.problem.problem import read_fleet
 from mflqr.report.identified import Identified
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.store import recording
 from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
 from mflqr.theory.model import Array

@@ -3,7 +3,7 @@
 from math import log
 from typing import Any
 
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 Line = dict[str, Any]
 UNKNOWN = "unknown"

@@ -11,7 +11,7 @@ from mflqr.episode.readings import long_model
 from mflqr.learning.posterior import Posterior
 from mflqr.loop import journal
 from mflqr.loop.memory import Memory
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 

@@ -9,7 +9,7 @@ from mflqr.design.response import Loops
 from mflqr.design.systems import load_to_state, setpoint_to_state
 from mflqr.report.drawing import BLUE, GREY, new_figure
 from mflqr.report.identified import Identified
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
 from mflqr.theory.statespace import ForcedModel
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mflqr.design.margins import MOST_DB, MOST_DEGREES, MOST_TICKS
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 Line = dict[str, Any]
 LOOPS = {"deviation": "deviations", "mean": "mean"}

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.safety.settings import Limits
 from mflqr.safety.stillness import SHORTEST, Stillness
+from mflqr.settings.safety import Limits
 from mflqr.theory.model import Array, Mask, Numbers
 
 RECOVERED = 20  # ticks within the limits, so that a device on the edge does not come and go on every tick

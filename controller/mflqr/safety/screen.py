@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mflqr.safety.settings import Limits
+from mflqr.settings.safety import Limits
 from mflqr.theory.model import Array, Mask
 
 WILD = 30.0  # times the largest recent value of that signal anywhere in the fleet

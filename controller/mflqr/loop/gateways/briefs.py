@@ -7,7 +7,7 @@ import numpy as np
 from mflqr.loop.gateways.messages import Brief, Sums
 from mflqr.loop.memory import Memory
 from mflqr.safety.screen import LARGEST
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Numbers
 

@@ -22,7 +22,7 @@ from mflqr.loop.tick.feedback import Means
 from mflqr.loop.tick.probes import ProbePlan
 from mflqr.safety.health import Condition
 from mflqr.safety.screen import LARGEST
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask, Numbers
 from mflqr_protocol import FrameError
 from mflqr_protocol.messages import VERSION

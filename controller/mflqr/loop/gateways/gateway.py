@@ -28,7 +28,7 @@ from mflqr.loop.tick.replies import Replies, Say
 from mflqr.loop.tick.sampling import Turn
 from mflqr.loop.tick.station import Station
 from mflqr.safety.health import Health
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via
 

@@ -25,7 +25,7 @@ from mflqr.loop.tick.sampling import TURN, Sampler, Turn
 from mflqr.loop.view import Gathered, View
 from mflqr.safety.health import Health
 from mflqr.safety.meter import Measured
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Numbers
 from mflqr_protocol import Form, Frame, FrameError, Hello, Stop, Via

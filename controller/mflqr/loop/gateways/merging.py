@@ -11,7 +11,7 @@ from mflqr.loop.tick.feedback import Means
 from mflqr.loop.tick.sampling import Turn
 from mflqr.loop.view import Gathered
 from mflqr.safety.meter import SMOOTHING, CostMeter, Measured, Reading
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, Numbers
 

@@ -13,7 +13,7 @@ from mflqr.loop.tick.feedback import Feedback, Means
 from mflqr.loop.view import Gathered, View
 from mflqr.safety.health import Health
 from mflqr.safety.meter import Measured
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Numbers
 
 SETPOINT_TICKS = 20  # between reports of setpoints that keep moving; the controller needs them only to keep them

@@ -6,7 +6,7 @@ from mflqr.loop import journal
 from mflqr.loop.events import Entry, Output
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Ruling
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 

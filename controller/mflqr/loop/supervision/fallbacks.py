@@ -4,7 +4,7 @@ import numpy as np
 
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 SAME = 0.1  # gains whose entries all differ by less than this share would fare alike

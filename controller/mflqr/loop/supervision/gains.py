@@ -34,7 +34,7 @@ from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.meter import Envelope, Reading
 from mflqr.safety.parole import Parole
 from mflqr.safety.probation import Culprits, Failed, Passed, Plan, Stage, Trial
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failures the next trial waits 1, 8 and 27

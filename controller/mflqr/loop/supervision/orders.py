@@ -25,7 +25,7 @@ from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.modes import Mode
 from mflqr.safety.screen import LARGEST
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import blocks_of
 
 

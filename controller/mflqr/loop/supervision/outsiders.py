@@ -10,7 +10,7 @@ from mflqr.learning.grouping import Finding
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Verdict
 from mflqr.safety.health import Condition, Health
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Numbers
 

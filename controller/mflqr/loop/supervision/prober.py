@@ -10,7 +10,7 @@ from mflqr.learning.grouping import probe_factors
 from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.probes import ProbePlan
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from

@@ -19,7 +19,7 @@ from mflqr.loop.supervision.standing import Standing
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.modes import Mode
 from mflqr.safety.probation import Failed
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway: tenfold takes 230 ticks
 

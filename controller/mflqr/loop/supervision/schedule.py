@@ -9,7 +9,7 @@ from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.sampling import SAMPLED_AGENTS
 from mflqr.loop.view import View
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
 PROBED_TICKS = 200  # on which the probes' effect is measured

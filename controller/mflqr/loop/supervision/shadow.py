@@ -17,7 +17,7 @@ from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.health import Health
 from mflqr.safety.modes import Mode, Trigger
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 
 class ShadowSupervisor:

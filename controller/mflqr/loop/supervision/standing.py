@@ -11,7 +11,7 @@ from mflqr.loop.supervision.schedule import Schedule
 from mflqr.safety.gate import Ruling
 from mflqr.safety.lookout import Lookout
 from mflqr.safety.modes import Mode, Trigger
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 
 class Standing:

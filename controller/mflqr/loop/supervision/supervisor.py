@@ -37,7 +37,7 @@ from mflqr.safety.meter import Measured
 from mflqr.safety.modes import Mode, Trigger
 from mflqr.safety.probation import Failed
 from mflqr.safety.watch import Alarm
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 
 
 class Supervisor:

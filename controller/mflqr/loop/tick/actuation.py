@@ -10,7 +10,7 @@ from mflqr.loop.tick.probes import Probe
 from mflqr.loop.view import Gathered
 from mflqr.safety.health import Health
 from mflqr.safety.screen import Screen
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 
 RECALLED = 6  # earlier commands in which a late or held input is recognised

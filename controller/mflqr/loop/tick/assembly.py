@@ -13,7 +13,7 @@ from enum import Enum, auto
 from math import inf
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from mflqr.setup import Timing
+from mflqr.settings.setup import Timing
 from mflqr_protocol import FrameError
 
 MAX_SLOTS = 16

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from mflqr.setup import Timing
+from mflqr.settings.setup import Timing
 
 
 class Backlog:

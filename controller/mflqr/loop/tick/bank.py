@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.loop.view import View
-from mflqr.setup import Signals
+from mflqr.settings.setup import Signals
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array
 from mflqr.theory.registers import Registers

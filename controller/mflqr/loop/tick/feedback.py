@@ -10,7 +10,7 @@ import numpy as np
 from mflqr.loop.tick.bank import RegisterBank
 from mflqr.loop.view import View
 from mflqr.safety.probation import LEADERS
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mflqr.loop.tick.assembly import Closed
 from mflqr.loop.view import Gathered
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import State
 

@@ -14,7 +14,7 @@ from mflqr.loop.view import Gathered, View
 from mflqr.safety.baseline import Baseline
 from mflqr.safety.health import Health
 from mflqr.safety.screen import Screen
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mflqr.learning import probing
 from mflqr.loop.view import View
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array
 

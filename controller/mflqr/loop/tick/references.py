@@ -5,7 +5,7 @@ import numpy as np
 from mflqr.loop.memory import Memory
 from mflqr.loop.view import Gathered
 from mflqr.safety.screen import LARGEST, Screen
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from math import floor, inf
 
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import Error, Form, Message, State, Stop, Tick
 

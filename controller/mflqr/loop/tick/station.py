@@ -26,7 +26,7 @@ from mflqr.loop.tick.sampling import CENSUS_VALUES, Sampler, Turn
 from mflqr.loop.view import Gathered, View
 from mflqr.safety.health import Health
 from mflqr.safety.meter import CostMeter, Measured
-from mflqr.setup import Setup
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask, column_mean
 from mflqr_protocol import Frame, FrameError, Hello, State
 

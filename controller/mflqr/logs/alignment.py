@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.learning.feedback_fit import feedback_fit
-from mflqr.learning.series import halves_of, lagged, residuals, z_score
+from mflqr.logs.series import halves_of, lagged, residuals, z_score
 from mflqr.theory.model import Array, Mask
 
 SHIFTS = (0, 1, -1)  # rows by which the input is late

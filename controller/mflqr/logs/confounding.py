@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mflqr.learning.series import halves_of, lagged, residuals, z_score
+from mflqr.logs.series import halves_of, lagged, residuals, z_score
 from mflqr.theory.model import Array, Mask
 
 LAGS = 3

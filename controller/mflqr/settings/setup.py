@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mflqr.learning.settings import Learning
-from mflqr.safety.settings import Limits, Safety
+from mflqr.settings.safety import Limits, Safety
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Known
 from mflqr.theory.registers import Registers
