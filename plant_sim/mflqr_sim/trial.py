@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from mflqr.errors import ProblemError, RunError
-from mflqr.loop import journal
-from mflqr.loop.tick.feedback import Feedback, Law
-from mflqr.loop.view import View
+from mflqr.kernel.feedback import Feedback, Law
+from mflqr.kernel.view import View
 from mflqr.problem.problem import Problem
 from mflqr.settings.setup import Setup
 from mflqr.store.folder import StoredRun
+from mflqr.supervision import journal
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, energy
 from mflqr_protocol.link import Tell

@@ -11,8 +11,8 @@ from benchmarks import margins, microgrid, rigs, setpoints
 from kit import fleets, loops, oracle, plants
 from kit.parts import Design, Fleet, under_gains
 from kit.rig import Rig
-from mflqr.loop import journal
 from mflqr.store import checkpoint
+from mflqr.supervision import journal
 
 A, B = fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]])
 START = np.array([[-0.4, -0.5]])

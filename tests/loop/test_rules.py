@@ -6,7 +6,7 @@ from mflqr.learning.settings import Learning
 from mflqr.loop.supervision import consequences, duties
 from mflqr.loop.supervision.consequences import Facts
 from mflqr.loop.supervision.duties import Duty, Situation
-from mflqr.safety.modes import Mode
+from mflqr.supervision.modes import Mode
 
 QUIET = Situation(Learning(), Mode.LEARNING, 50, 0, False, True, False, False, False, 0.0, False, False)
 FALLBACK, RELEARNING = {"mode": Mode.FALLBACK}, {"mode": Mode.RELEARNING}

@@ -10,8 +10,8 @@ from benchmarks import rigs
 from kit import oracle, plants
 from kit.parts import Fleet
 from kit.rig import Rig
+from mflqr.advisers.comparison import Comparison
 from mflqr.problem.stored import stored_text
-from mflqr.safety.comparison import Comparison
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
 from tests.safety.test_running import CART, carts, rooms, said

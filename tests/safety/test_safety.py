@@ -17,7 +17,7 @@ from mflqr.learning.posterior import Posterior
 from mflqr.loop.events import Clear, Frames, Journalled
 from mflqr.safety import gate
 from mflqr.safety.gate import Verdict
-from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
 from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
 

@@ -19,12 +19,12 @@ from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
 from mflqr.examples import example
 from mflqr.library import api
-from mflqr.loop import journal
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
 from mflqr.runtime.system import run_sockets
 from mflqr.store.folder import StoredRun
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"

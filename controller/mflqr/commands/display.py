@@ -22,8 +22,8 @@ from mflqr.report.figures import (
 )
 from mflqr.report.margins import margin_table
 from mflqr.runtime.controller import Observer
-from mflqr.safety.modes import Mode
 from mflqr.settings.setup import Setup
+from mflqr.supervision.modes import Mode
 
 ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<18} {}"
 HEADER = ROW.format("episode", "tick", "gain moved", "cost per tick", "radius", "verdict")

@@ -9,13 +9,13 @@ from typing import Any
 from mflqr.commands import folders
 from mflqr.commands.terminal import new_console, show_margins
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.operator import mailbox
 from mflqr.operator.advice import REMEDIES
 from mflqr.operator.status import described
 from mflqr.operator.words import action_of
 from mflqr.report.margins import margin_table
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
+from mflqr.supervision import journal
 
 SHOWN_ALARMS = 5
 

@@ -5,14 +5,14 @@ from typing import Any
 
 from rich.console import Console
 
+from mflqr.advisers.ledger import Ledger
 from mflqr.commands.display import show_law
 from mflqr.commands.terminal import show_margins
 from mflqr.episode.reasons import named
-from mflqr.loop import journal
 from mflqr.loop.machine import Loop
-from mflqr.loop.supervision.ledger import Ledger
 from mflqr.report.figures import compared_with, learning_cost_text, saving_text, savings_text, stability_text
 from mflqr.report.margins import margin_table
+from mflqr.supervision import journal
 
 
 def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from math import inf
 
+from mflqr.advisers.trial import Plan
 from mflqr.design.figures import LoopFigures
 from mflqr.learning.estimate import Estimate, Figure
 from mflqr.learning.grouping import Finding
@@ -19,7 +20,6 @@ from mflqr.safety.baseline import Certificate
 from mflqr.safety.evidence import Accuracy
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
-from mflqr.safety.probation import Plan
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mflqr.advisers.trial import Plan
 from mflqr.design import step
 from mflqr.design.figures import loop_figures
 from mflqr.design.plausible import PlausibleSet
@@ -23,7 +24,6 @@ from mflqr.safety.baseline import Certificate, certificate
 from mflqr.safety.evidence import Assessor
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.noise_check import check_noise
-from mflqr.safety.probation import Plan
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Array
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mflqr.advisers.trial import Plan
 from mflqr.episode.jobs import Evidence
 from mflqr.learning.posterior import Posterior
-from mflqr.safety.probation import Plan
 from mflqr.settings.setup import Setup
 from mflqr.theory.iteration import stage_cost
 from mflqr.theory.lyapunov import MomentLoop

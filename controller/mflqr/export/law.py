@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.loop.resume import resumed
 from mflqr.problem.problem import read_fleet
 from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Setup, Signals
 from mflqr.store.folder import PROBLEM, StoredRun
+from mflqr.supervision import journal
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array

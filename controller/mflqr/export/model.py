@@ -9,10 +9,10 @@ from mflqr.design.figures import DRAWS, loop_figures, loops_of
 from mflqr.design.systems import System, law_system, plant_system
 from mflqr.errors import ProblemError, RunError
 from mflqr.export.system import labels, python_control
-from mflqr.loop import journal
 from mflqr.problem.problem import read_fleet
 from mflqr.report.identified import Identified
 from mflqr.store.folder import PROBLEM, StoredRun
+from mflqr.supervision import journal
 
 FORMAT = 1
 

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mflqr.errors import ProblemError, RunError
-from mflqr.loop import journal
+from mflqr.kernel.view import Gathered
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Entry, Event, ModeChange, Notice, Ticked, Timer
 from mflqr.loop.machine import Loop
-from mflqr.loop.view import Gathered
 from mflqr.problem.problem import Problem
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 

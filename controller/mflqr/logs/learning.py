@@ -10,6 +10,7 @@ import numpy as np
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.episode.learner import work
 from mflqr.errors import RunError
+from mflqr.kernel.view import Gathered
 from mflqr.learning.batch import Batch
 from mflqr.learning.transition import Transition
 from mflqr.logs import doubts
@@ -18,14 +19,13 @@ from mflqr.logs.reading import Log
 from mflqr.logs.resampling import Spell
 from mflqr.logs.selection import Selection
 from mflqr.logs.validation import Validation, validation
-from mflqr.loop import journal
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Conclude, Entry, Event, Notice, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.loop.memory import Memory
-from mflqr.loop.view import Gathered
 from mflqr.problem.schema import LogTable
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
 
 FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
 MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit

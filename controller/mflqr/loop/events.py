@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from mflqr.episode.jobs import Job, Outcome
+from mflqr.kernel.view import Gathered, View
 from mflqr.loop.memory import Memory
-from mflqr.loop.view import Gathered, View
-from mflqr.safety.modes import Mode
+from mflqr.supervision.modes import Mode
 from mflqr.theory.model import Array
 from mflqr_protocol import Frame
 

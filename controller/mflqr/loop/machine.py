@@ -12,21 +12,21 @@ from functools import cached_property
 from math import inf
 
 from mflqr.episode.jobs import Outcome
+from mflqr.kernel.health import Health
+from mflqr.kernel.view import Gathered
 from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
 from mflqr.loop.gateways.hub import Hub
 from mflqr.loop.memory import Memory
 from mflqr.loop.resume import resumed
-from mflqr.loop.supervision.orders import Orders
-from mflqr.loop.supervision.shadow import ShadowSupervisor
-from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import NoReplies, Replies, Say
 from mflqr.loop.tick.station import Station
-from mflqr.loop.view import Gathered
-from mflqr.safety.health import Health
-from mflqr.safety.modes import Mode
 from mflqr.settings.setup import Setup
+from mflqr.supervision.modes import Mode
+from mflqr.supervision.orders import Orders
+from mflqr.supervision.shadow import ShadowSupervisor
+from mflqr.supervision.supervisor import Supervisor
 from mflqr_protocol import Frame, Via
 
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause

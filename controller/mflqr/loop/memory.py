@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mflqr.advisers.comparison import Ratio
+from mflqr.advisers.trial import Plan
 from mflqr.episode.jobs import Knowledge
+from mflqr.kernel.meter import Worst
 from mflqr.safety.baseline import Certificate
-from mflqr.safety.comparison import Ratio
-from mflqr.safety.meter import Worst
-from mflqr.safety.probation import Plan
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.errors import RunError
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.health import Condition, Health
+from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Output
 from mflqr.loop.memory import Memory
-from mflqr.loop.tick.feedback import Law
 from mflqr.loop.tick.replies import Replies, Say
 from mflqr.loop.tick.station import Station
-from mflqr.loop.view import Gathered, View
 from mflqr.operator.responses import LAGS, Response, responses
-from mflqr.safety.health import Condition, Health
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.loop import journal
+from mflqr.advisers.ledger import Ledger
+from mflqr.kernel.health import Condition
 from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
 from mflqr.loop.machine import Loop
-from mflqr.loop.supervision.ledger import Ledger
-from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.operator.advice import in_plain_words, next_step, remedy
 from mflqr.operator.words import was_used
 from mflqr.report import figures
 from mflqr.report.margins import margin_table
-from mflqr.safety.health import Condition
-from mflqr.safety.modes import Mode
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
+from mflqr.supervision.modes import Mode
+from mflqr.supervision.supervisor import Supervisor
 
 RECENT = 30
 MOST_GAINS = 50

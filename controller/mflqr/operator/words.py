@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
 
 USAGE = {
     "status": "status",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mflqr.safety.health import Condition
+from mflqr.kernel.health import Condition
 from mflqr.theory.model import Array
 
 MOST_SAMPLES = 600

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.problem.problem import read_fleet
 from mflqr.report.identified import Identified
 from mflqr.settings.setup import Setup
 from mflqr.store import recording
 from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 TOPICS = ("/fleet", "/agents", "/mode", "/notice", "/journal", "/end", "/link")

@@ -9,9 +9,9 @@ import numpy as np
 from mflqr.episode.belief import posterior_of
 from mflqr.episode.readings import long_model
 from mflqr.learning.posterior import Posterior
-from mflqr.loop import journal
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mflqr.episode.reasons import named
-from mflqr.loop import journal
 from mflqr.report.facts import Facts
 from mflqr.report.figures import (
     Line,
@@ -17,6 +16,7 @@ from mflqr.report.figures import (
     unseen_text,
 )
 from mflqr.report.margins import margins_text
+from mflqr.supervision import journal
 
 
 @dataclass(frozen=True)

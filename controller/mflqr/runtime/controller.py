@@ -27,8 +27,8 @@ from mflqr.runtime.learner_process import LearnerProcess
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
 from mflqr.runtime.system import favour_the_tick, on_interrupt
-from mflqr.safety.modes import Mode
 from mflqr.store.folder import RunFolder
+from mflqr.supervision.modes import Mode
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 

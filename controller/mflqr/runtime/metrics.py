@@ -15,7 +15,7 @@ from mflqr.errors import RunError
 from mflqr.loop.events import Entry, Output, Ticked
 from mflqr.loop.machine import COUNTED, Loop
 from mflqr.runtime.addresses import host_and_port
-from mflqr.safety.modes import Mode
+from mflqr.supervision.modes import Mode
 
 BUCKETS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, float("inf"))  # seconds
 

@@ -2,11 +2,11 @@
 
 from collections import deque
 
+from mflqr.advisers.watch.steps import Steps
+from mflqr.advisers.watch.watch import Alarm, Watch, batch_size
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Certificate
 from mflqr.safety.growth import GrowthGuard
-from mflqr.safety.steps import Steps
-from mflqr.safety.watch import Alarm, Watch, batch_size
 from mflqr.theory.model import Known
 
 RECENT_TICKS = 32  # kept to fill the taps of a new certificate's model

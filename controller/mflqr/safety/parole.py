@@ -6,8 +6,8 @@ and one device may change. Neither needs a model to be seen.
 
 import numpy as np
 
-from mflqr.safety.meter import Reading, Worst
-from mflqr.safety.probation import EXCESS, STEP_TICKS, standing_out
+from mflqr.advisers.trial import EXCESS, STEP_TICKS, standing_out
+from mflqr.kernel.meter import Reading, Worst
 from mflqr.theory.model import Array, Numbers
 
 RUNNING_AWAY = 10.0  # times the cost on the tick that first passed the limit; a kick is at its worst on that tick

@@ -13,8 +13,11 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from mflqr.advisers.comparison import Ratio
+from mflqr.advisers.trial import Plan
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
+from mflqr.kernel.meter import Worst
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.gram import Gram
@@ -26,10 +29,7 @@ from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
 from mflqr.loop.memory import Memory, Proven, Waiting
-from mflqr.safety.comparison import Ratio
-from mflqr.safety.meter import Worst
 from mflqr.safety.noise_check import NoiseFinding
-from mflqr.safety.probation import Plan
 from mflqr.store import migration
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import Classes

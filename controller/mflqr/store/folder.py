@@ -10,11 +10,11 @@ from typing import Any
 
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
-from mflqr.loop import journal
 from mflqr.loop.events import Entry
 from mflqr.loop.memory import Memory, Proven
 from mflqr.store import checkpoint, locks
 from mflqr.store.durable import replace_file, sync_names
+from mflqr.supervision import journal
 from mflqr.version import __version__
 
 FORMAT = 1

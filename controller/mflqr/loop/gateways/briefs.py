@@ -4,9 +4,9 @@ from zlib import crc32
 
 import numpy as np
 
+from mflqr.kernel.screen import LARGEST
 from mflqr.loop.gateways.messages import Brief, Sums
 from mflqr.loop.memory import Memory
-from mflqr.safety.screen import LARGEST
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Numbers

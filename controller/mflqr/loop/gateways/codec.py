@@ -6,6 +6,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from mflqr.kernel.feedback import Means
+from mflqr.kernel.health import Condition
+from mflqr.kernel.probes import ProbePlan
+from mflqr.kernel.screen import LARGEST
 from mflqr.loop.gateways.messages import (
     CENSUS_AGENTS,
     SHOWN_AGENTS,
@@ -18,10 +22,6 @@ from mflqr.loop.gateways.messages import (
     Step,
     Sums,
 )
-from mflqr.loop.tick.feedback import Means
-from mflqr.loop.tick.probes import ProbePlan
-from mflqr.safety.health import Condition
-from mflqr.safety.screen import LARGEST
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask, Numbers
 from mflqr_protocol import FrameError

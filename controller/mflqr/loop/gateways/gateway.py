@@ -17,17 +17,17 @@ from math import inf
 
 import numpy as np
 
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.health import Health
 from mflqr.loop.events import Notice, Output, Ticked
 from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
 from mflqr.loop.gateways.messages import Brief, Command
 from mflqr.loop.gateways.summing import Summer
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.backlog import Backlog
-from mflqr.loop.tick.feedback import Law
 from mflqr.loop.tick.replies import Replies, Say
 from mflqr.loop.tick.sampling import Turn
 from mflqr.loop.tick.station import Station
-from mflqr.safety.health import Health
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via

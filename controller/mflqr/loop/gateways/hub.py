@@ -9,6 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.health import Health
+from mflqr.kernel.meter import Measured
+from mflqr.kernel.probes import ProbePlan, ProbeSource
+from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
 from mflqr.loop.events import Notice, Output, Ticked
 from mflqr.loop.gateways import merging
@@ -18,13 +23,8 @@ from mflqr.loop.gateways.messages import CENSUS_AGENTS, Command, Sums
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.assembly import Arrival, Assembler, Closed
 from mflqr.loop.tick.complaints import Complaints
-from mflqr.loop.tick.feedback import Law
-from mflqr.loop.tick.probes import ProbePlan, ProbeSource
 from mflqr.loop.tick.replies import Replies
 from mflqr.loop.tick.sampling import TURN, Sampler, Turn
-from mflqr.loop.view import Gathered, View
-from mflqr.safety.health import Health
-from mflqr.safety.meter import Measured
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Numbers

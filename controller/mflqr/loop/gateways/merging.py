@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.kernel.feedback import Means
+from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading
+from mflqr.kernel.view import Gathered
 from mflqr.learning.transition import Census, Transition
 from mflqr.loop.gateways.messages import SHOWN_AGENTS, Cost, Step, Sums
-from mflqr.loop.tick.feedback import Means
 from mflqr.loop.tick.sampling import Turn
-from mflqr.loop.view import Gathered
-from mflqr.safety.meter import SMOOTHING, CostMeter, Measured, Reading
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, Numbers

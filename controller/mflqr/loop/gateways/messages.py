@@ -8,8 +8,8 @@ behind. Agents are numbered from the gateway's first. Signals are in the law's u
 
 from typing import NamedTuple
 
-from mflqr.loop.tick.feedback import Means
-from mflqr.loop.tick.probes import ProbePlan
+from mflqr.kernel.feedback import Means
+from mflqr.kernel.probes import ProbePlan
 from mflqr.theory.model import Array, Mask, Numbers
 
 SHOWN_AGENTS = 1000  # the fleet's first, which the page, the recording and a trial's comparison see one by one

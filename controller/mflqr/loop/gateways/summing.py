@@ -6,13 +6,13 @@ from zlib import crc32
 
 import numpy as np
 
+from mflqr.kernel.feedback import Feedback, Means
+from mflqr.kernel.health import Health
+from mflqr.kernel.meter import Measured
+from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Ticked
 from mflqr.loop.gateways.messages import NOMINEES, SHOWN_AGENTS, CensusRows, Cost, SampleRows, Shown, Step, Sums
 from mflqr.loop.memory import Memory
-from mflqr.loop.tick.feedback import Feedback, Means
-from mflqr.loop.view import Gathered, View
-from mflqr.safety.health import Health
-from mflqr.safety.meter import Measured
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Numbers
 

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from mflqr.learning.settings import Learning
-from mflqr.safety.modes import Mode
+from mflqr.supervision.modes import Mode
 
 # Relearning may take as long as three episodes. Short episodes get the 200 ticks of a default one.
 RECOVERY_EPISODES = 3

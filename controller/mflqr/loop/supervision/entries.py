@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from mflqr.loop import journal
 from mflqr.loop.events import Entry, Output
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Ruling
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 

@@ -21,20 +21,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mflqr.loop import journal
+from mflqr.advisers.comparison import Ratio
+from mflqr.advisers.ledger import Ledger
+from mflqr.advisers.trial import Culprits, Failed, Passed, Plan, Stage, Trial
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.meter import Envelope, Reading
 from mflqr.loop.events import Checkpoint, Notice, Output
 from mflqr.loop.memory import Memory, Proven, Waiting
 from mflqr.loop.supervision.entries import Entries
-from mflqr.loop.supervision.ledger import Ledger
 from mflqr.loop.supervision.outsiders import Outsiders
-from mflqr.loop.tick.feedback import Law
 from mflqr.safety.baseline import Certificate
-from mflqr.safety.comparison import Ratio
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.meter import Envelope, Reading
 from mflqr.safety.parole import Parole
-from mflqr.safety.probation import Culprits, Failed, Passed, Plan, Stage, Trial
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
 from mflqr.theory.model import Array
 
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failures the next trial waits 1, 8 and 27

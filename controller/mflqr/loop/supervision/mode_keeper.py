@@ -1,7 +1,7 @@
 """The present mode. It changes only by the table in `safety.modes`."""
 
 from mflqr.loop.events import ModeChange, Output
-from mflqr.safety.modes import TRANSITIONS, Mode, Trigger
+from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
 
 
 class ModeKeeper:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.episode import reasons
+from mflqr.kernel.health import Condition, Health
 from mflqr.learning.grouping import Finding
 from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Verdict
-from mflqr.safety.health import Condition, Health
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Numbers

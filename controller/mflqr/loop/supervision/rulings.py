@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.advisers.trial import Failed
 from mflqr.episode import planning, reasons
 from mflqr.episode.jobs import Outcome, Task
-from mflqr.loop import journal
 from mflqr.loop.memory import Memory
 from mflqr.loop.supervision import consequences
 from mflqr.loop.supervision.consequences import Candidate, Facts, InUse
-from mflqr.loop.supervision.findings import Findings
 from mflqr.loop.supervision.gains import Gains
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
 from mflqr.loop.supervision.standing import Standing
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.modes import Mode
-from mflqr.safety.probation import Failed
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
+from mflqr.supervision.findings import Findings
+from mflqr.supervision.modes import Mode
 
 HARMLESS_RADIUS = 1.02  # growth under a gain with a lower estimated radius is no runaway: tenfold takes 230 ticks
 

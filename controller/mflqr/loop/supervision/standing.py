@@ -2,16 +2,16 @@
 
 from collections import Counter
 
+from mflqr.advisers.schedule import Schedule
 from mflqr.loop.memory import Memory
 from mflqr.loop.supervision.duties import recovery_ticks
 from mflqr.loop.supervision.fallbacks import Fallbacks
 from mflqr.loop.supervision.gains import Gains
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
-from mflqr.loop.supervision.schedule import Schedule
 from mflqr.safety.gate import Ruling
 from mflqr.safety.lookout import Lookout
-from mflqr.safety.modes import Mode, Trigger
 from mflqr.settings.setup import Setup
+from mflqr.supervision.modes import Mode, Trigger
 
 
 class Standing:

@@ -4,8 +4,8 @@ from operator import attrgetter
 
 import numpy as np
 
+from mflqr.kernel.view import Gathered
 from mflqr.loop.tick.assembly import Closed
-from mflqr.loop.view import Gathered
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import State

@@ -13,19 +13,19 @@ from math import isfinite
 
 import numpy as np
 
+from mflqr.kernel.feedback import Feedback, Law, Means
+from mflqr.kernel.health import Health
+from mflqr.kernel.meter import CostMeter, Measured
+from mflqr.kernel.observer import FleetObserver
+from mflqr.kernel.probes import Probe, ProbePlan, ProbeSource
+from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Notice, Output, Ticked
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.assembly import Arrival, Assembler
 from mflqr.loop.tick.complaints import Complaints
-from mflqr.loop.tick.feedback import Feedback, Law, Means
 from mflqr.loop.tick.gathering import Gatherer
-from mflqr.loop.tick.observer import FleetObserver
-from mflqr.loop.tick.probes import Probe, ProbePlan, ProbeSource
 from mflqr.loop.tick.replies import NoReplies
 from mflqr.loop.tick.sampling import CENSUS_VALUES, Sampler, Turn
-from mflqr.loop.view import Gathered, View
-from mflqr.safety.health import Health
-from mflqr.safety.meter import CostMeter, Measured
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask, column_mean
 from mflqr_protocol import Frame, FrameError, Hello, State

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mflqr.kernel.screen import LARGEST, Screen
+from mflqr.kernel.view import Gathered
 from mflqr.loop.memory import Memory
-from mflqr.loop.view import Gathered
-from mflqr.safety.screen import LARGEST, Screen
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 

@@ -4,11 +4,11 @@ from collections import Counter, deque
 from dataclasses import replace
 
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
+from mflqr.kernel.view import View
 from mflqr.learning.transition import Transition
 from mflqr.loop.events import Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.tick.sampling import SAMPLED_AGENTS
-from mflqr.loop.view import View
 from mflqr.settings.setup import Setup
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job

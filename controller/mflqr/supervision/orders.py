@@ -19,13 +19,13 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.errors import RunError
-from mflqr.loop import journal
+from mflqr.kernel.screen import LARGEST
 from mflqr.loop.events import Answer, Order, Output
-from mflqr.loop.supervision.supervisor import Supervisor
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.modes import Mode
-from mflqr.safety.screen import LARGEST
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
+from mflqr.supervision.modes import Mode
+from mflqr.supervision.supervisor import Supervisor
 from mflqr.theory.classes import blocks_of
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mflqr.loop.view import View
+from mflqr.kernel.view import View
 from mflqr.settings.setup import Signals
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array

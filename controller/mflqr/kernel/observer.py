@@ -4,16 +4,16 @@ from collections import Counter
 
 import numpy as np
 
+from mflqr.kernel.actuation import Actuation
+from mflqr.kernel.health import Health
+from mflqr.kernel.references import References
+from mflqr.kernel.screen import Screen
+from mflqr.kernel.view import Gathered, View
 from mflqr.learning.batch import noise_gains, regressors
 from mflqr.learning.transition import Census, Transition
 from mflqr.loop.memory import Memory
-from mflqr.loop.tick.actuation import Actuation
-from mflqr.loop.tick.references import References
 from mflqr.loop.tick.sampling import SAMPLED_AGENTS, Turn, copied
-from mflqr.loop.view import Gathered, View
 from mflqr.safety.baseline import Baseline
-from mflqr.safety.health import Health
-from mflqr.safety.screen import Screen
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import DEVIATION, Array, Mask, column_mean
 

@@ -14,30 +14,30 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.advisers.prober import WORTHWHILE, Prober
+from mflqr.advisers.schedule import Schedule
+from mflqr.advisers.trial import Failed
+from mflqr.advisers.watch.watch import Alarm
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Evidence, Outcome, Task
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.health import Health
+from mflqr.kernel.meter import Measured
+from mflqr.kernel.probes import ProbePlan
+from mflqr.kernel.view import View
 from mflqr.loop.events import Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.supervision import duties
 from mflqr.loop.supervision.duties import Duty, Situation
-from mflqr.loop.supervision.findings import Findings
 from mflqr.loop.supervision.gains import Gains
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
 from mflqr.loop.supervision.outsiders import Outsiders
-from mflqr.loop.supervision.prober import WORTHWHILE, Prober
 from mflqr.loop.supervision.rulings import Rulings
-from mflqr.loop.supervision.schedule import Schedule
 from mflqr.loop.supervision.standing import Standing
-from mflqr.loop.tick.feedback import Law
-from mflqr.loop.tick.probes import ProbePlan
-from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling
-from mflqr.safety.health import Health
-from mflqr.safety.meter import Measured
-from mflqr.safety.modes import Mode, Trigger
-from mflqr.safety.probation import Failed
-from mflqr.safety.watch import Alarm
 from mflqr.settings.setup import Setup
+from mflqr.supervision.findings import Findings
+from mflqr.supervision.modes import Mode, Trigger
 
 
 class Supervisor:

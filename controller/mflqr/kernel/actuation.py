@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.loop.tick.probes import Probe
-from mflqr.loop.view import Gathered
-from mflqr.safety.health import Health
-from mflqr.safety.screen import Screen
+from mflqr.kernel.health import Health
+from mflqr.kernel.probes import Probe
+from mflqr.kernel.screen import Screen
+from mflqr.kernel.view import Gathered
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 

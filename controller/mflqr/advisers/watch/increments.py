@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.advisers.watch.steps import Steps
 from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import apply, inverse_by_woodbury, tamed, weighted_mean
 from mflqr.safety.baseline import Baseline
-from mflqr.safety.steps import Steps
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 FINDINGS = (

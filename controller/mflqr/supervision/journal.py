@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.advisers.comparison import Ratio
+from mflqr.advisers.trial import Plan
 from mflqr.design.figures import LoopFigures
 from mflqr.episode.jobs import Evidence
 from mflqr.learning.estimate import Figure, quantile
-from mflqr.safety.comparison import Ratio
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.probation import Plan
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, Gain
 from mflqr.theory.named_gain import from_named_parts, named_parts

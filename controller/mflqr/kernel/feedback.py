@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.loop.tick.bank import RegisterBank
-from mflqr.loop.view import View
-from mflqr.safety.probation import LEADERS
+from mflqr.advisers.trial import LEADERS
+from mflqr.kernel.bank import RegisterBank
+from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask

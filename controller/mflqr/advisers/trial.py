@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.safety.comparison import Comparison, Ratio
-from mflqr.safety.meter import SMOOTHING, Envelope, Reading, Worst
+from mflqr.advisers.comparison import Comparison, Ratio
+from mflqr.kernel.meter import SMOOTHING, Envelope, Reading, Worst
 from mflqr.theory.model import Array, Numbers
 
 EXCESS = 2.0  # times the worst level under the proven gain; a steady plant almost never doubles its own record

@@ -4,12 +4,12 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Evidence
+from mflqr.kernel.probes import ProbePlan
 from mflqr.learning import probing
 from mflqr.learning.budget import IDLE, Budget, first_sizes
 from mflqr.learning.grouping import probe_factors
 from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.loop.memory import Memory
-from mflqr.loop.tick.probes import ProbePlan
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 

@@ -17,18 +17,18 @@ from statistics import median
 
 import numpy as np
 
-from mflqr.learning.batch import Batch
-from mflqr.learning.transition import Transition
-from mflqr.safety.baseline import Baseline, Certificate
-from mflqr.safety.increments import FINDINGS, evidence
-from mflqr.safety.runaway import (
+from mflqr.advisers.watch.increments import FINDINGS, evidence
+from mflqr.advisers.watch.signs import (
     ACROSS_TICKS,
     SIZE_TICKS,
     ResidualGrowth,
     is_beyond_any_disturbance,
     is_explained_by_the_states,
 )
-from mflqr.safety.steps import Steps
+from mflqr.advisers.watch.steps import Steps
+from mflqr.learning.batch import Batch
+from mflqr.learning.transition import Transition
+from mflqr.safety.baseline import Baseline, Certificate
 from mflqr.theory.model import DEVIATION, Array, energy
 
 # A healthy plant passes the first about once in e¹⁶, or 9 million, ticks. The second is for a state that has grown.

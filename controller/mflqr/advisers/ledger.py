@@ -1,7 +1,7 @@
 """What the run has cost so far, against what the start alone would have cost."""
 
+from mflqr.advisers.trial import STEP_TICKS
 from mflqr.loop.memory import Memory
-from mflqr.safety.probation import STEP_TICKS
 
 LEAST_SHARE = 0.02  # of the cost; if the start's is put lower than this, it is the small difference of two guesses
 

@@ -2,22 +2,22 @@
 
 from collections import Counter, deque
 
+from mflqr.advisers.schedule import Schedule
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Outcome, Task
-from mflqr.loop import journal
+from mflqr.kernel.feedback import Law
+from mflqr.kernel.health import Health
+from mflqr.kernel.view import View
 from mflqr.loop.events import Checkpoint, Notice, Output
 from mflqr.loop.memory import Memory
 from mflqr.loop.supervision.entries import Entries
-from mflqr.loop.supervision.findings import Findings
 from mflqr.loop.supervision.mode_keeper import ModeKeeper
 from mflqr.loop.supervision.outsiders import Outsiders
-from mflqr.loop.supervision.schedule import Schedule
-from mflqr.loop.tick.feedback import Law
-from mflqr.loop.view import View
 from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.health import Health
-from mflqr.safety.modes import Mode, Trigger
 from mflqr.settings.setup import Setup
+from mflqr.supervision import journal
+from mflqr.supervision.findings import Findings
+from mflqr.supervision.modes import Mode, Trigger
 
 
 class ShadowSupervisor:

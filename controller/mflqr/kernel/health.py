@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.safety.stillness import SHORTEST, Stillness
+from mflqr.kernel.stillness import SHORTEST, Stillness
 from mflqr.settings.safety import Limits
 from mflqr.theory.model import Array, Mask, Numbers
 

@@ -15,10 +15,10 @@ from itertools import islice
 import numpy as np
 from scipy.special import fdtrc
 
+from mflqr.advisers.watch.increments import RESIDUAL_TESTS, evidence
+from mflqr.advisers.watch.steps import finished
 from mflqr.learning.batch import Batch
 from mflqr.safety.baseline import Baseline
-from mflqr.safety.increments import RESIDUAL_TESTS, evidence
-from mflqr.safety.steps import finished
 from mflqr.theory.model import Array
 
 SMALL = 1 / 8  # of V now: a state that counts as still small

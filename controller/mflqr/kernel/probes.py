@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.kernel.view import View
 from mflqr.learning import probing
-from mflqr.loop.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array

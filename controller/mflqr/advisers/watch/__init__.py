@@ -1,0 +1,1 @@
+"""Tests that the plant still behaves as its model says. Begin with `watch`."""
