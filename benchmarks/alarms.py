@@ -34,7 +34,7 @@ def healthy_problem(seed):
 def healthy_run(seed, ticks=HEALTHY_TICKS):
     """The ticks under watch, and the alarms among them."""
     rig = Rig(healthy_problem(seed))
-    while rig.loop.supervisor.memory.baseline is None and rig.loop.mode != "stopped":
+    while rig.loop.advisers.monitor.certificate is None and rig.loop.mode != "stopped":
         rig.tick()
     start = rig.devices.tick
     return rig.run(ticks).devices.tick - start, [f"seed {seed}: {alarm.reason}" for alarm in rig.alarms]

@@ -13,7 +13,7 @@ TICKS = 1500
 def main():
     rig, costs = Rig(plants.merged(plants.read(example("starter")), sim={"initial_spread": 0.1})), []
     for _ in range(TICKS):
-        costs.append(rig.run(1).loop.supervisor.cost_level)
+        costs.append(rig.run(1).loop.cost_level)
     ticks = {line["verdict"]: line["tick"] for line in reversed(rig.journal)}  # the first of each
     certified, proven, pyplot = ticks["certified"], ticks["proven"], campaign.pyplot()
     figure, axes = pyplot.subplots(figsize=(8, 3.2))

@@ -24,17 +24,11 @@ def tables_of(composed, margins=True, history=0):
     return composed.tables | {"safety": {"margins": margins}, "learning": {"history": history}}
 
 
-def final_law(journal):
-    """The last that was not on trial."""
-    decided = [line for line in journal if line["applied"] or line["verdict"] == "proven"]
-    return [line for line in decided if line.get("trial") != "begun"][-1]
-
-
 def run(seed, margins=True, history=0):
     composed = fleets.composed(seed, PARTS, CHEAP, AGENTS)
     design, start = composed.design, loops.static(composed.start)
     rig, costs = rigs.driven(composed, TICKS, tables_of(composed, margins, history))
-    line, plant = final_law(rig.journal), loops.plant_of(design)
+    line, plant = rigs.final_law(rig.journal), loops.plant_of(design)
     halves = loops.HALVES[design.agents == 1 :]
     found = {half: loops.margins(loops.closed(plant, line, half)) for half in halves}
     of_start = loops.margins(loops.closed(plant, start, "mean"))

@@ -1,20 +1,22 @@
 """Is it ever much worse than the gain that it was given? Rigs with real parts, on default settings.
 
-With --history, `learning.history` is "auto".
+They ask for margins and have `learning.history = "auto"`, as the files of `mflqr init` do. With --plain they have
+neither. In every third rig the clock is real, and the learner answers up to 100 ticks late.
 """
 
 import numpy as np
 
 from benchmarks import campaign
-from kit import fleets, lqg, oracle
+from kit import fleets, lqg, oracle, plants
 from kit.parts import Fleet, stage_cost
 from kit.rig import Rig
 
 TICKS, END, PEAK = 3200, 800, 20  # of a run; those at its end; and those of its worst moment
+LATE = (3, 10, 30, 100)  # ticks
 LOST = 1e30  # a cost at which a run is given up
 
 
-def driven(composed, ticks=TICKS, tables=None):
+def driven(composed, ticks=TICKS, tables=None, late=0):
     """The real loop on this rig, and the true cost of each tick."""
     fleet = Fleet(composed.design)
     step, fleet.costs = fleet.step, []
@@ -24,7 +26,7 @@ def driven(composed, ticks=TICKS, tables=None):
         return step(u)
 
     fleet.step = metered_step
-    rig = Rig(tables or composed.tables, fleet)
+    rig = Rig(tables or composed.tables, fleet, late=late)
     return rig, carried_on(rig, ticks)
 
 
@@ -40,19 +42,40 @@ def worst(costs):
     return np.convolve(costs, np.ones(PEAK), "valid").max()
 
 
-def run(seed, history=0):
+def final_law(journal):
+    """The line of the last gain that was not on trial."""
+    decided = [line for line in journal if line["applied"] or line["verdict"] == "proven"]
+    return [line for line in decided if line.get("trial") != "begun"][-1]
+
+
+def first_trial(journal):
+    """The line of the first gain that was tried, and the ticks to its verdict. None if it got none."""
+    lines = [line for line in journal if "trial" in line]
+    return (lines[0], lines[1]["tick"] - lines[0]["tick"]) if len(lines) > 1 else None
+
+
+def run(seed, plain=False):
     """Costs are shares of the start's, on the same disturbance."""
     composed = fleets.composed(seed)
-    rig, costs = driven(composed, tables=composed.tables | {"learning": {"history": history}})
+    tables = composed.tables
+    if not plain:
+        tables = plants.merged(tables, learning={"history": "auto"}, safety={"margins": True})
+    late = 0 if seed % 3 else int(np.random.default_rng([12, seed]).choice(LATE))
+    if late:
+        tables = plants.merged(tables, link={"clock": "realtime", "period": fleets.PERIOD})
+    rig, costs = driven(composed, tables=tables, late=late)
     alike = not fleets.UNLIKE_PARTS & set(composed.parts)
     best = fleets.best_static_gain(composed) if alike else composed.start
-    decided = [line for line in rig.journal if line["applied"] or line["verdict"] == "proven"]
-    last = [line for line in decided if line.get("trial") != "begun"][-1]  # the last gain that was not on trial
+    last = final_law(rig.journal)
     true, read = composed.costs([[composed.start] * 2, [best] * 2], TICKS)
     start, linear = true[:, 0], not lqg.NOT_LINEAR & set(composed.parts)
     learned = (
         oracle.costs_under(last, Fleet(composed.design), composed.Q, composed.R, TICKS, composed.limit) if alike else 0
     )
+    first_saving = None
+    if alike and (first := first_trial(rig.journal)):
+        tried = oracle.costs_under(first[0], Fleet(composed.design), composed.Q, composed.R, TICKS, composed.limit)
+        first_saving = 1 - tried.sum() / read[:, 0].sum()
     lowest = lqg.costs(composed.design, composed.Q, composed.R, TICKS)[-END:].sum() if linear else None
     return {
         "seed": seed,
@@ -69,6 +92,8 @@ def run(seed, history=0):
         "saving": last.get("measured_saving"),
         "bar": last.get("measured_saving_error"),
         "true saving": 1 - np.sum(learned) / read[:, 0].sum(),
+        "first trial, where it saves over half": first[1] if (first_saving or 0) > 0.5 else None,
+        "story": [(line["tick"], line["verdict"], line["reason"]) for line in rig.journal],
         "over the best": lowest and costs[-END:].sum() / lowest,
     }
 
@@ -114,15 +139,15 @@ def show(runs):
         rows.append([name, f"{len(group) - len(missed)} of {len(group)}", share])
         misses.append(f"Misses, {name}: {missed[:30]}")
     campaign.print_table(["a rig", "rigs", "share"], rows)
-    for key in ("end", "whole", "peak", "over the best"):
+    for key in ("end", "whole", "peak", "over the best", "first trial, where it saves over half"):
         values = [run[key] for run in runs if run[key] is not None]
-        print(f"{key}: median {np.median(values):.2f}, worst {max(values):.3g}")
+        print(f"{key}: median {np.median(values):.2f}, worst {max(values):.3g}, of {len(values)} rigs")
     print(*misses, sep="\n")
 
 
 def main():
-    given = campaign.options(__doc__, 1000, "history")
-    show(campaign.each(run, given.seeds, ["auto" if given.history else 0] * given.runs))
+    given = campaign.options(__doc__, 300, "plain")
+    show(campaign.each(run, given.seeds, [given.plain] * given.runs))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import mflqr
 from benchmarks import campaign
-from benchmarks.margins import final_law
+from benchmarks.rigs import final_law
 from kit import fleets, loops
 from kit.parts import Fleet
 

@@ -11,9 +11,11 @@ import mflqr
 from kit import oracle
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
-from mflqr.loop.events import Answer, Checkpoint, Entry, Frames, Journalled, ModeChange, Notice, Send, Ticked, Timer
-from mflqr.loop.machine import Loop
+from mflqr.loop.events import Checkpoint, Frames, Send, Ticked, Timer
+from mflqr.loop.machine import ADVISER_FAILED, Loop
 from mflqr.problem.problem import for_fleet
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Answer, Entry, ModeChange, Notice
 from mflqr_protocol import Frame
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
@@ -24,6 +26,8 @@ from mflqr_sim.settings import sim_settings
 
 class Harness:
     """Stands in for the runtime: does each job at once, and keeps what the loop puts out."""
+
+    may_fail = False  # whether an adviser may
 
     def __init__(self, setup, memory=None):
         self.loop, self.now = Loop(setup, memory), 0.0
@@ -50,6 +54,7 @@ class Harness:
                 elif isinstance(output, Checkpoint):
                     self.kept = output.memory
                 elif isinstance(output, Notice):
+                    assert ADVISER_FAILED not in output.text or self.may_fail, output.text
                     self.notices.append(output.text)
         return sent
 
@@ -71,7 +76,7 @@ class Harness:
     @property
     def gain(self):
         """The pair [F G] of the gain in use, for the first class."""
-        return self._feedback(self.loop.supervisor.memory.K)
+        return self._feedback(self.loop.state.in_use.K)
 
     @property
     def start(self):
@@ -88,7 +93,7 @@ class Harness:
 
     @property
     def on_trial(self):
-        return self.loop.supervisor.memory.plan is not None
+        return self.loop.state.on_trial is not None
 
     @property
     def alarms(self):
@@ -96,7 +101,9 @@ class Harness:
 
 
 class Rig(Harness):
-    def __init__(self, tables, plant=None, shadow=False, memory=None, approve=False):
+    def __init__(self, tables, plant=None, shadow=False, memory=None, approve=False, late=0):
+        """The learner answers so many ticks `late`, which needs a clock other than lockstep."""
+        self.late, self._outcomes = late, deque()
         self.problem = for_fleet(mflqr.define(**tables), shadow)
         self.settings, setup = sim_settings(self.problem), self.problem.fleet_setup
         self.plant = plant or built_in(self.problem, self.settings)
@@ -106,6 +113,12 @@ class Rig(Harness):
         self._in_flight, self._serial = [], count()
         super().__init__(replace(setup, approve=approve), memory)
 
+    def on_job(self, job):
+        if not self.late:
+            return super().on_job(job)
+        self._outcomes.append((self.devices.tick + self.late, work(job)))
+        return []
+
     def on_entry(self, entry):
         chosen = entry.line["verdict"] == "certified" and "episode" in entry.line and entry.line["applied"]
         if chosen and isinstance(self.plant, LinearFleet) and not {"G", "H", "classes"} & entry.line.keys():
@@ -114,6 +127,8 @@ class Rig(Harness):
 
     def tick(self):
         end = self.now + (self.loop.setup.timing.period or 0.01)
+        while self._outcomes and self._outcomes[0][0] <= self.devices.tick:
+            self._post(self.feed(self._outcomes.popleft()[1]), upwards=False)
         self._post(self.devices.frames(), upwards=True)
         while (moment := min(self._in_flight[0][0] if self._in_flight else np.inf, self.loop.wake_at)) < end:
             self.now, arrived = max(self.now, moment), []

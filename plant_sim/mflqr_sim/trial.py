@@ -5,12 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from mflqr.errors import ProblemError, RunError
-from mflqr.kernel.feedback import Feedback, Law
+from mflqr.kernel.feedback import Feedback
+from mflqr.kernel.limits import within_limits
+from mflqr.kernel.policy import Law
 from mflqr.kernel.view import View
 from mflqr.problem.problem import Problem
 from mflqr.settings.setup import Setup
 from mflqr.store.folder import StoredRun
 from mflqr.supervision import journal
+from mflqr.supervision.lives import standing
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, energy
 from mflqr_protocol.link import Tell
@@ -33,18 +36,20 @@ def measured(
     feedback = Feedback(setup)
     classes = classes or setup.classes
     K = classes.spread(setup.registers.refitted(K), setup.start)
-    law = Law(K, 0, K, classes)
+    law = Law(K, 0, 0, K, classes)
     errors = []
-    inputs = []
+    inputs: list[Array] = []
     applied: Array = np.zeros((setup.agents, setup.known.m))
     for tick in range(ticks):
         x = setup.states.from_plant(devices.x)
         r = None if devices.r is None else setup.states.from_plant(devices.r)
         d = None if devices.d is None else setup.disturbances.from_plant(devices.d)
-        view = View(tick, x, x.mean(axis=0), everyone, everyone, len(x), None, None, False, r=r, d=d)
+        view = View(tick, x, x.mean(axis=0), everyone, everyone, len(x), None, False, r=r, d=d)
         errors.append(view.error)
         feedback.read(view, applied, trusts_reports=True)
-        inputs.append(feedback.sent(view, feedback.asked(view, law, feedback.means(view, classes), applied)))
+        asked = feedback.asked(view, law, feedback.means(view, classes), applied)
+        inputs.append(within_limits(asked, feedback.last_sent, setup.safety))
+        feedback.sent(view, asked, inputs[-1])
         reported = devices.drive(setup.inputs.to_plant(inputs[-1]))
         applied = inputs[-1] if reported is None else setup.inputs.from_plant(reported)
     return np.array(errors), np.array(inputs)
@@ -87,7 +92,7 @@ def compare(problem: Problem, settings: SimTable, folder: Path, ticks: int | Non
     setup = problem.fleet_setup
     if not (lines := run.journal()):
         raise RunError(f"{folder} has no gain yet")
-    last = journal.standing(lines, run.shadow)
+    last = standing(lines, run.shadow)
     classes = journal.classes_of(lines[: last["policy"] + 1])
     if np.shape(last["F"]) != (setup.known.m, setup.known.n) or len(classes.of_agents(setup.agents)) != setup.agents:
         raise RunError(f"{folder} is from a problem of another size")

@@ -61,14 +61,14 @@ def test_left_out_the_law_is_the_optimum_and_thin_margins_are_said_once():
 def test_a_run_that_is_carried_on_with_margins_gives_up_the_optimum():
     composed = carts(0.002)
     before = learned(composed, 1000)
-    memory = checkpoint.unpacked(checkpoint.packed(before.loop.supervisor.memory))
+    memory = checkpoint.unpacked(checkpoint.packed(before.loop.memory))
     after = Rig(plants.merged(composed.tables, safety={"margins": True}), Fleet(composed.design), memory=memory).run(
         1500
     )
-    assert true_margins(composed, margins.final_law(before.journal))[2] < 1
+    assert true_margins(composed, rigs.final_law(before.journal))[2] < 1
     assert "lacks the margins" in next(line["reason"] for line in after.journal if line["verdict"] == "reverted")
-    assert "margins" in margins.final_law(after.journal)
-    assert (true_margins(composed, margins.final_law(after.journal)) >= margins.ASKED).all()
+    assert "margins" in rigs.final_law(after.journal)
+    assert (true_margins(composed, rigs.final_law(after.journal)) >= margins.ASKED).all()
 
 
 @pytest.mark.slow
@@ -108,7 +108,7 @@ def test_a_servo_with_an_encoder_keeps_the_margins_of_its_pid_and_states_them():
         "safety": {"margins": True},
     }
     rig = Rig(tables, Fleet(design)).run(4000)
-    start, line = rig.journal[0], margins.final_law(rig.journal)
+    start, line = rig.journal[0], rigs.final_law(rig.journal)
     assert line["verdict"] == "proven"
     for law, stated in ((start, line["margins_of_start"]["mean"]), (line, line["margins"]["mean"])):
         gain_db, phase = classical(servo_loop(law["F"][0], law["G"][0][0], design))
@@ -169,7 +169,7 @@ def test_a_dispatch_that_keeps_moving_is_counted_in_the_cost():
 @pytest.mark.parametrize("every", setpoints.PERIODS)
 def test_with_moving_setpoints_the_law_is_near_the_best_of_its_form(every):
     composed, steps = carts(agents=4), setpoints.Steps(every, 0.3, middle=0.2)
-    line = margins.final_law(setpoints.learned(composed.tables, composed.design, steps, 3000).journal)
+    line = rigs.final_law(setpoints.learned(composed.tables, composed.design, steps, 3000).journal)
     rig = composed.design, composed.Q, composed.R, steps
     cost = setpoints.cost(*rig, line)
     assert cost < 1.1 * setpoints.least_cost(*rig, [line])

@@ -18,9 +18,9 @@ from kit.rig import Rig
 from mflqr.commands.folders import held
 from mflqr.export.c_source import as_c
 from mflqr.export.law import WholeLaw
-from mflqr.loop.events import Entry
 from mflqr.store import recording
 from mflqr.store.parts import Parts
+from mflqr.supervision.messages import Entry
 from tests.learning.test_tracking import HEATERS, STEPS
 
 WHOLE = plants.merged(
@@ -42,7 +42,7 @@ PI = plants.merged(
 
 def saved(rig, path):
     with held(path, rig.problem) as folder:
-        folder.save(rig.loop.supervisor.memory)
+        folder.save(rig.loop.memory)
         for line in rig.journal:
             folder.write(Entry(line))
     return path

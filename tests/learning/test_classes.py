@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 import mflqr
 from benchmarks import rigs
 from kit import fleets, plants
+from kit.cases import BEST_FOR_CARTS, CART, carts, one_of, said
 from kit.parts import Design
 from kit.rig import Rig
-from tests.safety.test_running import BEST_FOR_CARTS, CART, carts, one_of, said
 
 MOTORS = {
     "fleet": {"agents": 9, "classes": ["small"] * 4 + ["large"] * 5},
@@ -138,14 +138,14 @@ def test_devices_that_differ_by_a_rating_are_one_class():
 @pytest.mark.slow
 def test_agents_are_added_without_losing_what_was_learned(added):
     first = Rig(plants.merged(MOTORS, learning={"episodes": 2})).learn()
-    memory, gain = first.loop.supervisor.memory, first.gain.copy()
+    memory, gain = first.loop.memory, first.gain.copy()
     ticks = memory.knowledge.estimates[1].ticks
     more = plants.merged(MOTORS, fleet={"agents": 11, "classes": MOTORS["fleet"]["classes"] + added}, drift={"B1": 0.8})
     more["learning"]["episodes"] = 6  # a class that is new gets the four that the others had
     rig = Rig(more, memory=memory)
     assert_allclose(rig.gain, gain)
     rig.learn()
-    assert rig.loop.supervisor.memory.knowledge.estimates[1].ticks > ticks + 300
+    assert rig.loop.memory.study.knowledge.estimates[1].ticks > ticks + 300
     assert not rig.alarms
     for name, best in mflqr.solve(mflqr.define(**more)).classes.items():
         assert_allclose(last_law(rig)[name]["F"], best["F"], rtol=0.15)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from benchmarks import rigs
 from kit import fleets, lqg, oracle, plants
+from kit.cases import CART, carts, rooms
 from kit.parts import Fleet, stage_cost
 from kit.rig import Rig
-from tests.safety.test_running import CART, carts, rooms
 
 HIDDEN = {
     "noisy sensors": carts(agents=12, sensor_noise=np.array([0.02, 0.1])),

@@ -32,7 +32,7 @@ def test_a_cut_of_the_coverage_campaign():
 
 def test_the_additive_noise_is_estimated():
     rig = Rig(plants.paper(learning=SHORT, sim={"noise": [0.01, 0.03, 0.1], "common_noise": 0.05})).learn()
-    estimate = rig.loop.supervisor.memory.knowledge.estimates[0]
+    estimate = rig.loop.memory.study.knowledge.estimates[0]
     own, common = (np.diag(estimate.units.inverse.moment(part.covariance)) for part in (estimate.own, estimate.common))
     assert np.sqrt(own) == pytest.approx([0.01, 0.03, 0.1], rel=0.1)
     assert np.sqrt(common) == pytest.approx(0.05, rel=0.15)
@@ -57,7 +57,7 @@ def test_units_a_million_apart_learn_as_well(probe):
 def test_memory_does_not_grow_with_time():
     rig, sizes = Rig(plants.paper(learning={"episodes": None})).run(401), []
     for _ in range(2):
-        sizes.append(len(pickle.dumps(rig.run(600).loop.supervisor.memory.knowledge)))
+        sizes.append(len(pickle.dumps(rig.run(600).loop.memory.study.knowledge)))
     assert sizes[1] == pytest.approx(sizes[0], abs=16)
 
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import mflqr
 from benchmarks import logs
 from kit import plants
+from kit.cases import BEST_FOR_CARTS, carts, rooms
 from kit.parts import Fleet
-from tests.safety.test_running import BEST_FOR_CARTS, carts, rooms
 
 ROOMS, BEST, SAVING = rooms(), [[-1.597, -0.419]], 0.348
 PROBLEM = mflqr.define(**ROOMS.tables, link={"period": 10})

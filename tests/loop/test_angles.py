@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import mflqr
 from kit import plants
 from mflqr.commands.folders import held
-from mflqr.loop.events import Entry
 from mflqr.problem.stored import stored_text
+from mflqr.supervision.messages import Entry
 from tests.export.test_export import inputs_in_c
 
 HEADINGS = {
@@ -52,7 +52,7 @@ def test_a_law_with_history_follows_a_setpoint_round_and_round_and_so_does_its_c
     assert (controller.law["trial"], "H" in controller.law) == ("passed", True)
     assert np.abs(errors[-700:]).max() < 0.2
     with held(tmp_path / "run", problem) as folder:
-        folder.save(controller._loop.supervisor.memory)
+        folder.save(controller._loop.memory)
         for line in controller.journal:
             folder.write(Entry(line))
     ticks = zip(readings[1:], inputs[:-1], setpoints[1:], [None] * 1999, strict=True)

@@ -14,15 +14,16 @@ import mflqr
 from benchmarks import scale
 from kit import plants
 from kit.bench import state
+from kit.cases import BEST_FOR_CARTS, carts, one_of, said
 from kit.gateway_rig import GatewayRig
 from kit.parts import Fleet
 from kit.processes import free_port, journal, wait_for
 from kit.rig import Rig
-from mflqr.loop.events import Frames, Order
+from mflqr.loop.events import Frames
 from mflqr.loop.gateways.codec import SUMS
+from mflqr.supervision.messages import Order
 from mflqr_protocol import Frame
 from tests.learning.test_classes import MOTORS, last_law
-from tests.safety.test_running import BEST_FOR_CARTS, carts, one_of, said
 
 REALTIME = {"clock": "realtime", "period": 0.02, "patience": 5}
 HELD = {  # two classes, a PI start, a history, a delay, a measured load, limits and a setpoint step
@@ -40,12 +41,12 @@ HELD = {  # two classes, a PI start, a history, a delay, a measured load, limits
 def test_with_no_probes_every_input_and_cost_is_that_of_one_controller():
     direct, behind = Rig(HELD), GatewayRig(HELD, 3)
     for _ in range(100):
-        sent, level = direct.run(1).last_tick.u, direct.loop.supervisor.cost_level
+        sent, level = direct.run(1).last_tick.u, direct.loop.cost_level
         if direct.last_tick.tick == 0:
             behind.run(1)
         assert_allclose(behind.run(1).last_tick.u, sent, atol=1e-12)
-        assert behind.loop.supervisor.cost_level == pytest.approx(level)
-    assert_allclose(behind.loop.supervisor.memory.setpoints, direct.loop.supervisor.memory.setpoints)
+        assert behind.loop.cost_level == pytest.approx(level)
+    assert_allclose(behind.loop.memory.kernel.setpoints, direct.loop.memory.kernel.setpoints)
 
 
 @pytest.mark.parametrize(("agents", "gateways"), [(30, 3), (3000, 4)])
@@ -126,10 +127,10 @@ def test_nothing_is_learned_while_lost_agents_may_move_the_rest_unless_they_stay
     tables |= {"drift": {"A1": 0.5, "B1": 0.5, "A1_bar": 0.3}, "link": REALTIME | {"period": 1}}
     rig = GatewayRig(tables, 2).run(20)
     rig.cut_off.add(1)
-    before = rig.run(8).loop.supervisor.memory.learning_ticks
-    assert (rig.run(outage).loop.supervisor.memory.learning_ticks > before) == learns_on
+    before = rig.run(8).loop.memory.study.ticks
+    assert (rig.run(outage).loop.memory.study.ticks > before) == learns_on
     rig.cut_off.clear()
-    assert rig.run(5).loop.supervisor.memory.learning_ticks > before
+    assert rig.run(5).loop.memory.study.ticks > before
 
 
 def test_orders_reach_the_devices():

@@ -8,8 +8,10 @@ from kit.bench import Bench, inputs, singles, state
 from kit.rig import Rig
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
-from mflqr.loop.events import Entry, Frames, Journalled, Send, Shutdown, Timer
+from mflqr.loop.events import Frames, Send, Shutdown, Timer
 from mflqr.loop.machine import Loop
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Entry
 from mflqr_protocol import Frame
 
 X = [1.0, 2.0, 3.0, 6.0]
@@ -89,11 +91,14 @@ def test_no_gain_is_used_before_it_is_in_the_journal():
     assert Send in map(type, loop.handle(Journalled(), 0))
 
     rig.run(30)
-    (job,) = rig.loop.handle(Frames(rig.devices.frames()), 0)
+    *_, job = rig.loop.handle(Frames(rig.devices.frames()), 0)
     assert isinstance(job, Job)
     *_, entry = rig.loop.handle(work(job), 0)
     assert entry.line["applied"]
-    assert rig.loop.setup.codec.decode(rig.loop.handle(Journalled(), 0)[0].payload).policy == entry.line["policy"] == 1
+    rig.devices.tick += 1
+    assert rig.loop.handle(Frames(rig.devices.frames()), 0) == []
+    (sent,) = (output for output in rig.loop.handle(Journalled(), 0) if isinstance(output, Send))
+    assert rig.loop.setup.codec.decode(sent.payload).policy == entry.line["policy"] == 1
 
 
 def test_a_gain_that_cannot_be_journalled_is_not_used():
@@ -119,4 +124,4 @@ def test_a_long_episode_is_handed_over_in_bounded_pieces():
     rig.run(601)
     assert sizes == [250, 250, 100]
     assert rig.journal[-1]["ticks"] == 600
-    assert rig.loop.supervisor.memory.knowledge.pools[0].loose is None
+    assert rig.loop.memory.study.knowledge.pools[0].loose is None

@@ -116,7 +116,7 @@ def test_the_certificate_follows_the_size_of_the_fleet():
     rig.devices.frames = honest
     rig.run(10)
     assert sizes == [10, 30]
-    assert rig.loop.supervisor.memory.baseline[0].known.agents == 30
+    assert rig.loop.advisers.monitor.certificate[0].known.agents == 30
 
 
 UNCOUPLED = {"A1_bar": None, "B1_bar": None, "A1": 0.3 * np.eye(3), "B1": 0.1 * np.eye(3, 2)}

@@ -15,7 +15,7 @@ from kit import plants
 from kit.browser import chromium
 from kit.processes import free_port, journal, wait_for, write_problem
 from mflqr.store import recording
-from tests.loop.test_orders import ROOMS
+from tests.supervision.test_orders import ROOMS
 
 NAME = "<img src=x onerror=document.title='x'>"
 

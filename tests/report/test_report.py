@@ -53,5 +53,5 @@ def test_a_run_in_progress_in_a_browser(processes, tmp_path):
 @pytest.mark.slow
 def test_the_verdict(rig, words):
     done = rig()
-    text = page(Facts("run", done.loop.setup, done.journal, done.loop.supervisor.memory.latched))
+    text = page(Facts("run", done.loop.setup, done.journal, done.loop.state.latched))
     assert words in text.partition("</header>")[0]

@@ -14,9 +14,11 @@ from mflqr.design.plausible import PlausibleSet
 from mflqr.design.settings import Margins
 from mflqr.episode.learner import work
 from mflqr.learning.posterior import Posterior
-from mflqr.loop.events import Clear, Frames, Journalled
+from mflqr.loop.events import Frames
 from mflqr.safety import gate
 from mflqr.safety.gate import Verdict
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Order
 from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
 from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
@@ -41,7 +43,7 @@ def modes(rig):
 
 @pytest.fixture(scope="module")
 def estimate():
-    return Rig(SCALAR).run(101).loop.supervisor.memory.knowledge.estimates[0]
+    return Rig(SCALAR).run(101).loop.memory.study.knowledge.estimates[0]
 
 
 def scalar_gain(estimate, F):
@@ -143,7 +145,7 @@ def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     rig = Rig(changed(actuator=-1.0)).run(1000, until=("fallback",))
     assert rig.journal[-1]["verdict"] == "fallback"
     np.testing.assert_array_equal(rig.gain, rig.start)
-    assert rig.loop.supervisor.memory.knowledge.pools == {}
+    assert rig.loop.memory.study.knowledge.pools == {}
     assert not rig.run(1).last_tick.u.any()
     assert modes(rig.run(1000)) == ["learning", "fallback", "relearning", "learning"]
     assert max(rig.applied_radii) < 1
@@ -179,7 +181,7 @@ def test_when_nothing_helps_it_latches_until_it_is_cleared():
         rig.devices.advance()
         (reply,) = rig.feed(Frames(rig.devices.frames()))
         assert isinstance(rig.loop.setup.codec.decode(reply.payload), Stop)
-    rig.feed(Clear())
+    rig.feed(Order("clear"))
     assert modes(rig.run(1))[-2:] == ["waiting", "learning"]
 
 
@@ -203,7 +205,7 @@ def test_wrong_noise_matrices_are_reported_and_understated_ones_get_no_certifica
 
 def test_noise_that_grows_voids_the_certificate():
     rig = Rig(plants.paper(learning={"episodes": None}, sim={"fault": [{"tick": 700, "noise_gain": 1.8}]})).run(1200)
-    assert rig.loop.supervisor.memory.baseline is None
+    assert rig.loop.advisers.monitor.certificate is None
     assert "declared noise matrices" in rig.alarms[0].reason
     assert "declared noise matrices" in rig.judged[-1]["reason"]
 

@@ -15,6 +15,7 @@ from mflqr.report.facts import facts_of
 from mflqr.report.page import page
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
+from mflqr.supervision.state import LASTING, State
 
 STORED = Path(__file__).parents[1] / "stored"
 VERSION_1 = [STORED / "1/checkpoint.msgpack", *sorted((STORED / "checkpoints-1").iterdir())]
@@ -47,9 +48,9 @@ def records(record):
 @pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
 def test_version_1_opens_with_all_that_was_learned(path):
     old, memory = msgpack.unpackb(path.read_bytes())["memory"], checkpoint.unpacked(path.read_bytes())
-    learned, pool, estimate = old["knowledge"], memory.knowledge.pools[0], memory.knowledge.estimates[0]
+    learned, pool, estimate = old["knowledge"], memory.study.knowledge.pools[0], memory.study.knowledge.estimates[0]
     unchanged = [learned[key] for key in ("moments", "noise_sums", "folded_noise")]
-    assert set(arrays_in_file(unchanged)) <= set(arrays_in_memory(memory.knowledge))
+    assert set(arrays_in_file(unchanged)) <= set(arrays_in_memory(memory.study.knowledge))
     assert estimate.ticks == learned["estimate"]["ticks"]
     assert (pool.sums.ticks if pool.sums else 0) + (pool.loose.ticks if pool.loose else 0) == estimate.ticks
     terms = numbers((learned["lagged"] or learned["estimate"])["theta"])
@@ -58,8 +59,8 @@ def test_version_1_opens_with_all_that_was_learned(path):
         assert pool.sums.gram.counts.tolist() == numbers(learned["history"]["count"]).tolist()
     if pool.sums is not None and learned["lagged"] is None:
         assert pool.sums.information.sum() == pytest.approx(numbers(learned["pool"]["sums"]["information"]).sum())
-    assert arrays_in_memory([memory.K, memory.earlier]) == arrays_in_file([old["K"], old["earlier"]])
-    assert (memory.episodes, memory.jobs) == (old["episodes"], old["jobs"])
+    assert arrays_in_memory(memory.state.in_use.K) == arrays_in_file(old["K"])
+    assert (memory.study.episodes, memory.study.jobs) == (old["episodes"], old["jobs"])
     again = checkpoint.unpacked(checkpoint.packed(memory))
     assert arrays_in_memory(again) == arrays_in_memory(memory)
 
@@ -67,9 +68,9 @@ def test_version_1_opens_with_all_that_was_learned(path):
 @pytest.mark.parametrize("name", ["checkpoint-2.msgpack", "3/on-trial/checkpoint.msgpack"])
 def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
     memory = checkpoint.unpacked((STORED / name).read_bytes())
-    ticks = memory.knowledge.estimates[0].ticks
+    ticks = memory.study.knowledge.estimates[0].ticks
     rig = Rig(plants.merged(plants.read(STORED / "plant.toml"), learning={"episodes": 2}), memory=memory).learn()
-    assert rig.journal[0]["trial"] in ("passed", "failed")
+    assert next(line for line in rig.journal if "trial" in line)["trial"] in ("passed", "failed")
     assert rig.judged[-1]["ticks"] > ticks == 120
 
 
@@ -77,13 +78,14 @@ def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
 def test_a_folder_of_the_second_release_opens_whole(tmp_path, name):
     folder = shutil.copytree(STORED / "3" / name, tmp_path / "run")
     old, memory = msgpack.unpackb((folder / "checkpoint.msgpack").read_bytes())["run"], StoredRun.at(folder).memory()
-    assert set(arrays_in_file(old["learned"])) <= set(arrays_in_memory(memory.knowledge))
-    assert len((memory.plan or memory.waiting.plan).steps) == 7
+    assert set(arrays_in_file(old["learned"])) <= set(arrays_in_memory(memory.study.knowledge))
+    assert (memory.state.pending.number, memory.state.pending.stage) == (1, name.replace("-", " "))
     assert mflqr.open_run(folder).plant()(1e6).real * 1e6 == pytest.approx(1, abs=0.05)
     assert "</html>" in page(facts_of(folder))
 
 
-def test_the_format_has_a_key_for_every_attribute_but_the_certificate():
+def test_the_format_has_a_key_for_every_attribute_that_outlives_a_restart():
     for record in records(checkpoint.RUN):
         stored = {record.attributes.get(key, key) for key in (*record.values, *record.records)}
-        assert stored == {field.name for field in fields(record.kind)} - {"baseline"}
+        names = getattr(record.kind, "_fields", None) or [field.name for field in fields(record.kind)]
+        assert stored == set(LASTING if record.kind is State else names)

@@ -20,10 +20,10 @@ from kit.rig import Rig
 from kit.wires import Wire
 from mflqr.commands.folders import held
 from mflqr.errors import RunError
-from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
 from mflqr.store import checkpoint, parts, recording
 from mflqr.store.folder import StoredRun
+from mflqr.supervision.messages import Entry
 
 SHORT = {"episodes": None, "windows_per_episode": 4}
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "1"
@@ -73,8 +73,8 @@ def folder(finished, tmp_path):
 
 def test_a_checkpoint_holds_all_that_later_learning_needs():
     rig = Rig(plants.paper(learning={"episodes": 2})).run(201)
-    memory = rig.loop.supervisor.memory
-    memory.knowledge = checkpoint.unpacked(checkpoint.packed(memory)).knowledge
+    memory = rig.loop.memory
+    memory.study.knowledge = checkpoint.unpacked(checkpoint.packed(memory)).study.knowledge
     assert rig.learn().journal == Rig(plants.paper(learning={"episodes": 2})).learn().journal
 
 
@@ -137,7 +137,7 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     *_, earlier, last = (line for line in journal(folder) if line["applied"])
     with held(folder, read_fleet(folder / "run.toml")) as run:
         run.write(Entry(last | {"policy": 99, "applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}))
-    np.testing.assert_array_equal(StoredRun.at(folder).memory().K[..., :3], oracle.gain_of(earlier))
+    np.testing.assert_array_equal(StoredRun.at(folder).memory().state.in_use.K[..., :3], oracle.gain_of(earlier))
 
 
 @pytest.mark.parametrize(
@@ -221,10 +221,10 @@ def test_a_bad_disk_is_reported_and_counted_and_control_goes_on(processes, tmp_p
 def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     lines, memory = journal(folder), StoredRun.at(folder).memory()
-    assert memory.knowledge.estimates[0].ticks == lines[-1]["ticks"]
+    assert memory.study.knowledge.estimates[0].ticks == lines[-1]["ticks"]
     assert len(processes.complete("export", "run").stdout.splitlines()) == 1 + 2 * 121
     assert processes.complete("report", "run").returncode == 0
     assert "an earlier release made this recording" in processes.complete("replay", "run").stderr
-    assert (memory.plan, memory.measured) == (None, None)
+    assert (memory.state.in_use.stage, memory.state.measured) == ("given", None)  # it was never tried, so is not proven
     rig = Rig(plants.merged(plants.read(FORMAT_1.with_name("plant.toml")), learning={"episodes": 2}), memory=memory)
     assert rig.learn().judged[-1]["ticks"] == 2 * lines[-1]["ticks"]

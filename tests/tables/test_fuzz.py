@@ -12,10 +12,12 @@ import pytest
 
 from kit import plants
 from kit.rig import Rig
+from mflqr.advisers.trial import Trial
+from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Knowledge
-from mflqr.loop.events import Clear, Frames
+from mflqr.loop.events import Frames
 from mflqr.safety.baseline import Baseline
-from mflqr.safety.lookout import Lookout
+from mflqr.supervision.messages import Order
 from mflqr_protocol import Frame, Input, Via
 from mflqr_protocol.codec import form_of
 
@@ -78,15 +80,15 @@ class Fuzzed(Rig):
 
     def end_the_episode(self):
         """So that sizes compare, since the ticks that wait for the learner come and go."""
-        episodes = self.loop.supervisor.memory.episodes
-        while self.loop.supervisor.memory.episodes == episodes and self.loop.mode != "stopped":
+        episodes = self.loop.memory.study.episodes
+        while self.loop.memory.study.episodes == episodes and self.loop.mode != "stopped":
             self.tick()
 
     def until(self, frames):
         while self.loop.counts["frames"] < frames:
             self.tick()
             if self.loop.mode == "stopped":
-                self.feed(Clear())
+                self.feed(Order("clear"))
         for log in (self.journal, self.modes, self.notices, self.applied_radii):
             log.clear()
 
@@ -96,7 +98,7 @@ def size_without_the_model(loop):
 
     class Measuring(pickle.Pickler):
         def persistent_id(self, part):
-            return "model" if isinstance(part, Knowledge | Baseline | Lookout) else None
+            return "model" if isinstance(part, Knowledge | Baseline | Monitor | Trial) else None
 
     Measuring(written := io.BytesIO()).dump(loop)
     return written.tell()

@@ -1,105 +1,87 @@
-"""What one gain costs against another, from pairs of blocks of ticks that follow each other.
+"""What one gain costs against another, from the measured cost of their ticks. No model of the plant enters.
 
-    ratio = Σ cost under the candidate / Σ cost under the proven gain
+    ratio = mean cost under the candidate / mean cost under the reference
 
-The two blocks of a pair meet nearly the same disturbance. The ratio is that of the summed costs, so a dear moment
-counts for what it costs. Its error bar is the jackknife's over the pairs, with Student's t. No model enters.
+Every tick counts for what it costs. The error comes from a jackknife over blocks of ticks, with Student's t.
+
+Where the setpoints move, much of the cost depends on which moves a gain happened to meet. Each gain's cost is then
+regressed on that motion, and both are priced on the motion that the two met between them.
 """
 
-from dataclasses import dataclass
-from math import exp, expm1, inf, log, sqrt
+from math import log
 
 import numpy as np
+from scipy.optimize import nnls
 
-from mflqr.learning.estimate import Figure, quantile
-from mflqr.theory.model import Array, Mask
+from mflqr.learning.estimate import quantile
+from mflqr.safety.ratio import Ratio
+from mflqr.theory.model import Array
 
-TINY = 1e-300  # in place of a cost of zero
-FALSE_NAMING = 1e-4  # the chance that some agent is named in a comparison, although all fare alike
-MATERIAL = 1.25  # an agent's ratio of costs that is worth naming it for
+# A tick is a row. MOTION holds 1, the cost that the setpoints' level has as an error, and echoes of their moves.
+COST, MOVED, MOTION = 0, 1, slice(2, None)
+ECHOES = (3.0, 15.0, 60.0)  # ticks in which a move dies away; between them they fit any loop that a trial allows for
+LEAST_MOVES = 2  # that a gain must have met, so that the jackknife can leave one out
 
-
-@dataclass(frozen=True)
-class Ratio:
-    """The logarithm of a ratio of costs, with its variance and Student's degrees of freedom."""
-
-    logarithm: float = 0.0
-    variance: float = 0.0
-    freedom: float = inf
-
-    @property
-    def value(self) -> float:
-        return exp(self.logarithm)
-
-    @property
-    def margin(self) -> float:
-        """Half of the logarithm's 95% interval."""
-        return quantile(0.025, self.freedom) * sqrt(self.variance)
-
-    @property
-    def saving(self) -> Figure:
-        """The interval is not symmetric, and the error is its longer side."""
-        return Figure(1 - self.value, self.value * expm1(min(self.margin, 50.0)))
-
-    def __mul__(self, other: "Ratio") -> "Ratio":
-        """Two independent ratios in a chain. The degrees of freedom are Welch's."""
-        variance = self.variance + other.variance
-        spread = self.variance**2 / self.freedom + other.variance**2 / other.freedom
-        return Ratio(self.logarithm + other.logarithm, variance, variance**2 / spread if spread else inf)
+# A trial looks at its interval after each pair of blocks. Over twenty looks, an interval that misses one time in a
+# hundred at each misses at any of them about one time in twenty (Pocock, 1977). tests/advisers checks the rate.
+MISS_AT_A_LOOK = 0.01
+RECORD_BLOCKS, FIRST_BLOCKS = 8, 4
+TINY = 1e-300
 
 
-class Comparison:
-    """Blocks come in twos, one under each gain, in either order."""
+def against_the_record(candidate: Array, record: Array, doubt: float) -> Ratio:
+    """From the reference's ticks before the trial, and the candidate's first. `doubt` is a further relative error.
 
-    def __init__(self) -> None:
-        self._open: dict[bool, tuple[float, Array]] = {}
-        self._fleet: list[tuple[float, float]] = []
-        self._agents: list[Array] = []
+    The two have met different disturbances. So the candidate's ticks are taken to scatter at least as much as a stretch
+    of the record does.
+    """
+    ours = np.array_split(candidate, FIRST_BLOCKS)
+    theirs = np.array_split(record, RECORD_BLOCKS)
+    of_record = _jackknife([_logarithm(ours, _without(theirs, block)) for block in range(RECORD_BLOCKS)])
+    of_candidate = _jackknife([_logarithm(_without(ours, block), theirs) for block in range(FIRST_BLOCKS)])
+    variance = of_record + max(of_candidate, of_record * len(record) / len(candidate))
+    return _valid_at_any_look(Ratio(_logarithm(ours, theirs), variance, RECORD_BLOCKS - 1) * Ratio(0.0, doubt**2))
 
-    @property
-    def pairs(self) -> int:
-        return len(self._fleet)
 
-    def add(self, is_candidate: bool, cost: float, costs: Array) -> bool:
-        """Takes a block's cost for the fleet and for each agent. Returns whether it completes a pair."""
-        self._open[is_candidate] = max(cost, TINY), np.log(np.maximum(costs, TINY))
-        if len(self._open) < 2:
-            return False
-        candidate = self._open.pop(True)
-        reference = self._open.pop(False)
-        self._fleet.append((candidate[0], reference[0]))
-        self._agents.append(candidate[1] - reference[1])
-        return True
+def in_pairs(candidate: list[Array], reference: list[Array]) -> Ratio:
+    """The two blocks of a pair follow each other, so that a slow disturbance drops out. It needs two pairs."""
+    pairs = range(len(candidate))
+    variance = _jackknife([_logarithm(_without(candidate, pair), _without(reference, pair)) for pair in pairs])
+    return _valid_at_any_look(Ratio(_logarithm(candidate, reference), variance, len(pairs) - 1))
 
-    def drop_open_pair(self) -> None:
-        self._open.clear()
 
-    @property
-    def ratio(self) -> Ratio:
-        """The candidate's cost over the reference's. It needs two pairs."""
-        costs = np.array(self._fleet)
-        whole = np.log(costs.sum(axis=0))
-        without_one = np.log([np.delete(costs, pair, axis=0).sum(axis=0) for pair in range(self.pairs)])
-        variance = (self.pairs - 1) * np.var(without_one[:, 0] - without_one[:, 1])
-        return Ratio(float(whole[0] - whole[1]), float(variance), self.pairs - 1)
+def moves(*blocks: Array) -> int:
+    return int(sum(block[:, MOVED].sum() for block in blocks))
 
-    @property
-    def trimmed_ratio(self) -> float:
-        """Without the pair that speaks most for either gain, so that one kick cannot decide. It needs three pairs."""
-        costs = np.array(self._fleet)
-        kept = costs[np.argsort(costs[:, 0] - self.ratio.value * costs[:, 1])[1:-1]].sum(axis=0)
-        return float(kept[0] / kept[1])
 
-    @property
-    def least_ratio(self) -> float:
-        return min(candidate / reference for candidate, reference in self._fleet)
+def _logarithm(candidate: list[Array], reference: list[Array]) -> float:
+    ours = np.concatenate(candidate)
+    theirs = np.concatenate(reference)
+    motion = np.concatenate([ours, theirs])[:, MOTION].mean(axis=0) if moves(ours) and moves(theirs) else None
+    return log(_mean_cost(ours, motion)) - log(_mean_cost(theirs, motion))
 
-    def losers(self, counted: Mask) -> Mask:
-        """The agents whose own cost is surely and materially higher under the candidate."""
-        logarithms = np.array(self._agents)
-        agents = int(counted.sum())
-        if not agents:
-            return counted
-        error = sqrt(logarithms[:, counted].var(axis=0, ddof=1).mean() / self.pairs)
-        sure = quantile(FALSE_NAMING / agents, agents * (self.pairs - 1)) * error
-        return np.asarray(counted & (logarithms.mean(axis=0) > max(sure, log(MATERIAL))))
+
+def _mean_cost(ticks: Array, motion: Array | None) -> float:
+    """Under this mean motion of the setpoints. A little ridge keeps a term that these ticks hardly show at zero."""
+    cost = max(float(ticks[:, COST].mean()), TINY)
+    if motion is None:
+        return cost
+    terms = ticks[:, MOTION] / (motion + TINY)
+    count = terms.shape[1]
+    weights = nnls(np.vstack([terms, np.eye(count)]), np.append(ticks[:, COST] / cost, np.zeros(count)), maxiter=200)[0]
+    return cost * float(weights.sum() + TINY) / float((terms @ weights).mean() + TINY)
+
+
+def _without(blocks: list[Array], place: int) -> list[Array]:
+    return blocks[:place] + blocks[place + 1 :]
+
+
+def _jackknife(estimates: list[float]) -> float:
+    return float((len(estimates) - 1) * np.var(estimates))
+
+
+def _valid_at_any_look(ratio: Ratio) -> Ratio:
+    """Its 95% interval then holds whenever the trial stops."""
+    freedom = ratio.freedom
+    widening = quantile(MISS_AT_A_LOOK / 2, freedom) / quantile(0.025, freedom)
+    return Ratio(ratio.logarithm, ratio.variance * widening**2, freedom)

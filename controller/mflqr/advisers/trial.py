@@ -1,238 +1,173 @@
-"""Probation: a certified gain is on trial until the measured cost confirms it. The model has no say here.
+"""A trial: one sequential test of a gain's measured cost against that of the accepted gain, its reference.
 
-    steps        the law moves from the proven gain to the candidate by shares of the way; some agents lead
-    comparison   blocks under the candidate (C) and the proven gain (P) alternate as C P P C C P …
-    rest         whenever the cost passes twice the worst that the proven gain showed, that gain takes over at once
+1. The reference's record is the first evidence. The gain drives at once, and a large saving is settled after 60 ticks.
+2. Only a closer call alternates, in pairs of blocks: C R, R C, C R … The interval is looked at after each pair.
 
-A rest shows whether the candidate was the cause. If the cost stays as high under the proven gain, it was a
-disturbance. Otherwise it is a strike. One may be a kick that has died away; two end the trial.
+After each change of gain, the ticks in which the last one's effect dies away belong to neither.
 """
 
-from collections import deque
-from dataclasses import dataclass
-from math import log
+from collections.abc import Generator
+from dataclasses import replace
+from math import inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.advisers.comparison import Comparison, Ratio
-from mflqr.kernel.meter import SMOOTHING, Envelope, Reading, Worst
-from mflqr.theory.model import Array, Numbers
+from mflqr.advisers import comparison
+from mflqr.advisers.comparison import COST, LEAST_MOVES, moves
+from mflqr.kernel.ceiling import INHERITED
+from mflqr.safety.ratio import Ratio
+from mflqr.supervision.findings import Failed, Passed
+from mflqr.supervision.journal import WIDEST_SAVING
+from mflqr.supervision.life import WIDER, Gain, Measurement
+from mflqr.theory.model import Array
 
-EXCESS = 2.0  # times the worst level under the proven gain; a steady plant almost never doubles its own record
-STEP_TICKS = 2 * SMOOTHING  # so that the level has caught up with a step before the next
-LEAST_PAIRS, MOST_PAIRS = 5, 16  # with fewer, their scatter is too poorly known to stop on
-MOST_COMPARED_TICKS = 800  # on a slow plant, the comparison ends before MOST_PAIRS
-LONGEST_REST = 240  # ticks
+BLOCK = 20  # ticks, at least. With fewer, the scatter of a block's cost is far from normal
+FIRST_TICKS = 3 * BLOCK  # of the candidate, that are held against the record
+LEAST_RECORD = 4 * BLOCK
+LEAST_PAIRS = 3  # Student's t has no variance with fewer
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
-PLAINLY_WORSE = 3.0  # every one of k pairs is dearer by the k-th root of this: no need to wait for more
-SHARP = 0.15  # a margin on the ratio's logarithm at which more pairs are not worth their ticks
-STRIKES = 2  # one may be a kick that died away during the rest
-MOST_RESTS = 8  # a disturbance that keeps setting records leaves nothing to compare by
-LEADING_FLEET, LEADERS = 8, 4  # in a fleet of at least so many, every so-manyth agent is a step ahead
-STANDS_OUT = 10.0  # times the other agents' median level, at which an agent is the one cause of a rest
+FOR_A_REFINEMENT = 2.0  # its trial is too short to see its slight saving, and looks for a gross error of the model
+REFINEMENT_SPREAD = 0.05  # the most that a refinement is predicted to change the cost by
+# A call that is still open after so many ticks goes by the measured ratio, unless that is within its error of failing.
+# Then it gets until the second. benchmarks.trials sets both.
+ENOUGH_TICKS, MOST_TICKS = 600, 1200
+
+Row = tuple[float, ...]
+Verdict = Passed | Failed
+Course = Generator[None, Row, Verdict]
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How a candidate is to be tried."""
+class Record(NamedTuple):
+    """The reference's ticks before the trial, less what probes added to them."""
 
-    steps: tuple[float, ...] = (1.0,)  # shares of the way from the proven gain; the last is 1
-    settling: int = 0  # ticks that a change of gain needs to die away; 0 for a trial with no comparison
-    rescue: bool = False  # the gain that it replaces is unstable, and so is nothing to compare with or go back to
-    bursty: bool = False  # the declared noise makes the cost come in rare bursts, so only a sure excess counts
-
-
-class Stage(NamedTuple):
-    share: float  # of the way to the candidate, for the fleet
-    lead: float  # and for the deviations of the leading agents
-    ticks: int
-    scored: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Passed:
-    ratio: Ratio | None  # against the proven gain; None with no comparison
-    losers: Numbers | None = None  # agents that fared worse, although the fleet did not
-
-
-@dataclass(frozen=True, eq=False)
-class Failed:
-    reason: str
-
-
-@dataclass(frozen=True, eq=False)
-class Culprits:
-    """These agents alone caused both strikes. The trial goes on without them."""
-
-    agents: Numbers
-
-
-Result = Passed | Failed | Culprits
-
-
-def standing_out(reading: Reading, limit: float | Array) -> Numbers | None:
-    """The agents whose level is past the limit, if they are a minority and far above the rest."""
-    counted = np.ones(len(reading.levels), dtype=bool) if reading.counted is None else reading.counted
-    past = counted & (reading.levels > limit)
-    if not 0 < 2 * past.sum() <= counted.sum():
-        return None
-    far_above = reading.levels[past].min() > STANDS_OUT * np.median(reading.levels[counted & ~past])
-    return reading.numbers[past] if far_above else None
+    ticks: Array
+    doubt: float  # the relative error of that correction
 
 
 class Trial:
-    """`envelope` is the proven gain's. Only a rest adds to it, once what the candidate left has died away."""
+    """`turn` is the gain that it wants to drive, and `due` for how many more ticks."""
 
-    def __init__(self, plan: Plan, agents: int, envelope: Envelope, strict: bool) -> None:
-        """A `strict` trial follows a failed one, and so gives the model no benefit of the doubt."""
-        self._strict = strict
-        self.plan = plan
-        self._envelope = envelope
-        self._comparison = Comparison()
-        self._has_leaders = agents >= LEADING_FLEET and len(plan.steps) > 1
-        self._strikes = self._rests = self._interruptions = 0
-        self._is_comparing = False
-        self._compares = plan.settling > 0
-        self._in_doubt = False
-        self._costs: Array
-        self._culprits: Numbers | None = None
-        self._alert: tuple[Stage, Worst, Numbers | None] | None = None  # what began the present rest
-        self._stages = deque(self._steps_from(0))
-        self.resting = envelope.worst is None and not plan.rescue
-        self._begin(Stage(0.0, 0.0, LONGEST_REST) if self.resting else self._stages.popleft())
+    def __init__(self, gain: Gain, reference: Gain, base: Measurement | None, agents: int, turn: int, record: Record):
+        """`base` is the reference's own evidence. If the first `turn` is not the gain's, the record is made anew."""
+        self._gain = gain
+        self._reference = reference
+        self._base = base
+        self._agents = agents
+        self._record = record
+        self._is_refinement = gain.plan.refines and self._has_the_same_agents
+        self._tolerance = log(FOR_A_REFINEMENT if self._is_refinement else TOLERANCE)
+        self.turn = turn
+        self.due = 0
+        self._course = self._rescue() if gain.plan.rescue else self._test()
+        next(self._course)
 
-    def observe(self, reading: Reading) -> Result | None:
-        self._ticks += 1
-        if self.resting:
-            settled_for = self._ticks - 2 * self.plan.settling * (self._alert is not None)
-            if settled_for > 0:
-                self._envelope.add(reading)
-            rested = self._envelope.calm and settled_for >= 2 * STEP_TICKS
-            return self._after_rest() if rested or self._ticks >= LONGEST_REST else None
-        if self.stage.lead and not self.plan.rescue and self._is_excessive(reading.level, reading.highest_level):
-            self._rest(reading)
+    def see(self, gain: int, row: Row) -> Verdict | None:
+        """Takes a tick, and the number of the gain that drove it."""
+        if gain != self.turn:
             return None
-        if self.stage.scored:
-            self._cost += reading.cost
-            self._costs = self._costs + reading.costs[reading.steady]
-        return self._after_stage(reading) if self._ticks >= self.stage.ticks else None
-
-    def note_step(self) -> None:
-        """The setpoints have stepped, which would swamp the pair that is being compared. So that pair begins again.
-
-        Steps that keep coming are a part of the disturbance, and are compared with it.
-        """
-        if self._is_comparing and not self.resting and self._interruptions < MOST_RESTS:
-            self._interruptions += 1
-            self._comparison.drop_open_pair()
-            self._stages.clear()
-            self._begin(Stage(self.stage.share, self.stage.share, self.plan.settling + STEP_TICKS))
-
-    def doubt(self, reading: Reading) -> None:
-        """Begin with a rest. If that shows a disturbance to be the cause, the gain needs no new comparison."""
-        self._in_doubt = True
-        self._rest(reading)
-
-    def _rest(self, reading: Reading) -> None:
-        """Go back to the proven gain, to see whether the candidate is the cause of this reading."""
-        worst = self._envelope.worst
-        culprits = standing_out(reading, EXCESS * worst.agent) if worst else None
-        self._alert = self.stage, Worst(reading.level, reading.highest_level), culprits
-        self._comparison.drop_open_pair()
-        self._envelope.wait_for_calm()
-        self.resting = True
-        self._is_comparing = False
-        self._begin(Stage(0.0, 0.0, LONGEST_REST))
-
-    def _is_excessive(self, level: float, highest_level: float) -> bool:
-        worst = self._envelope.worst
-        return worst is not None and (level > EXCESS * worst.fleet or highest_level > EXCESS * worst.agent)
-
-    def _begin(self, stage: Stage) -> None:
-        self.stage = stage
-        self._ticks = 0
-        self._cost = 0.0
-        self._costs = np.zeros(1)
-
-    def _steps_from(self, first: int) -> list[Stage]:
-        shares = self.plan.steps[first:]
-        if not self._has_leaders:
-            return [Stage(share, share, STEP_TICKS) for share in shares]
-        behind = (0.0, *self.plan.steps)[first:]
-        return [Stage(share, lead, STEP_TICKS) for share, lead in zip(behind, (*shares, 1.0), strict=True)]
-
-    def _after_rest(self) -> Result | None:
-        self.resting = False
-        result = None
-        if self._alert is not None:
-            stage, levels, culprits = self._alert
-            self._rests += 1
-            if self._is_excessive(levels.fleet, levels.agent):
-                result = self._strike(stage, culprits)
-            elif self._in_doubt and self._rests == 1:
-                self._compares = False
-            elif self._rests >= MOST_RESTS:
-                result = Failed("the disturbance kept growing, so that no two costs could be compared")
-            self._stages = deque(self._steps_from(max(self.plan.steps.index(stage.lead) - 1, 0)))
-        self._begin(self._stages.popleft())
-        return result
-
-    def _strike(self, stage: Stage, culprits: Numbers | None) -> Result | None:
-        earlier = self._culprits
-        self._culprits = culprits
-        self._strikes += 1
-        if self._strikes < STRIKES:
-            return None
-        if earlier is not None and culprits is not None and len(both := np.intersect1d(earlier, culprits)):
-            self._strikes = 0
-            return Culprits(both)
-        where = "" if stage.lead == 1 else f", {stage.lead:.0%} of the way to it"
-        return Failed(f"the cost twice passed double the worst under the gain before{where}")
-
-    def _after_stage(self, reading: Reading) -> Result | None:
-        stage = self.stage
-        if not self._compares and not self._stages:
-            return Passed(None)
-        completes_pair = stage.scored and self._comparison.add(stage.share == 1, self._cost, self._costs)
-        if completes_pair and (result := self._verdict(reading)) is not None:
-            return result
-        if not self._stages:
-            self._stages.extend(self._next_pair(stage))
-            self._is_comparing = True
-        self._begin(self._stages.popleft())
+        try:
+            self._course.send(row)
+        except StopIteration as end:
+            verdict: Verdict = end.value
+            return verdict
         return None
 
-    def _next_pair(self, last: Stage) -> list[Stage]:
-        """It begins under the gain in use. So every other change of gain is saved, and a steady trend cancels."""
-        first = last.share
-        second = 1 - last.share
-        settling = self.plan.settling
-        ticks = max(settling, STEP_TICKS)
-        return [Stage(first, first, ticks, True), Stage(second, second, settling), Stage(second, second, ticks, True)]
+    def _test(self) -> Course:
+        if self.turn != self._gain.number:
+            rests_on = self.turn
+            yield from self._run(rests_on, INHERITED)
+            ticks = yield from self._run(rests_on, LEAST_RECORD)
+            self._record = Record(ticks if rests_on == self._reference.number else ticks[:0], 0.0)
+        yield from self._run(self._gain.number, self._gain.plan.own_settling)
+        if len(self._record.ticks) >= LEAST_RECORD and (passed := (yield from self._against_the_record())):
+            return passed
+        return (yield from self._alternate())
 
-    def _verdict(self, reading: Reading) -> Result | None:
-        pairs = self._comparison.pairs
-        settling = self.plan.settling
-        least = self._comparison.least_ratio
-        bursty = self.plan.bursty
-        if pairs >= 2 and least > PLAINLY_WORSE ** (1 / pairs) and not bursty:
-            return Failed(f"it measured at least {least - 1:.0%} dearer than the gain before")
-        if pairs < LEAST_PAIRS:
+    def _against_the_record(self) -> Generator[None, Row, Passed | None]:
+        """It cannot fail a gain, since a disturbance may have grown."""
+        record = self._record.ticks
+        ticks = yield from self._run(self._gain.number, FIRST_TICKS)
+        while moves(record) and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS and not self._is_refinement:
+            ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
+        ratio = comparison.against_the_record(ticks, record, self._record.doubt)
+        is_moving = moves(ticks, record) > 0
+        is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
+        return self._passed(ratio, is_moving) if self._is_settled(ratio, is_fair) else None
+
+    def _alternate(self) -> Course:
+        plan = self._gain.plan
+        settling = {self._gain.number: plan.own_settling, self._reference.number: plan.settling}
+        ours: list[Array] = []
+        theirs: list[Array] = []
+        blocks = {self._gain.number: ours, self._reference.number: theirs}
+        length = max(BLOCK, *settling.values())
+        ticks = 0
+        while True:
+            first = self.turn
+            (second,) = settling.keys() - {first}
+            blocks[first].append((yield from self._run(first, length)))
+            yield from self._run(second, settling[second])
+            blocks[second].append((yield from self._run(second, length)))
+            ticks += 2 * length + settling[second]
+            if len(blocks[first]) >= LEAST_PAIRS and (verdict := self._look(ours, theirs, ticks)):
+                return verdict
+
+    def _look(self, ours: list[Array], theirs: list[Array], ticks: int) -> Verdict | None:
+        ratio = comparison.in_pairs(ours, theirs)
+        is_moving = moves(*ours, *theirs, self._record.ticks) > 0
+        is_fair = not is_moving or min(moves(*ours), moves(*theirs)) >= LEAST_MOVES
+        if self._is_settled(ratio, is_fair):
+            return self._passed(ratio, is_moving)
+        failed = Failed(self._gain.number, f"it measured {ratio.value - 1:.0%} dearer than the gain before")
+        if is_fair and ratio.logarithm > ratio.margin:
+            return failed
+        if ticks < ENOUGH_TICKS:
             return None
-        ratio = self._comparison.ratio
-        tolerated = log(TOLERANCE)
-        out_of_time = pairs >= MOST_PAIRS or pairs * (settling + 2 * max(settling, STEP_TICKS)) >= MOST_COMPARED_TICKS
-        surely_worse = ratio.logarithm - ratio.margin > tolerated
-        clearly_better = ratio.logarithm + ratio.margin < tolerated and (
-            ratio.margin < SHARP or ratio.saving.error < ratio.saving.value / 3
-        )
-        if not (surely_worse or clearly_better or out_of_time):
-            return None
-        value = ratio.value if surely_worse or clearly_better else self._comparison.trimmed_ratio
-        if self._strict and not bursty and value <= TOLERANCE and ratio.logarithm + ratio.margin / 2 > tolerated:
-            return Failed("it did not measure clearly cheaper than the gain before")
-        if surely_worse or (value > TOLERANCE and not bursty):
-            return Failed(f"it measured {value - 1:.0%} dearer than the gain before")
-        counted = np.ones(len(reading.costs), dtype=bool) if reading.counted is None else reading.counted
-        return Passed(ratio, np.flatnonzero(self._comparison.losers(counted[reading.steady])))
+        if not moves(*ours, *theirs):  # they have come to rest
+            is_moving, is_fair = False, True
+        if ratio.logarithm <= self._tolerance and (is_fair or ticks >= MOST_TICKS):
+            return self._passed(ratio if is_fair else replace(ratio, variance=inf), is_moving)
+        is_clear = is_fair and ratio.logarithm > self._tolerance + sqrt(ratio.variance)
+        return failed if is_clear or ticks >= MOST_TICKS else None
+
+    def _rescue(self) -> Course:
+        """There is nothing to compare with. The gain must show that the cost has stopped growing."""
+        costs: list[float] = []
+        while len(costs) < LEAST_PAIRS or costs[-1] > min(costs[:-1]) * FOR_A_REFINEMENT:
+            costs = [*costs[1 - LEAST_PAIRS :], (yield from self._run(self._gain.number, BLOCK))[:, COST].mean()]
+        return Passed(self._gain.number, Measurement(None, self._agents), "it holds the plant", True, True)
+
+    def _run(self, gain: int, ticks: int) -> Generator[None, Row, Array]:
+        self.turn = gain
+        rows = []
+        for self.due in range(ticks, 0, -1):
+            rows.append((yield))
+        return np.array(rows)
+
+    def _is_settled(self, ratio: Ratio, is_fair: bool) -> bool:
+        """Surely no dearer than is tolerated, and with a saving that is worth stating."""
+        is_sure = ratio.logarithm + ratio.margin < self._tolerance
+        return is_sure and (self._is_refinement or (is_fair and ratio.saving.error <= WIDEST_SAVING))
+
+    @property
+    def _has_the_same_agents(self) -> bool:
+        return self._base is None or not self._base.agents or 1 / WIDER <= self._agents / self._base.agents <= WIDER
+
+    def _passed(self, ratio: Ratio, is_moving: bool) -> Passed:
+        """Its cost against the start's is a chain of ratios, which all must be for like agents and setpoints."""
+        base = self._base
+        is_known = np.isfinite(ratio.variance)
+        reason = f"it measured {ratio.value:.2g} times the cost of the gain before"
+        is_surely_better = is_known and ratio.logarithm + ratio.margin < 0
+        if self._is_refinement:  # what is known beforehand, and what was measured, each count by their precision
+            weight = REFINEMENT_SPREAD**2 / (REFINEMENT_SPREAD**2 + ratio.variance)
+            ratio = Ratio(weight * ratio.logarithm, (1 - weight) * REFINEMENT_SPREAD**2)
+            is_moving = is_moving if base is None else base.moving
+            reason = "it is close to the gain before, and its cost was measured to be much the same"
+        whole: Ratio | None = ratio if is_known else None
+        if base is not None:
+            is_alike = self._has_the_same_agents and base.moving == is_moving
+            whole = base.ratio * whole if base.ratio and whole and is_alike else None
+        evidence = Measurement(whole, self._agents, is_moving)
+        return Passed(self._gain.number, evidence, reason, not self._is_refinement, is_surely_better)

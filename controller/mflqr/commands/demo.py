@@ -25,6 +25,7 @@ from mflqr.runtime.controller import Controller
 from mflqr.runtime.system import run_sockets
 from mflqr.store.folder import StoredRun
 from mflqr.supervision import journal
+from mflqr.supervision.lives import standing
 from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
@@ -50,10 +51,8 @@ def demo(
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
     def finished(loop: Loop) -> bool:
-        memory = loop.supervisor.memory
-        return (
-            page is None and setup.learning.spent(memory.episodes) and memory.plan is None and not loop.supervisor.busy
-        )
+        is_spent = setup.learning.spent(loop.memory.study.episodes) and not loop.busy
+        return page is None and is_spent and loop.state.on_trial is None
 
     async def main() -> Controller:
         async with (
@@ -69,11 +68,11 @@ def demo(
             return controller
 
     controller = run_sockets(main())
-    if not setup.learning.spent(controller.loop.supervisor.memory.episodes):
+    if not setup.learning.spent(controller.loop.memory.study.episodes):
         if page is not None:
             return
         raise RunError("the demo ended before its last episode")
-    line = journal.standing(StoredRun.at(controller.folder.path).journal(), shadow)
+    line = standing(StoredRun.at(controller.folder.path).journal(), shadow)
     if shadow:
         show_proposal(console, line, setup)
     if (truth := api.load(file)).drift is not None:

@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 from mflqr.commands.terminal import show_margins, side_by_side
 from mflqr.episode import reasons
-from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
+from mflqr.loop.events import Output, Ticked
 from mflqr.report.figures import (
     Line,
     compared_with,
@@ -23,6 +23,7 @@ from mflqr.report.figures import (
 from mflqr.report.margins import margin_table
 from mflqr.runtime.controller import Observer
 from mflqr.settings.setup import Setup
+from mflqr.supervision.messages import Entry, ModeChange, Notice
 from mflqr.supervision.modes import Mode
 
 ROW = "{:>7} {:>6} {:>10}  {:<17}  {:<18} {}"
@@ -86,9 +87,9 @@ class Display:
         verdict = line["verdict"] + (f": {line['reason']}" if news and not certified else "")
         if certified:
             verdict += (
-                f"; gain {line['policy']} is on trial" if line["applied"] else f"; saving {saving_text(line, 'saving')}"
+                f"; gain {line['gain']} is on trial" if line["applied"] else f"; saving {saving_text(line, 'saving')}"
             )
-            verdict += f"; candidate {line['policy']} waits for `mflqr ctl DIR approve`" * line.get("waiting", False)
+            verdict += f"; candidate {line['gain']} waits for `mflqr ctl DIR approve`" * line.get("waiting", False)
         moved = f"{line['moved']:.2e}" if certified else "-"
         self._console.print(
             ROW.format(line["episode"] or "-", line["tick"], moved, cost_text(line), radius_text(line), verdict),

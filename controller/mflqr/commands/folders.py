@@ -7,13 +7,15 @@ from datetime import datetime
 from itertools import count
 from pathlib import Path
 
+from mflqr.advisers.memory import Study
 from mflqr.errors import RunError
 from mflqr.loop.memory import Memory
-from mflqr.loop.supervision.gains import FULL_TRIAL
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
 from mflqr.store import locks
 from mflqr.store.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
+from mflqr.supervision.life import Gain, Stage
+from mflqr.supervision.state import State
 
 
 def new_path() -> Path:
@@ -35,7 +37,7 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
     try:
         earlier = read_fleet(path / PROBLEM).setup
         if folder.memory is not None and folder.memory.nominal is None:
-            folder.memory.nominal = earlier.nominal
+            folder.memory = replace(folder.memory, nominal=earlier.nominal)
         if was_a_run and (path / PROBLEM).read_bytes() != stored_text(problem).encode():
             folder.keep_problem(stored_text(problem))
         yield folder
@@ -55,17 +57,19 @@ def inheritance(path: Path, problem: Problem) -> Memory:
     run = StoredRun.at(path)
     _check(path, problem)
     memory = run.memory()
-    if memory is not None and memory.latched:
-        raise RunError(f"{path} ended in a latched stop, so its gain is not one to start from: {memory.latched}")
-    if memory is None or not memory.figures:
+    if memory is not None and memory.state.latched:
+        raise RunError(f"{path} ended in a latched stop, so its gain is not one to start from: {memory.state.latched}")
+    if memory is None or not (theirs := memory.state.in_use).figures:
         raise RunError(f"{path} has no certified gain to start from; `mflqr report {path}` says why")
-    origin = f"gain {memory.policy} of the {'shadow ' * run.shadow}run {path.resolve().name}, where it was certified"
-    inherited = Memory(memory.K, figures=memory.figures, knowledge=memory.knowledge, origin=origin, odd=memory.odd)
-    inherited.classes = memory.classes
-    inherited.nominal = problem_of(run).setup.nominal if memory.nominal is None else memory.nominal
-    if run.shadow or memory.plan is not None:  # no measured cost has confirmed it
-        return replace(inherited, plan=FULL_TRIAL)
-    return replace(inherited, compared=memory.K, measured=None, start_holds=memory.start_holds)
+    origin = f"gain {theirs.number} of the {'shadow ' * run.shadow}run {path.resolve().name}, where it was certified"
+    gain = Gain(0, theirs.K, Stage.ON_TRIAL, 0, origin, theirs.figures)
+    state = State({0: gain}, accepted=1, classes=memory.state.classes, odd=memory.state.odd)  # the start is gain 1
+    if problem.setup.shadow or theirs.stage is Stage.PROVEN:
+        evidence = theirs.evidence and replace(theirs.evidence, ratio=None)
+        gain = replace(gain, stage=Stage.PROVEN if evidence else Stage.GIVEN, evidence=evidence)
+        state = replace(state, gains={0: gain}, accepted=0, compared=gain.K)
+    nominal = problem_of(run).setup.nominal if memory.nominal is None else memory.nominal
+    return Memory(state, study=Study(memory.study.knowledge), nominal=nominal)
 
 
 def _check(path: Path, problem: Problem) -> None:

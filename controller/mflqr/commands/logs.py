@@ -17,10 +17,10 @@ from mflqr.commands.display import show_proposal
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
 from mflqr.logs.writing import write_log
-from mflqr.loop.events import Entry
 from mflqr.problem.problem import read_fleet
 from mflqr.store import recording
 from mflqr.store.folder import RECORDING, StoredRun
+from mflqr.supervision.messages import Entry
 
 if TYPE_CHECKING:
     from mflqr.logs.experiment import Experiment

@@ -11,11 +11,12 @@ from mflqr.commands.terminal import new_console, show_margins
 from mflqr.errors import RunError
 from mflqr.operator import mailbox
 from mflqr.operator.advice import REMEDIES
-from mflqr.operator.status import described
+from mflqr.operator.status import described, state_of
 from mflqr.operator.words import action_of
 from mflqr.report.margins import margin_table
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
-from mflqr.supervision import journal
+from mflqr.supervision.life import Stage
+from mflqr.supervision.lives import standing
 
 SHOWN_ALARMS = 5
 
@@ -51,7 +52,7 @@ def clear(folder: Path) -> None:
 def _at_rest(run: StoredRun) -> dict[str, Any]:
     lines = run.journal()
     latch = run.latch()
-    gain = described(journal.standing(lines, run.shadow), folders.problem_of(run).setup) if lines else None
+    gain = described(standing(lines, run.shadow), folders.problem_of(run).setup) if lines else None
     state = {
         "running": False,
         "mode": "stopped" if latch else "ended",
@@ -104,13 +105,13 @@ def gain(path: Path, kind: str, out: Path | None, number: int | None) -> None:
     from mflqr.export.law import WholeLaw
 
     law = WholeLaw.of(path, number)
-    policy = law.line["policy"]
+    policy = law.line["gain"]
     out = out or (path / f"gain-{policy}.mat" if kind == "mat" else None)
     _write(as_c(law).encode() if kind == "c" else _encoded(law.fields(), kind, 1), f"gain {policy}", out, path, "gain-")
     notes = new_console(stderr=True)
     show_margins(notes, margin_table(law.line, law.setup))
-    if law.line.get("trial") != journal.PASSED and law.line["verdict"] not in ("start", "reverted", "rolled back"):
-        notes.print(f"note: no trial on the plant has proven this gain; its verdict is {law.line['verdict']}")
+    if law.line["stage"] != Stage.PROVEN and "radius" in law.line:
+        notes.print(f"note: no trial on the plant has proven this gain; it is {state_of(law.line)}")
     notes.print(f"note: {law.caution}")
 
 

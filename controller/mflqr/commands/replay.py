@@ -13,24 +13,14 @@ import numpy as np
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import given_up, work
 from mflqr.errors import RunError
-from mflqr.loop.events import (
-    Clear,
-    Conclude,
-    Entry,
-    Event,
-    Frames,
-    Journalled,
-    ModeChange,
-    Order,
-    Shutdown,
-    Ticked,
-    Timer,
-)
+from mflqr.loop.events import Conclude, Event, Frames, Shutdown, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import build_problem, for_fleet
 from mflqr.store import checkpoint, recording
 from mflqr.store.folder import RECORDING, StoredRun
 from mflqr.store.frames import Signals, filled
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Entry, ModeChange, Order
 from mflqr.theory.model import Array
 from mflqr.version import __version__
 
@@ -43,7 +33,6 @@ COMPARED = {
 PLAIN_EVENTS: dict[str, Any] = {
     "timer": Timer,
     "journalled": Journalled,
-    "clear": Clear,
     "order": Order,
     "conclude": Conclude,
     "shutdown": Shutdown,

@@ -101,14 +101,13 @@ async def opened(
         stack.push_async_callback(link.close)
 
         if (memory := folder.memory) is not None:
-            console.print(f"Carrying on with gain {memory.policy}, after {memory.episodes} episodes")
-            if memory.latched:
-                console.print(f"It is stopped until `mflqr clear {path}`: {memory.latched}", style="bold red")
-        if folder.memory is not None and (folder.memory.paused or folder.memory.held):
-            console.print(
-                f"An operator's {'pause' if folder.memory.paused else 'rollback'} still holds: "
-                f"`mflqr ctl {path} resume`"
-            )
+            state = loop.state
+            console.print(f"Carrying on with gain {state.in_use.number}, after {memory.study.episodes} episodes")
+            if state.latched:
+                console.print(f"It is stopped until `mflqr clear {path}`: {state.latched}", style="bold red")
+            if state.paused or state.held:
+                order = "pause" if state.paused else "rollback"
+                console.print(f"An operator's {order} still holds: `mflqr ctl {path} resume`")
         if setup.shadow:
             console.print("Shadow mode: nothing is sent, and no gain is applied")
         console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {path}")

@@ -5,20 +5,21 @@ from typing import Any
 
 from rich.console import Console
 
-from mflqr.advisers.ledger import Ledger
+from mflqr.advisers.ledger import learning_cost
 from mflqr.commands.display import show_law
 from mflqr.commands.terminal import show_margins
-from mflqr.episode.reasons import named
 from mflqr.loop.machine import Loop
+from mflqr.operator.status import state_of
 from mflqr.report.figures import compared_with, learning_cost_text, saving_text, savings_text, stability_text
 from mflqr.report.margins import margin_table
-from mflqr.supervision import journal
+from mflqr.supervision.lives import standing
+from mflqr.supervision.words import named
 
 
 def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:
-    memory = loop.supervisor.memory
+    account = loop.memory.account
     setup = loop.setup
-    line = journal.standing(lines, loop.shadow)
+    line = standing(lines, loop.shadow)
     console.print(f"\nThe run has ended after {loop.counts['ticks']:,} ticks.")
     if "radius" not in line:
         refusal = next(
@@ -28,22 +29,20 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
         console.print(f"{first}{f'. The last refusal: {refusal}' if refusal else ''}.", style="bold")
     elif loop.shadow:
         console.print(
-            f"Gain {line['policy']} is proposed. "
+            f"Gain {line['gain']} is proposed. "
             f"Its predicted saving against {compared_with(line, setup)}: {saving_text(line, 'saving')}.",
             style="bold",
         )
     else:
-        state = (
-            "still on trial" if memory.plan else "proven" if line["verdict"] != "rolled back" else "in use, by order"
-        )
-        console.print(f"Gain {memory.policy} is {state}. Its saving on the start: {savings_text(line)}.", style="bold")
+        state = "still on trial" if loop.state.on_trial else state_of(line)
+        console.print(f"Gain {line['gain']} is {state}. Its saving on the start: {savings_text(line)}.", style="bold")
     if "radius" in line:
         show_law(console, line)
         console.print(f"  Its mean-square radius is {stability_text(line, setup.timing.period)}.")
         show_margins(console, margin_table(line, setup))
-    if memory.spent:
+    if account.spent:
         console.print(
-            f"The cost of the run so far, with its probes and trials: {learning_cost_text(Ledger(memory).multiple)}."
+            f"The cost of the run so far, with its probes and trials: {learning_cost_text(learning_cost(account))}."
         )
     if aside := lines[-1].get("on_start"):
         console.print(f"Set aside: {named(aside)}.", style="yellow")
@@ -53,15 +52,19 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
 
 
 def _next_steps(loop: Loop, is_certified: bool, path: Path) -> list[tuple[str, str]]:
-    memory = loop.supervisor.memory
+    state = loop.state
     steps = [(f"mflqr report {path}", "to see what happened")]
-    if memory.latched:
-        steps.append((f"mflqr clear {path}", f"once you have found the cause of the stop: {memory.latched}"))
+    if state.latched:
+        steps.append((f"mflqr clear {path}", f"once you have found the cause of the stop: {state.latched}"))
     if loop.shadow:
         return steps + [(f"mflqr run FILE --start-from {path}", "to try the proposal on the rig")] * is_certified
-    if is_certified and memory.plan is None:
+    if is_certified and state.on_trial is None:
         steps.append((f"mflqr gain {path}", "to take the gain away, also with --format c or mat"))
     why = (
-        "and then approve or reject the candidate" if memory.waiting else "and finish the trial" if memory.plan else ""
+        "and then approve or reject the candidate"
+        if state.waiting
+        else "and finish the trial"
+        if state.on_trial
+        else ""
     )
     return [*steps, (f"mflqr run FILE --out {path}", f"to carry on {why}".strip())]

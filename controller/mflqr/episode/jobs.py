@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from math import inf
 
-from mflqr.advisers.trial import Plan
 from mflqr.design.figures import LoopFigures
 from mflqr.learning.estimate import Estimate, Figure
 from mflqr.learning.grouping import Finding
@@ -21,6 +20,7 @@ from mflqr.safety.evidence import Accuracy
 from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.settings.setup import Setup
+from mflqr.supervision.life import Plan
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mflqr.advisers.trial import Plan
 from mflqr.design import step
 from mflqr.design.figures import loop_figures
 from mflqr.design.plausible import PlausibleSet
@@ -24,6 +23,7 @@ from mflqr.safety.baseline import Certificate, certificate
 from mflqr.safety.evidence import Assessor
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.noise_check import check_noise
+from mflqr.supervision.life import Plan
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Array
 
@@ -111,7 +111,7 @@ class _Case:
             evidence = self._of_a_certified_gain(evidence, K, best)
             outcome = _with_notes(outcome, *reasons.of_a_certified_gain(self._setup, evidence))
             plan = self._plan(K, evidence)
-            if lacks_margins and plan.settling and gate.is_dearer(self.posterior, K, self.current):
+            if lacks_margins and not plan.refines and gate.is_dearer(self.posterior, K, self.current):
                 plan, outcome = None, replace(outcome, lacks_margins=True)
                 ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
             elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, evidence)):

@@ -2,21 +2,18 @@
 
 import numpy as np
 
-from mflqr.advisers.trial import Plan
 from mflqr.episode.jobs import Evidence
 from mflqr.learning.posterior import Posterior
 from mflqr.settings.setup import Setup
+from mflqr.supervision.life import Plan
 from mflqr.theory.iteration import stage_cost
 from mflqr.theory.lyapunov import MomentLoop
 from mflqr.theory.model import Array, inner
 
-SHARES = (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4)  # of the way; none more than doubles the gain before it
-SMALL_STEP = 0.5  # of the proven gain's size; an ordinary loop has a gain margin of 1.5 or more
 NEAR = 0.25  # the share of its size within which a candidate only refines a gain that was compared
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
 LIKELY = 0.9  # the share of plausible plants on which a candidate with a smaller saving must be cheaper
 WORTH_A_TRY = 0.15  # a predicted saving that is tried however wide its error bar is
-BURSTY = 0.25  # the share of the radius from noise that grows with the state, at which the cost has heavy tails
 SETTLED = 0.92  # of a disturbance's cost: two and a half time constants
 LEAST_SETTLING, MOST_SETTLING = 10, 60  # ticks
 
@@ -31,7 +28,7 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> 
 
     A model that needed correcting is not exact enough to promise a slight saving.
     """
-    return not plan.settling or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
+    return plan.refines or plan.rescue or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
@@ -46,24 +43,13 @@ def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
 def plan(posterior: Posterior, current: Array, K: Array, compared: Array, evidence: Evidence, rescue: bool) -> Plan:
     """`compared` is the last gain that was compared with another by its measured cost."""
     current, K, compared = map(posterior.feedback, (current, K, compared))
-    if rescue:
-        return Plan(rescue=True)
-    if is_near(compared, K) and evidence.saving is not None and evidence.saving.value <= SLIGHT:
-        return Plan()
-
-    growth = np.linalg.norm(K - current, axis=(1, 2)) / (np.linalg.norm(current, axis=(1, 2)) + 1e-300)
-    first = max([share for share in (*SHARES, 1.0) if share * growth.max() <= SMALL_STEP], default=SHARES[0])
-    steps = [
-        share for share in SHARES if share >= first and posterior.loop(current + share * (K - current)).is_stable()
-    ]
-    settling = max(_settling(posterior, current), _settling(posterior, K))
-    return Plan((*steps, 1.0), settling, bursty=not evidence.misfit and _is_bursty(posterior, current))
-
-
-def _is_bursty(posterior: Posterior, K: Array) -> bool:
-    loop = posterior.loop(K)
-    without_noise = np.abs(np.linalg.eigvals(loop.a)).max() ** 2
-    return bool(without_noise < (1 - BURSTY) * loop.radius())
+    own_settling = _settling(posterior, K)
+    if rescue or not posterior.loop(current).is_stable():
+        return Plan(own_settling, own_settling, rescue=rescue)
+    refines = is_near(compared, K) and evidence.saving is not None and evidence.saving.value <= SLIGHT
+    if refines:  # a change so slight leaves nothing to die away
+        return Plan(LEAST_SETTLING, LEAST_SETTLING, refines=True)
+    return Plan(_settling(posterior, current), own_settling)
 
 
 def _settling(posterior: Posterior, K: Array) -> int:

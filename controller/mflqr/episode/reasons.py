@@ -13,30 +13,17 @@ from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
 from mflqr.learning.posterior import Posterior
 from mflqr.settings.setup import Setup
+from mflqr.supervision.words import MOST_NAMED, named
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr.theory.model import Array, diagonal
 
 LONGER_LOG = 4  # times the ticks so far, which halves the error bars
 CLEAR = 3.0  # standard errors
-MOST_NAMED = 8  # agents in one message
 
 
 def topic(text: str) -> str:
     """What two findings share that differ only in their figures or details, and so need saying only once."""
     return " ".join(re.sub(r"[\d.]+", "", text).split()[:3])
-
-
-def too_few(agents: int, quorum: int) -> str:
-    return f"only {agents} agents are present, and the quorum is {quorum}"
-
-
-def present(agents: int) -> str:
-    return "1 agent is present" if agents == 1 else f"{agents} agents are present"
-
-
-def named(agents: list[int]) -> str:
-    more = f" and {len(agents) - MOST_NAMED} more" if len(agents) > MOST_NAMED else ""
-    return ", ".join(f"agent {agent}" for agent in agents[:MOST_NAMED]) + more
 
 
 def unlike(agents: list[int], strengths: Array) -> str:

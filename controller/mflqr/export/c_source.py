@@ -92,7 +92,7 @@ def _table(kind: str, name: str, values: np.ndarray) -> str:
 def _comment(law: WholeLaw) -> str:
     setup = law.setup
     line = law.line
-    parts = [f"Gain {line['policy']} of the mflqr run {law.about['run']}.", law.caution]
+    parts = [f"Gain {line['gain']} of the mflqr run {law.about['run']}.", law.caution]
     if "radius" in line:
         parts.append(
             f"Its mean-square radius: {stability_text(line, setup.timing.period)}. "

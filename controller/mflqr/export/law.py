@@ -13,6 +13,8 @@ from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Setup, Signals
 from mflqr.store.folder import PROBLEM, StoredRun
 from mflqr.supervision import journal
+from mflqr.supervision.life import Gain, Stage
+from mflqr.supervision.lives import Lives
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array
@@ -21,7 +23,7 @@ from mflqr.theory.registers import Kind, Slot
 
 FORMAT = 1
 MATERIAL = 0.05  # of an input's gain; a smaller part on the mean is called slight
-EVIDENCE = ("verdict", "reason", *journal.CERTIFICATE, "trial", "measured", "unseen")
+EVIDENCE = ("verdict", "reason", *journal.CERTIFICATE, "trial", "stage", "measured", "unseen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,26 +46,22 @@ class WholeLaw:
         setup = read_fleet(path / PROBLEM).setup
         if memory is None:
             raise RunError(f"{path} has no gain yet")
-        if number is not None and number >= len(lines):
-            raise RunError(f"the journal of {path} has no line {number}")
-        line = journal.standing(lines, run.shadow) if number is None else journal.with_its_trials(lines, number)
+        line = chosen_line(run, lines, number)
         if run.shadow and number is None and line["verdict"] != "certified":
             raise RunError(f"{path} proposes no gain: {lines[-1]['reason']}")
         lags = max(len(line.get("H", [[]])[0]) // setup.registers.signals - len(AVERAGE_POLES), int("H" in line))
         setup = replace(setup, registers=setup.registers.with_history(lags))
         setup = replace(setup, start=setup.registers.refitted(setup.start))
-        memory = resumed(
-            replace(memory, K=journal.gain(line), earlier=(), compared=None, proven=None, waiting=None), setup
-        )
-        start = memory.classes.spread(setup.start, setup.start) if memory.start_holds else memory.K
-        setpoints = None if memory.setpoints is None else setup.states.to_plant(memory.setpoints)
-        about = {
-            "run": path.resolve().name,
-            "gain": line["policy"],
-            "is_proposal": run.shadow,
-            "stopped": memory.latched,
-        }
-        return cls(setup, memory.classes, memory.K, start, lines[-1].get("on_start", []), setpoints, line, about)
+        gain = Gain(line["gain"], journal.gain(line), Stage.GIVEN, line["policy"])
+        holds = memory.state.gains[memory.state.start].stage is not Stage.DISTRUSTED
+        alone = replace(memory.state, gains={gain.number: gain}, accepted=gain.number, compared=None)
+        memory = resumed(replace(memory, state=alone), setup)
+        state = memory.state
+        K = state.in_use.K
+        start = state.gains[state.start].K if holds else K
+        setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
+        about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
+        return cls(setup, state.classes, K, start, lines[-1].get("on_start", []), setpoints, line, about)
 
     @property
     def caution(self) -> str:
@@ -144,8 +142,22 @@ class WholeLaw:
             "on_start": self.aside or None,
             "start": named_parts(self.start, registers, self.classes) if self.aside else None,
         }
-        evidence = {key: value for key, value in self.line.items() if key.startswith(EVIDENCE) and key != "unseen"}
+        evidence = {
+            key: value
+            for key, value in self.line.items()
+            if key.startswith(EVIDENCE) and key not in ("unseen", "stages")
+        }
         return fields | {key: value for key, value in optional.items() if value is not None} | {"evidence": evidence}
+
+
+def chosen_line(run: StoredRun, lines: list[dict[str, Any]], number: int | None) -> dict[str, Any]:
+    """The gain in use or proposed, or else the one on this line. A candidate that was refused has no life."""
+    lives = Lives(lines)
+    if number is None:
+        return lives.standing(run.shadow)
+    if (line := next((line for line in lines if line["policy"] == number), None)) is None:
+        raise RunError(f"the journal of {run.path} has no line {number}")
+    return lives.on_line(number) or line | {"gain": number, "stage": line["verdict"], "origin": line["verdict"]}
 
 
 def _signals(signals: Signals, limits: Limits | None) -> dict[str, Any]:

@@ -7,12 +7,13 @@ import numpy as np
 
 from mflqr.design.figures import DRAWS, loop_figures, loops_of
 from mflqr.design.systems import System, law_system, plant_system
+from mflqr.episode.figures import margin_fields
 from mflqr.errors import ProblemError, RunError
+from mflqr.export.law import chosen_line
 from mflqr.export.system import labels, python_control
 from mflqr.problem.problem import read_fleet
 from mflqr.report.identified import Identified
 from mflqr.store.folder import PROBLEM, StoredRun
-from mflqr.supervision import journal
 
 FORMAT = 1
 
@@ -23,11 +24,9 @@ class WholeModel:
     def __init__(self, path: Path, number: int | None = None) -> None:
         run = StoredRun.at(path)
         lines = run.journal()
-        if number is not None and number >= len(lines):
-            raise RunError(f"the journal of {path} has no line {number}")
         self._name = path.resolve().name
         self._setup = read_fleet(path / PROBLEM).setup
-        self._line = {} if not lines else journal.standing(lines, run.shadow) if number is None else lines[number]
+        self._line = chosen_line(run, lines, number) if lines else {}
         if not lines or (model := Identified.of(self._setup, run.memory(), self._line)) is None:
             raise RunError(f"{path} has no model: it needs an episode in which every input is probed or dithered")
         self._model = model
@@ -44,11 +43,11 @@ class WholeModel:
             "law": law_system(posterior, model.gain),
             "start": law_system(posterior, model.start),
         }
-        fields = {"v": FORMAT, "run": self._name, "gain": self._line["policy"], "ticks": posterior.main.ticks}
+        fields = {"v": FORMAT, "run": self._name, "gain": self._line["gain"], "ticks": posterior.main.ticks}
         fields |= {"period": self._setup.timing.period or None, **self._names}
         with np.errstate(all="ignore"):
             for key, gain in (("margins", model.gain), ("margins_of_start", model.start)):
-                fields[key] = journal.margin_fields(loop_figures(posterior, gain, [model.long_model]))
+                fields[key] = margin_fields(loop_figures(posterior, gain, [model.long_model]))
         for loop, half in self._loops.items():
             fields[loop] = {
                 name: {letter: M[..., half, :, :].tolist() for letter, M in system._asdict().items()}
@@ -69,7 +68,9 @@ class WholeModel:
 
     @property
     def _names(self) -> dict[str, list[str]]:
-        classes = [self._model.memory.classes.names[group] for group in sorted(self._model.posterior.space.groups)]
+        classes = [
+            self._model.memory.state.classes.names[group] for group in sorted(self._model.posterior.space.groups)
+        ]
         return {
             "inputs": labels(self._setup.inputs.names, classes),
             "outputs": labels(self._setup.states.names, classes),

@@ -45,6 +45,8 @@ class Actuation:
         self.applied: Array = np.zeros((self._setup.agents, self._setup.known.m))
         self._expected: Array = self.applied
         self._commands: deque[_Command] = deque(maxlen=self._delay + RECALLED + 1)  # the newest first
+        self._answer: _Command | None = None  # it joins them when the next tick is read
+        self._heard: Mask | None = None
         self._reports: deque[tuple[Array, Mask | None]] = deque(maxlen=self._delay + 1)
         self._votes = np.zeros(self._delay + 1)  # for the age of the command that reports are nearest to
         self._believed: Mask = self._nobody  # on the last tick
@@ -52,13 +54,9 @@ class Actuation:
         self.returned: Mask | None = None  # agents that are back from doing something else
         self.silent: Mask | None = None  # and those that are back, and have yet to say what they did
 
-    def commanded(self, asked: Array, sent: Array, answered: Mask | None, probe: Probe | None) -> None:
-        self._commands.appendleft(_Command(asked, sent, answered, probe))
-
-    def unanswered(self) -> None:
-        """No input went out on this tick, so each device holds its last."""
-        if self._commands:
-            self._commands.appendleft(self._commands[0]._replace(answered=self._nobody, probe=None))
+    def commanded(self, asked: Array, sent: Array, probe: Probe | None) -> None:
+        """On the tick that was last read."""
+        self._answer = _Command(asked, sent, self._heard, probe)
 
     @property
     def probe(self) -> Probe | None:
@@ -71,9 +69,16 @@ class Actuation:
     def released(self) -> None:
         """Someone else drives."""
         self._commands.clear()
+        self._answer = None
 
     def read(self, gathered: Gathered) -> Mask | None:
         """Set `applied`. Returns where it comes from a believable report; None means everywhere."""
+        if self._answer is not None:
+            self._commands.appendleft(self._answer)
+        elif self._commands:
+            self._commands.appendleft(self._commands[0]._replace(answered=self._nobody, probe=None))
+        self._answer = None
+        self._heard = gathered.heard
         expected = before = self.applied  # an agent that gets no answer holds its last input
         if len(self._commands) > self._delay:
             _, sent, answered, _ = self._commands[self._delay]

@@ -5,7 +5,7 @@ import numpy as np
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Signals
 from mflqr.theory.arx import AVERAGE_POLES
-from mflqr.theory.model import Array
+from mflqr.theory.model import Array, Mask
 from mflqr.theory.registers import Registers
 
 SMOOTHING = 0.05  # of the slow copy of the rows, which stands for the operating point
@@ -61,6 +61,8 @@ class RegisterBank:
         self._last = now
         if view.agents < len(rows):
             rows[~view.present] = rows[view.counted].mean(axis=0)
+        if view.rejoined is not None:
+            self._forget(view.rejoined)
         if registers.held:
             self.slow = rows.copy() if self.slow is None else self.slow + SMOOTHING * (rows - self.slow)
             self.slow[:, registers.n : columns["F_r"].stop] = rows[:, registers.n : columns["F_r"].stop]
@@ -72,6 +74,16 @@ class RegisterBank:
         self.rows[:, self._pending] = queue[:, : -registers.m]
         if self._last is not None:
             self._last[:, registers.n : registers.n + registers.m] = queue[:, -registers.m :]
+
+    def _forget(self, agents: Mask) -> None:
+        """Their past was wild, and would move the fleet's means."""
+        assert self._last is not None
+        self.rows[agents, self._registers.integrators] = 0.0
+        if self._registers.history:
+            past = np.tile(self._last[agents], len(AVERAGE_POLES) + self._registers.history)
+            self.rows[agents, self._registers.columns["H"]] = past
+        if self.slow is not None:
+            self.slow[agents] = self.rows[agents]
 
     def _remember(self, v: Array) -> None:
         averages = self.rows[:, self._averages]

@@ -1,4 +1,4 @@
-"""The law u = F_k (s − m_k) + Σ F̂_kl m_l on each agent's registers s, and the limits on what is sent.
+"""The law u = F_k (s − m_k) + Σ F̂_kl m_l on each agent's registers s.
 
 With one class and no registers, it is u = F x + F̄ x̄.
 """
@@ -7,21 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.advisers.trial import LEADERS
 from mflqr.kernel.bank import RegisterBank
+from mflqr.kernel.policy import Law
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask
-
-
-class Law(NamedTuple):
-    K: Array  # for the fleet
-    policy: int
-    aside: Array  # for the agents that are set aside
-    classes: Classes
-    lead: Array | None = None  # in a trial, what the leading agents add to the gain on their deviation
-    late: bool = False  # devices report an older command than the newest, so the history keeps the commands
 
 
 class Means(NamedTuple):
@@ -55,7 +46,6 @@ class Feedback:
         self._registers = setup.registers
         self._held = list(setup.registers.held)
         self._bank = RegisterBank(setup.registers, setup.agents, setup.states)
-        self._leaders = (setup.first + np.arange(setup.agents)) % LEADERS == 0
         self._law: Law | None = None
         self.restart()
 
@@ -107,8 +97,6 @@ class Feedback:
             asked += self._means.dot(self._bar)
         else:
             asked = inputs(law.K, rows, law.classes, self._means)
-        if law.lead is not None:
-            asked += self._lead(rows, law, view.counted)
         if view.like is not None:
             asked = np.where(view.like[:, None], asked, inputs(law.aside, rows, law.classes, self._means))
         return self._blended(asked, applied) if self._blend_ticks else asked
@@ -118,34 +106,24 @@ class Feedback:
         if self._sent is not None and not self._bank.is_plain:
             self._bank.commanded(self._sent)
 
-    def sent(self, view: View, asked: Array) -> Array:
-        """What the limits allow. The limits on the input win over those on its rate."""
-        safety = self._setup.safety
-        sent = asked
-        if safety.rate is not None:
-            assert self._sent is not None
-            sent = np.clip(sent, self._sent - safety.rate, self._sent + safety.rate)
-        self._sent = sent = sent if safety.inputs is None else safety.inputs.clip(sent)
+    @property
+    def last_sent(self) -> Array:
+        """From which a rate limit counts. Where nothing was sent, it is the input that the device reports."""
+        assert self._sent is not None
+        return self._sent
+
+    def sent(self, view: View, asked: Array, sent: Array) -> None:
+        self._sent = sent
         if self._held:
             self._integrate(view, asked - sent)
         if not self._bank.is_plain:
             self._bank.commanded(sent)
-        return sent
 
     def _blended(self, asked: Array, applied: Array) -> Array:
         if self._blend_step is None:
             self._blend_step = (applied - asked) / self._blend_ticks
         self._blend_ticks -= 1
         return asked + self._blend_ticks * self._blend_step
-
-    def _lead(self, rows: Array, law: Law, counted: Mask | None) -> Array:
-        """It adds nothing to a class's mean input, so the means move as if nobody led."""
-        assert law.lead is not None
-        lead = law.lead.copy()
-        classes = law.classes
-        lead[MEAN] = blocks_of(lead, self._registers.m)[..., self._registers.integrators] = 0.0
-        extra = inputs(lead, rows, classes, self._means) * self._leaders[:, None]
-        return np.asarray(extra - classes.means(extra, counted)[classes.of_agents(len(rows))])
 
     def _on_integrators(self, K: Array) -> Array:
         return blocks_of(K, self._registers.m)[..., self._registers.integrators].reshape(2, len(K[0]), -1)

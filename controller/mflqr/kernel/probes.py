@@ -1,9 +1,10 @@
-"""Draw each tick's probes, at the sizes that `prober` has planned."""
+"""Draw each tick's probes, at the sizes that the policy gives."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.kernel.policy import ProbePlan
 from mflqr.kernel.view import View
 from mflqr.learning import probing
 from mflqr.settings.setup import Setup
@@ -17,13 +18,6 @@ HOLD = 20
 HELD_SHARE = 0.6
 
 
-class ProbePlan(NamedTuple):
-    sizes: Array  # (2, m): standard deviations of each agent's own part, and of the common one
-    factors: Array | None = None  # (classes, m), on those sizes
-    is_coloured: bool = False
-    common: Array | None = None  # (1 + classes, m): the numbers that the gateways of a fleet must share
-
-
 class Probe(NamedTuple):
     whole: Array  # (N, m)
     own: Array  # the part that is drawn for each agent alone
@@ -35,6 +29,16 @@ class ProbeSource:
         self._rng = np.random.default_rng(seed)
         self._held_for = self._drawn_for = 0
         self._ahead: list[Array] = []
+        self._phase = 0
+
+    def due(self, plan: ProbePlan | None, restarted: bool) -> ProbePlan | None:
+        """The plan for this tick. Under the paper's method, only the first input of a window is probed."""
+        learning = self._setup.learning
+        if plan is None or learning.method != "paper":
+            return plan
+        phase = 0 if restarted else self._phase
+        self._phase = (phase + 1) % learning.window
+        return plan._replace(sizes=plan.sizes * (phase == 0))
 
     def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
         agents = len(view.x)

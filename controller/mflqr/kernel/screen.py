@@ -6,6 +6,8 @@ from mflqr.settings.safety import Limits
 from mflqr.theory.model import Array, Mask
 
 WILD = 30.0  # times the largest recent value of that signal anywhere in the fleet
+FAR = 100.0  # the same for a setpoint, since a step is often much larger than the states' own motion
+FROM_REST = 1e4  # far, for a state that has been zero throughout. A 16-bit register's "no value" is past it
 NEWCOMER = 1e4  # divided by the number of values seen, this replaces WILD while it is larger
 FADE = 0.999  # of the largest recent value, on each tick
 QUIET_TICKS = 50  # for which the envelope may fade unseen
@@ -29,6 +31,12 @@ class Screen:
         """By what factor these values pass the recent ones; at least 1."""
         seen = self._envelope > 0
         return float((np.abs(rows).max(axis=0)[seen] / self._envelope[seen]).max(initial=1.0))
+
+    def beyond_reach(self, rows: Array) -> Mask:
+        """Which of these setpoints, or states, lie far beyond both the recent states and most agents' values."""
+        sizes = np.abs(rows)
+        scale = np.maximum(self._envelope, np.quantile(sizes, 0.5, axis=0, method="lower"))
+        return np.asarray(sizes > np.maximum(np.where(scale > 0, FAR * scale, FROM_REST), self._plausible))
 
     def widen(self, factor: float) -> None:
         """Values so many times as large are to be expected from now on."""

@@ -51,5 +51,6 @@ class Stillness:
         return np.asarray((self.repeats >= limit) & ~self._settled & (others_move | always_moved))
 
     def suspect(self) -> Mask:
-        """Repeats of a signal that has never repeated. It is too early to name them, and to learn from them."""
-        return np.asarray((self.repeats > 0) & (self._longest == 0) & (self._ticks - self.repeats > SHORTEST))
+        """Repeats of a signal that has never repeated. It is too early to name them, and too risky to trust them."""
+        always_moved = (self._longest == 0) & (self._ticks - self.repeats > SHORTEST)
+        return np.asarray((self.repeats > 0) & always_moved & ~self._settled)

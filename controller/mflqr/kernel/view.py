@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.learning.transition import Transition
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Mask
 from mflqr_protocol import State
@@ -35,8 +34,7 @@ class View(NamedTuple):
     present: Mask
     agents: int  # how many are present
     wild: Mask | None  # agents that were heard but not believed
-    transition: Transition | None
-    restarted: bool  # no state follows from the last
+    restarted: bool  # no input was reported, so no state is known to follow from the last
     like: Mask | None = None  # agents that are not set aside; None is all
     let_go: Mask | None = None
     counted: Mask | None = None  # those in the mean: present, and not set aside unless all are; None is all
@@ -44,6 +42,9 @@ class View(NamedTuple):
     d: Array | None = None  # and its measured disturbances
     moved: Array | None = None  # the change of r on this tick, if there is one
     follows: bool = True  # the tick before it was seen
+    far: Mask | None = None  # agents whose setpoint or disturbance is wild. They keep their law, and leave the mean
+    rejoined: Mask | None = None  # and those that were so until this tick
+    blur: Array | None = None  # the covariance of the error that predicted agents leave in the mean
     # Behind gateways the arrays have only the first agents, so these counts are given.
     sizes: tuple[int, ...] | None = None  # of the counted agents, by class
     in_outage: bool = False  # many agents have just lost their gateway, and may still act on the rest

@@ -34,18 +34,14 @@ class Budget:
         self.quiet = 0.0  # the cost of a tick when the probes were last off
         self.growing = True
         self._surcharge = 1.0
-        self._pause = 0
+        self.pause = 0  # ticks for which the probes are still off
         self._allowance = 1e-300
         self._doubted: ProbeEffect | None = None
 
-    @property
-    def paused(self) -> bool:
-        return self._pause > 0
-
     def note_unprobed(self, level: float) -> bool:
         """Takes the smoothed cost of a tick without probes. Returns whether a pause has now ended."""
-        self.quiet, self._pause = level, max(self._pause - 1, 0)
-        if self._pause or self._doubted is None:
+        self.quiet, self.pause = level, max(self.pause - 1, 0)
+        if self.pause or self._doubted is None:
             return False
         effect = self._doubted
         self._doubted = None
@@ -61,7 +57,7 @@ class Budget:
             if has_risen:  # probably a disturbance, and no time to grow
                 return present
         elif self._is_unexplained(effect):
-            self._pause = PAUSE
+            self.pause = PAUSE
             self._doubted = effect
             self.growing = True
             return present / GROWTH

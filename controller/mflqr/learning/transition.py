@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from mflqr.theory.classes import Labels
 from mflqr.theory.model import Array, Mask
 
+SAMPLED_AGENTS = 128  # the most that one transition holds
+
 
 class Census(NamedTuple):
     """One step of all agents from `first` on, for the test of likeness. It has those that are set aside too."""

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from mflqr.errors import ProblemError, RunError
 from mflqr.kernel.view import Gathered
 from mflqr.loop.driver import drive
-from mflqr.loop.events import Entry, Event, ModeChange, Notice, Ticked, Timer
+from mflqr.loop.events import Event, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem
-from mflqr.supervision import journal
+from mflqr.supervision.lives import standing
+from mflqr.supervision.messages import Entry, ModeChange, Notice
 from mflqr.theory.model import Array
 
 
@@ -48,7 +49,7 @@ class Controller:
             self._tick,
             {},
             np.where(heard[:, None], states, 0.0),
-            np.nan_to_num(applied) if applied is not None and follows else None,
+            None if applied is None else np.nan_to_num(applied),
             None if heard.all() else heard,
             None if has_u.all() else has_u,
             follows=follows,
@@ -58,7 +59,7 @@ class Controller:
         self._tick += 1
         if (inputs := self._feed(gathered)) is None:
             self.reset()
-            raise RunError(f"the controller has let go: {self._loop.supervisor.reason}")
+            raise RunError(f"the controller has let go: {self._loop.state.reason}")
         self._sent = [*self._sent, inputs.copy()][-1 - delay :]
         return inputs[0].copy() if np.ndim(x) < 2 and len(inputs) == 1 else inputs.copy()
 
@@ -74,7 +75,7 @@ class Controller:
     @property
     def law(self) -> dict[str, Any]:
         """The journal's line for the gain in use, with `F`, `F_bar`, its other parts and its evidence."""
-        return journal.standing(self.journal, shadow=False)
+        return standing(self.journal, shadow=False)
 
     def _feed(self, event: Event) -> Array | None:
         inputs = None

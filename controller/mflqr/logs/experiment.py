@@ -58,7 +58,7 @@ def experiment_for(learned: Learned, setup: Setup) -> Experiment:
 def _time_constant(learned: Learned) -> float:
     """In ticks. The sum of the model's terms on each state's own past gives its pole roughly."""
     poles = [0.9]
-    for estimate in learned.memory.knowledge.estimates.values():
+    for estimate in learned.memory.study.knowledge.estimates.values():
         on_states = estimate.regressors.blocks(estimate.plant)[..., : estimate.regressors.n].sum(axis=2)
         poles.append(np.abs(np.linalg.eigvals(on_states.swapaxes(0, 1))).max())
     return 1 / max(1 - max(poles), 1 / 200)

@@ -20,12 +20,16 @@ from mflqr.logs.resampling import Spell
 from mflqr.logs.selection import Selection
 from mflqr.logs.validation import Validation, validation
 from mflqr.loop.driver import drive
-from mflqr.loop.events import Conclude, Entry, Event, Notice, Ticked, Timer
+from mflqr.loop.events import Conclude, Event, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.loop.memory import Memory
 from mflqr.problem.schema import LogTable
+from mflqr.safety.gate import Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision import journal
+from mflqr.supervision.life import Stage
+from mflqr.supervision.messages import Entry, Notice
+from mflqr.supervision.state import State
 
 FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
 MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit
@@ -61,12 +65,12 @@ class _Pass:
                 self.lines.append(output.line)
             elif isinstance(output, Notice):
                 self.notes.append(output.text)
-            elif keeps_samples and isinstance(output, Ticked) and output.view.transition is not None:
-                self.unseen.append(output.view.transition._replace(census=None))
+            elif keeps_samples and isinstance(output, Ticked) and output.transition is not None:
+                self.unseen.append(output.transition._replace(census=None))
 
     @property
     def memory(self) -> Memory:
-        return self.loop.supervisor.memory
+        return self.loop.memory
 
 
 def learn_from(
@@ -80,19 +84,23 @@ def learn_from(
     setup = replace(setup, learning=learning, timing=replace(setup.timing, clock="lockstep"), shadow=True)
 
     whole, tried = _passed(log, setup, None, progress)
-    if whole.memory.classes.version != setup.classes.version:  # the data from before they were found are not to be lost
-        found = whole.memory
+    if (
+        whole.memory.state.classes.version != setup.classes.version
+    ):  # the data from before they were found are not to be lost
+        found = whole.memory.state
         notes = whole.notes
-        again = Memory(setup.start, classes=found.classes, odd=found.odd)
+        again = Memory(replace(State.beginning(setup), classes=found.classes, odd=found.odd))
         whole, tried = _passed(log, replace(setup, declares_classes=True), again, progress)
         whole.notes[:0] = notes
     if len(whole.lines) == 1:
         raise RunError("nothing can be learned: no tick with a quorum of agents follows another")
 
     line = whole.lines[-1] | {"policy": 1} | ({"unseen": _unseen_fields(tried, whole)} if tried else {})
-    if whole.memory.classes.labels is not None:
-        line |= journal.grouping_fields(whole.memory.classes)
+    if whole.memory.state.classes.labels is not None:
+        line |= journal.grouping_fields(whole.memory.state.classes)
     line |= doubts.about(line, log, setup, tried)
+    is_certified = line["verdict"] == Verdict.CERTIFIED
+    line |= {"gain": 1 if is_certified else None, "stages": {"1": Stage.CANDIDATE.value} if is_certified else {}}
     notes = list(dict.fromkeys([*log.notes, *whole.notes]))
     return Learned([whole.lines[0], line | {"notes": notes}], whole.memory, notes, log)
 
@@ -148,10 +156,10 @@ def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
 
 def _tried(memory: Memory, unseen: list[Transition], warming: int) -> Validation | None:
     """The first class whose model fails, or else the largest."""
-    estimates = memory.knowledge.estimates
+    estimates = memory.study.knowledge.estimates
     found = list[Validation]()
-    unseen = [each for each in unseen if each.version == memory.classes.version]
-    for group in sorted(estimates, key=lambda group: -memory.classes.sizes[group]) if unseen else ():
+    unseen = [each for each in unseen if each.version == memory.state.classes.version]
+    for group in sorted(estimates, key=lambda group: -memory.state.classes.sizes[group]) if unseen else ():
         estimate = estimates[group]
         batch = Batch.of(unseen, estimate.regressors, group).scaled(1 / estimate.units.sizes)
         if (tried := validation(estimate, batch, warming)) is not None:

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.episode.learner import work
-from mflqr.loop.events import Entry, Event, Journalled, Output
+from mflqr.loop.events import Event, Output
 from mflqr.loop.machine import Loop
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Entry
 
 
 def drive(loop: Loop, event: Event, do: Callable[[Job], Outcome] = work) -> Iterator[Output]:

@@ -1,13 +1,14 @@
 """What goes into the loop, and what comes out of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.kernel.view import Gathered, View
+from mflqr.learning.transition import Transition
 from mflqr.loop.memory import Memory
-from mflqr.supervision.modes import Mode
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Message, Order
 from mflqr.theory.model import Array
 from mflqr_protocol import Frame
 
@@ -23,27 +24,6 @@ class Timer:
 
 
 @dataclass(frozen=True)
-class Journalled:
-    """The oldest entry that was still to be written is on disk, or could not be put there."""
-
-    written: bool = True
-
-
-@dataclass(frozen=True)
-class Clear:
-    """An operator clears a latched stop."""
-
-
-@dataclass(frozen=True)
-class Order:
-    """From an operator. `supervision.orders` lists them."""
-
-    action: str
-    arguments: Sequence[Any] = ()
-    time: str = ""  # when it was given, by the wall clock
-
-
-@dataclass(frozen=True)
 class Conclude:
     """No more data will come, so a shadow run judges what it has."""
 
@@ -55,8 +35,8 @@ class Shutdown:
     reason: str
 
 
-# A Gathered is a tick from a log. It is given only while the supervisor is not busy.
-Event = Frames | Gathered | Timer | Outcome | Journalled | Clear | Order | Conclude | Shutdown
+# A Gathered is a tick from a log. It is given only while the loop is not busy.
+Event = Frames | Gathered | Timer | Outcome | Journalled | Order | Conclude | Shutdown
 
 
 class Send(NamedTuple):
@@ -65,43 +45,10 @@ class Send(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A line for the journal. Its gain is not used until the loop is told that it is written."""
-
-    line: dict[str, Any]
-
-
-@dataclass(frozen=True)
 class Checkpoint:
     """What is to be kept, should the process be killed."""
 
     memory: Memory
-
-    @classmethod
-    def of(cls, memory: Memory) -> "Checkpoint":
-        return cls(replace(memory))
-
-
-@dataclass(frozen=True)
-class ModeChange:
-    tick: int
-    before: Mode
-    mode: Mode
-    reason: str
-
-
-@dataclass(frozen=True)
-class Notice:
-    level: Literal["info", "warning"]
-    text: str
-
-
-@dataclass(frozen=True)
-class Answer:
-    """To an order."""
-
-    ok: bool
-    text: str
 
 
 class Ticked(NamedTuple):
@@ -112,10 +59,11 @@ class Ticked(NamedTuple):
     u: Array | None  # (N, m): the answer, in the plant's terms; None if it has let go. In shadow mode it is not sent
     policy: int
     waited: float  # seconds since its first frame
+    transition: Transition | None = None  # the step that led to it
 
     @property
     def tick(self) -> int:
         return self.view.tick
 
 
-Output = Send | Job | Entry | Checkpoint | ModeChange | Notice | Answer | Ticked
+Output = Send | Job | Checkpoint | Message | Ticked

@@ -1,35 +1,46 @@
-"""The loop: (event, now) in, messages and records out.
+"""The loop: (event, now) in, messages and records out. It joins the three tiers, and decides nothing itself.
 
-    frames ─▶ station: close the tick ─▶ supervisor: observe ─▶ station: drive ─▶ supervisor: the measured cost
+    frames ─▶ kernel: read, answer ─▶ advisers, in batches
+                ▲         │ findings      │ findings
+                policy    ▼               ▼
+                └────── supervision ◀── orders
 
-If gateways are heard first, the hub takes the station's place, and each gateway has a station of its own.
+If gateways are heard first, the hub takes the station's place, and each gateway runs the kernel for its own devices.
 A live run, shadow mode, replay and most tests drive this one class.
 """
 
 from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from math import inf
 
-from mflqr.episode.jobs import Outcome
-from mflqr.kernel.health import Health
-from mflqr.kernel.view import Gathered
-from mflqr.loop.events import Answer, Clear, Conclude, Event, Frames, Journalled, Order, Output, Send, Shutdown, Timer
+from mflqr.advisers import ledger
+from mflqr.advisers.panel import Panel
+from mflqr.episode.jobs import Outcome, Task
+from mflqr.kernel.findings import Costly
+from mflqr.kernel.view import Gathered, View
+from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
 from mflqr.loop.gateways.hub import Hub
 from mflqr.loop.memory import Memory
 from mflqr.loop.resume import resumed
+from mflqr.loop.tick.attendance import Register
 from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import NoReplies, Replies, Say
 from mflqr.loop.tick.station import Station
 from mflqr.settings.setup import Setup
-from mflqr.supervision.modes import Mode
+from mflqr.supervision.findings import Alarm, Finding, Journalled
+from mflqr.supervision.messages import Entry, Notice, Order
+from mflqr.supervision.modes import Mode, Trigger
 from mflqr.supervision.orders import Orders
 from mflqr.supervision.shadow import ShadowSupervisor
+from mflqr.supervision.state import State
 from mflqr.supervision.supervisor import Supervisor
 from mflqr_protocol import Frame, Via
 
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
+ADVISER_FAILED = "an adviser has failed, and begins again; control goes on"
 
 _RETAINED = Via.RETAINED  # looking up an enum's member is slow enough to show, with a thousand frames in a tick
 
@@ -57,22 +68,26 @@ class Loop:
     def __init__(self, setup: Setup, memory: Memory | None = None) -> None:
         self.setup = setup
         self.shadow = setup.shadow
-        memory = resumed(memory, setup)
-        self.first_memory = replace(memory)
+        self._memory = memory = resumed(memory, setup)
+        self.first_memory = memory.copy()
         self.counts: Counter[str] = Counter()
+        self.cost_level: float | None = None
         self._out: list[Output] = []
-        kind: type[ShadowSupervisor] | type[Supervisor] = ShadowSupervisor if self.shadow else Supervisor
-        limits = None if self.shadow else setup.safety.states
-        self.health = Health(setup.agents, setup.known.n, setup.known.m, limits, setup.timing.patience, setup.stores)
-        self.supervisor = kind(setup, memory, self.health, self.counts, self._out)
+        self.supervisor = (ShadowSupervisor if self.shadow else Supervisor)(setup, memory.state)
+        self._books = self.supervisor.books
         self._replies = NoReplies() if self.shadow else Replies(setup, self._send_later)
-        self._station = Station(
-            setup, memory, self.health, self._replies, self.counts, self._out, self.first_memory.entries
-        )
+        self._station = Station(setup, memory.kernel, self._replies, self.counts, self._out, memory.state.lines)
+        self.health = self._station.kernel.health
+        self._register = Register(self.health)
         self._fleet: Station | Hub = self._station
+        self._view: View | None = None  # the latest
         self._inbox: deque[Frame] = deque()
         self._backlog = Backlog(setup.timing)
-        self._is_fast = setup.timing.is_fast
+        self._followed = self.state
+        self._failures = 0  # of the advisers
+        self.advisers = self._new_advisers()
+        self._carry_out()
+        self._advise(lambda: self.advisers.follow(self.state))
 
     def _send_later(self, address: bytes, payload: bytes) -> None:
         self._out.append(Send(address, payload))
@@ -83,15 +98,28 @@ class Loop:
         self._replies.say = say
 
     @property
+    def state(self) -> State:
+        return self._books.state
+
+    @property
     def mode(self) -> Mode:
-        return self.supervisor.mode
+        return self._books.state.mode
+
+    @property
+    def memory(self) -> Memory:
+        return replace(self._memory, state=self.state)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a job, or a line of the journal, is under way."""
+        return self.advisers.schedule.busy or bool(self._books.unwritten)
 
     @property
     def wake_at(self) -> float:
         """When the loop needs a Timer, if nothing else happens before."""
-        if self.supervisor.unsettled:
+        if self.advisers.monitor.has_work:
             return -inf
-        if self._holding or self.setup.timing.lockstep:
+        if self.setup.timing.lockstep or self._holding:
             return inf
         closing = max(min(self._fleet.assembler.due, self._fleet.assembler.silent_at), self._backlog.until)
         return min(closing, self._replies.next_tick_at)
@@ -103,29 +131,29 @@ class Loop:
 
     @property
     def _holding(self) -> bool:
-        return not self.supervisor.started or (self.setup.timing.lockstep and self.supervisor.busy)
+        return not self.supervisor.started or (self.setup.timing.lockstep and self.busy)
 
     def handle(self, event: Event, now: float) -> list[Output]:
         """The outputs must be carried out in their order."""
-        if isinstance(event, Timer) or not self._is_fast:
-            self._settle()
-        if isinstance(event, Frames):
+        if type(event) is Frames:
             self._inbox.extend(event.frames)
             self.counts["frames"] += len(event.frames)
             self._backlog.note(event.more, now)
-        elif isinstance(event, Outcome):
-            self.supervisor.learned(event)
-        elif isinstance(event, Journalled):
-            self.supervisor.journalled(event.written)
         elif isinstance(event, Gathered):
-            self.supervisor.observe(self._station.read(event, now, self.supervisor.gathers))
+            self._answer(self._station.read(event, now, self.mode.drives), now)
+        elif isinstance(event, Timer):
+            self._advise(self._watch)
+        elif isinstance(event, Outcome):
+            self._learned(event)
+        elif isinstance(event, Journalled):
+            self._decide([event])
         elif isinstance(event, Order):
-            self._obey(event)
-        elif isinstance(self.supervisor, ShadowSupervisor):
-            if isinstance(event, Conclude):
-                self.supervisor.conclude(event.again)
-        elif isinstance(event, Clear) and self.supervisor.clear():
-            self._fleet.restart()
+            self._advise(self.advisers.review)
+            Orders(self._books, self._memory.kernel).obey(event)
+            self._carry_out()
+        elif isinstance(event, Conclude) and self.shadow and self._view is not None:
+            self._advise(self.advisers.review)
+            self._out.extend(filter(None, [self.advisers.conclusion(self._view, event.again)]))
         if isinstance(event, Shutdown):
             self._fleet.let_go(event.reason)
         else:
@@ -134,46 +162,27 @@ class Loop:
         self._out.clear()
         return outputs
 
-    def _obey(self, order: Order) -> None:
-        if isinstance(self.supervisor, ShadowSupervisor):
-            self._out.append(Answer(False, "a shadow run only listens, so it takes no orders"))
-            return
-        before = self.mode
-        Orders(self.setup, self.supervisor, self._out).obey(order)
-        if self.mode is Mode.STOPPED and before is not Mode.STOPPED:
-            self._fleet.let_go(self.supervisor.reason)
-        elif before is Mode.STOPPED and self.mode is not Mode.STOPPED:
-            self._fleet.restart()
+    # Frames, into ticks
 
     def _run(self, now: float) -> None:
         lockstep = self.setup.timing.lockstep
-        while not self._holding:
-            self._command(now)
-            if not self._inbox:
-                break
-            if not self._is_fast and self._settle():
-                continue
-            while self._inbox:
-                if self._receive(self._inbox.popleft(), now) and (lockstep or self.shadow):
+        inbox = self._inbox
+        while inbox and not self._holding:
+            while inbox:
+                if self._receive(inbox.popleft(), now) and (lockstep or self.shadow):
                     self._close_tick(now)  # a listener has no reason to skip a backlog
                     break
         if lockstep or self._holding:
             return
         if now >= self._backlog.until:
             self._close_tick(now)
-            self._command(now)
             if now >= self._fleet.assembler.silent_at:
-                self.supervisor.lose_quorum(f"too few agents were heard for {self.setup.timing.patience} ticks")
-                self._fleet.let_go(self.supervisor.reason)
+                reason = f"too few agents were heard for {self.setup.timing.patience} ticks"
+                self._books.fire(Trigger.QUORUM_LOST, reason)
+                self._carry_out()
+                self._fleet.let_go(self.state.reason)
                 self._fleet.restart()
         self._replies.keep_time(now)
-
-    def _settle(self) -> bool:
-        """Do what was put off until after the answer. Except on a fast loop, it comes before the next frame."""
-        if isinstance(self.supervisor, ShadowSupervisor) or not self.supervisor.unsettled:
-            return False
-        self.supervisor.settle()
-        return True
 
     def _receive(self, frame: Frame, now: float) -> bool:
         """Returns whether a tick may now be ready."""
@@ -184,37 +193,131 @@ class Loop:
         if is_from_gateway is (self._fleet is self._station) and not self.shadow:
             if self._fleet.assembler.newest is None:
                 self._fleet = self._hub if is_from_gateway else self._station
+                self._fleet.follow(self._books.policy)
             elif is_from_gateway:
-                self._station.complaints.refuse(
-                    frame, "this run's devices talk to it directly, and not through gateways", now
-                )
+                reason = "this run's devices talk to it directly, and not through gateways"
+                self._station.complaints.refuse(frame, reason, now)
                 return False
         return self._fleet.receive(frame, now)
 
     @cached_property
     def _hub(self) -> Hub:
         assert isinstance(self._replies, Replies)
-        return Hub(self.setup, self.supervisor.memory, self.health, self._replies, self.counts, self._out)
+        return Hub(self.setup, self._memory.kernel, self._station.kernel, self._replies, self.counts, self._out)
 
     def _close_tick(self, now: float) -> None:
-        if (view := self._fleet.close(now, self.supervisor.gathers)) is not None:
-            self._take_the_cost()  # gateways tell of it a tick later
-            self.supervisor.observe(view)
+        if (view := self._fleet.close(now, self._books.state.mode.drives)) is not None:
+            self._answer(view, now)
 
-    def _take_the_cost(self) -> None:
-        measured = self._fleet.measured
-        self._fleet.measured = None
-        if measured is not None and isinstance(self.supervisor, Supervisor) and self.mode.drives:
-            self.supervisor.answered(measured)
+    # A tick, through the three tiers
 
-    def _command(self, now: float) -> None:
+    def _answer(self, view: View, now: float) -> None:
+        """Only a change in who is there, or a runaway, is put to supervision before the answer."""
         fleet = self._fleet
-        supervisor = self.supervisor
-        if fleet.unanswered is None:
+        books = self._books
+        findings = self._station.kernel.findings
+        books.tick = view.tick
+        self._view = view
+        drove = books.state.mode.drives or books.state.mode is Mode.SHADOWING
+        if (attendance := self._register.change(view, always=not drove)) is not None:
+            findings.append(attendance)
+        if findings:
+            self._take_the_kernels_findings()
+
+        fleet.answer(books.policy, now)
+
+        seen = fleet.finish(books.state.mode.learns or self.shadow, now)
+        if seen.paid is not None:
+            self.cost_level = seen.paid.level
+        if findings:
+            self._take_the_kernels_findings()
+        if fleet.has_stepped:  # a restart is to find the new setpoints
+            self._keep()
+        if not drove:
+            seen = seen._replace(transition=None, is_first=True)
+        if (books.state.mode.drives or self.shadow) and self.advisers.add(seen):
+            self._advise(self.advisers.review)
+            self._advise(self._watch)
+            self._advise(self._start_a_job)
+
+    def _take_the_kernels_findings(self) -> None:
+        findings = self._station.kernel.findings
+        taken = findings.copy()
+        findings.clear()
+        self._decide(taken)
+
+    def _decide(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            self.supervisor.take(finding)
+            self._carry_out()
+
+    def _carry_out(self) -> None:
+        """Put out what supervision has decided, and tell the kernel and the advisers of it."""
+        before = self._followed
+        state = self._followed = self.state
+        messages = self._books.messages.copy()
+        self._books.messages.clear()
+        if state.gains is not before.gains or state.lines != before.lines or state.latched != before.latched:
+            self._keep()
+        for message in messages:
+            if isinstance(message, Entry) and ("trial" in message.line or message.line["verdict"] == "reverted"):
+                message.line["learning_cost"] = ledger.learning_cost(self._memory.account)
+            self._out.append(message)
+        self._fleet.follow(self._books.policy)
+        if state is before:
             return
-        law = supervisor.law
-        if isinstance(supervisor, Supervisor) and supervisor.mode.drives:
-            fleet.drive(law, supervisor.probes(fleet.unanswered[1]), now)
-            self._take_the_cost()
-        else:
-            fleet.withhold(supervisor.reason, law.policy, now, law if supervisor.mode is Mode.SHADOWING else None)
+        self.counts["alarms"] += state.mode is not Mode.STOPPED and state.alarms > before.alarms
+        if state.mode is Mode.STOPPED and before.mode is not Mode.STOPPED:
+            if self._fleet.unanswered is None:  # or the answer to the open tick is that `stop`
+                self._fleet.let_go(state.reason)
+        elif before.mode is Mode.STOPPED and state.mode is not Mode.STOPPED:
+            self._station.kernel.forgive()
+            self._fleet.restart()
+        self._advise(lambda: self.advisers.follow(state))
+
+    def _keep(self) -> None:
+        """Only the newest checkpoint counts, and it goes to the disk ahead of the lines that rest on it."""
+        place = next((at for at, each in enumerate(self._out) if isinstance(each, Checkpoint | Entry)), len(self._out))
+        replaces = place < len(self._out) and isinstance(self._out[place], Checkpoint)
+        self._out[place : place + replaces] = [Checkpoint(self.memory.copy())]
+
+    # The advisers
+
+    def _advise(self, advice: Callable[[], Iterable[Finding]]) -> None:
+        """Whatever goes wrong in an adviser, the plant is still controlled, and the backstop still guards it."""
+        self._decide(self._unless_it_fails(advice))
+        if self.advisers.notices:
+            self._out.extend(self.advisers.notices)
+            self.advisers.notices.clear()
+
+    def _unless_it_fails(self, advice: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
+        try:
+            yield from advice()
+        except Exception as error:
+            self._failures += 1
+            if self._failures.bit_count() == 1:
+                self._out.append(Notice("warning", f"{ADVISER_FAILED} ({error!r})"))
+            self.advisers = self._new_advisers()
+
+    def _new_advisers(self) -> Panel:
+        memory = self._memory
+        return Panel(self.setup, memory.study, memory.probing, memory.account, self.state, self.counts)
+
+    def _watch(self) -> list[Finding]:
+        if (surprise := self.advisers.monitor.work()) is None:
+            return []
+        return [Alarm(surprise.finding) if surprise.agents is None else Costly(tuple(surprise.agents))]
+
+    def _start_a_job(self) -> list[Finding]:
+        assert self._view is not None
+        self._out.extend(filter(None, [self.advisers.next_job(self._view)]))
+        return []
+
+    def _learned(self, outcome: Outcome) -> None:
+        self._advise(self.advisers.review)
+        if not self.setup.timing.is_fast:
+            self._advise(self._watch)
+        agents = self.setup.agents if self._view is None else self._view.size
+        self._advise(lambda: self.advisers.learned(outcome, agents))
+        if outcome.task is not Task.PROBES:
+            self._keep()

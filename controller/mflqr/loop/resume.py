@@ -8,6 +8,8 @@ from mflqr.errors import RunError
 from mflqr.learning.likeness import Responses
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
+from mflqr.supervision.life import Gain, Stage
+from mflqr.supervision.state import FROM_THE_FILE, LASTING, State
 from mflqr.theory.classes import FROM_ASIDE, Classes, blocks_of
 from mflqr.theory.model import MEAN, Array
 from mflqr.theory.registers import Kind, Registers
@@ -15,34 +17,59 @@ from mflqr.theory.registers import Kind, Registers
 
 def resumed(memory: Memory | None, setup: Setup) -> Memory:
     """Without a memory, that of a new run."""
-    memory = memory or Memory(setup.start, classes=setup.classes)
-    registers = setup.registers
-    if blocks_of(memory.K, registers.m)[..., registers.width :].any():
-        raise RunError(
-            f"gain {memory.policy} uses more history than learning.history allows; "
-            "set that as it was, or begin a new run with another --out"
-        )
-    memory.change_gains(registers.refitted)
-    memory.regroup(_with_new_agents(memory.classes, setup), setup.start)
-
+    memory = Memory(State.beginning(setup)) if memory is None else memory.copy()
+    state = _refitted(memory.state, setup)
+    study = memory.study
     if memory.nominal is not None and not np.array_equal(memory.nominal, setup.nominal):
         # The plant is the same, and only its constant term depends on the setpoints.
-        pools = {group: pool.without_level() for group, pool in memory.knowledge.pools.items()}
-        memory.knowledge = replace(memory.knowledge, pools=pools, incumbent=None, setpoints=None)
-        memory.setpoints = None
+        pools = {group: pool.without_level() for group, pool in study.knowledge.pools.items()}
+        study.knowledge = replace(study.knowledge, pools=pools, incumbent=None, setpoints=None)
+        memory.kernel.setpoints = None
         change = setup.nominal - memory.nominal
-        memory.change_gains(lambda K: _about_new_setpoints(K, change, registers))
-    memory.nominal = setup.nominal
+        state = state.with_laws(lambda K: _about_new_setpoints(K, change, setup.registers))
 
     def with_new_rows(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, [(0, setup.agents - len(rows)), (0, 0)])
 
-    if memory.setpoints is not None:
-        memory.setpoints = with_new_rows(memory.setpoints)
-    if (responses := memory.knowledge.responses) is not None:
+    if memory.kernel.setpoints is not None:
+        memory.kernel.setpoints = with_new_rows(memory.kernel.setpoints)
+    if (responses := study.knowledge.responses) is not None:
         responses = Responses(*map(with_new_rows, vars(responses).values()))
-        memory.knowledge = replace(memory.knowledge, responses=responses)
-    return memory
+        study.knowledge = replace(study.knowledge, responses=responses)
+    return replace(memory, state=_with_the_start(state, setup), nominal=setup.nominal)
+
+
+def _refitted(state: State, setup: Setup) -> State:
+    """With only what outlives a restart, and each gain written for the registers and the agents that there now are."""
+    registers = setup.registers
+
+    def fits(gain: Gain) -> bool:
+        return not blocks_of(gain.K, registers.m)[..., registers.width :].any()
+
+    for gain in filter(None, (state.on_trial, state.gains.get(state.accepted))):
+        if not fits(gain):
+            raise RunError(
+                f"gain {gain.number} uses more history than learning.history allows; "
+                "set that as it was, or begin a new run with another --out"
+            )
+    gains = {
+        number: gain
+        for number, gain in state.gains.items()
+        if fits(gain) and (gain.stage is not Stage.CANDIDATE or number == state.accepted)
+    }
+    state = replace(State({}), **{name: getattr(state, name) for name in LASTING})
+    state = replace(state, gains=gains)
+    return state.with_laws(registers.refitted).regrouped(_with_new_agents(state.classes, setup), setup.start)
+
+
+def _with_the_start(state: State, setup: Setup) -> State:
+    """A start that the journal does not have is a new gain. Supervision writes its line."""
+    K = state.classes.spread(setup.start, setup.start)
+    for gain in state.gains.values():
+        if gain.stage in (Stage.GIVEN, Stage.DISTRUSTED) and np.allclose(gain.K, K, rtol=1e-12, atol=0):
+            return replace(state, start=gain.number)
+    number = max(state.lines, max(state.gains) + 1)
+    return replace(state.with_gain(Gain(number, K, Stage.GIVEN, number, FROM_THE_FILE)), start=number)
 
 
 def _about_new_setpoints(K: Array, change: Array, registers: Registers) -> Array:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.errors import RunError
-from mflqr.kernel.feedback import Law
-from mflqr.kernel.health import Condition, Health
+from mflqr.kernel.health import Condition
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.policy import Law
 from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Output
-from mflqr.loop.memory import Memory
 from mflqr.loop.tick.replies import Replies, Say
 from mflqr.loop.tick.station import Station
 from mflqr.operator.responses import LAGS, Response, responses
@@ -74,15 +74,13 @@ class Commissioning:
         self._ticks = ticks
         self._wait = wait
         start = setup.classes.spread(setup.start, setup.start)
-        self._law = Law(start, 0, start, setup.classes)
+        self._law = Law(start, 0, 0, start, setup.classes)
         self._rng = np.random.default_rng(setup.learning.seed)
-        self._health = Health(setup.agents, setup.known.n, setup.known.m, setup.safety.states, 0, setup.stores)
         self._out: list[Output] = []
         self.replies = Replies(setup, say)
         self.counts = Counter[str]()
-        self.station = Station(
-            setup, Memory(start, classes=setup.classes), self._health, self.replies, self.counts, self._out
-        )
+        self.station = Station(setup, KernelMemory(), self.replies, self.counts, self._out)
+        self._kernel = self.station.kernel
         self.responses: dict[tuple[int, int], list[Response] | None] = {}  # by agent and input
         self.fallbacks: list[Fallback] = []
         self.abandoned = ""
@@ -93,12 +91,12 @@ class Commissioning:
 
     def answer(self, now: float) -> None:
         """The tick that is ready, if there is one."""
-        if self.is_done or (view := self.station.close(now, gathers=False)) is None:
+        if self.is_done or (view := self.station.close(now, drives=False)) is None:
             return
         assert self.station.unanswered is not None
         gathered = self.station.unanswered[0]
         self._senders |= {first: range(first, first + state.agents) for first, (_, state) in gathered.blocks.items()}
-        outside = np.flatnonzero(np.isin(self._health.conditions, (Condition.OUTSIDE, Condition.LOST)))
+        outside = np.flatnonzero(np.isin(self._kernel.health.conditions, (Condition.OUTSIDE, Condition.LOST)))
         self.abandoned = f"agent {outside[0]} is outside its limits" if len(outside) else ""
         try:
             step = self._script.send(Seen(gathered, view))
@@ -107,7 +105,8 @@ class Commissioning:
         if self.is_done or self.abandoned:
             self.is_done = True
             return
-        self._sent = self.station.send(self._inputs(step), 0, now, served=step.served)
+        self._sent = self._kernel.limited(self._inputs(step))
+        self.station.send(self._sent, 0, step.served)
         self._out.clear()
 
     def _whole_test(self) -> Script:
@@ -167,7 +166,7 @@ class Commissioning:
 
     def _inputs(self, step: Step) -> Array:
         """A push is away from zero, so that a command is neither the starting gain's input nor zero."""
-        u = self.station.asked(self._law) + step.move
+        u = self._kernel.asked(self._law) + step.move
         if step.push is not None:
             u[step.push] += np.copysign(self._sizes, u - self._setup.inputs.from_plant(0 * u))[step.push]
         return u

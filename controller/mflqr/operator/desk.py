@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from mflqr.errors import RunError
-from mflqr.loop.events import Order
 from mflqr.operator import mailbox
 from mflqr.operator.status import Status
 from mflqr.operator.words import action_of, arguments_of
 from mflqr.runtime.controller import Controller
 from mflqr.store.folder import StoredRun
+from mflqr.supervision.messages import Order
 
 POLL = 0.1  # seconds between looks for an order
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.advisers.ledger import Ledger
+from mflqr.advisers.ledger import learning_cost
 from mflqr.kernel.health import Condition
-from mflqr.loop.events import Entry, ModeChange, Notice, Output, Ticked
+from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
 from mflqr.operator.advice import in_plain_words, next_step, remedy
-from mflqr.operator.words import was_used
 from mflqr.report import figures
 from mflqr.report.margins import margin_table
 from mflqr.settings.setup import Setup
-from mflqr.supervision import journal
+from mflqr.supervision.life import Stage
+from mflqr.supervision.lives import Lives
+from mflqr.supervision.messages import Entry, ModeChange, Notice
 from mflqr.supervision.modes import Mode
-from mflqr.supervision.supervisor import Supervisor
 
 RECENT = 30
 MOST_GAINS = 50
@@ -33,22 +33,18 @@ class Status:
         """`lines` are those that the journal had when the run began."""
         self._loop = loop
         self._name = name
-        self._lines = {line["policy"]: line for line in lines if was_used(line, lines)}  # of gains, as they now stand
-        self._waiting: Line | None = None
+        self._lives = Lives(lines)
         self._alarms: deque[Line] = deque(maxlen=RECENT)
         self._events: deque[Line] = deque(maxlen=RECENT)
         self.last: Ticked | None = None
-        for line in lines:
-            self._take(line)
 
     def observe(self, output: Output) -> None:
         if type(output) is Ticked:
             self.last = output
         elif isinstance(output, Entry):
             line = output.line
-            if line["applied"] or line["verdict"] == "start":
-                self._lines[line["policy"]] = line
-            self._take(line)
+            self._lives.add(line)
+            self._lives.forget_all_but(4 * MOST_GAINS)
             self._note(f"{line['verdict']}: {line['reason']}", line["verdict"] if line["verdict"] in TROUBLE else None)
         elif isinstance(output, ModeChange):
             is_trouble = (
@@ -60,14 +56,16 @@ class Status:
 
     def now(self) -> dict[str, Any]:
         loop = self._loop
-        supervisor = self._loop.supervisor
-        memory = supervisor.memory
+        decided = loop.state
+        lives = self._lives.gains
         conditions = loop.health.conditions
-        is_waiting = memory.waiting is not None and self._waiting is not None
-        in_use = self._lines.get(memory.policy) or self._waiting or {"policy": memory.policy, "verdict": "start"}
-        state = {"mode": loop.mode.value, "reason": supervisor.reason, "paused": memory.paused, "held": memory.held}
-        state |= {"on_trial": memory.plan is not None, "approve": loop.setup.approve, "shadow": loop.shadow}
-        state["candidate"] = self._gain(self._waiting) if is_waiting and self._waiting else None
+        number = decided.in_use.number
+        in_use = lives.get(number) or {"gain": number, "verdict": "start", "stage": Stage.GIVEN}
+        used = [life for life in lives.values() if life["gain"] in self._lives.used or life["verdict"] == "start"]
+        state = {"mode": loop.mode.value, "reason": decided.reason, "paused": decided.paused, "held": decided.held}
+        state |= {"on_trial": decided.on_trial is not None, "approve": loop.setup.approve, "shadow": loop.shadow}
+        waiting = decided.waiting and lives.get(decided.waiting.number)
+        state["candidate"] = self._gain(waiting) if waiting else None
         absent = [] if self.last is None else np.flatnonzero(~self.last.view.present)[:MOST_NAMED].tolist()
         aside = {
             str(agent): Condition(conditions[agent]).name.lower() for agent in np.flatnonzero(conditions)[:MOST_NAMED]
@@ -78,11 +76,11 @@ class Status:
             "words": in_plain_words(state),
             "next": next_step(state),
             "tick": self.last and self.last.tick,
-            "episodes": memory.episodes,
+            "episodes": loop.memory.study.episodes,
             "gain": self._gain(in_use),
-            "gains": [self._gain(line, brief=True) for line in list(self._lines.values())[-MOST_GAINS:]],
-            "cost": supervisor.cost_level if isinstance(supervisor, Supervisor) else None,
-            "learning_cost": Ledger(memory).multiple,
+            "gains": [self._gain(line, brief=True) for line in used[-MOST_GAINS:]],
+            "cost": loop.cost_level,
+            "learning_cost": learning_cost(loop.memory.account),
             "agents": loop.setup.agents,
             "present": 0 if self.last is None or loop.mode is Mode.WAITING else self.last.view.agents,
             "devices": dict.fromkeys(map(str, absent), "absent") | aside,
@@ -90,22 +88,6 @@ class Status:
             "alarms": list(self._alarms),
             "events": list(self._events),
         }
-
-    def _take(self, line: Line) -> None:
-        if line["verdict"] == "certified" and not line["applied"]:
-            self._waiting = line
-        self._lines.pop(line.get("withdraws"), None)
-        if line.get("about") in self._lines:
-            self._lines[line["about"]] = self._lines[line["about"]] | journal.probation(line)
-        if line.get("trial") == journal.FAILED:
-            tried = [
-                number
-                for number in self._lines
-                if number < line["policy"] and self._lines[number].get("trial") == journal.BEGUN
-            ]
-            self._lines |= {number: self._lines[number] | {"trial": journal.FAILED} for number in tried[-1:]}
-        if len(self._lines) > 4 * MOST_GAINS:
-            del self._lines[next(number for number in self._lines if number)]
 
     def _note(self, text: str, trouble: str | None) -> None:
         event = {"time": time.time(), "tick": self.last.tick if self.last else 0, "text": text}
@@ -117,11 +99,17 @@ class Status:
         return described(line, self._loop.setup, brief)
 
 
+def state_of(life: Line) -> str:
+    """A gain's stage, in an operator's words."""
+    stage = life["stage"]
+    if stage in (Stage.GIVEN, Stage.CANDIDATE, Stage.WAITING):
+        return "certified" if "radius" in life else "fallback" if life["origin"] == "fallback" else "start"
+    return "failed its trial" if stage == Stage.FAILED else str(stage)
+
+
 def described(line: Line, setup: Setup, brief: bool = False) -> Line:
     """A gain's evidence, as numbers and as text."""
-    trial = {journal.BEGUN: "on trial", journal.PASSED: "proven"}.get(line.get("trial", ""), line["verdict"])
-    has_failed = line.get("trial") == journal.FAILED and line["verdict"] == "certified"
-    fields = {"number": line["policy"], "state": "failed its trial" if has_failed else trial}
+    fields = {"number": line["gain"], "state": state_of(line)}
     fields["measured"] = figures.saving_text(line, "measured_saving")
     if brief:
         return fields

@@ -5,7 +5,8 @@ from typing import Any
 
 from mflqr.errors import RunError
 from mflqr.settings.setup import Setup
-from mflqr.supervision import journal
+from mflqr.supervision.life import Stage
+from mflqr.supervision.lives import Lives
 
 USAGE = {
     "status": "status",
@@ -37,7 +38,7 @@ def arguments_of(action: str, words: list[str], setup: Setup, lines: Callable[[]
     if action in ("approve", "reject") and len(words) <= 1:
         return tuple(map(_number, words))
     if action == "rollback" and len(words) <= 1:
-        return (_earlier_gain(lines(), words[0] if words else None),)
+        return (_earlier_gain(Lives(lines()), words[0] if words else None),)
     if action == "setpoint" and len(words) >= 2 - (setup.known.n == 1):
         return _setpoint(words, setup)
     if action in ("let-go", "take-back") and (agents := _agents(words, setup)):
@@ -47,30 +48,20 @@ def arguments_of(action: str, words: list[str], setup: Setup, lines: Callable[[]
     return ()
 
 
-def was_used(line: dict[str, Any], lines: Lines) -> bool:
-    is_withdrawn = any(later.get("withdraws") == line["policy"] for later in lines[line["policy"] :][:10])
-    return line["verdict"] == "start" or (line["applied"] and not is_withdrawn)
-
-
-def _earlier_gain(lines: Lines, word: str | None) -> dict[str, Any]:
-    """With no word, it is the gain before the one in use, leaving out those that failed their trials."""
+def _earlier_gain(lives: Lives, word: str | None) -> dict[str, Any]:
+    """With no word, it is the proven gain before the one in use. A number is a gain's, or that of a line about it."""
     if word is None:
-        now = journal.standing(lines, False)
-        proven = {line.get("about") for line in lines if line.get("trial") == journal.PASSED}
-        before = [line for line in lines[: now["policy"]] if line["policy"] in proven]
-        same = [at for at, line in enumerate(before) if (line["F"], line["F_bar"]) == (now["F"], now["F_bar"])]
-        before = before[: min(same, default=len(before))] if "radius" in now else []
-        return journal.with_its_trials(lines, before[-1]["policy"]) if before else START
+        now = lives.in_use["gain"]
+        before = [life for number, life in lives.gains.items() if number < now and life["stage"] == Stage.PROVEN]
+        return before[-1] if before else START
     if word.lower() == "start":
         return START
-    if (number := _number(word)) >= len(lines):
-        raise RunError(f"the journal has no line {number}")
-    line = journal.with_its_trials(lines, lines[number].get("about", number))
-    if not was_used(line, lines):
-        raise RunError(
-            f"line {number} of the journal is no gain that was ever in use; its verdict is {line['verdict']}"
-        )
-    return line
+    if lives.last is None or (number := _number(word)) > lives.last["policy"]:
+        raise RunError(f"the journal has no line {word}")
+    life = lives.on_line(number)
+    if life is None or not (life["gain"] in lives.used or life["origin"] == "start"):
+        raise RunError(f"line {number} of the journal is no gain that was ever in use")
+    return life
 
 
 def _setpoint(words: list[str], setup: Setup) -> tuple[int, float, list[int]]:

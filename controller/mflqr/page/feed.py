@@ -60,7 +60,7 @@ def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
         "conditions": loop.health.conditions[rows].astype(np.uint8),
     }
     fields = {key: None if array is None else array[rows].tobytes() for key, array in arrays.items()}
-    return fields | {"time": time.time(), "cost": getattr(loop.supervisor, "cost_level", None)}
+    return fields | {"time": time.time(), "cost": loop.cost_level}
 
 
 @asynccontextmanager

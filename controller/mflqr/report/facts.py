@@ -14,7 +14,7 @@ from mflqr.report.identified import Identified
 from mflqr.settings.setup import Setup
 from mflqr.store import recording
 from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
-from mflqr.supervision import journal
+from mflqr.supervision.lives import standing
 from mflqr.theory.model import Array
 
 TOPICS = ("/fleet", "/agents", "/mode", "/notice", "/journal", "/end", "/link")
@@ -69,7 +69,7 @@ class Facts:
     @property
     def standing(self) -> dict[str, Any]:
         """The line of the gain in use, or of a shadow run's proposal."""
-        return journal.standing(self.lines, self.setup.shadow)
+        return standing(self.lines, self.setup.shadow)
 
 
 def facts_of(path: Path) -> Facts:

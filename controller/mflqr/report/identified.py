@@ -29,16 +29,16 @@ class Identified:
         """None while there is no model: before the first episode's end, and after an alarm."""
         if memory is None:
             return None
-        agents = setup.agents if memory.classes.labels is None else len(memory.classes.labels)
-        sizes = memory.classes.tally(~np.isin(np.arange(agents), memory.odd))
-        estimates = [each for group, each in memory.knowledge.estimates.items() if sizes[group]]
+        agents = setup.agents if memory.state.classes.labels is None else len(memory.state.classes.labels)
+        sizes = memory.state.classes.tally(~np.isin(np.arange(agents), memory.state.odd))
+        estimates = [each for group, each in memory.study.knowledge.estimates.items() if sizes[group]]
         if not estimates or any(each.unexcited is not None for each in estimates):
             return None
         laws = (setup.registers.refitted(journal.gain(line)), setup.start)
-        gain, start = (memory.classes.spread(K, setup.start) for K in laws)
-        posterior = posterior_of(setup, memory.knowledge, sizes, (gain, start))
+        gain, start = (memory.state.classes.spread(K, setup.start) for K in laws)
+        posterior = posterior_of(setup, memory.study.knowledge, sizes, (gain, start))
         return cls(memory, posterior, posterior.working(gain), posterior.working(start))
 
     @cached_property
     def long_model(self) -> Posterior:
-        return long_model(self.posterior, self.memory.knowledge.pools, np.random.default_rng(0))
+        return long_model(self.posterior, self.memory.study.knowledge.pools, np.random.default_rng(0))

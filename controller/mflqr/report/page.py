@@ -57,7 +57,7 @@ def page(facts: Facts) -> str:
         [line["policy"], _clock(facts.line_times.get(line["policy"])), line["tick"], line["verdict"], line["reason"]]
         for line in facts.lines[-MOST_EVENTS:]
     )
-    parts.append(_table("Journal", ("gain", "time", "tick", "verdict", "reason"), rows))
+    parts.append(_table("Journal", ("line", "time", "tick", "verdict", "reason"), rows))
     parts.append(
         _table("Events", ("time", "tick", "what happened"), ((_clock(time), *rest) for time, *rest in facts.events))
     )
@@ -105,7 +105,7 @@ def _gain(facts: Facts, line: dict[str, Any]) -> str:
             for label, matrix, errors in matrices
             for name, values, bars in zip(setup.inputs.names, matrix, errors or 0 * np.array(matrix), strict=True)
         ]
-        tables.append(_table(f"Gain {line['policy']}: {part}, on {signal}", ("", *columns), rows))
+        tables.append(_table(f"Gain {line['gain']}: {part}, on {signal}", ("", *columns), rows))
     if others := [part for part in ("G", "offset", "H") if part in line]:
         tables.append(f"<p>These are not the whole law. The journal also has {', '.join(others)}.</p>")
     return "".join(tables)

@@ -65,7 +65,7 @@ def plots(facts: Facts) -> Iterator[tuple[str, str]]:
         elif judged:
             drawn += [("Cost and stability", _cost_and_radius(facts, judged)), ("Gains", _gains(facts, judged))]
         if facts.model is not None:
-            name = f"gain {facts.standing['policy']}"
+            name = f"gain {facts.standing['gain']}"
             with np.errstate(all="ignore"):
                 drawn.append(("The loop at the plant's input", loops.bode(facts.model, facts.setup, name)))
                 drawn.append(("Step responses, on the model", loops.step_responses(facts.model, facts.setup, name)))

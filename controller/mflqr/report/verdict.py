@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mflqr.episode.reasons import named
 from mflqr.report.facts import Facts
 from mflqr.report.figures import (
     Line,
@@ -16,7 +15,9 @@ from mflqr.report.figures import (
     unseen_text,
 )
 from mflqr.report.margins import margins_text
-from mflqr.supervision import journal
+from mflqr.supervision.life import Stage
+from mflqr.supervision.lives import standing
+from mflqr.supervision.words import named
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def verdict(facts: Facts) -> Verdict:
     if facts.latch:
         text = f"The controller has let go, and the plant is on its own fallback: {facts.latch}."
         return Verdict("bad", "Stopped", {"Is it safe?": text, "What now?": "Find the cause, then run `mflqr clear`."})
-    line: Line = journal.standing(lines, shadow) if lines else {"verdict": "start", "policy": 0}
+    line: Line = standing(lines, shadow) if lines else {"verdict": "start", "policy": 0, "gain": 0}
     later = [each for each in lines[line["policy"] + 1 :] if "episode" in each]
     latest = f"The latest verdict is “{later[-1]['verdict']}”: {later[-1]['reason']}." if later else ""
     if line["verdict"] in ("reverted", "rolled back"):
@@ -55,12 +56,12 @@ def verdict(facts: Facts) -> Verdict:
         return Verdict("unsure", headline, answers | _of_the_data(facts) | _devices(lines))
 
     safe = (
-        f"Gain {line['policy']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
+        f"Gain {line['gain']} is mean-square stable on every plant that plausibly fits the data. Its radius is "
         f"{stability_text(line, facts.setup.timing.period)}. Anything below 1 is stable."
     )
     if "margins" in line:
         safe += f" At the plant's input it has: {margins_text(line)}."
-    on_trial = line.get("trial") == journal.BEGUN
+    on_trial = line["stage"] == Stage.ON_TRIAL
     safe += " It is on trial: the measured cost has yet to confirm it." * on_trial
     alarms = modes.count("fallback")
     safe += (

@@ -6,21 +6,7 @@ from contextlib import suppress
 
 from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
-from mflqr.loop.events import (
-    Answer,
-    Checkpoint,
-    Conclude,
-    Entry,
-    Event,
-    Frames,
-    Journalled,
-    ModeChange,
-    Notice,
-    Order,
-    Output,
-    Shutdown,
-    Timer,
-)
+from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Shutdown, Timer
 from mflqr.loop.machine import Loop
 from mflqr.runtime.alarm_clock import AlarmClock
 from mflqr.runtime.learner_process import LearnerProcess
@@ -28,6 +14,8 @@ from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
 from mflqr.runtime.system import favour_the_tick, on_interrupt
 from mflqr.store.folder import RunFolder
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Answer, Entry, ModeChange, Notice, Order
 from mflqr.supervision.modes import Mode
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
@@ -126,7 +114,7 @@ class Controller:
         except Exception as error:  # asyncio would only log it, and leave the plant unattended
             self._crash(error)
             return
-        if self._concluding is not None and not self.loop.supervisor.busy:
+        if self._concluding is not None and not self.loop.busy:
             self._concluding.set()
         if self.loop.congested != self._paused:
             self._paused = not self._paused

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.episode.learner import given_up
-from mflqr.loop.events import Notice
 from mflqr.runtime.children import start_child
 from mflqr.runtime.worker import LENGTH, framed
+from mflqr.supervision.messages import Notice
 
 SLICE = 2  # transitions that are pickled before a waiting tick gets its turn
 RETRY_DELAYS = (0.0, 0.1, 0.5, 2.0)  # seconds before each attempt at one job

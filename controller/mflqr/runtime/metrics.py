@@ -12,9 +12,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from mflqr.errors import RunError
-from mflqr.loop.events import Entry, Output, Ticked
+from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import COUNTED, Loop
 from mflqr.runtime.addresses import host_and_port
+from mflqr.supervision.messages import Entry
 from mflqr.supervision.modes import Mode
 
 BUCKETS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0, float("inf"))  # seconds
@@ -40,7 +41,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         loop = self._loop
-        memory = self._loop.supervisor.memory
+        state = loop.state
         for name, meaning in COUNTED.items():
             yield CounterMetricFamily(f"mflqr_{name}", meaning, loop.counts[name])
         modes = GaugeMetricFamily("mflqr_mode", "1 for the present mode", labels=["mode"])
@@ -50,9 +51,10 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("agents", "the fleet's full size", loop.setup.agents),
             ("agents_present", "agents that are heard or predicted", 0 if loop.mode is Mode.WAITING else self._agents),
-            ("policy", "the journal's number for the gain in use", memory.policy),
-            ("certified", "1 if the gain in use has a certificate", memory.baseline is not None),
-            ("on_trial", "1 while it is on trial", memory.plan is not None),
+            ("policy", "the journal's line that put the gain in use", state.in_use.line),
+            ("gain", "that gain's own number", state.in_use.number),
+            ("certified", "1 if the gain in use has a certificate", loop.advisers.monitor.watching),
+            ("on_trial", "1 while it is on trial", state.on_trial is not None),
             ("agents_aside", "agents that are set aside", int(np.count_nonzero(loop.health.conditions))),
             ("measured_saving", "its measured saving on the start", self._gain.get("measured_saving")),
             ("radius", "its estimated mean-square radius", self._gain.get("radius")),

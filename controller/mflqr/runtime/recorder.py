@@ -11,22 +11,12 @@ from typing import Any
 import msgpack
 
 from mflqr.episode.jobs import Outcome
-from mflqr.loop.events import (
-    Entry,
-    Event,
-    Frames,
-    Journalled,
-    ModeChange,
-    Notice,
-    Order,
-    Output,
-    Shutdown,
-    Ticked,
-    Timer,
-)
+from mflqr.loop.events import Event, Frames, Output, Shutdown, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.runtime.children import start_child
 from mflqr.store import checkpoint
+from mflqr.supervision.findings import Journalled
+from mflqr.supervision.messages import Entry, ModeChange, Notice, Order
 from mflqr.version import __version__
 
 FLUSH_SECONDS = 0.1

@@ -3,8 +3,6 @@
 The format is the table of records below, and not the classes: each stored key names the attribute that it fills.
 So a class or an attribute can be renamed without changing a file. A key may be added if its attribute has a default.
 Any other change to the keys needs a new version and a migration. No code is ever loaded from a file.
-
-Version 3 has three more keys, `reach`, `distance` and `step`, which nothing needs. They are passed over.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,10 +11,10 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from mflqr.advisers.comparison import Ratio
-from mflqr.advisers.trial import Plan
+from mflqr.advisers.memory import Account, Probing, Study
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
+from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Worst
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
@@ -28,9 +26,12 @@ from mflqr.learning.noise import NoiseSums
 from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
-from mflqr.loop.memory import Memory, Proven, Waiting
+from mflqr.loop.memory import Memory
 from mflqr.safety.noise_check import NoiseFinding
+from mflqr.safety.ratio import Ratio
 from mflqr.store import migration
+from mflqr.supervision.life import Gain, Measurement, Plan, Stage
+from mflqr.supervision.state import State
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Known
@@ -67,8 +68,8 @@ class Record:
         return self.attributes.get(key, key)
 
 
-class ByClass(Record):
-    """One such object for each of some classes of agents, as a list of [class, map]."""
+class Numbered(Record):
+    """One such object for each of some classes of agents, or gains, as a list of [number, map]."""
 
     def stored(self, item: Any) -> Any:
         return [(group, Record.stored(self, each)) for group, each in item.items()]
@@ -91,11 +92,11 @@ SAMPLES = Record(
     ("group", "deviation", "common", "x_next", "shortfall", "valid", "setpoints", "mean", "blur", "stamps", "depth"),
     {"regressors": REGRESSORS},
 )
-POOLS = ByClass(
+POOLS = Numbered(
     Pool, ("by_direction",), {"units": UNITS, "regressors": REGRESSORS, "sums": SUMS, "loose": SAMPLES, "last": SAMPLES}
 )
 KNOWN = Record(Known, ("weights", "noise", "agents", "owners"))
-ESTIMATES = ByClass(
+ESTIMATES = Numbered(
     Estimate,
     ("theta", "errors", "plant", "plant_errors", "forecast", "freedom", "ticks", "unexcited", "shared"),
     {"units": UNITS, "known": KNOWN, "regressors": REGRESSORS, **ADDITIVE_NOISE},
@@ -119,28 +120,30 @@ LEARNED = Record(
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
 RATIO = Record(Ratio, ("logarithm", "variance", "freedom"))
-WORST = Record(Worst, ("fleet", "agent"))
-PLAN = Record(Plan, ("steps", "settling", "rescue", "bursty"))
+PLAN = Record(Plan, ("settling", "own_settling", "refines", "rescue"))
+GAINS = Numbered(
+    Gain,
+    ("number", "law", "stage", "line", "reason", "figures"),
+    {"plan": PLAN, "evidence": Record(Measurement, ("agents", "moving"), {"ratio": RATIO})},
+    {"law": "K"},
+)
+STATE = Record(
+    State,
+    ("start", "accepted", "lines", "compared", "failures", "odd", "paused", "held", "released", "latched"),
+    {"gains": GAINS, "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version"))},
+)
 RUN = Record(
     Memory,
-    (
-        *("gain", "policy", "figures", "earlier_gains", "origin", "latched", "odd", "setpoints", "nominal"),
-        *("entries", "jobs", "episodes", "learning_ticks"),
-        *("compared", "failures", "next_trial", "start_holds", "spent", "unlearned"),
-        *("probe_sizes", "mean_share", "fade", "first_uncertainty"),
-        *("paused", "held", "released"),
-    ),
+    ("nominal",),
     {
-        "learned": LEARNED,
-        "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version")),
-        "plan": PLAN,
-        "waiting": Record(Waiting, ("gain", "policy", "figures", "reason"), {"plan": PLAN}, {"gain": "K"}),
-        "proven": Record(Proven, ("gain", "policy", "figures"), {"measured": RATIO}, {"gain": "K"}),
-        "measured": RATIO,
-        "worst": WORST,
-        "start_worst": WORST,
+        "state": STATE,
+        "kernel": Record(KernelMemory, ("setpoints",), {"start_worst": Record(Worst, ("fleet", "agent"))}),
+        "study": Record(
+            Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
+        ),
+        "probing": Record(Probing, ("sizes", "mean_share", "fade", "first_uncertainty")),
+        "account": Record(Account, ("spent", "unlearned")),
     },
-    {"gain": "K", "earlier_gains": "earlier", "learned": "knowledge"},
 )
 
 
@@ -154,12 +157,13 @@ def unpacked(data: bytes) -> Memory:
         if stored["v"] > FORMAT:
             raise RunError(f"its checkpoint has format version {stored['v']}, and this release reads up to {FORMAT}")
         run = migration.from_version_1(stored) if stored["v"] == 1 else stored["run"]
-        memory: Memory = RUN.restored(run)
+        memory: Memory = RUN.restored(migration.from_version_3(run) if stored["v"] < 4 else run)
         if stored["v"] < 3:
-            memory.knowledge = replace(memory.knowledge, **migration.models_of_version_2(run["learned"]))
+            memory.study.knowledge = replace(memory.study.knowledge, **migration.models_of_version_2(run["learned"]))
+        gains = {number: replace(gain, stage=Stage(gain.stage)) for number, gain in memory.state.gains.items()}
     except (ValueError, TypeError, KeyError, AttributeError, msgpack.UnpackException):
         raise RunError("its checkpoint is damaged; move that file away to carry on from the journal alone") from None
-    return memory
+    return replace(memory, state=replace(memory.state, gains=gains))
 
 
 def _from_numpy(value: Any) -> Any:

@@ -4,17 +4,19 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
-from mflqr.loop.events import Entry
-from mflqr.loop.memory import Memory, Proven
+from mflqr.loop.memory import Memory
 from mflqr.store import checkpoint, locks
 from mflqr.store.durable import replace_file, sync_names
 from mflqr.supervision import journal
+from mflqr.supervision.lives import Lives
+from mflqr.supervision.messages import Entry
+from mflqr.supervision.state import State
 from mflqr.version import __version__
 
 FORMAT = 1
@@ -77,28 +79,21 @@ class StoredRun:
         lines = self.journal()
         if not lines:
             return None
-        line = journal.standing(lines, self.shadow)
-        memory = Memory(journal.gain(line))
+        memory = Memory(State({}))
         if (self.path / CHECKPOINT).exists():
             try:
                 memory = checkpoint.unpacked((self.path / CHECKPOINT).read_bytes())
             except RunError as error:
                 raise RunError(f"{self.path}: {error}") from None
-        if (classes := journal.classes_of(lines)).version >= memory.classes.version and classes.labels is not None:
-            if classes.count > memory.classes.count:  # the sums are about means that no class has now
-                memory.knowledge = Knowledge(responses=memory.knowledge.responses)
-            memory.classes = classes
-        memory.K, memory.policy, memory.entries = journal.gain(line), line["policy"], len(lines)
-        memory.figures, memory.plan, memory.proven = journal.certificate(line), journal.plan_of(line), None
-        proven = line if memory.plan is None else lines[line["against"] if line["against"] < len(lines) else 0]
-        if "radius" in proven and memory.measured is not None and not memory.measured.variance:
-            memory.measured = memory.unlearned = None  # a learned gain, of whose cost the checkpoint has no measure
-        if memory.plan is not None:
-            memory.proven = Proven(journal.gain(proven), proven["policy"], journal.certificate(proven), memory.measured)
-        if memory.waiting is not None and any(each.get("approved") == memory.waiting.policy for each in lines):
-            memory.waiting = None
-        memory.latched = self.latch()
-        return memory
+        state = memory.state
+        if (classes := journal.classes_of(lines)).version >= state.classes.version and classes.labels is not None:
+            if classes.count > state.classes.count:  # the sums are about means that no class has now
+                memory.study.knowledge = Knowledge(responses=memory.study.knowledge.responses)
+            state = replace(state, classes=classes)
+        state = Lives(lines).carried_on(state, self.shadow)
+        if not state.gains[state.accepted].evidence and state.gains[state.accepted].figures:
+            memory.account.unlearned = None  # a learned gain, whose cost was never measured
+        return replace(memory, state=replace(state, latched=self.latch()))
 
 
 class RunFolder:

@@ -12,6 +12,7 @@ from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.pool import Pool, Sums, with_memory
 from mflqr.learning.transition import Transition
 from mflqr.learning.weighting import Disturbance
+from mflqr.supervision.life import Plan
 from mflqr.theory.arx import AVERAGE_POLES, Regressors
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal
 from mflqr.theory.units import Units
@@ -30,6 +31,47 @@ def from_version_1(stored: Stored) -> Stored:
         run["knowledge"], noise="noise_finding", incumbent="other_controller", history="lag_sums", lagged="arx_model"
     )
     return run | {"measured": None, "unlearned": None} if run["policy"] else run
+
+
+def from_version_3(run: Stored) -> Stored:
+    """Version 3 had one flat record, and numbered a gain by the line that last applied it.
+
+    Its earlier gains had no numbers, and are left to the journal. So is the start, which the problem file has.
+    """
+
+    def some(*keys: str, **renamed: str) -> Stored:
+        return {new: run[old] for new, old in (dict(zip(keys, keys, strict=True)) | renamed).items() if old in run}
+
+    def gain(record: Stored, stage: str | None = None) -> tuple[int, Stored]:
+        number = record["policy"]
+        is_proven = stage is None and bool(record["figures"]) and "spent" in run  # the first release had no trials
+        settling = (record.get("plan") or {}).get("settling") or Plan.settling
+        plan = {
+            "settling": settling,
+            "own_settling": settling,
+            "rescue": (record.get("plan") or {}).get("rescue", False),
+        }
+        return number, {
+            "number": number,
+            "law": record["gain"],
+            "stage": stage or ("proven" if is_proven else "given"),
+            "line": number,
+            "reason": record.get("reason", record.get("origin", "")),
+            "figures": record["figures"],
+            "plan": plan,
+            "evidence": {"ratio": record.get("measured"), "agents": 0} if is_proven else None,
+        }
+
+    gains = [gain(run["proven"]), gain(run, "on trial")] if run.get("proven") else [gain(run)]
+    gains += [gain(run["waiting"], "waiting")] if run.get("waiting") else []
+    state = some("compared", "failures", "odd", "classes", "paused", "held", "released", "latched", lines="entries")
+    return some("nominal") | {
+        "state": state | {"gains": gains, "accepted": gains[0][0], "start": gains[0][0]},
+        "kernel": some("setpoints", "start_worst"),
+        "study": some("jobs", "episodes", "next_trial", "learned", ticks="learning_ticks"),
+        "probing": some("mean_share", "fade", "first_uncertainty", sizes="probe_sizes"),
+        "account": some("spent", "unlearned"),
+    }
 
 
 def models_of_version_2(learned: Stored) -> dict[str, Any]:

@@ -1,17 +1,94 @@
-"""Warnings about the plant, each given once."""
+"""What the advisers tell supervision. It checks each finding, since an adviser may be late or wrong."""
 
-from mflqr.episode.reasons import topic
-from mflqr.loop.events import Notice, Output
+from typing import Any, NamedTuple
+
+from mflqr.kernel.findings import KernelFinding
+from mflqr.kernel.policy import ProbePlan
+from mflqr.safety.gate import Ruling
+from mflqr.supervision.life import Measurement, Plan
+from mflqr.supervision.modes import Trigger
+from mflqr.theory.classes import Classes
+from mflqr.theory.model import Array
 
 
-class Findings:
-    def __init__(self, out: list[Output]) -> None:
-        self._out = out
-        self._said = set[str]()
+class Ruled(NamedTuple):
+    """The gate's ruling on a candidate."""
 
-    def say(self, text: str | None) -> None:
-        """Of a text that lists several findings, only the new ones are said."""
-        new = [part for part in (text or "").split("; ") if part and topic(part) not in self._said]
-        self._said.update(map(topic, new))
-        if new:
-            self._out.append(Notice("warning", "; ".join(new)))
+    ruling: Ruling
+    figures: dict[str, Any]
+    episode: int | None  # None between episodes
+    basis: int  # the gain that it is to replace
+    plan: Plan | None = None  # for its trial, if it has passed
+    before: Array | None = None  # in shadow mode, the other controller's gain
+
+
+class Unstable(NamedTuple):
+    gain: int
+
+
+class LacksMargins(NamedTuple):
+    """A law that has them would lose a trial against this gain."""
+
+    gain: int
+
+
+class Alarm(NamedTuple):
+    """The plant no longer behaves as its model says."""
+
+    reason: str
+
+
+class Progress(NamedTuple):
+    """A stage of learning is over."""
+
+    trigger: Trigger
+    reason: str
+
+
+class Probes(NamedTuple):
+    plan: ProbePlan | None
+
+
+class Lateness(NamedTuple):
+    """Whether most devices report an older command than the newest."""
+
+    is_so: bool
+
+
+class Turn(NamedTuple):
+    """Which gain is to drive next, in the trial of `tried`."""
+
+    tried: int
+    gain: int
+
+
+class Passed(NamedTuple):
+    gain: int
+    evidence: Measurement
+    reason: str
+    was_compared: bool  # closely enough for later refinements to rest on
+    is_surely_better: bool
+
+
+class Failed(NamedTuple):
+    gain: int
+    reason: str
+
+
+class Regrouped(NamedTuple):
+    """A change in which agents are set aside for how they behave, or in their classes."""
+
+    odd: tuple[int, ...]
+    classes: Classes
+    verdict: str
+    text: str
+
+
+class Journalled(NamedTuple):
+    """The oldest entry that was still to be written is on disk, or could not be put there."""
+
+    written: bool = True
+
+
+Advice = Ruled | Unstable | LacksMargins | Alarm | Progress | Probes | Lateness | Turn | Passed | Failed | Regrouped
+Finding = KernelFinding | Advice | Journalled

@@ -43,6 +43,8 @@ class Trigger(StrEnum):
     CLEARED = auto()
 
 
+PROGRESS = (Trigger.EPISODES_SPENT, Trigger.SETTLED, Trigger.CERTIFIED, Trigger.HELD)  # all that an adviser may fire
+
 TRANSITIONS: dict[Mode, dict[Trigger, Mode]] = {
     Mode.WAITING: {
         Trigger.QUORUM_MET: Mode.LEARNING,

@@ -4,7 +4,7 @@
 |---|---|---|
 | pause | no probes, and so no new episode | resume |
 | approve, reject | the waiting candidate goes on trial, or is dropped | |
-| rollback | an earlier gain drives at once, and candidates wait | resume or approve |
+| rollback | an earlier gain drives at once, on trial unless it is proven; and candidates wait | resume or approve |
 | setpoint | a state's setpoint, for the fleet or for some agents | the next, by order or on the wire |
 | let-go | these devices get `stop` | take-back |
 | stop | the whole fleet gets `stop`; all that was learned is kept | clear |
@@ -13,122 +13,158 @@ Each one is kept in the checkpoint and written to the journal.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from mflqr.episode import reasons
 from mflqr.errors import RunError
+from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.screen import LARGEST
-from mflqr.loop.events import Answer, Order, Output
-from mflqr.safety.gate import Ruling, Verdict
-from mflqr.settings.setup import Setup
-from mflqr.supervision import journal
-from mflqr.supervision.modes import Mode
-from mflqr.supervision.supervisor import Supervisor
+from mflqr.safety.gate import Verdict
+from mflqr.supervision import gains, journal, words
+from mflqr.supervision.books import Books
+from mflqr.supervision.life import TRUSTED, Gain, Stage, Step
+from mflqr.supervision.messages import Answer, Order
+from mflqr.supervision.modes import Mode, Trigger
 from mflqr.theory.classes import blocks_of
 
 
 class Orders:
-    def __init__(self, setup: Setup, supervisor: Supervisor, out: list[Output]) -> None:
-        self._setup = setup
-        self._supervisor = supervisor
-        self._out = out
-        self._memory = supervisor.memory
-        self._gains = supervisor.gains
+    def __init__(self, books: Books, kernel: KernelMemory) -> None:
+        self._books = books
+        self._setup = books.setup
+        self._kernel = kernel
 
     def obey(self, order: Order) -> None:
         """An order that is refused changes nothing."""
         action: Callable[..., str] = getattr(self, f"_{order.action.replace('-', '_')}")
         try:
-            if not self._gains.started or self._gains.proposing:
-                raise RunError("a gain is just being written to the journal; try again")
+            if self._setup.shadow:
+                raise RunError("a shadow run only listens, so it takes no orders")
             text = action(*order.arguments)
         except RunError as refusal:
-            self._out.append(Answer(False, str(refusal)))
+            self._books.messages.append(Answer(False, str(refusal)))
             return
-        self._gains.record(Ruling(Verdict.ORDERED, text, self._memory.K), action=order.action, time=order.time)
-        self._gains.checkpoint()
-        self._out.append(Answer(True, text))
+        self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
+        self._books.messages.append(Answer(True, text))
 
     def _pause(self) -> str:
-        self._memory.paused = True
-        return "the probes are paused" + "; the trial that has begun goes on" * (self._gains.trial is not None)
+        self._books.set(paused=True)
+        return "the probes are paused" + "; the trial that has begun goes on" * bool(self._books.state.on_trial)
 
     def _resume(self) -> str:
-        self._memory.paused = self._memory.held = False
-        if self._memory.waiting is not None and not self._setup.approve and self._can_try:
+        self._books.set(paused=False, held=False)
+        if self._books.state.waiting and not self._setup.approve and self._can_try:
             return f"learning goes on, and {self._approve()}"
         return "learning goes on"
 
     def _approve(self, number: int | None = None) -> str:
-        policy = self._waiting(number)
+        books = self._books
+        gain = self._waiting(number)
         if not self._can_try:
-            raise RunError(
-                f"a trial cannot begin now: {'another is running' if self._gains.trial else self._supervisor.reason}"
-            )
-        self._memory.held = False
-        return f"candidate {policy} is approved, and goes on trial as gain {self._gains.approve()}"
+            raise RunError(f"a trial cannot begin now: {books.state.reason}")
+        books.set(held=False)
+        gains.propose(books, books.move(gain.number, Step.APPROVE), approved=gain.number)
+        return f"candidate {gain.number} is approved, and goes on trial as gain {gain.number}"
 
     def _reject(self, number: int | None = None) -> str:
-        policy = self._waiting(number)
-        self._memory.waiting = None
-        return f"candidate {policy} is rejected"
+        gain = self._books.move(self._waiting(number).number, Step.WITHDRAW)
+        return f"candidate {gain.number} is rejected"
 
-    def _rollback(self, line: dict[str, Any]) -> str:
-        """To the gain on this line of the journal."""
+    def _rollback(self, life: journal.Line) -> str:
+        """To the gain that `lives` gives so, or to the start. One that is neither given nor proven is tried again."""
+        books = self._books
+        gain = self._known(life) if "F" in life else books.state.gains[books.state.start]
+        name = "the start" if gain.number == books.state.start else f"gain {gain.number}"
+        if gain.stage in (Stage.CANDIDATE, Stage.WAITING):
+            raise RunError(f"{name} has never been in use")
+        if gain.number not in books.state.gains:
+            books.enter(gain)
+        books.set(held=True)
+        if gain.stage is Stage.DISTRUSTED:
+            gain = books.move(gain.number, Step.RECALL)
+        if gain.stage in TRUSTED:
+            gains.go_back(books, gain, Verdict.ROLLED_BACK, f"back to {name}, by order")
+            return f"{name} drives again; no new gain is applied until you resume or approve"
+        if gain.stage is not Stage.ON_TRIAL:
+            self._try_again(gain)
+        return f"{name} is not proven, so it drives on trial; no new gain is applied until you resume or approve"
+
+    def _try_again(self, gain: Gain) -> None:
+        books = self._books
+        gains.withdraw(books, "an operator rolled back")
+        before = books.state.in_use
+        if before.stage is Stage.ON_TRIAL:
+            books.move(before.number, Step.WITHDRAW)
+        plan = replace(gain.plan, refines=False, rescue=False)
+        gain = books.move(gain.number, Step.RECALL, plan=plan, evidence=None)
+        trial = journal.trial_fields(gain, books.state.gains[books.state.accepted])
+        books.apply(gain.number, Verdict.ROLLED_BACK, f"back to gain {gain.number}, by order", before.K, **trial)
+        gains.begin_trial(books, gain)
+
+    def _known(self, life: journal.Line) -> Gain:
+        """The journal on the disk may be a line or two behind."""
+        state = self._books.state
         registers = self._setup.registers
-        K = journal.gain(line) if "F" in line else self._setup.start
-        if blocks_of(K, registers.m)[..., registers.width :].any():
-            raise RunError(f"gain {line['policy']} uses more history than learning.history now allows")
-        name = "the start" if line["verdict"] == Verdict.START and "radius" not in line else f"gain {line['policy']}"
-        K = self._memory.classes.spread(registers.refitted(K), self._setup.start)
-        self._supervisor.roll_back(Ruling(Verdict.ROLLED_BACK, f"back to {name}, by order", K), line)
-        self._memory.held = True
-        return f"{name} drives again; no new gain is applied until you resume or approve"
+        if life["gain"] in state.gains:
+            return state.gains[life["gain"]]
+        gain = journal.gain_with_its_life(life)
+        if blocks_of(gain.K, registers.m)[..., registers.width :].any():
+            raise RunError(f"gain {gain.number} uses more history than learning.history now allows")
+        return replace(gain, K=state.classes.spread(registers.refitted(gain.K), self._setup.start))
 
     def _setpoint(self, state: int, value: float, agents: list[int]) -> str:
         setup = self._setup
-        memory = self._memory
-        name = self._setup.states.names[state]
+        name = setup.states.names[state]
         if agents and state in setup.shared:
             raise RunError(f"{name} is shared, so all agents have one setpoint for it")
         rows = agents or slice(None)
         wanted = setup.states.from_plant(np.full((setup.agents, setup.known.n), float(value)))
-        r = np.zeros(wanted.shape) if memory.setpoints is None else memory.setpoints.copy()
-        r[rows, state], limits = wanted[rows, state], setup.safety.states
+        r = np.zeros(wanted.shape) if self._kernel.setpoints is None else self._kernel.setpoints.copy()
+        r[rows, state] = wanted[rows, state]
+        limits = setup.safety.states
         if not abs(value) <= LARGEST or (limits is not None and limits.outside(r)[rows, state].any()):
             raise RunError(f"{value:g} is outside the limits of {name}")
-        memory.setpoints = r
-        return f"the setpoint of {name} is {value:g} for {reasons.named(agents) if agents else 'all agents'}"
+        self._kernel.setpoints = r
+        return f"the setpoint of {name} is {value:g} for {words.named(agents) if agents else 'all agents'}"
 
     def _let_go(self, agents: list[int]) -> str:
-        self._supervisor.outsiders.release(set(self._memory.released) | set(agents))
+        self._books.set(released=tuple(sorted({*self._books.state.released, *agents})))
         how = "on the starting gain, since the fleet waits for every input" if self._setup.timing.lockstep else "let go"
-        return f"{reasons.named(agents)}: {how}"
+        return f"{words.named(agents)}: {how}"
 
     def _take_back(self, agents: list[int]) -> str:
-        self._supervisor.outsiders.take_back_by_order(set(agents))
-        return f"{reasons.named(agents)}: taken back, unless a fault keeps it aside"
+        """One that is still unlike the rest is found so again."""
+        state = self._books.state
+        odd, released = (tuple(sorted(set(aside) - set(agents))) for aside in (state.odd, state.released))
+        self._books.set(odd=odd, released=released)
+        return f"{words.named(agents)}: taken back, unless a fault keeps it aside"
 
     def _stop(self) -> str:
-        if self._supervisor.mode is Mode.STOPPED:
+        """A trial that is under way begins again once the stop is cleared."""
+        books = self._books
+        reason = "an operator stopped the run"
+        if not books.fire(Trigger.HALTED, reason):
             raise RunError("the run is stopped already")
-        self._supervisor.halt("an operator stopped the run")
+        books.set(latched=reason)
+        if books.state.pending and books.state.pending.stage is Stage.CANDIDATE:
+            gains.withdraw(books, reason)
         return "the controller has let go of the fleet, until you clear the stop"
 
     def _clear(self) -> str:
-        if not self._supervisor.clear():
+        if not self._books.fire(Trigger.CLEARED, "an operator cleared the stop"):
             raise RunError("the run is not stopped")
+        self._books.set(latched=None)
         return "the stop is cleared"
 
     @property
     def _can_try(self) -> bool:
-        return self._supervisor.mode.drives and self._supervisor.mode is not Mode.FALLBACK and self._gains.trial is None
+        mode = self._books.state.mode
+        return mode.drives and mode is not Mode.FALLBACK
 
-    def _waiting(self, number: int | None) -> int:
-        if (waiting := self._memory.waiting) is None:
+    def _waiting(self, number: int | None) -> Gain:
+        if (waiting := self._books.state.waiting) is None:
             raise RunError("no candidate is waiting")
-        if number not in (None, waiting.policy):
-            raise RunError(f"the candidate that is waiting is {waiting.policy}, and not {number}")
-        return waiting.policy
+        if number not in (None, waiting.number):
+            raise RunError(f"the candidate that is waiting is {waiting.number}, and not {number}")
+        return waiting

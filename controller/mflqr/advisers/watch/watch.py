@@ -3,10 +3,9 @@
 Each test adds up evidence that the plant has changed (a CUSUM): S ← max(0, S + e), with each tick's e from
 `increments`. On a healthy plant S stays near zero, and passes a level h less than about once in eʰ ticks. The threshold
 is high while the state has its usual size, and comes down as it grows. A disturbance passes it too, so an alarm also
-needs a sign that the plant has changed: see `runaway`.
+needs a sign that the plant has changed: see `signs`.
 
-Every tick is tested. Quiet ticks wait for a few more, since a batch costs little more than one tick. A tick on which
-the state surges does not wait.
+Every tick is tested, after it has been answered.
 """
 
 from collections import deque
@@ -29,7 +28,7 @@ from mflqr.advisers.watch.steps import Steps
 from mflqr.learning.batch import Batch
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Baseline, Certificate
-from mflqr.theory.model import DEVIATION, Array, energy
+from mflqr.theory.model import DEVIATION, energy
 
 # A healthy plant passes the first about once in e¹⁶, or 9 million, ticks. The second is for a state that has grown.
 THRESHOLD = 16.0
@@ -41,17 +40,10 @@ AGAIN = 4.0  # the further growth of V after which an alarm that was put down to
 LONE = 30.0  # times the median agent's squared residual
 USUAL_TICKS = 64  # the usual V is twice the median of these
 STEP_FADE = 0.98  # of the V that a step of the setpoints explains, on each tick; the usual V has caught up by then
-RISE = 1.05  # of the quiet level, on each tick
-SURGE = 4.0  # the factor on the quiet sum of squares, in units that make all states alike
-BATCH, LAG = 16, 0.02  # the most quiet ticks, and seconds, that wait for the test
-
-
-def batch_size(period: float | None) -> int:
-    return BATCH if period is None else max(1, round(min(BATCH, LAG / period)))
 
 
 @dataclass(frozen=True)
-class Alarm:
+class Surprise:
     finding: str
     agents: list[int] | None  # those that alone are the cause, if a few are
 
@@ -63,8 +55,6 @@ class Watch:
         self.untested: list[Transition] = []
         self._classes: dict[int, _ClassWatch] = {}
         self._version = 0
-        self._squares: Array | float = np.inf  # each state's quiet sum of squares
-        self._scales: Array | None = None
         self.uneasy = False  # an alarm may be near, so that the latest data should not yet be trusted
 
     def renew(self, certificate: Certificate, recent: Sequence[Transition]) -> None:
@@ -74,18 +64,13 @@ class Watch:
         for baseline in certificate:
             self._classes[baseline.group].renew(baseline, tested)
 
-    def add(self, transition: Transition) -> bool:
-        """Returns whether the test cannot wait."""
+    def add(self, transition: Transition) -> None:
         if transition.sample is not None and transition.version != self._version:
             self._version = transition.version
             self.untested = []
         self.untested.append(transition)
-        if self._scales is None or self.uneasy:
-            return True
-        scaled = transition.errors(transition.x_next) * self._scales
-        return not np.vdot(scaled, scaled) < SURGE
 
-    def test(self) -> Steps[Alarm | None]:
+    def test(self) -> Steps[Surprise | None]:
         """Test the waiting ticks in turn."""
         if not self.untested:
             return None
@@ -95,11 +80,6 @@ class Watch:
         for watch in list(self._classes.values()):
             alarms.append((yield from watch.test(transitions)))
         self.uneasy = any(watch.uneasy for watch in self._classes.values())
-        # The quiet level follows a fall at once, and a rise slowly.
-        latest = np.array([each.errors(each.x_next) for each in transitions[-4:]])
-        level = (latest**2).sum(axis=(0, 1)) / len(latest) * (2 if len(transitions) == 1 else 1) + 1e-200
-        self._squares = np.minimum(self._squares * RISE ** len(transitions), level)
-        self._scales = 1 / np.sqrt(len(level) * self._squares)
         return next(filter(None, alarms), None)
 
 
@@ -126,7 +106,7 @@ class _ClassWatch:
             stake > THRESHOLD / 4 and age < USUAL_TICKS for stake, age in zip(self._stakes, self._ages, strict=True)
         )
 
-    def test(self, transitions: list[Transition]) -> Steps[Alarm | None]:
+    def test(self, transitions: list[Transition]) -> Steps[Surprise | None]:
         baseline = self._baseline  # it may be renewed during a pause
         if self._latest and self._latest[-1].version != transitions[-1].version:
             self._latest.clear()
@@ -151,7 +131,7 @@ class _ClassWatch:
             grew = after > GREW * usual and done == batch.ticks
             if finding and after > self._alarmed_at and (outgrown or (grew and self._shows_a_change(age))):
                 self._alarmed_at = AGAIN * after
-                return Alarm(finding, self._lone_causes())
+                return Surprise(finding, self._lone_causes())
         self._sizes.extend(returns.after.tolist())
         self._alarmed_at *= max(self._stakes) > 0
         return None

@@ -4,30 +4,30 @@ from zlib import crc32
 
 import numpy as np
 
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.policy import Policy
 from mflqr.kernel.screen import LARGEST
 from mflqr.loop.gateways.messages import Brief, Sums
-from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.model import Numbers
 
 
 class Briefs:
-    def __init__(self, setup: Setup, memory: Memory) -> None:
+    def __init__(self, setup: Setup, memory: KernelMemory) -> None:
         self._setup = setup
         self._memory = memory
         self._made_from: tuple[object, ...] = (None,) * 4
         self._briefs: dict[tuple[int, int], tuple[int, Brief]] = {}
 
-    def of(self, sums: Sums) -> tuple[int, Brief]:
+    def of(self, sums: Sums, policy: Policy) -> tuple[int, Brief]:
         """With its checksum."""
-        memory = self._memory
-        sources = memory.classes, memory.odd, memory.released, memory.setpoints
+        sources = policy.law.classes, policy.odd, policy.released, self._memory.setpoints
         if any(new is not old for new, old in zip(sources, self._made_from, strict=True)):
             self._made_from = sources
             self._briefs = {}
         if (sums.first, sums.agents) not in self._briefs:
-            self._briefs[sums.first, sums.agents] = self._made(slice(sums.first, sums.first + sums.agents))
+            self._briefs[sums.first, sums.agents] = self._made(slice(sums.first, sums.first + sums.agents), policy)
         return self._briefs[sums.first, sums.agents]
 
     def keep_setpoints(self, sums: Sums) -> None:
@@ -41,9 +41,9 @@ class Briefs:
         if memory.setpoints is None or not np.array_equal(r[rows], memory.setpoints[rows]):
             memory.setpoints = r
 
-    def _made(self, rows: slice) -> tuple[int, Brief]:
+    def _made(self, rows: slice, policy: Policy) -> tuple[int, Brief]:
         memory = self._memory
-        classes = self._memory.classes
+        classes = policy.law.classes
 
         def own(agents: tuple[int, ...]) -> Numbers:
             return np.array([agent - rows.start for agent in agents if rows.start <= agent < rows.stop], dtype=np.intp)
@@ -52,7 +52,7 @@ class Briefs:
         setpoints = None if memory.setpoints is None else memory.setpoints[rows]
         parents = np.array(classes.parents) - FROM_ASIDE  # no number on the wire is negative
         sizes = np.array(classes.sizes)
-        brief = Brief(classes.version, parents, sizes, labels, own(memory.odd), own(memory.released), setpoints)
+        brief = Brief(classes.version, parents, sizes, labels, own(policy.odd), own(policy.released), setpoints)
         checksum = 1
         for part in brief:
             checksum = crc32(b"|" + (part.tobytes() if isinstance(part, np.ndarray) else str(part).encode()), checksum)

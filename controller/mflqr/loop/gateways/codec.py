@@ -8,7 +8,7 @@ import numpy as np
 
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.health import Condition
-from mflqr.kernel.probes import ProbePlan
+from mflqr.kernel.policy import ProbePlan
 from mflqr.kernel.screen import LARGEST
 from mflqr.loop.gateways.messages import (
     CENSUS_AGENTS,
@@ -93,6 +93,7 @@ class GatewayCodec:
             None if step is None else self._step(step, len(sizes)),
             None if cost is None else self._cost(cost, agents, shown),
             None if rows is None else self._shown(rows, shown),
+            fields.optional("squares", self._n),
         )
 
     def command(self, payload: bytes, agents: int) -> Command:
@@ -107,7 +108,6 @@ class GatewayCodec:
             fields.integer("policy"),
             fields.floats("K", *gain),
             fields.floats("aside", *gain),
-            fields.optional("lead", *gain),
             fields.of_type("late", bool),
             means,
             None if probes is None else self._probes(probes, classes),
@@ -138,7 +138,8 @@ class GatewayCodec:
         faults = flat[: len(flat) // 3 * 3].reshape(3, -1)
         if len(flat):
             signals = np.where(faults[1] == Condition.STUCK, self._m, self._n)
-            if (faults[0] >= agents).any() or (faults[1] >= Condition.RELEASED).any() or (faults[2] >= signals).any():
+            is_a_fault = (faults[1] < len(Condition)) & (faults[1] != Condition.RELEASED)
+            if (faults[0] >= agents).any() or not is_a_fault.all() or (faults[2] >= signals).any():
                 raise FrameError("'faults' holds a number that is out of range")
         return faults
 

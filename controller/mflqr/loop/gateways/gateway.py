@@ -17,18 +17,19 @@ from math import inf
 
 import numpy as np
 
-from mflqr.kernel.feedback import Law
-from mflqr.kernel.health import Health
-from mflqr.loop.events import Notice, Output, Ticked
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.policy import Law, Policy
+from mflqr.kernel.view import Gathered, View
+from mflqr.loop.events import Output
 from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
 from mflqr.loop.gateways.messages import Brief, Command
 from mflqr.loop.gateways.summing import Summer
-from mflqr.loop.memory import Memory
 from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import Replies, Say
 from mflqr.loop.tick.sampling import Turn
 from mflqr.loop.tick.station import Station
 from mflqr.settings.setup import Setup
+from mflqr.supervision.messages import Notice
 from mflqr.theory.classes import FROM_ASIDE, Classes
 from mflqr_protocol import Error, Frame, FrameError, Hello, Stop, Tick, Via
 
@@ -53,18 +54,16 @@ class Gateway:
         self._codec = GatewayCodec(fleet)
         self._up = up
         self._tell = tell
-        self._memory = Memory(setup.start, classes=setup.classes)
-        self._health = Health(
-            agents, setup.known.n, setup.known.m, setup.safety.states, setup.timing.patience, setup.stores
-        )
+        memory = KernelMemory()
         self._out: list[Output] = []
         self.counts: Counter[str] = Counter()
         self._replies = Replies(setup, down)
         self._backlog = Backlog(setup.timing)
-        self._station = Station(setup, self._memory, self._health, self._replies, self.counts, self._out)
-        self._summer = Summer(setup, self._memory, self._health, self.counts)
+        self._station = Station(setup, memory, self._replies, self.counts, self._out)
+        self._kernel = self._station.kernel
+        self._summer = Summer(setup, memory, self._kernel, self.counts)
+        self._policy = Policy(Law(setup.start, 0, 0, setup.start, setup.classes))
         self._turn: tuple[int, Turn] = -2, NOBODY  # after the tick whose command named it
-        self._law: Law | None = None
         self._tick_seconds = setup.timing.period
         self._closed_at = -inf
         self._newest_sums = b""
@@ -121,11 +120,12 @@ class Gateway:
     def _close_tick(self, now: float) -> None:
         station = self._station
         was_open = self._station.unanswered is not None
-        if (gathered := station.gather(now)) is None:
+        if (view := station.close(now, self._drives)) is None:
             return
+        assert station.unanswered is not None
         after, turn = self._turn
-        view = station.read(gathered, now, turn=turn if after == gathered.tick - 1 else NOBODY)
-        self._newest_sums = self._codec.encode(self._summer.sums(gathered, view, station.feedback))
+        transition = station.transition(turn if after == view.tick - 1 else NOBODY)
+        self._newest_sums = self._codec.encode(self._summer.sums(station.unanswered[0], view, transition))
         if self._setup.timing.lockstep:  # its pace is that of the slowest process
             self._tick_seconds = min(now - self._closed_at, SLOWEST_TICK)
             self._closed_at = now
@@ -134,7 +134,7 @@ class Gateway:
         if self._missed and self._missed % max(self._setup.timing.patience, 1) == 0:
             self._replies.let_go(reason := "the gateway does not hear its controller")
             self._note_the_fallback(reason)
-        self._health.take_changes()  # the controller tells of them
+        self._kernel.health.take_changes()  # the controller tells of them
         self._take_outputs()
 
     def _take(self, frame: Frame, now: float) -> None:
@@ -142,7 +142,7 @@ class Gateway:
             command = self._codec.command(frame.payload, self._setup.agents)
             unanswered = self._station.unanswered
             if unanswered is not None and unanswered[0].tick == command.tick:
-                self._obey(command, unanswered[0].u is not None, now)
+                self._obey(command, *unanswered, now)
             return
         message = self._setup.codec.read(frame)
         if isinstance(message, Tick):
@@ -153,46 +153,44 @@ class Gateway:
         elif isinstance(message, Error):
             self._say(f"the controller says: {message.reason}")
 
-    def _obey(self, command: Command, has_reports: bool, now: float) -> None:
+    def _obey(self, command: Command, gathered: Gathered, view: View, now: float) -> None:
+        """The controller's backstop chooses the law, so that all gateways change it together."""
         if command.brief is not None:
             self._take_brief(command.brief, command.briefed)
-        classes = self._memory.classes
+        old = self._policy.law
         timing = self._setup.timing
-        if len(command.means.rows) != classes.count:
+        if len(command.means.rows) != old.classes.count:
             raise FrameError("its law is for other classes")
-        if not self._drives and has_reports and not timing.lockstep:
-            self._station.feedback.blend_in(timing.patience)
-        law = Law(command.K, command.policy, command.aside, classes, command.lead, command.late)
-        self._station.drive(self._kept(law), command.probes, now, command.means)
+        if not self._drives and gathered.u is not None and not timing.lockstep:
+            self._kernel.feedback.blend_in(timing.patience)
+        K = old.K if np.array_equal(old.K, command.K) else command.K  # the kernel knows a new gain by a new object
+        law = Law(K, command.policy, command.policy, command.aside, old.classes, command.late)
+        self._policy = self._policy._replace(law=law, probes=command.probes)
+        self._station.answer(self._policy, now, command.means)
+        assert self._station.inputs is not None
+        self._summer.answered(view, self._station.inputs, self._kernel.answered())
         census = None if command.census is None else slice(*command.census.tolist())
         self._turn = (command.tick, Turn(command.sample, 0, None, census))
         self._drives = True
         self._say("the controller drives")
         self._take_outputs()
 
-    def _kept(self, law: Law) -> Law:
-        """The station knows a change of gain by a new object, so an equal law stays the old one."""
-        old = self._law
-        if old is not None and old.classes is law.classes and np.array_equal(old.K, law.K):
-            law = law._replace(K=old.K)
-        self._law = law
-        return law
-
     def _take_brief(self, brief: Brief, checksum: int) -> None:
         labels = None if brief.labels is None else brief.labels.astype(np.uint8)
         names = tuple(map(str, range(len(brief.parents))))
         parents = tuple((brief.parents + FROM_ASIDE).tolist())
-        self._memory.classes = Classes(names, labels, parents, tuple(brief.sizes.tolist()), brief.version)
-        self._health.set_odd(tuple(brief.odd.tolist()))
-        self._health.set_released(tuple(brief.released.tolist()))
+        classes = self._summer.classes = Classes(names, labels, parents, tuple(brief.sizes.tolist()), brief.version)
+        odd, released = tuple(brief.odd.tolist()), tuple(brief.released.tolist())
+        self._policy = Policy(self._policy.law._replace(classes=classes), odd=odd, released=released)
+        self._station.follow(self._policy)
         self._summer.briefed(checksum, brief.setpoints)
 
     def _stop(self, reason: str, now: float) -> None:
         if self._station.unanswered is None:
             self._replies.let_go(reason)
         else:
-            self._station.withhold(reason, 0, now)
-        self._health.forgive_limits()  # or a stop that they caused could never be cleared
+            self._station.withhold(reason)
+        self._kernel.forgive()  # or a stop that its devices caused could never be cleared
         self._note_the_fallback(f"the controller has let go: {reason}")
 
     def _note_the_fallback(self, reason: str) -> None:
@@ -203,9 +201,8 @@ class Gateway:
         for output in self._out:
             if isinstance(output, Notice):
                 self._tell(f"{output.level}: {output.text}")
-            elif isinstance(output, Ticked) and output.u is not None and self._station.measured is not None:
-                self._summer.answered(output, self._station.measured)
         self._out.clear()
+        self._kernel.findings.clear()  # the controller has a backstop of its own for the whole fleet
 
     def _send_up(self, payload: bytes, now: float) -> None:
         self._up(payload)

@@ -9,25 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.kernel.feedback import Law
-from mflqr.kernel.health import Health
-from mflqr.kernel.meter import Measured
-from mflqr.kernel.probes import ProbePlan, ProbeSource
+from mflqr.advisers.seen import Paid, Seen
+from mflqr.kernel.findings import Runaway
+from mflqr.kernel.kernel import Kernel
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.policy import Law, Policy
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
-from mflqr.loop.events import Notice, Output, Ticked
+from mflqr.loop.events import Output, Ticked
 from mflqr.loop.gateways import merging
 from mflqr.loop.gateways.briefs import Briefs
 from mflqr.loop.gateways.codec import SUMS, GatewayCodec
 from mflqr.loop.gateways.messages import CENSUS_AGENTS, Command, Sums
-from mflqr.loop.memory import Memory
 from mflqr.loop.tick.assembly import Arrival, Assembler, Closed
 from mflqr.loop.tick.complaints import Complaints
 from mflqr.loop.tick.replies import Replies
 from mflqr.loop.tick.sampling import TURN, Sampler, Turn
+from mflqr.loop.tick.station import paid
 from mflqr.settings.setup import Setup
+from mflqr.supervision.messages import Notice
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import Numbers
+from mflqr.theory.model import Array, Numbers
 from mflqr_protocol import Form, Frame, FrameError, Hello, Stop, Via
 from mflqr_protocol.messages import block_address
 
@@ -45,13 +47,26 @@ class _Asked(NamedTuple):
     agents: Numbers
 
 
+class _Driven(NamedTuple):
+    ticked: Ticked
+    law: Law
+    policy: Policy
+
+
 class Hub:
     def __init__(
-        self, setup: Setup, memory: Memory, health: Health, replies: Replies, counts: Counter[str], out: list[Output]
+        self,
+        setup: Setup,
+        memory: KernelMemory,
+        kernel: Kernel,
+        replies: Replies,
+        counts: Counter[str],
+        out: list[Output],
     ) -> None:
+        """Of the `kernel` it uses the backstop, the probes and each device's health, all for the whole fleet."""
         self._setup = setup
         self._memory = memory
-        self._health = health
+        self._kernel = kernel
         self._replies = replies
         self._counts = counts
         self._out = out
@@ -61,7 +76,6 @@ class Hub:
         self._briefs = Briefs(setup, memory)
         self._sampler = Sampler(setup.agents, CENSUS_AGENTS)
         self._meter = merging.FleetMeter(setup)
-        self._probes = ProbeSource(setup, [setup.learning.seed, setup.agents, memory.entries])
         self._present = np.zeros(setup.agents, dtype=bool)
         self._skipped_turns = 0
         self._latest: dict[int, Sums] = {}  # of each gateway that is present, by its first agent
@@ -69,11 +83,16 @@ class Hub:
         self._closed: Closed[Sums] | None = None
         self._command: Command | None = None  # what all gateways are told on the newest tick
         self._asked: _Asked | None = None
-        self._driven: Ticked | None = None  # it waits for the next sums, which say what its inputs were
+        self._driven: _Driven | None = None  # it waits for the next sums, which say what its inputs were
+        self._seen = Seen(None, None)
         self._reason = ""
-        self._gathers = False
+        self._gathers = True
         self.unanswered: tuple[Gathered, View] | None = None
-        self.measured: Measured | None = None
+        self.has_stepped = False
+
+    def follow(self, policy: Policy) -> None:
+        self._policy = policy
+        self._kernel.health.follow(policy.odd, policy.released)
 
     def receive(self, frame: Frame, now: float) -> bool:
         """Returns whether a tick may now be ready."""
@@ -97,49 +116,58 @@ class Hub:
             self._answer(frame.address, sums)
         return arrival is Arrival.COMPLETING
 
-    def close(self, now: float, gathers: bool) -> View | None:
+    def close(self, now: float, drives: bool) -> View | None:
         if (closed := self.assembler.close(now)) is None:
             return None
         self._counts["ticks"] += 1
         self._closed = closed
-        self._gathers = gathers
         heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
         self._take_attendance(heard, closed.tick, now)
-        self._finish_the_last_tick(heard)
+        cost = self._finish_the_last_tick(heard)
 
         present = list(self._latest.values())
         agents = sum(each.agents - len(each.absent) for each in present)
         counted = merging.counted(present)
         weights = np.array([each.sizes.sum() for each in counted])
         mean = weights @ np.array([each.x_mean for each in counted]) / weights.sum()
-        sizes = merging.class_means(counted, self._memory.classes)[1]
+        sizes = merging.class_means(counted, self._policy.law.classes)[1]
         shown = merging.shown(heard, closed.tick, closed.follows, closed.opened_at, self._setup)
         assert shown.heard is not None
         states, r = self._setup.states, self._memory.setpoints
         x = states.near(states.from_plant(shown.x, slice(len(shown.x))), None if r is None else r[: len(shown.x)])
         restarted = all(each.restarted for each in heard)
-        view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, self._transition(heard), restarted)
+        view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, restarted)
         view = view._replace(r=self._memory.setpoints, follows=closed.follows, sizes=tuple(sizes.tolist()))
         view = view._replace(in_outage=self._is_in_outage(agents, now))
         self.unanswered = shown, view
+        if drives:
+            self._check_the_growth(heard, weights @ np.array(list(map(merging.squares, counted))) / weights.sum())
+        self._seen = Seen(self._transition(heard), cost, self._kernel.backstop.growth.size, view.in_outage)
         return view
 
-    def drive(self, law: Law, plan: ProbePlan | None, now: float) -> None:
+    def answer(self, policy: Policy, now: float) -> None:
         assert self.unanswered is not None
-        tick = self.unanswered[0].tick
+        if not policy.drives:
+            self._command = None
+            self._reason = policy.reason
+            self._out.append(self._answer_all(policy.law.line, now))
+            return
+        kernel = self._kernel
+        view = self.unanswered[1]
+        law = kernel.backstop.law_for(policy)
         means, _ = merging.class_means(merging.counted(list(self._latest.values())), law.classes)
-        if plan is not None:
-            plan = plan._replace(common=self._probes.numbers(law.classes.count, plan.is_coloured))
-        self._asked = self._next_sample(tick, law.classes)
+        if (plan := kernel.probes.due(policy.probes, view.restarted)) is not None:
+            plan = plan._replace(common=kernel.probes.numbers(law.classes.count, plan.is_coloured))
+        self._asked = self._next_sample(view.tick, law.classes)
         self._command = Command(
-            tick, law.policy, law.K, law.aside, law.lead, law.late, means, plan, self._asked.agents, None, 0, None
+            view.tick, law.line, law.K, law.aside, law.late, means, plan, self._asked.agents, None, 0, None
         )
-        self._driven = self._answer_all(law.policy, now)
+        self._driven = _Driven(self._answer_all(law.line, now), law, policy)
 
-    def withhold(self, reason: str, policy: int, now: float, shadowed: Law | None = None) -> None:
-        self._command = None
-        self._reason = reason
-        self._out.append(self._answer_all(policy, now))
+    def finish(self, gathers: bool, now: float) -> Seen:
+        """Its cost is that of the tick before. Only while the learner `gathers` is a census asked for."""
+        self._gathers = gathers
+        return self._seen
 
     def let_go(self, reason: str) -> None:
         self._command = None
@@ -169,7 +197,7 @@ class Hub:
         sample = self._asked.agents - sums.first
         census = self._asked.turn.census
         ends = None if census is None else np.clip(np.array([census.start, census.stop]) - sums.first, 0, sums.agents)
-        checksum, brief = self._briefs.of(sums)
+        checksum, brief = self._briefs.of(sums, self._policy)
         command = self._command._replace(
             sample=sample[(sample >= 0) & (sample < sums.agents)],
             census=ends if ends is not None and ends[0] < ends[1] else None,
@@ -193,7 +221,7 @@ class Hub:
                 self._present[rows] = True
                 self._present[sums.first + sums.absent] = False
             if old_sums is None or old_sums.faults.tobytes() != sums.faults.tobytes():
-                self._health.set_faults(rows, sums.faults)
+                self._kernel.health.set_faults(rows, sums.faults)
             if old_sums is None and len(self._latest) and self._asked is not None and self._asked.tick == tick - 1:
                 self._out.append(Notice("info", f"the gateway of {_named(sums)} is heard"))
             self._counts.update({name: count for name, count in sums.counts.items() if name in PASSED_ON})
@@ -204,19 +232,32 @@ class Hub:
         lost = sum(agents for agents, since in self._lost.values() if now - since < OUTAGE_SECONDS)
         return present < HEARD_SHARE * (present + lost)
 
-    def _finish_the_last_tick(self, heard: list[Sums]) -> None:
-        if (driven := self._driven) is None:
-            return
-        self._driven, u = None, np.tile(self._setup.inputs.setpoints, (len(driven.view.x), 1))
-        costs = [(sums, sums.cost) for sums in heard if sums.cost is not None and sums.cost.tick == driven.tick]
+    def _check_the_growth(self, heard: list[Sums], squares: Array) -> None:
+        """Where only some gateways' devices run away, each of those gateways lets go of its own."""
+        backstop = self._kernel.backstop
+        backstop.observe(squares)
+        if backstop.runaways(np.array(list(map(merging.squares, heard)))).all():
+            self._kernel.findings.append(Runaway())
+
+    def _finish_the_last_tick(self, heard: list[Sums]) -> Paid | None:
+        self.has_stepped = False
+        if self._driven is None:
+            return None
+        (ticked, law, policy), self._driven = self._driven, None
+        u = np.tile(self._setup.inputs.setpoints, (len(ticked.view.x), 1))
+        costs = [(sums, sums.cost) for sums in heard if sums.cost is not None and sums.cost.tick == ticked.tick]
         for sums, cost in costs:
             u[sums.first : sums.first + len(cost.answer)] = cost.answer
-        self._out.append(driven._replace(u=u))
-        self.measured = self._meter.measured(costs, self._command is not None and self._command.probes is not None)
+        self._out.append(ticked._replace(u=u))
+        if (measured := self._meter.measured(costs)) is None:
+            return None
+        self.has_stepped = measured.stepped
+        self._kernel.backstop.answered(measured, law.gain == policy.start)
+        return paid(measured, law, policy.probes, ticked.view)
 
     def _transition(self, heard: list[Sums]) -> Transition | None:
         asked = self._asked
-        classes = self._memory.classes
+        classes = self._policy.law.classes
         if asked is None or asked.tick != heard[0].tick - 1 or asked.classes is not classes:
             return None
         is_current = [each for each in heard if (each.version, len(each.sizes)) == (classes.version, classes.count)]

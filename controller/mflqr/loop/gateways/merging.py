@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.kernel.feedback import Means
-from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading
+from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading, Worst
 from mflqr.kernel.view import Gathered
 from mflqr.learning.transition import Census, Transition
 from mflqr.loop.gateways.messages import SHOWN_AGENTS, Cost, Step, Sums
@@ -19,6 +19,11 @@ from mflqr.theory.model import Array, Numbers
 def counted(reports: Sequence[Sums]) -> list[Sums]:
     """Agents that are set aside leave the means, unless all are."""
     return [each for each in reports if each.is_sound] or list(reports)
+
+
+def squares(sums: Sums) -> Array:
+    """A gateway of the last release sends none. The mean of its states grows as they do, and stands in."""
+    return sums.x_mean**2 if sums.squares is None else sums.squares
 
 
 def weighted(sizes: Numbers, means: Array) -> Array:
@@ -138,7 +143,7 @@ class FleetMeter:
         self._shown = min(setup.agents, SHOWN_AGENTS)
         self._level: float | None = None
 
-    def measured(self, reports: list[tuple[Sums, Cost]], probed: bool) -> Measured | None:
+    def measured(self, reports: list[tuple[Sums, Cost]]) -> Measured | None:
         sound = [each for each in reports if each[0].is_sound] or reports
         parts = [cost for _, cost in sound]
         if not any(cost.counted.any() and cost.agents for cost in parts):
@@ -160,7 +165,7 @@ class FleetMeter:
             place += len(cost.nominees)
         reading = Reading(
             float(fleet_cost + of_mean),
-            float(fleet_level + self._level),
+            Worst(float(fleet_level + self._level), float(levels[is_counted].max() + self._level)),
             costs + of_mean,
             levels + self._level,
             None if is_counted.all() else is_counted,
@@ -168,4 +173,4 @@ class FleetMeter:
         )
         squares = [cost.input_squares for cost in parts if cost.input_squares is not None]
         mean_squares = shares @ np.array(squares) if len(squares) == len(parts) else None
-        return Measured(reading, any(cost.stepped for _, cost in reports), probed, mean_squares)
+        return Measured(reading, any(cost.stepped for _, cost in reports), mean_squares)

@@ -9,12 +9,12 @@ behind. Agents are numbered from the gateway's first. Signals are in the law's u
 from typing import NamedTuple
 
 from mflqr.kernel.feedback import Means
-from mflqr.kernel.probes import ProbePlan
+from mflqr.kernel.policy import ProbePlan
 from mflqr.theory.model import Array, Mask, Numbers
 
-SHOWN_AGENTS = 1000  # the fleet's first, which the page, the recording and a trial's comparison see one by one
+SHOWN_AGENTS = 1000  # the fleet's first, which the page, the recording and the backstop see one by one
 CENSUS_AGENTS = 1024  # that are tested for likeness at a time
-NOMINEES = 8  # the dearest of a gateway's other agents, which probation sees too
+NOMINEES = 8  # the dearest of a gateway's other agents, which the backstop sees too
 
 
 class SampleRows(NamedTuple):
@@ -102,6 +102,7 @@ class Sums(NamedTuple):
     step: Step | None
     cost: Cost | None
     shown: Shown | None
+    squares: Array | None = None  # the mean square of each state's error, for the backstop. The release sent none
 
 
 class Brief(NamedTuple):
@@ -121,7 +122,6 @@ class Command(NamedTuple):
     policy: int
     K: Array
     aside: Array
-    lead: Array | None
     late: bool
     means: Means
     probes: ProbePlan | None

@@ -6,13 +6,13 @@ from zlib import crc32
 
 import numpy as np
 
-from mflqr.kernel.feedback import Feedback, Means
-from mflqr.kernel.health import Health
+from mflqr.kernel.feedback import Means
+from mflqr.kernel.kernel import Kernel
+from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Measured
 from mflqr.kernel.view import Gathered, View
-from mflqr.loop.events import Ticked
+from mflqr.learning.transition import Transition
 from mflqr.loop.gateways.messages import NOMINEES, SHOWN_AGENTS, CensusRows, Cost, SampleRows, Shown, Step, Sums
-from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Numbers
 
@@ -21,10 +21,11 @@ NONE: Numbers = np.zeros(0, dtype=np.intp)
 
 
 class Summer:
-    def __init__(self, setup: Setup, memory: Memory, health: Health, counts: Counter[str]) -> None:
+    def __init__(self, setup: Setup, memory: KernelMemory, kernel: Kernel, counts: Counter[str]) -> None:
         self._setup = setup
         self._memory = memory
-        self._health = health
+        self._kernel = kernel
+        self.classes = setup.classes
         self._counts = counts
         self._shown = min(max(SHOWN_AGENTS - setup.first, 0), setup.agents)
         self._run = ""
@@ -35,11 +36,11 @@ class Summer:
         self._cost: Cost | None = None
         self._last: View | None = None
 
-    def sums(self, gathered: Gathered, view: View, feedback: Feedback) -> Sums:
+    def sums(self, gathered: Gathered, view: View, transition: Transition | None) -> Sums:
         setup = self._setup
-        classes = self._memory.classes
-        means = feedback.means(view, classes)
-        step = self._step(view)
+        classes = self.classes
+        means = self._kernel.feedback.means(view, classes)
+        step = self._step(transition)
         cost = self._cost
         self._last = view
         self._cost = None
@@ -58,17 +59,17 @@ class Summer:
             Means(np.pad(means.rows, ((0, 0), (0, setup.registers.width - means.rows.shape[1]))), means.slow),
             view.mean,
             NONE if view.agents == setup.agents else np.flatnonzero(~view.present),
-            self._health.faults(),
+            self._kernel.health.faults(),
             self._new_setpoints(),
             counts,
             step,
             cost,
             self._shown_rows(gathered, view) if self._shown else None,
+            self._kernel.squares,
         )
 
-    def answered(self, ticked: Ticked, measured: Measured) -> None:
+    def answered(self, view: View, u: Array, measured: Measured) -> None:
         """Its cost goes up with the next tick's sums."""
-        assert ticked.u is not None
         assert measured.mean is not None
         reading = measured.reading
         shown = self._shown
@@ -81,8 +82,8 @@ class Summer:
         rows = np.concatenate([np.arange(shown), nominees])
         counted = np.ones(len(rows), dtype=bool) if reading.counted is None else reading.counted[rows]
         self._cost = Cost(
-            ticked.tick,
-            ticked.view.size,
+            view.tick,
+            view.size,
             reading.cost,
             reading.level,
             measured.mean,
@@ -92,7 +93,7 @@ class Summer:
             reading.costs[rows],
             reading.levels[rows],
             counted,
-            ticked.u[:shown],
+            u[:shown],
         )
 
     def briefed(self, checksum: int, setpoints: Array | None) -> None:
@@ -128,11 +129,11 @@ class Summer:
         return self._run
 
     def _sizes(self, view: View) -> Numbers:
-        classes = self._memory.classes
+        classes = self.classes
         return np.array([view.size] if classes.labels is None else view.tally(classes))
 
-    def _step(self, view: View) -> Step | None:
-        if (step := view.transition) is None or self._last is None:
+    def _step(self, step: Transition | None) -> Step | None:
+        if step is None or self._last is None:
             return None
         means = np.concatenate([step.x_mean, step.u_mean])[None] if step.means is None else step.means
         sample = SampleRows(step.x, step.u, step.u_asked, step.x_next, step.valid, step.probe, step.d, step.r)

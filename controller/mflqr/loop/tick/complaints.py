@@ -3,8 +3,9 @@
 from collections import Counter
 from math import inf
 
-from mflqr.loop.events import Notice, Output
+from mflqr.loop.events import Output
 from mflqr.loop.tick.replies import NoReplies
+from mflqr.supervision.messages import Notice
 from mflqr_protocol import Form, Frame
 from mflqr_protocol.codec import form_of
 

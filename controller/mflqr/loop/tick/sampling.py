@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.learning.transition import Sample
+from mflqr.learning.transition import SAMPLED_AGENTS, Sample
 from mflqr.theory.classes import Classes
 
-SAMPLED_AGENTS = 128  # the most that one tick gives
 TURN = 100  # ticks; the first few of a turn are lost, since their lags are not known
 CENSUS_VALUES, CENSUS_TURN = 32_000, 200  # the most states and inputs of a tick that are tested for likeness; ticks
 STRIDE = (5**0.5 - 1) / 2  # of the fleet

@@ -1,11 +1,11 @@
-"""The devices' half of a tick: a state's way from the socket to its input.
+"""The kernel's end of the link: frames are gathered into ticks for it, and its inputs go back as frames.
 
     receive   decode the frame, and put it in its tick's slot
-    close     join the tick's frames
-    read      screen the states, predict the missing ones, and check each device's health
-    drive     u = F x + F̄ x̄ + probe, within the limits; answer; then measure the cost
+    close     join the tick's frames, and let the kernel read them
+    answer    send the kernel's inputs, or `stop`
+    finish    once that has gone out: what the advisers are to see of this tick
 
-It decides nothing. A controller has one for the devices that talk to it, and so has each gateway.
+A controller has one for the devices that talk to it, and so has each gateway.
 """
 
 from collections import Counter
@@ -13,21 +13,25 @@ from math import isfinite
 
 import numpy as np
 
-from mflqr.kernel.feedback import Feedback, Law, Means
-from mflqr.kernel.health import Health
-from mflqr.kernel.meter import CostMeter, Measured
-from mflqr.kernel.observer import FleetObserver
-from mflqr.kernel.probes import Probe, ProbePlan, ProbeSource
+from mflqr.advisers.seen import Paid, Seen
+from mflqr.kernel.feedback import Means
+from mflqr.kernel.kernel import Kernel
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.meter import Measured
+from mflqr.kernel.policy import Law, Policy, ProbePlan
 from mflqr.kernel.view import Gathered, View
-from mflqr.loop.events import Notice, Output, Ticked
-from mflqr.loop.memory import Memory
+from mflqr.learning.transition import Transition
+from mflqr.loop.events import Output, Ticked
 from mflqr.loop.tick.assembly import Arrival, Assembler
 from mflqr.loop.tick.complaints import Complaints
 from mflqr.loop.tick.gathering import Gatherer
 from mflqr.loop.tick.replies import NoReplies
 from mflqr.loop.tick.sampling import CENSUS_VALUES, Sampler, Turn
+from mflqr.loop.tick.transitions import Transitions
 from mflqr.settings.setup import Setup
-from mflqr.theory.model import Array, Mask, column_mean
+from mflqr.supervision.messages import Notice
+from mflqr.supervision.words import named
+from mflqr.theory.model import Array, Mask
 from mflqr_protocol import Frame, FrameError, Hello, State
 
 SILENT_TICKS = 20  # after which disturbances that are declared and never sent are warned of
@@ -42,35 +46,36 @@ class Station:
     def __init__(
         self,
         setup: Setup,
-        memory: Memory,
-        health: Health,
+        memory: KernelMemory,
         replies: NoReplies,
         counts: Counter[str],
         out: list[Output],
         stream: int = 0,
     ) -> None:
-        """A run that carries on gives another `stream`, so that its probes are not the same again."""
         self._setup = setup
-        self._memory = memory
         self.replies = replies
         self._counts = counts
         self._out = out
+        self.kernel = Kernel(setup, memory, counts, stream)
         self._gatherer = Gatherer(setup)
         self.assembler = Assembler[State](setup.agents, setup.timing, counts, self._gatherer.keep_setpoints)
         self.complaints = Complaints(replies, counts, out)
-        self._observer = FleetObserver(setup, memory, health, counts)
-        self.feedback = Feedback(setup)
         self._sampler = Sampler(setup.agents, CENSUS_VALUES // (setup.known.n + setup.known.m))
-        self._probes = ProbeSource(setup, [setup.learning.seed, setup.first, stream])
-        self._meter = CostMeter(setup.known)
-        self._trusts_reports = True
+        self._transitions = Transitions(setup, self.kernel.observer)
+        self._classes = setup.classes
         self._ticks = 0
         self._read = setup.codec.read
         self._first = setup.first
         self._end = setup.first + setup.agents
+        self._named_as_far = np.zeros(setup.agents, dtype=bool)
         self.unanswered: tuple[Gathered, View] | None = None
         self._stragglers: dict[int, tuple[bytes, State]] = {}  # that came while the answer was still open
-        self.measured: Measured | None = None
+        self.inputs: Array | None = None  # the latest answer, in the plant's terms
+        self.has_stepped = False  # the setpoints have, on the latest tick
+
+    def follow(self, policy: Policy) -> None:
+        self._classes = policy.law.classes
+        self.kernel.health.follow(policy.odd, policy.released)
 
     def receive(self, frame: Frame, now: float) -> bool:
         """Returns whether a tick may now be ready."""
@@ -95,86 +100,83 @@ class Station:
             self.replies.answer([(frame.address, state)])
         return arrival is _COMPLETING
 
-    def close(self, now: float, gathers: bool) -> View | None:
+    def close(self, now: float, drives: bool) -> View | None:
         """The newest tick that is ready, if there is one."""
-        gathered = self.gather(now)
-        return None if gathered is None else self.read(gathered, now, gathers)
-
-    def gather(self, now: float) -> Gathered | None:
         closed = self.assembler.close(now)
-        return None if closed is None else self._gatherer.gather(closed)
+        return None if closed is None else self.read(self._gatherer.gather(closed), now, drives)
 
-    def read(self, gathered: Gathered, now: float, gathers: bool = False, turn: Turn | None = None) -> View:
-        """Only a tick that the learner `gathers` has a census. A gateway is told its `turn` in the sample."""
+    def read(self, gathered: Gathered, now: float, drives: bool) -> View:
         if self.unanswered is not None:
-            self._observer.actuation.unanswered()
-            self.feedback.unanswered()
+            self.kernel.feedback.unanswered()
         self._counts["ticks"] += 1
         self._ticks += 1
-        view = self._observer.update(
-            gathered, turn or self._sampler.on(gathered.tick - 1, self._memory.classes, gathers)
-        )
+        view = self.kernel.read(gathered, drives)
         if view.wild is not None:
             self._complain_of(view.wild, gathered, now)
-        if self._observer.references.lacks_d and self._ticks == SILENT_TICKS:
+        if view.far is not None and (far := view.far & ~self._named_as_far).any():
+            self._named_as_far |= far
+            agents = named((self._first + np.flatnonzero(far)).tolist())
+            text = f"{agents}: the setpoint or the disturbance is implausibly large; left out of the mean while it is"
+            self._out.append(Notice("warning", text))
+        if self._ticks == SILENT_TICKS and self.kernel.observer.references.lacks_d:
             names = ", ".join(self._setup.disturbances.names)
             self._out.append(Notice("warning", f"no state has `d`, so {names} cannot be fed forward"))
-        self.feedback.read(view, self._observer.actuation.applied, self._trusts_reports)
-        self.unanswered = gathered, view
+        self._tick = self.unanswered = gathered, view
         self._stragglers.clear()
         return view
 
-    def drive(self, law: Law, plan: ProbePlan | None, now: float, means: Means | None = None) -> None:
-        """A gateway is told the fleet's `means`."""
-        assert self.unanswered is not None
-        view = self.unanswered[1]
-        asked = self.asked(law, means)
-        probe = None if plan is None else self._probes.probe(plan, view, law.classes)
-        sent = self.send(asked if probe is None else asked + probe.whole, law.policy, now, probe)
-        stepped = view.moved is not None and self._meter.is_step(view.moved)
-        reading = self._meter.measure(view.error, sent, view.counted, shares_mean=means is None)
-        squares = (asked**2).mean(axis=0) if probe is None and self._memory.probe_sizes is None else None
-        mean = None if means is None else _mean_of(np.hstack([view.error, sent]), view.counted)
-        self.measured = Measured(reading, stepped, probe is not None, squares, mean)
-
-    def asked(self, law: Law, means: Means | None = None) -> Array:
-        """What the law asks for on the tick that is open."""
-        assert self.unanswered is not None
-        view = self.unanswered[1]
-        actuation = self._observer.actuation
-        self._trusts_reports = not law.late
-        means = means or self.feedback.means(view, law.classes)
-        return self.feedback.asked(view, law, means, actuation.applied, actuation.returned)
-
-    def send(
-        self, asked: Array, policy: int, now: float, probe: Probe | None = None, served: Mask | None = None
-    ) -> Array:
-        """Answer with as much of `asked` as the limits allow, and return that. Only those that are `served` get it."""
-        assert self.unanswered is not None
-        gathered, view = self.unanswered
-        actuation = self._observer.actuation
-        sent = self.feedback.sent(view, asked)
-        due = view.present if served is None else view.present & served
-        if actuation.silent is not None and not self._setup.timing.lockstep:  # its ramp has nowhere to start yet
-            due = due & ~actuation.silent
-        u = self._setup.inputs.to_plant(sent)
-        self.replies.decide(u, due, policy, view.let_go)
-        self._answer(u, policy, now)
-        actuation.commanded(asked, sent, gathered.heard, probe)
-        return sent
-
-    def withhold(self, reason: str, policy: int, now: float, shadowed: Law | None = None) -> None:
-        """Answer with `stop`. A shadow run still works out the input that its law would give."""
-        assert self.unanswered is not None
-        u = None
-        if shadowed is None:
-            self.feedback.restart()
+    def answer(self, policy: Policy, now: float, means: Means | None = None) -> None:
+        """A gateway is told the fleet's `means`, and the probes that are due."""
+        kernel = self.kernel
+        self._drove: tuple[Law, ProbePlan | None] | None = None
+        self._line = policy.law.line
+        if policy.drives:
+            probes = policy.probes if means else kernel.probes.due(policy.probes, self._tick[1].restarted)
+            law, sent = kernel.answer(policy, probes, means)
+            self.send(sent, law.line)
+            self._drove = law, policy.probes
+            self._line = law.line
+        elif self._setup.shadow:  # it still works out the input that its law would give
+            self.inputs = self._setup.inputs.to_plant(kernel.limited(kernel.asked(policy.law)))
+            self.unanswered = None
+            kernel.release()
         else:
-            u = self._setup.inputs.to_plant(self.feedback.sent(self.unanswered[1], self.asked(shadowed)))
-            self.feedback.release()
-        self._observer.actuation.released()
+            self.withhold(policy.reason)
+
+    def send(self, sent: Array, line: int, served: Mask | None = None) -> None:
+        """These inputs have passed the limits. Only the agents that are `served` get theirs."""
+        view = self._tick[1]
+        due = view.present if served is None else view.present & served
+        silent = self.kernel.observer.actuation.silent
+        if silent is not None and not self._setup.timing.lockstep:  # its ramp has nowhere to start yet
+            due = due & ~silent
+        self.inputs = self._setup.inputs.to_plant(sent)
+        self.replies.decide(self.inputs, due, line, view.let_go)
+        self._reply()
+
+    def withhold(self, reason: str) -> None:
+        """Answer with `stop`."""
+        self.kernel.feedback.restart()
+        self.kernel.release()
+        self.inputs = None
         self.replies.withhold(reason)
-        self._answer(u, policy, now)
+        self._reply()
+
+    def transition(self, turn: Turn) -> Transition | None:
+        """The step that led to the latest tick."""
+        return self._transitions.leading_to(self._tick[1], turn, self._classes, self.kernel.health.suspect)
+
+    def finish(self, gathers: bool, now: float) -> Seen:
+        """Only a tick that the learner `gathers` has a census."""
+        gathered, view = self._tick
+        transition = self.transition(self._sampler.on(gathered.tick - 1, self._classes, gathers))
+        self._out.append(Ticked(gathered, view, self.inputs, self._line, now - gathered.opened_at, transition))
+        self.has_stepped = False
+        if self._drove is None:
+            return Seen(transition, None)
+        measured = self.kernel.answered()
+        self.has_stepped = measured.stepped
+        return Seen(transition, paid(measured, *self._drove, view), self.kernel.backstop.growth.size)
 
     def let_go(self, reason: str) -> None:
         self.unanswered = None
@@ -183,15 +185,12 @@ class Station:
     def restart(self) -> None:
         """Forget the fleet, and wait for a quorum at any tick."""
         self.assembler.restart()
-        self._observer.restart()
-        self.feedback.restart()
+        self.kernel.restart()
 
-    def _answer(self, u: Array | None, policy: int, now: float) -> None:
-        assert self.unanswered is not None
-        gathered, view = self.unanswered
+    def _reply(self) -> None:
+        blocks = self._tick[0].blocks
         self.unanswered = None
-        self.replies.answer((gathered.blocks | self._stragglers if self._stragglers else gathered.blocks).values())
-        self._out.append(Ticked(gathered, view, u, policy, now - gathered.opened_at))
+        self.replies.answer((blocks | self._stragglers if self._stragglers else blocks).values())
 
     def _check(self, state: State) -> None:
         first = state.first
@@ -210,5 +209,7 @@ class Station:
                 self.complaints.complain(address, reason, state.form, now)
 
 
-def _mean_of(rows: Array, counted: Mask | None) -> Array:
-    return column_mean(rows if counted is None else rows[counted])
+def paid(measured: Measured, law: Law, probes: ProbePlan | None, view: View) -> Paid:
+    reading = measured.reading
+    setpoints = view.r if view.r is None or view.far is None else view.r * ~view.far[:, None]
+    return Paid(reading.cost, reading.highest.fleet, law.gain, view.size, probes, setpoints, measured.input_squares)

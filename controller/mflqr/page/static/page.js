@@ -5,7 +5,8 @@ import { COLOURS, Grid, Plots } from "./plots.js";
 const POLL = 500, STALE = 3; // milliseconds; seconds without news from the controller
 const MEANINGS = {
   sound: "sound", odd: "unlike the rest", stuck: "actuator stuck", outside: "outside its limits",
-  frozen: "reading frozen", lost: "lost beyond its limits", released: "let go by order", absent: "not heard",
+  frozen: "reading frozen", lost: "lost beyond its limits", released: "let go by order",
+  runaway: "running away", absent: "not heard",
 };
 const the = id => document.getElementById(id);
 const say = (id, text) => { if (the(id).textContent !== text) the(id).textContent = text; };

@@ -9,11 +9,11 @@ import pytest
 
 from kit import plants
 from kit.bench import REALTIME, Bench, singles
+from kit.cases import carts, order, said
+from kit.parts import Fleet
 from kit.processes import journal
 from kit.rig import Harness, Rig
 from mflqr.errors import RunError
-from mflqr.loop.events import Order
-from mflqr.operator.words import action_of, arguments_of
 from mflqr.store import checkpoint
 
 ROOMS = {
@@ -27,19 +27,13 @@ ROOMS = {
 }
 
 
-def order(rig, text):
-    action, words = action_of(text.split())
-    rig.sent = rig.feed(Order(action, arguments_of(action, words, rig.loop.setup, lambda: rig.journal), "noon"))
-    return rig.answer
-
-
 def operated(approve=False, **options):
     return Rig(ROOMS, approve=approve, **options)
 
 
 def restarted(rig):
     again = operated(rig.loop.setup.approve, plant=rig.plant, memory=checkpoint.unpacked(checkpoint.packed(rig.kept)))
-    again.loop.supervisor.memory.entries, again.journal = len(rig.journal), rig.journal
+    again.journal = rig.journal
     return again
 
 
@@ -156,7 +150,7 @@ def test_ctl_gives_orders_to_any_running_folder_and_they_replay(processes, tmp_p
     processes.simulator("problem.toml")
     controller.expect("waits for")
     assert json.loads(ctl("status", "--json").stdout)["candidate"]["number"] == 1
-    assert "goes on trial as gain 2" in ctl("approve").stdout
+    assert "goes on trial as gain 1" in ctl("approve").stdout
     assert "there is no agent 9" in ctl("let-go", "9").stderr
     for words in (["setpoint", "room", "-1.5"], ["rollback", "0"], ["stop"]):
         assert ctl(*words).returncode == 0
@@ -173,3 +167,54 @@ def test_ctl_gives_orders_to_any_running_folder_and_they_replay(processes, tmp_p
         "clear",
     ]
     assert "matches" in (done := processes.complete("replay", "run")).stdout, done.stderr
+
+
+def test_a_stop_while_a_job_is_under_way_changes_nothing_and_the_episode_is_judged_afterwards():
+    rig = Rig(plants.merged(ROOMS, link=REALTIME, learning={"windows_per_episode": 20}), late=10).run(205)
+    assert order(rig, "stop").ok
+    assert [line["verdict"] for line in rig.run(30, until=()).journal] == ["start", "ordered"]
+    assert order(rig, "clear").ok
+    assert (rig.run(20).judged[0]["episode"], rig.on_trial) == (1, True)
+
+
+def test_a_gain_whose_trial_was_stopped_or_rolled_back_is_tried_when_it_is_recalled():
+    rig = operated()
+    while not rig.on_trial:
+        rig.run(1)
+    number = rig.journal[-1]["gain"]
+    for words in ("stop", f"rollback {number}", "rollback start", f"rollback {number}", "clear"):
+        assert order(rig, words).ok
+        assert rig.on_trial == (words != "rollback start")
+    assert [line["gain"] for line in rig.run(1300).journal if line["verdict"] == "proven"] == [number]
+
+
+def test_a_candidate_from_one_device_is_withdrawn_when_the_other_seven_return():
+    composed = carts(agents=8)
+    rig = Rig(composed.tables, Fleet(composed.design), approve=True)
+    order(rig, "let-go 1-7")
+    while rig.loop.state.waiting is None:
+        rig.run(1)
+    order(rig, "take-back 1-7")
+    assert not order(rig.run(1), "approve").ok
+    assert "it was learned from 1 agents, and 8 are back" in said(rig, "withdrawn")[0]
+
+
+def test_a_gain_that_was_proven_on_one_device_is_tried_again_on_eight():
+    composed = carts(agents=8)
+    rig = Rig(plants.merged(composed.tables, learning={"episodes": 1}), Fleet(composed.design))
+    order(rig, "let-go 1-7")
+    order(rig.learn(), "take-back 1-7")
+    proofs = [line for line in rig.run(400).journal if line["verdict"] == "proven"]
+    assert [(line["gain"], line["measured_agents"]) for line in proofs] == [(2, 1), (2, 8)]
+
+
+def test_a_gain_keeps_its_number_and_old_scripts_may_name_any_of_its_lines():
+    rig = operated(approve=True).run(400)
+    order(rig, "approve")
+    while rig.on_trial:
+        rig.run(1)
+    for line in [line for line in rig.journal if line["verdict"] in ("certified", "proven")]:
+        order(rig, "rollback start")
+        assert order(rig, f"rollback {line['policy']}").text.startswith("gain 1 drives again")
+        assert rig.journal[rig.run(1).last_tick.policy]["gain"] == 1
+    assert {line["gain"] for line in rig.journal} == {0, 1}

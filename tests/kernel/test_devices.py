@@ -7,9 +7,9 @@ import pytest
 
 from kit import plants
 from kit.bench import REALTIME, Bench, inputs, singles, state
+from kit.cases import ROOM, modes, one_of, rooms, said
 from kit.parts import Failure, Fleet
 from kit.rig import Rig
-from tests.safety.test_running import ROOM, modes, one_of, rooms, said
 
 HEATERS = {"fleet": {"input_setpoints": 2.5}, "safety": {"input_rate": 0.1}, "start": {"F": -0.01, "F_bar": 0}}
 

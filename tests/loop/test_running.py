@@ -6,30 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks import outside, rigs
-from kit import fleets, oracle, plants
-from kit.parts import Design, Failure, Fleet
+from kit import oracle, plants
+from kit.cases import BEST_FOR_CARTS, ROOM, carts, modes, one_of, rooms, said
+from kit.parts import Failure, Fleet
 from kit.rig import Rig
-
-CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
-ROOM = Design(np.array([[0.9, 0.08], [0, 0.7]]), np.array([[0], [1.0]]), np.array([0.05, 0.05]), 4)
-
-
-def carts(**changes):
-    Q, R, start = np.diag([10, 0.3]), np.array([[0.02]]), np.array([[-0.4, -0.5]])
-    return fleets.Composed("cart", (), replace(CART, **changes), Q, R, start, np.array([10.0]))
-
-
-BEST_FOR_CARTS = fleets.lqr(CART.A, CART.B, carts().Q, carts().R)
-
-
-def rooms(**changes):
-    return fleets.Composed(
-        "room", (), replace(ROOM, **changes), np.diag([10, 0.1]), np.eye(1), np.array([[-0.1, 0]]), np.inf
-    )
-
-
-def one_of(agents, agent, strength):
-    return {"agents": agents, "strengths": np.where(np.arange(agents) == agent, strength, 1.0)[:, None]}
 
 
 def against_the_start(composed, ticks):
@@ -37,14 +17,6 @@ def against_the_start(composed, ticks):
     rig, costs = rigs.driven(composed, ticks)
     start = composed.costs([[composed.start] * 2], ticks)[0, :, 0]
     return rig, costs[-ticks // 4 :].sum() / start[-ticks // 4 :].sum(), rigs.worst(costs) / rigs.worst(start)
-
-
-def said(rig, verdict):
-    return [line["reason"] for line in rig.journal if line["verdict"] == verdict]
-
-
-def modes(rig):
-    return [change.mode for change in rig.modes]
 
 
 def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():

@@ -1,0 +1,175 @@
+"""The adviser that learns: which job is due, and what its outcome says of the gains."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mflqr.advisers.memory import Study
+from mflqr.advisers.schedule import Schedule
+from mflqr.advisers.warnings import Warnings
+from mflqr.advisers.watch.monitor import Monitor
+from mflqr.episode import planning, reasons
+from mflqr.episode.figures import figures
+from mflqr.episode.jobs import Evidence, Knowledge, Outcome, Task
+from mflqr.safety.gate import Ruling, Verdict
+from mflqr.settings.setup import Setup
+from mflqr.supervision.findings import Advice, Alarm, LacksMargins, Progress, Ruled, Unstable
+from mflqr.supervision.modes import Mode, Trigger
+from mflqr.supervision.state import State
+
+RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; short episodes get a default one's ticks
+FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
+FIRST_LOOK, NEXT_LOOK = 4.0**2, 3.0**2  # growth of the mean square that calls for an early look at the data
+TELLING_TICKS = 100  # with fewer, a slow load cannot be told from an unstable plant
+SURE = 3.0  # error bars by which the radius must then be past 1
+LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27
+
+
+class Learner:
+    def __init__(self, setup: Setup, study: Study, schedule: Schedule, monitor: Monitor, warnings: Warnings) -> None:
+        self._setup = setup
+        self._study = study
+        self._schedule = schedule
+        self._monitor = monitor
+        self._warnings = warnings
+        self.needs_a_check = bool(study.knowledge.estimates)  # the gain in use has yet to be judged on these data
+        self.ticks_in_mode = 0
+        self.growth = 0.0
+        self._next_look = FIRST_LOOK
+        self._judged_agents = setup.agents
+        self._last_refusal: Verdict | None = None
+        self._said_unstable: int | None = None
+
+    def follow(self, before: State, state: State) -> None:
+        study = self._study
+        if state.mode is not before.mode:
+            self.ticks_in_mode = 0
+        if state.alarms != before.alarms:
+            study.knowledge = Knowledge()
+            study.episodes = study.ticks = study.next_trial = 0
+            self._schedule.restart()
+            self._monitor.follow(None)
+            self.needs_a_check = False
+        if state.accepted != before.accepted or state.alarms != before.alarms:
+            self._next_look = FIRST_LOOK
+        if state.in_use.number != before.in_use.number and state.alarms == before.alarms and not self._setup.shadow:
+            has_gone_back = state.in_use.number < before.in_use.number and state.failures <= before.failures
+            if has_gone_back or not self._monitor.watching:
+                self.needs_a_check = bool(study.knowledge.estimates)
+        if state.failures > before.failures and self._setup.learning.episodes is None:
+            study.next_trial = study.episodes + min(state.failures**3, LONGEST_WAIT)
+
+    def progress(self, state: State) -> Progress | None:
+        """A stage that is over."""
+        learning = self._setup.learning
+        if state.mode is Mode.FALLBACK and self.ticks_in_mode >= learning.window:
+            return Progress(Trigger.SETTLED, "the fallback has had its window")
+        recovery = max(RECOVERY_EPISODES * learning.episode_ticks, LEAST_RECOVERY_TICKS)
+        if state.mode is Mode.RELEARNING and self.ticks_in_mode >= recovery:
+            return Progress(Trigger.HELD, "no gain could be certified yet, and the gain in use holds the plant")
+        if state.mode is Mode.LEARNING and learning.spent(self._study.episodes) and state.pending is None:
+            return Progress(Trigger.EPISODES_SPENT, f"{self._study.episodes} episodes are done")
+        return None
+
+    def due(self, state: State, agents: int) -> Task | None:
+        """The job to start now, if the learner is free. The first rule that holds decides."""
+        learning = self._setup.learning
+        schedule = self._schedule
+        is_watched = self._monitor.watching
+        overdue = schedule.ticks - learning.episode_ticks
+        is_over = overdue >= 0 and not learning.spent(self._study.episodes)
+        if state.mode is Mode.SHADOWING:
+            return Task.EPISODE if is_over else Task.FOLD if schedule.full else None
+        if not state.mode.drives or state.mode is Mode.FALLBACK:
+            return None
+
+        # Data from just before an alarm would be stale, so an episode waits for calm, but for one window at most.
+        is_calm = overdue >= learning.window or not self._monitor.uneasy
+        task = Task.CHECK
+        if is_over and is_calm and state.mode is Mode.LEARNING and state.pending is None:
+            task = Task.EPISODE
+        elif self.needs_a_check or (is_watched and abs(agents / self._judged_agents - 1) > FLEET_CHANGE):
+            pass
+        elif state.mode.learns and not is_watched and self.growth > self._next_look:
+            self._next_look = NEXT_LOOK * self.growth
+        elif state.mode is Mode.RELEARNING and schedule.ticks >= max(learning.window, self.ticks_in_mode // 4):
+            schedule.ticks = 0
+        else:
+            return Task.FOLD if schedule.full else None
+        self._judged_agents = max(agents, 1)
+        return task
+
+    def findings(self, outcome: Outcome, state: State) -> Iterator[Advice]:
+        """Of an episode or a check, on the gain that is still in use."""
+        study = self._study
+        evidence = outcome.evidence
+        is_episode = outcome.task is Task.EPISODE
+        is_shown = evidence is not None and self._shows_instability(evidence, is_episode, state)
+        is_unstable = is_shown and evidence is not None and planning.is_rescue(self._setup, evidence, is_growing(state))
+        is_expected = is_episode or self.needs_a_check or self._monitor.watching or state.mode is Mode.RELEARNING
+        self.needs_a_check = False
+        if not (is_expected or is_shown):  # an early look at a gain that never had a certificate
+            return
+        study.episodes += is_episode
+        if evidence is not None and (is_unstable or (is_shown and outcome.plan and not evidence.misfit)):
+            self._warn_of_instability(evidence, state)
+
+        ruling = outcome.ruling
+        plan = outcome.plan
+        if plan is not None and ruling is not None and not plan.rescue and study.episodes < study.next_trial:
+            reason = f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
+            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
+        if is_unstable and (state.on_trial or (plan and (self._setup.approve or state.held))):
+            yield Unstable(state.in_use.number)  # going back never waits for a trial's end, or for an approval
+        # Between episodes, a refusal gets a line only if its verdict is new.
+        if ruling is not None and (plan or is_episode or (evidence and ruling.verdict is not self._last_refusal)):
+            self._last_refusal = None if plan else ruling.verdict
+            yield Ruled(ruling, self._figures(evidence), study.episodes if is_episode else None, state.accepted, plan)
+
+        was_watched = self._monitor.watching
+        if outcome.lacks_margins and not is_unstable:
+            yield LacksMargins(state.in_use.number)
+        if outcome.baseline is not None:
+            self._monitor.follow(outcome.baseline)
+            yield Progress(Trigger.CERTIFIED, "a gain is certified on the new data")
+        elif was_watched and ruling is not None and ruling.verdict is Verdict.NOISE_CONTRADICTED:
+            yield Alarm(f"the certificate is void: {ruling.reason}")
+        elif was_watched and is_unstable and evidence is not None:
+            radius = f"the gain's radius for {evidence.agents} agents is {evidence.radius_before.value:.3f}"
+            yield Alarm(f"the certificate is void: {radius}")
+        elif is_unstable:
+            yield Unstable(state.in_use.number)
+
+    def proposal(self, outcome: Outcome, state: State) -> Ruled | None:
+        """In shadow mode."""
+        self._study.episodes += outcome.task is Task.EPISODE
+        if outcome.ruling is None:
+            return None
+        other = outcome.evidence and outcome.evidence.other
+        before: np.ndarray | None = state.classes.spread(other.K, other.K) if other else None
+        return Ruled(
+            outcome.ruling, self._figures(outcome.evidence), self._study.episodes, state.accepted, None, before
+        )
+
+    def _shows_instability(self, evidence: Evidence, is_episode: bool, state: State) -> bool:
+        """An early look, on few ticks, needs the plant's own growth or a radius that is surely past 1."""
+        radius = evidence.radius_before
+        if not (is_episode or self._monitor.watching) and evidence.ticks < TELLING_TICKS:
+            return radius.value >= 1 and (is_growing(state) or radius.value - SURE * radius.error > 1)
+        return radius.value >= 1
+
+    def _warn_of_instability(self, evidence: Evidence, state: State) -> None:
+        """Once for each time that a gain is put in use. If no input acts, no gain is to blame."""
+        gain = state.in_use
+        if gain.line != self._said_unstable and len(state.faulty) < self._setup.agents:
+            self._said_unstable = gain.line
+            self._warnings.always(reasons.unstable(None if gain.number == state.start else gain.number, evidence))
+
+    def _figures(self, evidence: Evidence | None) -> dict[str, Any]:
+        return {"risk": self._setup.safety.risk} | figures(evidence, self._setup.registers)
+
+
+def is_growing(state: State) -> bool:
+    """Whether the plant itself has shown that the gain in use may not hold it."""
+    return state.mode is Mode.RELEARNING or state.is_growing

@@ -1,0 +1,27 @@
+"""What the advisers are shown of a tick, once it has been answered."""
+
+from typing import NamedTuple
+
+from mflqr.kernel.policy import ProbePlan
+from mflqr.learning.transition import Transition
+from mflqr.theory.model import Array
+
+
+class Paid(NamedTuple):
+    """What a tick has cost, and under what. Behind gateways it is the tick before."""
+
+    cost: float
+    level: float  # smoothed
+    gain: int  # that drove
+    agents: int  # that were counted
+    probes: ProbePlan | None
+    setpoints: Array | None  # of those agents; a new array only when they have moved
+    input_squares: Array | None
+
+
+class Seen(NamedTuple):
+    transition: Transition | None
+    paid: Paid | None
+    growth: float = 0.0  # the state's mean square, against its usual one
+    in_outage: bool = False  # many agents have just lost their gateway, and may still act on the rest
+    is_first: bool = False  # no tick was driven, or overheard, just before it

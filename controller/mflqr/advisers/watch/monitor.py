@@ -1,0 +1,59 @@
+"""Runs the watch while there is a certificate to hold the plant against: at once, or on a fast loop in short steps."""
+
+from collections import deque
+
+from mflqr.advisers.watch.steps import Steps
+from mflqr.advisers.watch.watch import Surprise, Watch
+from mflqr.learning.transition import Transition
+from mflqr.safety.baseline import Certificate
+
+RECENT_TICKS = 32  # kept to fill the taps of a new certificate's model
+
+
+class Monitor:
+    def __init__(self, is_fast: bool) -> None:
+        self._is_fast = is_fast
+        self.certificate: Certificate | None = None
+        self._watch: Watch | None = None
+        self._test: Steps[Surprise | None] | None = None  # one that has begun
+        self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
+
+    @property
+    def watching(self) -> bool:
+        return self._watch is not None
+
+    @property
+    def has_work(self) -> bool:
+        return self._watch is not None and (self._test is not None or bool(self._watch.untested))
+
+    @property
+    def uneasy(self) -> bool:
+        return self._watch is not None and self._watch.uneasy
+
+    def follow(self, certificate: Certificate | None) -> None:
+        self.certificate = certificate
+        if certificate is None:
+            self._watch = self._test = None
+        else:
+            self._watch = self._watch or Watch()
+            self._watch.renew(certificate, self._recent)
+
+    def add(self, transition: Transition) -> None:
+        self._recent.append(transition)
+        if self._watch is not None:
+            self._watch.add(transition)
+
+    def work(self) -> Surprise | None:
+        """Test the ticks that are waiting. On a fast loop it takes only one step, unless it has fallen behind."""
+        while self._watch is not None and self.has_work:
+            self._test = self._test or self._watch.test()
+            try:
+                next(self._test)
+            except StopIteration as end:
+                self._test = None
+                if end.value is not None:
+                    surprise: Surprise = end.value
+                    return surprise
+            if self._is_fast and len(self._watch.untested) < 4 * RECENT_TICKS:
+                break
+        return None

@@ -1,0 +1,44 @@
+"""What the kernel tells supervision. Where a tick could not wait, the kernel has already acted."""
+
+from typing import NamedTuple
+
+from mflqr.kernel.health import Change
+
+
+class Attendance(NamedTuple):
+    """Who is in the fleet. It is told when that changes."""
+
+    present: int  # agents that are heard, or were a moment ago
+    counted: int  # those of them that are on the fleet's law and in its mean
+    aside: tuple[int, ...] = ()  # agents that are set aside for a fault of their own
+    lost: tuple[int, ...] = ()  # those that are present, and let go for their limits or their growth
+    changes: tuple[Change, ...] = ()
+
+
+class Growing(NamedTuple):
+    """The state has passed ten times its usual size, or has settled again."""
+
+    is_so: bool
+
+
+class CeilingPassed(NamedTuple):
+    """The policy's law for the ceiling has taken over."""
+
+
+class LevelPassed(NamedTuple):
+    """The policy's first fallback has taken over."""
+
+    factor: float  # on the state's usual size
+
+
+class Costly(NamedTuple):
+    """These agents alone have passed the ceiling or a level, so the law has not changed."""
+
+    agents: tuple[int, ...]
+
+
+class Runaway(NamedTuple):
+    """The state has grown a thousandfold."""
+
+
+KernelFinding = Attendance | Growing | CeilingPassed | LevelPassed | Costly | Runaway

@@ -1,0 +1,44 @@
+"""What is said of the fleet and its devices."""
+
+from collections.abc import Sequence
+
+from mflqr.kernel.health import Change, Condition
+from mflqr.safety.gate import Verdict
+from mflqr.settings.setup import Setup
+
+MOST_NAMED = 8  # agents in one message
+SAYINGS = {
+    Condition.SOUND: "{agents}: sound again, and taken back",
+    Condition.ODD: "{agents}: sound again, and still kept on the starting gain",
+    Condition.STUCK: "{agents}: inputs are not acting, since the reported {input} does not follow the command; "
+    "kept on the starting gain",
+    Condition.OUTSIDE: "{state} of {agents} is outside its limits; kept on the starting gain",
+    Condition.FROZEN: "{agents}: the reading of {state} is frozen; let go until it moves",
+    Condition.LOST: "{state} of {agents} stays outside its limits; let go until it is back",
+    Condition.RUNAWAY: "{agents}: the state has grown a thousandfold; let go until it is back",
+}
+
+
+def named(agents: Sequence[int]) -> str:
+    more = f" and {len(agents) - MOST_NAMED} more" if len(agents) > MOST_NAMED else ""
+    return ", ".join(f"agent {agent}" for agent in agents[:MOST_NAMED]) + more
+
+
+def too_few(agents: int, quorum: int) -> str:
+    return f"only {agents} agents are present, and the quorum is {quorum}"
+
+
+def present(agents: int) -> str:
+    return "1 agent is present" if agents == 1 else f"{agents} agents are present"
+
+
+def costly(agents: Sequence[int]) -> str:
+    return f"{named(agents)}: the cost is far higher here than elsewhere; kept on the starting gain"
+
+
+def of_health(change: Change, setup: Setup) -> tuple[Verdict, str]:
+    agents, condition, signal = change
+    is_input = condition is Condition.STUCK
+    names = {"input": setup.inputs.names[signal]} if is_input else {"state": setup.states.names[signal]}
+    verdict = Verdict.TAKEN_BACK if condition is Condition.SOUND else Verdict.SET_ASIDE
+    return verdict, SAYINGS[condition].format(agents=named(agents), **names)

@@ -1,0 +1,46 @@
+"""Two small rigs that many tests use, and what a run on them has said."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kit import fleets
+from kit.parts import Design
+from mflqr.operator.words import action_of, arguments_of
+from mflqr.supervision.messages import Order
+
+CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
+ROOM = Design(np.array([[0.9, 0.08], [0, 0.7]]), np.array([[0], [1.0]]), np.array([0.05, 0.05]), 4)
+
+
+def carts(**changes):
+    Q, R, start = np.diag([10, 0.3]), np.array([[0.02]]), np.array([[-0.4, -0.5]])
+    return fleets.Composed("cart", (), replace(CART, **changes), Q, R, start, np.array([10.0]))
+
+
+BEST_FOR_CARTS = fleets.lqr(CART.A, CART.B, carts().Q, carts().R)
+
+
+def rooms(**changes):
+    return fleets.Composed(
+        "room", (), replace(ROOM, **changes), np.diag([10, 0.1]), np.eye(1), np.array([[-0.1, 0]]), np.inf
+    )
+
+
+def one_of(agents, agent, strength):
+    return {"agents": agents, "strengths": np.where(np.arange(agents) == agent, strength, 1.0)[:, None]}
+
+
+def said(rig, verdict):
+    return [line["reason"] for line in rig.journal if line["verdict"] == verdict]
+
+
+def modes(rig):
+    return [change.mode for change in rig.modes]
+
+
+def order(rig, text):
+    """Give it as an operator would, and return the answer."""
+    action, words = action_of(text.split())
+    rig.sent = rig.feed(Order(action, arguments_of(action, words, rig.loop.setup, lambda: rig.journal), "noon"))
+    return rig.answer
