@@ -98,12 +98,17 @@ def least_cost(design, Q, R, steps, lines):
     return sum(min(searched(half, line) for line in lines) for half in loops.HALVES[design.agents == 1 :])
 
 
-def run(seed, every, margins=False):
+def rig_and_steps(seed, every):
     composed, rng = fleets.composed(seed, PARTS, sizes=AGENTS), np.random.default_rng([11, seed])
     design, start = composed.design, loops.static(composed.start)
     calm = np.sqrt(loops.cost(design, composed.Q, composed.R, start) / composed.Q[0, 0])
     size = calm * 10 ** rng.uniform(0, 1)
-    steps = Steps(every, size, rng.choice([0.0, 0.6]), size * rng.choice([0.0, 2.0]), rng.random() < 0.7)
+    return composed, Steps(every, size, rng.choice([0.0, 0.6]), size * rng.choice([0.0, 2.0]), rng.random() < 0.7)
+
+
+def run(seed, every, margins=False):
+    composed, steps = rig_and_steps(seed, every)
+    design, start = composed.design, loops.static(composed.start)
     line = final_law(learned(composed.tables | {"safety": {"margins": margins}}, design, steps).journal)
     rig = design, composed.Q, composed.R, steps
     found = cost(*rig, line)

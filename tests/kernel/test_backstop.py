@@ -65,8 +65,8 @@ def test_growth_is_told_from_a_disturbance(states, runs_away):
 def test_one_device_that_runs_away_is_let_go_alone():
     composed = carts(agents=8)
     rig = Rig(composed.tables, Fleet(composed.design)).run(500)
-    for _ in range(150):
-        rig.plant.x[3] *= 1.2
+    for tick in range(80):
+        rig.plant.x[3] = 0.01 * 1.2**tick
         rig.run(1)
     assert said(rig, "set aside")[-1] == "agent 3: the state has grown a thousandfold; let go until it is back"
     assert (modes(rig), rig.loop.state.in_use.number > 0) == (["learning"], True)

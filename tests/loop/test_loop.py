@@ -93,7 +93,7 @@ def test_no_gain_is_used_before_it_is_in_the_journal():
     rig.run(30)
     *_, job = rig.loop.handle(Frames(rig.devices.frames()), 0)
     assert isinstance(job, Job)
-    *_, entry = rig.loop.handle(work(job), 0)
+    (entry,) = (output for output in rig.loop.handle(work(job), 0) if isinstance(output, Entry))
     assert entry.line["applied"]
     rig.devices.tick += 1
     assert rig.loop.handle(Frames(rig.devices.frames()), 0) == []

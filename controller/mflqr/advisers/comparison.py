@@ -26,6 +26,7 @@ LEAST_MOVES = 2  # that a gain must have met, so that the jackknife can leave on
 # hundred at each misses at any of them about one time in twenty (Pocock, 1977). tests/advisers checks the rate.
 MISS_AT_A_LOOK = 0.01
 RECORD_BLOCKS, FIRST_BLOCKS = 8, 4
+MOST_CORRELATED = 0.8  # eight blocks cannot show more
 TINY = 1e-300
 
 
@@ -33,14 +34,15 @@ def against_the_record(candidate: Array, record: Array, doubt: float) -> Ratio:
     """From the reference's ticks before the trial, and the candidate's first. `doubt` is a further relative error.
 
     The two have met different disturbances. So the candidate's ticks are taken to scatter at least as much as a stretch
-    of the record does.
+    of the record does. That caution also pays for up to three looks.
     """
     ours = np.array_split(candidate, FIRST_BLOCKS)
     theirs = np.array_split(record, RECORD_BLOCKS)
-    of_record = _jackknife([_logarithm(ours, _without(theirs, block)) for block in range(RECORD_BLOCKS)])
+    estimates = [_logarithm(ours, _without(theirs, block)) for block in range(RECORD_BLOCKS)]
+    of_record = _jackknife(estimates) * _for_wandering(estimates)
     of_candidate = _jackknife([_logarithm(_without(ours, block), theirs) for block in range(FIRST_BLOCKS)])
     variance = of_record + max(of_candidate, of_record * len(record) / len(candidate))
-    return _valid_at_any_look(Ratio(_logarithm(ours, theirs), variance, RECORD_BLOCKS - 1) * Ratio(0.0, doubt**2))
+    return Ratio(_logarithm(ours, theirs), variance, RECORD_BLOCKS - 1) * Ratio(0.0, doubt**2)
 
 
 def in_pairs(candidate: list[Array], reference: list[Array]) -> Ratio:
@@ -78,6 +80,17 @@ def _without(blocks: list[Array], place: int) -> list[Array]:
 
 def _jackknife(estimates: list[float]) -> float:
     return float((len(estimates) - 1) * np.var(estimates))
+
+
+def _for_wandering(estimates: list[float]) -> float:
+    """The factor on a mean's variance, if neighbouring blocks are alike: (1 + ρ) / (1 − ρ).
+
+    The sample correlation of k blocks is low by about 1/k on independent ones, and by more on others. So 2/k is added.
+    """
+    centred = np.array(estimates) - np.mean(estimates)
+    correlation = centred[1:] @ centred[:-1] / (centred @ centred + TINY) + 2 / len(centred)
+    correlation = float(np.clip(correlation, 0.0, MOST_CORRELATED))
+    return (1 + correlation) / (1 - correlation)
 
 
 def _valid_at_any_look(ratio: Ratio) -> Ratio:

@@ -15,6 +15,7 @@ from mflqr.episode.jobs import Evidence, Knowledge, Outcome, Task
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, LacksMargins, Progress, Ruled, Unstable
+from mflqr.supervision.life import WIDER
 from mflqr.supervision.modes import Mode, Trigger
 from mflqr.supervision.state import State
 
@@ -59,6 +60,12 @@ class Learner:
                 self.needs_a_check = bool(study.knowledge.estimates)
         if state.failures > before.failures and self._setup.learning.episodes is None:
             study.next_trial = study.episodes + min(state.failures**3, LONGEST_WAIT)
+
+    def keep_the_watch_in_scope(self, agents: int) -> None:
+        """A certificate from a few agents would take the return of the others for a change in the plant."""
+        if agents > WIDER * self._judged_agents and self._monitor.watching:
+            self._monitor.follow(None)
+            self.needs_a_check = True
 
     def progress(self, state: State) -> Progress | None:
         """A stage that is over."""

@@ -83,7 +83,9 @@ class Panel:
                 self._study.ticks += 1
                 self.schedule.gather(transition, counts)
             if transition is not None:
+                self._learner.keep_the_watch_in_scope(transition.agents)
                 self.monitor.add(transition)
+                self._prober.see_the_step(transition)
             if paid is not None:
                 self._surge = SURGE * paid.level
                 if self._prober.see(paid):

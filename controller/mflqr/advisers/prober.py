@@ -14,6 +14,7 @@ from mflqr.learning.budget import IDLE, Budget, first_sizes
 from mflqr.learning.grouping import probe_factors
 from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.learning.probing import RANGE_SHARE, fading, mean_share
+from mflqr.learning.transition import Transition
 from mflqr.settings.setup import Setup
 from mflqr.supervision.state import State
 from mflqr.theory.classes import Classes
@@ -70,12 +71,14 @@ class Prober:
     def see(self, paid: Paid) -> bool:
         """Returns whether the probes are about to begin again, after a pause."""
         if paid.probes is not None:
-            self._unmeasured += 1
             return False
         self._unprobed += 1
         if paid.input_squares is not None:
             self._inputs.append(paid.input_squares)
         return self._budget.note_unprobed(paid.level)
+
+    def see_the_step(self, transition: Transition) -> None:
+        self._unmeasured += transition.probe is not None
 
     def follow(self, before: State, state: State) -> bool:
         """Returns whether the loop has changed, so that the probes' price must be measured again."""

@@ -12,12 +12,12 @@ from mflqr.advisers.seen import Paid
 from mflqr.advisers.trial import Record, Row, Trial
 from mflqr.kernel.policy import ProbePlan
 from mflqr.supervision.findings import Advice, Turn
-from mflqr.supervision.life import WIDER, Measurement
+from mflqr.supervision.life import WIDER, Measurement, Plan
 from mflqr.supervision.state import State
 from mflqr.theory.model import Array, Known, diagonal
 
 RECORD_TICKS = 400  # two episodes. Older ticks say little of today's disturbance
-PROBES_DOUBT = 0.3  # of the probes' measured effect. They keep to a budget within about that much
+PROBES_DOUBT = 0.2  # of the probes' measured effect. They keep to a budget within about that much
 MOST_PROBED = 0.6  # the largest share of a record's cost that is put down to probes
 FADES = tuple(np.exp(-1 / np.array(ECHOES)).tolist())
 
@@ -28,6 +28,7 @@ class Referee:
         self._account = account
         self._prober = prober
         self._record: deque[tuple[Row, ProbePlan | None]] = deque(maxlen=RECORD_TICKS)
+        self._tried = self._record.copy()  # the same of the gain on trial
         self._agents = 0
         self._setpoints: Array | None = None
         self._motion = (1.0, 0.0, *[0.0] * len(ECHOES))
@@ -48,7 +49,9 @@ class Referee:
         if case == self._case:
             return
         if self._case[:3] != case[:3] or len(self._case) > 3:
-            self._record.clear()
+            has_passed = self._case[3:4] == (state.accepted,)  # its ticks on trial begin its record
+            self._record = self._tried if has_passed else deque(maxlen=RECORD_TICKS)
+        self._tried = deque(maxlen=RECORD_TICKS)
         self._case = case
         self._trial = None
         self._is_open = tried is not None
@@ -65,8 +68,10 @@ class Referee:
                 self._record.append((row, paid.probes))
             return None
 
-        trial = self._trial = self._trial or self._begin(state, paid.agents)
+        trial = self._trial = self._trial or self._begin(state, paid)
         self._book_a_tried_tick(paid, state)
+        if paid.gain == state.in_use.number:
+            self._tried.append((row, paid.probes))
         if (verdict := trial.see(paid.gain, row)) is not None:
             self._is_open = False
             self._trial = None
@@ -74,21 +79,23 @@ class Referee:
         assert state.on_trial is not None
         return None if trial.turn == state.driving.number else Turn(state.on_trial.number, trial.turn)
 
-    def _begin(self, state: State, agents: int) -> Trial:
+    def _begin(self, state: State, paid: Paid) -> Trial:
         assert state.on_trial is not None
         reference = state.gains[state.accepted]
         base = None if state.accepted == state.start else reference.evidence or Measurement(None, 0)
-        record = self._without_probes(state.on_trial.plan.settling, agents)
+        record = self._without_probes(state.on_trial.plan, paid.probes, paid.agents)
         self._usual = (float(record.ticks[:, COST].sum()), len(record.ticks))
-        return Trial(state.on_trial, reference, base, agents, state.driving.number, record)
+        return Trial(state.on_trial, reference, base, paid.agents, state.driving.number, record)
 
-    def _without_probes(self, settling: int, agents: int) -> Record:
+    def _without_probes(self, plan: Plan, probes: ProbePlan | None, agents: int) -> Record:
         """The record. Its first ticks are left out, since they follow a cold start or another gain."""
-        kept = list(self._record)[settling:]
+        kept = list(self._record)[plan.settling :]
+        if self._prober.given and not plan.refines:  # they go on in the trial, and must have been the same
+            kept = [(row, earlier) for row, earlier in kept if _size(earlier) == _size(probes)]
         if not kept:
             return Record(np.zeros((0, 2 + len(self._motion))), 0.0)
         ticks = np.array([row for row, _ in kept])
-        added = self._prober.added([plan for _, plan in kept], agents)
+        added = self._prober.added([earlier for _, earlier in kept], agents)
         share = float(added.sum() / (ticks[:, COST].sum() + 1e-300))
         ticks[:, COST] -= added * min(MOST_PROBED / (share + 1e-300), 1.0)
         share = min(share, MOST_PROBED)
@@ -117,3 +124,7 @@ class Referee:
             self._setpoints = r
         self._motion = (1.0, level, *(fade * echo + move for fade, echo in zip(FADES, echoes, strict=True)))
         return (paid.cost, float(move > 0), *self._motion)
+
+
+def _size(probes: ProbePlan | None) -> float:
+    return 0.0 if probes is None else float(probes.sizes.sum())

@@ -8,7 +8,7 @@ After each change of gain, the ticks in which the last one's effect dies away be
 
 from collections.abc import Generator
 from dataclasses import replace
-from math import inf, log, sqrt
+from math import expm1, inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +23,19 @@ from mflqr.supervision.life import WIDER, Gain, Measurement
 from mflqr.theory.model import Array
 
 BLOCK = 20  # ticks, at least. With fewer, the scatter of a block's cost is far from normal
-FIRST_TICKS = 3 * BLOCK  # of the candidate, that are held against the record
+LOOKS = (60, 140, 300)  # ticks of the candidate, after which it is held against the record
 LEAST_RECORD = 4 * BLOCK
 LEAST_PAIRS = 3  # Student's t has no variance with fewer
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
-FOR_A_REFINEMENT = 2.0  # its trial is too short to see its slight saving, and looks for a gross error of the model
+FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured ratio need only show no gross error
+LARGE = 0.3  # a predicted saving that the record can settle. If a smaller one seems to, the disturbance has changed
+STILL_GROWING = 2.0  # times the cost of either of the two blocks before
 REFINEMENT_SPREAD = 0.05  # the most that a refinement is predicted to change the cost by
 # A call that is still open after so many ticks goes by the measured ratio, unless that is within its error of failing.
 # Then it gets until the second. benchmarks.trials sets both.
-ENOUGH_TICKS, MOST_TICKS = 600, 1200
+ENOUGH_TICKS, MOST_TICKS = 500, 1200
+CLEAR = 3.0  # the interval reaches about so many standard errors
+MOST_PRICE = 200.0  # ticks of the cheaper gain's cost: what alternating may add, if every pair says the same
 
 Row = tuple[float, ...]
 Verdict = Passed | Failed
@@ -57,6 +61,7 @@ class Trial:
         self._record = record
         self._is_refinement = gain.plan.refines and self._has_the_same_agents
         self._tolerance = log(FOR_A_REFINEMENT if self._is_refinement else TOLERANCE)
+        self._first_evidence: Ratio | None = None
         self.turn = turn
         self.due = 0
         self._course = self._rescue() if gain.plan.rescue else self._test()
@@ -80,20 +85,29 @@ class Trial:
             ticks = yield from self._run(rests_on, LEAST_RECORD)
             self._record = Record(ticks if rests_on == self._reference.number else ticks[:0], 0.0)
         yield from self._run(self._gain.number, self._gain.plan.own_settling)
-        if len(self._record.ticks) >= LEAST_RECORD and (passed := (yield from self._against_the_record())):
+        is_large = (self._gain.figures.get("saving") or LARGE) >= LARGE or self._gain.evidence is not None
+        has_a_record = len(self._record.ticks) >= LEAST_RECORD and (is_large or self._is_refinement)
+        if has_a_record and (passed := (yield from self._against_the_record())):
             return passed
         return (yield from self._alternate())
 
     def _against_the_record(self) -> Generator[None, Row, Passed | None]:
-        """It cannot fail a gain, since a disturbance may have grown."""
+        """It goes on for as long as the saving looks large. It cannot fail a gain, since a disturbance may have grown."""
         record = self._record.ticks
-        ticks = yield from self._run(self._gain.number, FIRST_TICKS)
-        while moves(record) and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS and not self._is_refinement:
-            ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
-        ratio = comparison.against_the_record(ticks, record, self._record.doubt)
-        is_moving = moves(ticks, record) > 0
-        is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
-        return self._passed(ratio, is_moving) if self._is_settled(ratio, is_fair) else None
+        ticks = record[:0]
+        for length in LOOKS:
+            awaits_moves = moves(record) > 0 and not self._is_refinement
+            while len(ticks) < length or (awaits_moves and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS):
+                ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
+            ratio = comparison.against_the_record(ticks, record, self._record.doubt)
+            is_moving = moves(ticks, record) > 0
+            is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
+            self._first_evidence = ratio if is_fair else None
+            if self._is_settled(ratio, is_fair, is_last=length == LOOKS[-1]):
+                return self._passed(ratio, is_moving)
+            if not is_fair or ratio.value > 1 - LARGE:
+                break
+        return None
 
     def _alternate(self) -> Course:
         plan = self._gain.plan
@@ -117,24 +131,36 @@ class Trial:
         ratio = comparison.in_pairs(ours, theirs)
         is_moving = moves(*ours, *theirs, self._record.ticks) > 0
         is_fair = not is_moving or min(moves(*ours), moves(*theirs)) >= LEAST_MOVES
-        if self._is_settled(ratio, is_fair):
-            return self._passed(ratio, is_moving)
         failed = Failed(self._gain.number, f"it measured {ratio.value - 1:.0%} dearer than the gain before")
+        if self._is_settled(ratio, is_fair, is_last=False):
+            return self._passed(ratio, is_moving)
         if is_fair and ratio.logarithm > ratio.margin:
             return failed
-        if ticks < ENOUGH_TICKS:
+
+        # The call is open. It goes by the measured ratio once alternating has cost enough, in ticks or in money.
+        price = ticks / 2 * expm1(min(abs(ratio.logarithm), 50.0))
+        is_unanimous = (
+            len({one[:, COST].sum() < other[:, COST].sum() for one, other in zip(ours, theirs, strict=True)}) == 1
+        )
+        if ticks < ENOUGH_TICKS and not (price > MOST_PRICE and is_unanimous and is_fair):
             return None
         if not moves(*ours, *theirs):  # they have come to rest
             is_moving, is_fair = False, True
         if ratio.logarithm <= self._tolerance and (is_fair or ticks >= MOST_TICKS):
-            return self._passed(ratio if is_fair else replace(ratio, variance=inf), is_moving)
-        is_clear = is_fair and ratio.logarithm > self._tolerance + sqrt(ratio.variance)
+            return self._passed(self._sharper(ratio if is_fair else replace(ratio, variance=inf)), is_moving)
+        is_clear = is_fair and (is_unanimous or ratio.logarithm > self._tolerance + ratio.margin / CLEAR)
         return failed if is_clear or ticks >= MOST_TICKS else None
+
+    def _sharper(self, ratio: Ratio) -> Ratio:
+        """A few pairs give a wide interval. The one against the record stands, if the pairs' ratio lies within it."""
+        first = self._first_evidence
+        is_confirmed = first is not None and abs(first.logarithm - ratio.logarithm) < first.margin < ratio.margin
+        return first if first is not None and is_confirmed else ratio
 
     def _rescue(self) -> Course:
         """There is nothing to compare with. The gain must show that the cost has stopped growing."""
         costs: list[float] = []
-        while len(costs) < LEAST_PAIRS or costs[-1] > min(costs[:-1]) * FOR_A_REFINEMENT:
+        while len(costs) < LEAST_PAIRS or costs[-1] > min(costs[:-1]) * STILL_GROWING:
             costs = [*costs[1 - LEAST_PAIRS :], (yield from self._run(self._gain.number, BLOCK))[:, COST].mean()]
         return Passed(self._gain.number, Measurement(None, self._agents), "it holds the plant", True, True)
 
@@ -145,10 +171,12 @@ class Trial:
             rows.append((yield))
         return np.array(rows)
 
-    def _is_settled(self, ratio: Ratio, is_fair: bool) -> bool:
+    def _is_settled(self, ratio: Ratio, is_fair: bool, is_last: bool) -> bool:
         """Surely no dearer than is tolerated, and with a saving that is worth stating."""
-        is_sure = ratio.logarithm + ratio.margin < self._tolerance
-        return is_sure and (self._is_refinement or (is_fair and ratio.saving.error <= WIDEST_SAVING))
+        if self._is_refinement:
+            return ratio.logarithm < self._tolerance
+        is_sure = is_fair and ratio.logarithm + ratio.margin < self._tolerance
+        return is_sure and (is_last or ratio.saving.error <= WIDEST_SAVING)
 
     @property
     def _has_the_same_agents(self) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from mflqr.theory.model import Array
 
 WINDOW = 100  # ticks. Growth of 2% in a tick makes a window's mean square 52 times that of the last
+FIRST_WINDOW = 12  # ticks. They double from there, since a run that has just begun knows only its first tick
 GENTLE = log(4)  # the most that the mean square may rise over a window that is called usual: 0.7% in a tick
 JUMP = log(10**2)  # ten times the recent peak in one tick, which no steady noise reaches
 # The response to a jump may grow as a power of the time. Its rate then falls by a fifth or more on each of the first
@@ -34,7 +35,8 @@ class Growth:
         self._usual = TINY * self._unit_squares
         self._least_cost = 0.0
         self._window = np.zeros(len(prices))
-        self._ticks = 0
+        self._ticks = 0  # in this window
+        self._length = FIRST_WINDOW
         self._last_window: tuple[float, float] | None = None  # its cost, and the logarithm of its rise
         self.size = 0.0
         self.is_renewed = False  # what is usual was measured again on this tick
@@ -68,7 +70,7 @@ class Growth:
 
         self._window += squares
         self._ticks += 1
-        self.is_renewed = self._ticks % WINDOW == 0 and self._close_the_window()
+        self.is_renewed = self._ticks == self._length and self._close_the_window()
 
     def _is_a_jump(self, rise: float) -> bool:
         """A rise that keeps coming at much the same size is growth, however fast."""
@@ -77,7 +79,9 @@ class Growth:
         return rise > JUMP and not any(rise / 2 < earlier < 2 * rise for earlier in self._rises)
 
     def _close_the_window(self) -> bool:
-        squares = self._window / WINDOW
+        squares = self._window / self._ticks
+        self._ticks = 0
+        self._length = min(2 * self._length, WINDOW)
         self._window = np.zeros(len(squares))
         cost = float(squares @ self._prices) + TINY
         last = self._last_window

@@ -44,7 +44,7 @@ def from_version_3(run: Stored) -> Stored:
 
     def gain(record: Stored, stage: str | None = None) -> tuple[int, Stored]:
         number = record["policy"]
-        is_proven = stage is None and bool(record["figures"]) and "spent" in run  # the first release had no trials
+        is_proven = stage is None and bool(record.get("figures")) and "spent" in run  # the first release had no trials
         settling = (record.get("plan") or {}).get("settling") or Plan.settling
         plan = {
             "settling": settling,
@@ -57,7 +57,7 @@ def from_version_3(run: Stored) -> Stored:
             "stage": stage or ("proven" if is_proven else "given"),
             "line": number,
             "reason": record.get("reason", record.get("origin", "")),
-            "figures": record["figures"],
+            "figures": record.get("figures", {}),
             "plan": plan,
             "evidence": {"ratio": record.get("measured"), "agents": 0} if is_proven else None,
         }

@@ -105,8 +105,11 @@ LASTING = (
 
 
 def fallbacks(state: State, setup: Setup, leaving: tuple[int, ...]) -> list[Gain]:
-    """The most trusted first: `safety.fallback`, the start, and the proven gains from the latest back."""
-    ranked = [state.gains[state.start], *(gain for gain in reversed(state.gains.values()) if gain.evidence)]
+    """The most trusted first: `safety.fallback`, the start, and the accepted gain.
+
+    Gains that were proven before that one rest on the same plant, and would fare no better.
+    """
+    ranked = [state.gains[number] for number in dict.fromkeys((state.start, state.accepted))]
     if setup.safety.fallback is not None:
         K = state.classes.spread(setup.safety.fallback, setup.start)
         unused = Gain(state.lines, K, Stage.GIVEN, state.lines)  # it gets the next line's number if it is needed

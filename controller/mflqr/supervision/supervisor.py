@@ -196,10 +196,10 @@ class Supervisor:
             gains.give_turn(books, tried.number)
 
     def _alarm(self, reason: str) -> None:
-        """It is put down to a gain on its first trial if there is one, and only otherwise to the plant."""
+        """It is put down to a gain on trial that is unlike any before it, and otherwise to the plant."""
         books = self.books
         tried = self.state.on_trial
-        if tried is not None and tried.evidence is None and not tried.plan.rescue:
+        if tried is not None and not (tried.evidence or tried.plan.rescue or tried.plan.refines):
             gains.fail_the_trial(books, reason)
         elif self._forget_the_plant(Trigger.ALARM, reason):
             is_rescuing = tried is not None and tried.plan.rescue
