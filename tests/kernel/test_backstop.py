@@ -82,17 +82,23 @@ def worst_after(change, composed, ticks=700, **tables):
     return rig, rigs.worst(rigs.carried_on(rig, 300)) / rigs.worst(start)
 
 
-def test_with_no_margins_no_watch_and_no_learner_the_cost_stays_near_the_starts(monkeypatch):
+CHEAP = replace(carts(agents=8), R=np.array([[0.002]]))
+
+
+def test_an_optimum_with_no_margins_is_left_before_a_tick_of_delay_costs_much():
+    assert worst_after({"delay": 1}, CHEAP)[1] < 3
+
+
+def test_with_no_watch_the_ceiling_alone_gives_that_gain_up(monkeypatch):
     monkeypatch.setattr(Monitor, "work", lambda self: self.follow(None))
-    rig, worst = worst_after({"delay": 1}, replace(carts(agents=8), R=np.array([[0.002]])), learning={"episodes": 1})
-    assert worst < 10
-    assert (rig.loop.state.in_use.number, "twice passed double" in said(rig, "reverted")[0]) == (0, True)
+    rig, _ = worst_after({"delay": 1}, CHEAP, learning={"episodes": 1})
+    assert "twice passed double" in said(rig.run(300), "reverted")[0]
+    assert (rig.loop.state.in_use.number, modes(rig)) == (0, ["learning", "holding"])
 
 
 def test_going_back_takes_one_tick_however_late_the_learner_is():
     def peak(late):
-        composed = replace(carts(agents=8), R=np.array([[0.002]]))
-        rig, _ = rigs.driven(composed, 700, plants.merged(composed.tables, link={"clock": "realtime", "period": 0.1}))
+        rig, _ = rigs.driven(CHEAP, 300, plants.merged(CHEAP.tables, link={"clock": "realtime", "period": 0.1}))
         rig.late = late
         rig.plant.add_delay(1)
         return rigs.carried_on(rig, 30).max()

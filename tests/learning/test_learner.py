@@ -81,15 +81,16 @@ def test_probes_stay_inside_the_limits(probe):
 
 def test_probes_have_the_given_size_then_fade_and_end():
     rig, sizes = Rig(plants.paper(learning={"episodes": 6, "probe": [1, 2]})), []
-    for _ in range(1400):
-        tick, K = rig.run(1).last_tick, rig.gain
-        sizes.append(
-            np.mean((tick.u - (tick.view.x - tick.view.x.mean(0)) @ K[0].T - K[1] @ tick.view.x.mean(0)) ** 2, axis=0)
-        )
-    sizes = np.sqrt(np.reshape(sizes, (7, 200, 2)).mean(axis=1))
-    assert sizes[0] == pytest.approx([1, 2], rel=0.06)
-    assert (sizes[5] < 0.85 * sizes[0]).all()
-    assert (sizes[6] < 1e-12).all()
+    while rig.loop.mode != "holding" or len(sizes) % 200:
+        K, is_plain, episode = rig.gain, not rig.on_trial, rig.loop.memory.study.episodes
+        tick = rig.run(1).last_tick
+        probes = tick.u - (tick.view.x - tick.view.mean) @ K[0].T - K[1] @ tick.view.mean
+        sizes.append((episode if is_plain else -1, *np.mean(probes**2, axis=0)))
+    sizes = np.array(sizes)
+    first, last, after = (np.sqrt(sizes[sizes[:, 0] == episode, 1:].mean(axis=0)) for episode in (0, 5, 6))
+    assert first == pytest.approx([1, 2], rel=0.06)
+    assert (last < 0.85 * first).all()
+    assert (after < 1e-12).all()
 
 
 @pytest.mark.parametrize("agents", [2, 4, 8, 15])

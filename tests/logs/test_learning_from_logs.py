@@ -152,7 +152,7 @@ def test_from_a_log_alone_to_a_report(processes, tmp_path):
 def test_a_controller_steps_with_no_sockets():
     rig = carts(agents=8)
     controller, fleet = mflqr.Controller(mflqr.define(**rig.tables)), Fleet(rig.design)
-    for _ in range(800):
+    for _ in range(400):
         fleet.step(controller.step(fleet.states()))
     assert controller.law["trial"] == "passed"
     assert_allclose(controller.law["F"], BEST_FOR_CARTS, rtol=0.1)

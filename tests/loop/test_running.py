@@ -35,7 +35,7 @@ def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
         (30, 4, "times as strongly"),
         (1000, 4, "times as strongly"),
         (1000, -0.2, "answers its input"),
-        (4, 0, "answers its input"),
+        (30, 0, "answers its input"),
     ],
 )
 def test_one_odd_cart_is_named_before_a_gain_goes_out_and_the_rest_get_theirs(agents, strength, words):

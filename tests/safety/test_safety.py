@@ -152,12 +152,13 @@ def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     assert rig.gain_error() < 0.02
 
 
-def test_an_alarm_takes_the_first_fallback_on_its_own_tick_with_no_learner():
+def test_an_alarm_takes_the_first_fallback_on_the_next_tick_with_no_learner():
     rig = Rig(plants.merged(changed(A1=1.2), safety={"fallback": {"F": -1.9}})).run(940)
     rig.on_job = lambda job: [] if rig.alarms else [work(job)]
     rig.run(100, until=("fallback",))
-    assert rig.last_tick.tick == rig.alarms[0].tick
-    np.testing.assert_allclose(rig.last_tick.u, -1.9 * rig.last_tick.view.x)
+    tick = rig.run(1).last_tick
+    assert tick.tick == rig.alarms[0].tick + 1
+    np.testing.assert_allclose(tick.u, -1.9 * tick.view.x)
 
 
 def test_the_users_fallback_is_used_when_it_is_the_one_that_holds():
@@ -211,8 +212,9 @@ def test_noise_that_grows_voids_the_certificate():
 
 
 def test_a_gain_that_an_alarm_overtakes_is_withdrawn():
-    realtime = {"clock": "realtime", "period": 0.1}
-    rig = Rig(plants.merged(changed(actuator=-1.0, tick=900), link=realtime)).run(900)
+    tables = plants.merged(SCALAR, link={"clock": "realtime", "period": 0.1})
+    tick = Rig(tables).run(900).judged[-1]["tick"]
+    rig = Rig(plants.merged(tables, sim={"fault": [{"tick": tick, "actuator": -1.0}]})).run(tick)
     written = len(rig.journal)
     rig.on_entry = lambda entry: rig.journal.append(entry.line) or []  # a slow disk
     rig.run(10, until=("fallback",))

@@ -195,7 +195,8 @@ def test_a_candidate_from_one_device_is_withdrawn_when_the_other_seven_return():
     while rig.loop.state.waiting is None:
         rig.run(1)
     order(rig, "take-back 1-7")
-    assert not order(rig.run(1), "approve").ok
+    number = rig.loop.state.waiting.number
+    assert not order(rig.run(1), f"approve {number}").ok
     assert "it was learned from 1 agents, and 8 are back" in said(rig, "withdrawn")[0]
 
 

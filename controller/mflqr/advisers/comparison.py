@@ -52,6 +52,19 @@ def in_pairs(candidate: list[Array], reference: list[Array]) -> Ratio:
     return _valid_at_any_look(Ratio(_logarithm(candidate, reference), variance, len(pairs) - 1))
 
 
+def typical_pair(candidate: list[Array], reference: list[Array], ratio: Ratio) -> tuple[float, float, bool]:
+    """The mean logarithm of the pairs' ratios, its standard error, and whether all pairs favour one gain.
+
+    Where the setpoints move no pair is typical, and the `ratio` of all of them stands.
+    """
+    costs = np.array([[block[:, COST].mean() + TINY for block in blocks] for blocks in (candidate, reference)])
+    logarithms = np.log(costs[0]) - np.log(costs[1])
+    is_unanimous = bool((logarithms > 0).all() or (logarithms < 0).all())
+    if moves(*candidate, *reference):
+        return ratio.logarithm, ratio.margin / quantile(MISS_AT_A_LOOK / 2, ratio.freedom), is_unanimous
+    return float(logarithms.mean()), float(logarithms.std(ddof=1) / np.sqrt(len(logarithms))), is_unanimous
+
+
 def moves(*blocks: Array) -> int:
     return int(sum(block[:, MOVED].sum() for block in blocks))
 

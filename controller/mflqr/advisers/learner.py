@@ -39,6 +39,7 @@ class Learner:
         self.growth = 0.0
         self._next_look = FIRST_LOOK
         self._judged_agents = setup.agents
+        self._most_judged = setup.agents * self.needs_a_check
         self._last_refusal: Verdict | None = None
         self._said_unstable: int | None = None
 
@@ -63,9 +64,8 @@ class Learner:
 
     def keep_the_watch_in_scope(self, agents: int) -> None:
         """A certificate from a few agents would take the return of the others for a change in the plant."""
-        if agents > WIDER * self._judged_agents and self._monitor.watching:
+        if agents > WIDER * self._most_judged and self._monitor.watching:
             self._monitor.follow(None)
-            self.needs_a_check = True
 
     def progress(self, state: State) -> Progress | None:
         """A stage that is over."""
@@ -105,6 +105,7 @@ class Learner:
         else:
             return Task.FOLD if schedule.full else None
         self._judged_agents = max(agents, 1)
+        self._most_judged = max(self._most_judged, agents)
         return task
 
     def findings(self, outcome: Outcome, state: State) -> Iterator[Advice]:

@@ -22,7 +22,7 @@ from mflqr.supervision.journal import WIDEST_SAVING
 from mflqr.supervision.life import WIDER, Gain, Measurement
 from mflqr.theory.model import Array
 
-BLOCK = 20  # ticks, at least. With fewer, the scatter of a block's cost is far from normal
+BLOCK = 20  # ticks, outside the pairs. With fewer, the scatter of a block's cost is far from normal
 LOOKS = (60, 140, 300)  # ticks of the candidate, after which it is held against the record
 LEAST_RECORD = 4 * BLOCK
 LEAST_PAIRS = 3  # Student's t has no variance with fewer
@@ -31,10 +31,9 @@ FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured 
 LARGE = 0.3  # a predicted saving that the record can settle. If a smaller one seems to, the disturbance has changed
 STILL_GROWING = 2.0  # times the cost of either of the two blocks before
 REFINEMENT_SPREAD = 0.05  # the most that a refinement is predicted to change the cost by
-# A call that is still open after so many ticks goes by the measured ratio, unless that is within its error of failing.
-# Then it gets until the second. benchmarks.trials sets both.
+# A call that is still open after so many ticks is made if it is clear by one standard error, and after the second in
+# any case. On the microgrid, that is what tells a saving of 15% from none: see benchmarks.trials.
 ENOUGH_TICKS, MOST_TICKS = 500, 1200
-CLEAR = 3.0  # the interval reaches about so many standard errors
 MOST_PRICE = 200.0  # ticks of the cheaper gain's cost: what alternating may add, if every pair says the same
 
 Row = tuple[float, ...]
@@ -110,46 +109,53 @@ class Trial:
         return None
 
     def _alternate(self) -> Course:
+        """Blocks are as short as the loop allows, so that a slow load changes little within a pair.
+
+        Their lengths are drawn at random, so that no disturbance with a period keeps falling on one gain.
+        """
         plan = self._gain.plan
+        rng = np.random.default_rng(self._gain.line)
         settling = {self._gain.number: plan.own_settling, self._reference.number: plan.settling}
         ours: list[Array] = []
         theirs: list[Array] = []
         blocks = {self._gain.number: ours, self._reference.number: theirs}
-        length = max(BLOCK, *settling.values())
         ticks = 0
         while True:
             first = self.turn
             (second,) = settling.keys() - {first}
+            length = round(max(settling.values()) * rng.uniform(1.0, 1.5))
             blocks[first].append((yield from self._run(first, length)))
             yield from self._run(second, settling[second])
             blocks[second].append((yield from self._run(second, length)))
             ticks += 2 * length + settling[second]
-            if len(blocks[first]) >= LEAST_PAIRS and (verdict := self._look(ours, theirs, ticks)):
+            is_a_look = len(ours) >= LEAST_PAIRS and len(ours) % (1 + len(ours) // 12) == 0  # twenty at most
+            if is_a_look and (verdict := self._look(ours, theirs, ticks)):
                 return verdict
 
     def _look(self, ours: list[Array], theirs: list[Array], ticks: int) -> Verdict | None:
         ratio = comparison.in_pairs(ours, theirs)
-        is_moving = moves(*ours, *theirs, self._record.ticks) > 0
+        has_moved = moves(*ours, *theirs) > 0
+        is_moving = has_moved or (moves(self._record.ticks) > 0 and ticks < ENOUGH_TICKS)
         is_fair = not is_moving or min(moves(*ours), moves(*theirs)) >= LEAST_MOVES
-        failed = Failed(self._gain.number, f"it measured {ratio.value - 1:.0%} dearer than the gain before")
         if self._is_settled(ratio, is_fair, is_last=False):
             return self._passed(ratio, is_moving)
         if is_fair and ratio.logarithm > ratio.margin:
-            return failed
-
-        # The call is open. It goes by the measured ratio once alternating has cost enough, in ticks or in money.
-        price = ticks / 2 * expm1(min(abs(ratio.logarithm), 50.0))
-        is_unanimous = (
-            len({one[:, COST].sum() < other[:, COST].sum() for one, other in zip(ours, theirs, strict=True)}) == 1
-        )
-        if ticks < ENOUGH_TICKS and not (price > MOST_PRICE and is_unanimous and is_fair):
+            return self._failed(ratio)
+        if not is_fair and ticks < MOST_TICKS:
             return None
-        if not moves(*ours, *theirs):  # they have come to rest
-            is_moving, is_fair = False, True
-        if ratio.logarithm <= self._tolerance and (is_fair or ticks >= MOST_TICKS):
-            return self._passed(self._sharper(ratio if is_fair else replace(ratio, variance=inf)), is_moving)
-        is_clear = is_fair and (is_unanimous or ratio.logarithm > self._tolerance + ratio.margin / CLEAR)
-        return failed if is_clear or ticks >= MOST_TICKS else None
+
+        # The call is open. Once alternating has cost enough, it goes by the typical pair, which no kick can sway.
+        typical, error, is_unanimous = comparison.typical_pair(ours, theirs, ratio)
+        is_dear = is_unanimous and ticks / 2 * expm1(min(abs(typical), 50.0)) > MOST_PRICE
+        is_clear = abs(typical - self._tolerance) > error
+        if not (is_dear or (ticks >= ENOUGH_TICKS and is_clear) or ticks >= MOST_TICKS):
+            return None
+        if typical > self._tolerance:
+            return self._failed(Ratio(typical))
+        return self._passed(self._sharper(ratio if is_fair else replace(ratio, variance=inf)), is_moving)
+
+    def _failed(self, ratio: Ratio) -> Failed:
+        return Failed(self._gain.number, f"it measured {ratio.value - 1:.0%} dearer than the gain before")
 
     def _sharper(self, ratio: Ratio) -> Ratio:
         """A few pairs give a wide interval. The one against the record stands, if the pairs' ratio lies within it."""

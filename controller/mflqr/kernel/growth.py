@@ -3,7 +3,7 @@
 Each state's mean square over the fleet is held against its own usual one, and the largest ratio is the `size`. What is
 usual changes in two ways only, and steady exponential growth meets neither:
 
-- A window of ticks becomes the usual one if the state has not grown over it, or grows ever more slowly.
+- A window of ticks becomes the usual one if no state has grown over it, or growth is slowing.
 - A jump, such as a kick or a step of the setpoints, raises it by the jump's own factor.
 """
 
@@ -18,6 +18,7 @@ WINDOW = 100  # ticks. Growth of 2% in a tick makes a window's mean square 52 ti
 FIRST_WINDOW = 12  # ticks. They double from there, since a run that has just begun knows only its first tick
 GENTLE = log(4)  # the most that the mean square may rise over a window that is called usual: 0.7% in a tick
 JUMP = log(10**2)  # ten times the recent peak in one tick, which no steady noise reaches
+FIRST_JUMP = log(2**2)  # the same on the first four ticks, since the very first may have been small by chance
 # The response to a jump may grow as a power of the time. Its rate then falls by a fifth or more on each of the first
 # five ticks, or windows. The rate of an exponential does not fall.
 SLOWING = 0.8
@@ -37,7 +38,9 @@ class Growth:
         self._window = np.zeros(len(prices))
         self._ticks = 0  # in this window
         self._length = FIRST_WINDOW
-        self._last_window: tuple[float, float] | None = None  # its cost, and the logarithm of its rise
+        self._last_window: tuple[Array, float] | None = (
+            None  # its mean squares, and the logarithm of their largest rise
+        )
         self.size = 0.0
         self.is_renewed = False  # what is usual was measured again on this tick
         self.expect_a_jump()
@@ -76,6 +79,8 @@ class Growth:
         """A rise that keeps coming at much the same size is growth, however fast."""
         if self._is_jumping and rise < SLOWING * self._rises[-1]:
             return True
+        if self._length == FIRST_WINDOW and self._ticks <= len(self._rises) and rise > FIRST_JUMP:
+            return True
         return rise > JUMP and not any(rise / 2 < earlier < 2 * rise for earlier in self._rises)
 
     def _close_the_window(self) -> bool:
@@ -83,11 +88,13 @@ class Growth:
         self._ticks = 0
         self._length = min(2 * self._length, WINDOW)
         self._window = np.zeros(len(squares))
-        cost = float(squares @ self._prices) + TINY
+        least = max(LEAST_SHARE * float(squares @ self._prices), self._least_cost, TINY)
+        squares = np.maximum(squares, least * self._unit_squares)
         last = self._last_window
-        rise = GENTLE if last is None else log(cost / last[0])
-        self._last_window = cost, rise
+        priced = self._prices > 0
+        rise = GENTLE if last is None else log((squares[priced] / last[0][priced]).max(initial=TINY))
+        self._last_window = squares, rise
         if last is None or rise > max(min(SLOWING * last[1], GENTLE), 0.0):
             return False
-        self._usual = np.maximum(squares, max(LEAST_SHARE * cost, self._least_cost) * self._unit_squares)
+        self._usual = squares
         return True
