@@ -1,5 +1,6 @@
 """The baselines for round trips, each run as a process: they send back the bytes that they get."""
 
+import asyncio
 import socket
 import sys
 
@@ -27,8 +28,31 @@ def paho_client(port, topic, on_message):
     return client
 
 
+async def bare_law(url):
+    """The least that any such controller must do: mflqr's link and codec around u = F x + F̄ x̄, with no check."""
+    import numpy as np
+
+    from mflqr_protocol import Codec
+    from mflqr_protocol.link import controller_link
+    from mflqr_protocol.security import Security
+
+    codec, F = Codec(3, 2, 30), np.zeros((3, 2))
+    link = controller_link(url, codec.max_frame, Security(), False)
+
+    def answer(frames, more):
+        for frame in frames:
+            state = codec.read(frame)
+            link.send(frame.address, codec.answer(state, state.x.dot(F) + state.x.mean(axis=0).dot(F), 0))
+
+    await link.open(answer, print)
+    print("ready", flush=True)
+    await asyncio.Event().wait()
+
+
 if __name__ == "__main__":
-    if sys.argv[1].isdigit():
+    if sys.argv[2:] == ["law"]:
+        asyncio.run(bare_law(sys.argv[1]))
+    elif sys.argv[1].isdigit():
         echo = paho_client(
             int(sys.argv[1]), "echo/state/+", lambda own, _, got: own.publish("echo/input/0", got.payload)
         )

@@ -117,6 +117,15 @@ def over_zeromq(agents, count, block=None):
         return result
 
 
+def floor(count):
+    """The median round trips of the bare law, and of an echo."""
+    tables, urls = problem(30), [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
+    with scratch() as processes, dealer(urls[0]) as law, dealer(urls[1]) as baseline:
+        processes.start(sys.executable, echo.__file__, urls[0], "law").expect("ready")
+        start_echo(processes, urls[1])
+        return in_turns(tables, law, baseline, count)
+
+
 def over_mosquitto(agents, count, block=None):
     with scratch() as processes:
         broker, tables = Broker(processes), timed_problem(agents, count, block)

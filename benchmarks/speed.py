@@ -24,7 +24,8 @@ def row(what, baseline, ours, theirs, reach, faster=False):
 
 
 def wire():
-    yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 2)
+    yield row("Round trip, 30 agents", "pyzmq echo", *round_trips.over_zeromq(30, 1000), 1.8)
+    yield row("The same, for the link, the codec and the bare law", "pyzmq echo", *round_trips.floor(1000), 1.8)
     yield row("Round trip through Mosquitto", "paho echo", *round_trips.over_mosquitto(30, 500), 1.5)
 
 

@@ -26,8 +26,9 @@ def states(rig, ticks):
 @pytest.mark.parametrize("load", [[0.5, -0.3], np.linspace(-1, 1, 16).reshape(8, 2)], ids=["common", "own"])
 def test_a_constant_load_does_not_bias_the_estimate(load):
     rig = Rig(plants.merged(BASE, noise=None, sim={"load": load})).learn()
-    line = [line for line in rig.judged if line["applied"]][-1]
-    assert line["radius"] == pytest.approx(oracle.radius(rig.plant.model, rig.gain), abs=0.03)
+    line = rig.judged[-1]
+    assert line["radius"] == pytest.approx(oracle.radius(rig.plant.model, oracle.gain_of(line)), abs=0.03)
+    assert rig.loop.state.in_use.stage == "proven"
     assert not rig.run(300).alarms
 
 

@@ -1,6 +1,7 @@
 """The gate, the watch and the modes, judged on the true plant."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -213,7 +214,12 @@ def test_noise_that_grows_voids_the_certificate():
 
 def test_a_gain_that_an_alarm_overtakes_is_withdrawn():
     tables = plants.merged(SCALAR, link={"clock": "realtime", "period": 0.1})
-    tick = Rig(tables).run(900).judged[-1]["tick"]
+    rehearsal = Rig(tables).run(2000).journal
+    tick = next(
+        line["tick"]
+        for before, line in pairwise(rehearsal[2:])
+        if line["applied"] and line["tick"] > before["tick"] + 5
+    )
     rig = Rig(plants.merged(tables, sim={"fault": [{"tick": tick, "actuator": -1.0}]})).run(tick)
     written = len(rig.journal)
     rig.on_entry = lambda entry: rig.journal.append(entry.line) or []  # a slow disk

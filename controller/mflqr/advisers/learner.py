@@ -83,6 +83,7 @@ class Learner:
         """The job to start now, if the learner is free. The first rule that holds decides."""
         learning = self._setup.learning
         schedule = self._schedule
+        self.keep_the_watch_in_scope(agents)
         is_watched = self._monitor.watching
         overdue = schedule.ticks - learning.episode_ticks
         is_over = overdue >= 0 and not learning.spent(self._study.episodes)

@@ -31,8 +31,9 @@ FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured 
 LARGE = 0.3  # a predicted saving that the record can settle. If a smaller one seems to, the disturbance has changed
 STILL_GROWING = 2.0  # times the cost of either of the two blocks before
 REFINEMENT_SPREAD = 0.05  # the most that a refinement is predicted to change the cost by
-# A call that is still open after so many ticks is made if it is clear by one standard error, and after the second in
-# any case. On the microgrid, that is what tells a saving of 15% from none: see benchmarks.trials.
+# A call that is still open after so many ticks is made if it is clear: by one standard error for a pass, and by two for
+# a failure. After the second it is made in any case, and a gain gets up to two thirds of an error for the saving that
+# it is predicted to have. So a saving of 15% on the microgrid seldom fails: see benchmarks.trials.
 ENOUGH_TICKS, MOST_TICKS = 500, 1200
 MOST_PRICE = 200.0  # ticks of the cheaper gain's cost: what alternating may add, if every pair says the same
 
@@ -147,10 +148,11 @@ class Trial:
         # The call is open. Once alternating has cost enough, it goes by the typical pair, which no kick can sway.
         typical, error, is_unanimous = comparison.typical_pair(ours, theirs, ratio)
         is_dear = is_unanimous and ticks / 2 * expm1(min(abs(typical), 50.0)) > MOST_PRICE
-        is_clear = abs(typical - self._tolerance) > error
+        is_clear = not self._tolerance - error < typical < self._tolerance + 2 * error
         if not (is_dear or (ticks >= ENOUGH_TICKS and is_clear) or ticks >= MOST_TICKS):
             return None
-        if typical > self._tolerance:
+        benefit_of_the_doubt = np.clip(self._gain.figures.get("saving") or 0.0, 0.0, error * 2 / 3)
+        if typical > self._tolerance + benefit_of_the_doubt:
             return self._failed(Ratio(typical))
         return self._passed(self._sharper(ratio if is_fair else replace(ratio, variance=inf)), is_moving)
 

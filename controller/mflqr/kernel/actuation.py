@@ -16,6 +16,7 @@ from mflqr.theory.model import Array, Mask
 RECALLED = 6  # earlier commands in which a late or held input is recognised
 SAME = 1e-3  # a report this close to a command, against the input's size, is that command
 MISMATCH_MEMORY = 0.9
+SCREENED = 8  # a report that is the command itself is screened only on every so-manyth tick, to keep its scale
 SAMPLED = 32  # agents whose reports are compared with the commands
 
 
@@ -37,6 +38,7 @@ class Actuation:
             setup.agents, m, setup.safety.inputs, np.abs(setup.inputs.from_plant(np.zeros((1, m)))).max(axis=0)
         )  # a device may be off
         self._has_reported = self._nobody
+        self._reads = -1
         self.mismatch: Array = np.zeros((m, m))  # how far applied inputs have lately been from those expected
         self._delay = setup.registers.delay
         self.restart()
@@ -85,7 +87,11 @@ class Actuation:
             expected = sent if answered is None else np.where(answered[:, None], sent, expected)
         self._expected = self.applied = expected
         u = expected if gathered.u is None else self._setup.inputs.from_plant(gathered.u)
-        reported = self._nobody if gathered.u is None else self._screen.usable(u, gathered.has_u)
+        self._reads += 1
+        is_as_sent = gathered.has_u is None and self._reads % SCREENED and u.tobytes() == expected.tobytes()
+        reported = (
+            self._nobody if gathered.u is None else None if is_as_sent else self._screen.usable(u, gathered.has_u)
+        )
         if self._delay:
             u, reported = self._acting(u, reported)
         self.applied = u if reported is None else np.where(reported[:, None], u, expected)
