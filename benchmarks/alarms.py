@@ -53,18 +53,25 @@ def destabilising_fault(rng, tables, gain, kind, tick):
     return None
 
 
-def change_run(seed):
-    """The growth of the state's RMS at the alarm, and how the run ended."""
+def changing_rig(seed):
+    """A rig whose plant will change so as to be unstable, the tick and the kind of that change; or None."""
     rng = np.random.default_rng([3, seed])
     tables, kind = healthy_problem(seed), KINDS[seed % len(KINDS)]
     before = Rig(tables).run(int(rng.integers(450, 600)))
-    while before.on_trial and before.loop.mode != "stopped":  # a trial has a guard of its own, which raises no alarm
-        before.run(60)
-    tick = before.run(60).devices.tick
+    while before.on_trial and before.loop.mode != "stopped":  # an alarm in a trial is first put down to the gain
+        before.run(1)
+    tick = before.devices.tick
     fault = destabilising_fault(rng, tables, before.gain, kind, tick)
     if fault is None or before.loop.mode == "stopped":  # an unstable start may latch before there is a change to catch
         return None
-    rig, sizes = Rig(plants.merged(tables, sim={"fault": [fault]})), []
+    return Rig(plants.merged(tables, sim={"fault": [fault]})), tick, kind
+
+
+def change_run(seed):
+    """The growth of the state's RMS at the alarm, and how the run ended."""
+    if (changing := changing_rig(seed)) is None:
+        return None
+    (rig, tick, kind), sizes = changing, []
     with suppress(RunError):  # once the controller has let go, the plant may overflow
         while not rig.alarms and rig.loop.mode != "stopped" and len(sizes) < tick + 2000:
             sizes.append(np.mean(rig.devices.x**2))
@@ -103,12 +110,13 @@ def drift_run(seed, ticks=6000):
 
 
 def main():
-    runs = campaign.runs(__doc__, 500)
-    ticks, alarms = zip(*campaign.each(healthy_run, range(runs // 5)), strict=True)
+    given = campaign.options(__doc__, 500)
+    runs = given.runs
+    ticks, alarms = zip(*campaign.each(healthy_run, given.seeds[: runs // 5]), strict=True)
     alarms = [alarm for run in alarms for alarm in run]
     print(f"{len(alarms)} alarms in {sum(ticks)} healthy ticks under watch", *alarms, "", sep="\n")
 
-    changes, rows = [run for run in campaign.each(change_run, range(runs)) if run], []
+    changes, rows = [run for run in campaign.each(change_run, given.seeds) if run], []
     for kind in (*KINDS, "all"):
         group = [run for run in changes if kind in (run["kind"], "all")]
         growth, ends = np.array([run["growth"] for run in group]), Counter(run["end"] for run in group)

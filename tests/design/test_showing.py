@@ -60,7 +60,7 @@ def test_the_exported_plants_surround_the_true_one(folder):
     drawn = np.array([plant(z) for plant in run.plants("deviation")])
     spread = np.sqrt((np.abs(drawn - drawn.mean(axis=0)) ** 2).mean(axis=0))
     assert (np.abs(true - drawn.mean(axis=0)) < 3 * spread).all()
-    assert (np.median(np.abs(drawn - true), axis=0) < 0.5 * np.abs(true))[..., 0].all()
+    assert (spread < 0.5 * np.abs(true))[..., 1].all()  # near the crossover, where the probes have their effect
 
 
 def test_the_models_file_holds_the_loop_for_any_tool(folder, capfd):

@@ -139,7 +139,7 @@ def test_devices_that_differ_by_a_rating_are_one_class():
 def test_agents_are_added_without_losing_what_was_learned(added):
     first = Rig(plants.merged(MOTORS, learning={"episodes": 2})).learn()
     memory, gain = first.loop.memory, first.gain.copy()
-    ticks = memory.knowledge.estimates[1].ticks
+    ticks = memory.study.knowledge.estimates[1].ticks
     more = plants.merged(MOTORS, fleet={"agents": 11, "classes": MOTORS["fleet"]["classes"] + added}, drift={"B1": 0.8})
     more["learning"]["episodes"] = 6  # a class that is new gets the four that the others had
     rig = Rig(more, memory=memory)

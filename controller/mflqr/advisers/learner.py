@@ -21,7 +21,7 @@ from mflqr.supervision.state import State
 
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; short episodes get a default one's ticks
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
-FIRST_LOOK, NEXT_LOOK = 4.0**2, 3.0**2  # growth of the mean square that calls for an early look at the data
+FIRST_LOOK, NEXT_LOOK = 4.0**2, 2.0**2  # growth of the mean square that calls for an early look at the data
 TELLING_TICKS = 100  # with fewer, a slow load cannot be told from an unstable plant
 SURE = 3.0  # error bars by which the radius must then be past 1
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27
@@ -116,7 +116,7 @@ class Learner:
         is_episode = outcome.task is Task.EPISODE
         is_shown = evidence is not None and self._shows_instability(evidence, is_episode, state)
         is_unstable = is_shown and evidence is not None and planning.is_rescue(self._setup, evidence, is_growing(state))
-        is_expected = is_episode or self.needs_a_check or self._monitor.watching or state.mode is Mode.RELEARNING
+        is_expected = is_episode or self.needs_a_check or self._monitor.watching or is_growing(state)
         self.needs_a_check = False
         if not (is_expected or is_shown):  # an early look at a gain that never had a certificate
             return
