@@ -29,7 +29,6 @@ def variants():
         "nothing": without_test(None),
         **{finding: without_test(place) for place, finding in enumerate(FINDINGS)},
         "the sign in time": without_sign(watch.ResidualGrowth, "add"),
-        "the sign across the fleet": without_sign(watch, "is_explained_by_the_states"),
         "the sign by size": without_sign(watch, "is_beyond_any_disturbance"),
     }
 

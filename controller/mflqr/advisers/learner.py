@@ -41,6 +41,7 @@ class Learner:
         self._judged_agents = setup.agents
         self._most_judged = setup.agents * self.needs_a_check
         self._last_refusal: Verdict | None = None
+        self._start_seems_unstable = False
         self._said_unstable: int | None = None
 
     def follow(self, before: State, state: State) -> None:
@@ -70,6 +71,8 @@ class Learner:
     def progress(self, state: State) -> Progress | None:
         """A stage that is over."""
         learning = self._setup.learning
+        if state.mode is Mode.FALLBACK and state.is_growing and self.ticks_in_mode:
+            return Progress(Trigger.SETTLED, "the state has grown, so there is no time to wait")
         if state.mode is Mode.FALLBACK and self.ticks_in_mode >= learning.window:
             return Progress(Trigger.SETTLED, "the fallback has had its window")
         recovery = max(RECOVERY_EPISODES * learning.episode_ticks, LEAST_RECOVERY_TICKS)
@@ -121,6 +124,8 @@ class Learner:
         if not (is_expected or is_shown):  # an early look at a gain that never had a certificate
             return
         study.episodes += is_episode
+        if evidence is not None and state.in_use.number == state.start:
+            self._start_seems_unstable = is_unstable
         if evidence is not None and (is_unstable or (is_shown and outcome.plan and not evidence.misfit)):
             self._warn_of_instability(evidence, state)
 
@@ -143,12 +148,15 @@ class Learner:
             self._monitor.follow(outcome.baseline)
             yield Progress(Trigger.CERTIFIED, "a gain is certified on the new data")
         elif was_watched and ruling is not None and ruling.verdict is Verdict.NOISE_CONTRADICTED:
-            yield Alarm(f"the certificate is void: {ruling.reason}")
+            yield self.alarm(f"the certificate is void: {ruling.reason}")
         elif was_watched and is_unstable and evidence is not None:
             radius = f"the gain's radius for {evidence.agents} agents is {evidence.radius_before.value:.3f}"
-            yield Alarm(f"the certificate is void: {radius}")
+            yield self.alarm(f"the certificate is void: {radius}")
         elif is_unstable:
             yield Unstable(state.in_use.number)
+
+    def alarm(self, reason: str) -> Alarm:
+        return Alarm(reason, self._start_seems_unstable)
 
     def proposal(self, outcome: Outcome, state: State) -> Ruled | None:
         """In shadow mode."""

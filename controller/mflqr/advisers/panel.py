@@ -14,9 +14,10 @@ from mflqr.advisers.seen import Seen
 from mflqr.advisers.warnings import Warnings
 from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Job, Outcome, Task
+from mflqr.kernel.findings import Costly
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
-from mflqr.supervision.findings import Advice, Lateness, Probes
+from mflqr.supervision.findings import Advice, Alarm, Lateness, Probes
 from mflqr.supervision.messages import Notice
 from mflqr.supervision.modes import Mode
 from mflqr.supervision.state import State
@@ -68,7 +69,7 @@ class Panel:
         yield from self._standing_advice()
 
     def review(self) -> Iterator[Advice]:
-        """Look at the ticks that are waiting. The watch's test follows, by `monitor`."""
+        """Look at the ticks that are waiting."""
         batch, self._batch = self._batch, []
         state = self._state
         learns = state.mode.learns or state.mode is Mode.SHADOWING
@@ -94,6 +95,11 @@ class Panel:
         if advice is not None:
             yield advice
         yield from self._standing_advice()
+
+    def watch(self) -> Iterator[Alarm | Costly]:
+        """Run the watch's test on the ticks that `review` has passed on."""
+        if (surprise := self.monitor.work()) is not None:
+            yield self._learner.alarm(surprise.finding) if surprise.agents is None else Costly(tuple(surprise.agents))
 
     def next_job(self, view: View) -> Job | None:
         """Also works out when the next batch is due."""

@@ -18,7 +18,6 @@ from math import inf
 from mflqr.advisers import ledger
 from mflqr.advisers.panel import Panel
 from mflqr.episode.jobs import Outcome, Task
-from mflqr.kernel.findings import Costly
 from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
@@ -30,7 +29,7 @@ from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import NoReplies, Replies, Say
 from mflqr.loop.tick.station import Station
 from mflqr.settings.setup import Setup
-from mflqr.supervision.findings import Alarm, Finding, Journalled
+from mflqr.supervision.findings import Finding, Journalled
 from mflqr.supervision.messages import Entry, Notice, Order
 from mflqr.supervision.modes import Mode, Trigger
 from mflqr.supervision.orders import Orders
@@ -142,7 +141,7 @@ class Loop:
         elif isinstance(event, Gathered):
             self._answer(self._station.read(event, now, self.mode.drives), now)
         elif isinstance(event, Timer):
-            self._advise(self._watch)
+            self._advise(self.advisers.watch)
         elif isinstance(event, Outcome):
             self._learned(event)
         elif isinstance(event, Journalled):
@@ -237,7 +236,7 @@ class Loop:
             seen = seen._replace(transition=None, is_first=True)
         if (books.state.mode.drives or self.shadow) and self.advisers.add(seen):
             self._advise(self.advisers.review)
-            self._advise(self._watch)
+            self._advise(self.advisers.watch)
             self._advise(self._start_a_job)
 
     def _take_the_kernels_findings(self) -> None:
@@ -303,11 +302,6 @@ class Loop:
         memory = self._memory
         return Panel(self.setup, memory.study, memory.probing, memory.account, self.state, self.counts)
 
-    def _watch(self) -> list[Finding]:
-        if (surprise := self.advisers.monitor.work()) is None:
-            return []
-        return [Alarm(surprise.finding) if surprise.agents is None else Costly(tuple(surprise.agents))]
-
     def _start_a_job(self) -> list[Finding]:
         assert self._view is not None
         self._out.extend(filter(None, [self.advisers.next_job(self._view)]))
@@ -316,7 +310,7 @@ class Loop:
     def _learned(self, outcome: Outcome) -> None:
         self._advise(self.advisers.review)
         if not self.setup.timing.is_fast:
-            self._advise(self._watch)
+            self._advise(self.advisers.watch)
         agents = self.setup.agents if self._view is None else self._view.size
         self._advise(lambda: self.advisers.learned(outcome, agents))
         if outcome.task is not Task.PROBES:

@@ -36,6 +36,7 @@ class Alarm(NamedTuple):
     """The plant no longer behaves as its model says."""
 
     reason: str
+    spares_the_start: bool = False  # the data had shown it to be unstable, so the alarm is no reason to go back to it
 
 
 class Progress(NamedTuple):

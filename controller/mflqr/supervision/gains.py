@@ -93,9 +93,9 @@ def fail_the_trial(books: Books, why: str) -> None:
     go_back(books, state.gains[state.accepted], Verdict.REVERTED, reason, trial=journal.FAILED)
 
 
-def fall_back(books: Books, leaving: tuple[int, ...]) -> bool:
+def fall_back(books: Books, leaving: tuple[int, ...], spared: tuple[int, ...] = ()) -> bool:
     """These gains do not hold the plant. Returns whether another was left to take over."""
-    if not (left := fallbacks(books.state, books.setup, leaving)):
+    if not (left := fallbacks(books.state, books.setup, leaving + spared)):
         return False
     for number in {*leaving, *([books.state.on_trial.number] if books.state.on_trial else [])}:
         if books.state.gains[number].stage is not Stage.DISTRUSTED:

@@ -97,8 +97,8 @@ class Supervisor:
                 gains.fail_the_trial(books, reason)
 
             # From the watch and the learner
-            case Alarm(reason):
-                self._alarm(reason)
+            case Alarm(reason, spares_the_start):
+                self._alarm(reason, spares_the_start)
             case Ruled(basis=basis) if basis == state.accepted:
                 self._ruled(finding)
             case Unstable(number) if number == tried:
@@ -195,15 +195,17 @@ class Supervisor:
             books.state = state.with_gain(replace(tried, plan=replace(tried.plan, rescue=True)))
             gains.give_turn(books, tried.number)
 
-    def _alarm(self, reason: str) -> None:
+    def _alarm(self, reason: str, spares_the_start: bool) -> None:
         """It is put down to a gain on trial that is unlike any before it, and otherwise to the plant."""
         books = self.books
         tried = self.state.on_trial
         if tried is not None and not (tried.evidence or tried.plan.rescue or tried.plan.refines):
             gains.fail_the_trial(books, reason)
         elif self._forget_the_plant(Trigger.ALARM, reason):
-            is_rescuing = tried is not None and tried.plan.rescue
-            if not gains.fall_back(books, (self.state.in_use.number, *[self.state.accepted] * is_rescuing)):
+            leaving: tuple[int, ...] = (self.state.in_use.number,)
+            if tried is not None and (tried.plan.rescue or self.state.accepted != self.state.start):
+                leaving += (self.state.accepted,)
+            if not gains.fall_back(books, leaving, spared=(self.state.start,) * spares_the_start):
                 books.fire(Trigger.SETTLED, "there is no other gain to fall back on")
 
     def _let_go(self, reason: str) -> None:

@@ -18,11 +18,9 @@ import numpy as np
 
 from mflqr.advisers.watch.increments import FINDINGS, evidence
 from mflqr.advisers.watch.signs import (
-    ACROSS_TICKS,
     SIZE_TICKS,
     ResidualGrowth,
     is_beyond_any_disturbance,
-    is_explained_by_the_states,
 )
 from mflqr.advisers.watch.steps import Steps
 from mflqr.learning.batch import Batch
@@ -160,13 +158,10 @@ class _ClassWatch:
 
     def _shows_a_change(self, age: int) -> bool:
         """Under a model with memory, a large state can have large residuals at any time."""
-        latest = list(self._latest)[-age - 1 :]
-        baseline = self._baseline
-        if baseline.regressors.has_memory or (last := self._batch(latest[-ACROSS_TICKS - 1 :]).heard()).ticks < 2:
+        if self._baseline.regressors.has_memory:
             return False
-        if is_explained_by_the_states(last, baseline.theta, baseline.P[DEVIATION]):
-            return True
-        return is_beyond_any_disturbance(self._batch(latest).heard(), baseline)
+        latest = self._batch(list(self._latest)[-age - 1 :]).heard()
+        return latest.ticks >= 2 and is_beyond_any_disturbance(latest, self._baseline)
 
     def _lone_causes(self) -> list[int] | None:
         """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
