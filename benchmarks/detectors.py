@@ -21,7 +21,7 @@ def without_test(place):
 
 
 def without_sign(owner, name):
-    return mock.patch.object(owner, name, lambda *_: False)
+    return mock.patch.object(owner, name, return_value=False)
 
 
 def variants():

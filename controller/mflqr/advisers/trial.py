@@ -92,7 +92,7 @@ class Trial:
         return (yield from self._alternate())
 
     def _against_the_record(self) -> Generator[None, Row, Passed | None]:
-        """It goes on for as long as the saving looks large. It cannot fail a gain, since a disturbance may have grown."""
+        """It goes on while the saving looks large. It cannot fail a gain, since a disturbance may have grown."""
         record = self._record.ticks
         ticks = record[:0]
         for length in LOOKS:
