@@ -7,7 +7,7 @@ from kit import plants
 from kit.rig import Rig
 from mflqr.examples import example
 
-TICKS = 1500
+TICKS = 900
 
 
 def main():
@@ -20,13 +20,13 @@ def main():
     axes.plot(np.arange(TICKS), costs, color="#1f4e79", linewidth=1)
     phases = (
         ("your gain,\nwith probes", 0, certified),
-        ("the trial: steps, and then\nboth gains in turn", certified, proven),
+        ("the\ntrial", certified, proven),
         ("the proven gain,\nand further episodes", proven, TICKS),
     )
     for (name, start, end), colour in zip(phases, ("#fdf0d5", "#e3ecf7", "#e2f2e2"), strict=True):
         axes.axvspan(start, end, color=colour, zorder=0)
         axes.text((start + end) / 2, 0.96, name, ha="center", va="top", transform=axes.get_xaxis_transform())
-    axes.set_xticks([0, certified, proven, TICKS], ["0", f"{certified}\ncertified", f"{proven}\nproven", TICKS])
+    axes.set_xticks([0, certified, proven, TICKS], ["0", f"{certified}\ncertified  ", f"{proven}\n  proven", TICKS])
     axes.set(xlabel="tick", ylabel="measured cost of a tick", xlim=(0, TICKS), ylim=(0, 1.4 * max(costs)))
     figure.savefig(campaign.FIGURES / "path.png", dpi=110)
 

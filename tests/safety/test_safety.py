@@ -248,3 +248,9 @@ def test_the_clear_command_lets_a_stopped_run_drive_again(processes, tmp_path):
     assert processes.complete("clear", "run").returncode == 0
     plant.expect("the controller drives")
     controller.expect(CERTIFIED)
+
+
+def test_each_gain_that_is_unstable_is_warned_of():
+    tables = plants.merged(SCALAR, drift={"A1": 1.1}, learning={"probe": 0}, safety={"fallback": {"F": -0.01}})
+    warned = [notice.split(" is ")[0] for notice in Rig(tables).run(100).notices if "unstable for" in notice]
+    assert warned == ["the starting gain", "the gain numbered 2"]

@@ -134,9 +134,12 @@ def test_a_folder_of_another_problem_or_of_other_files_is_refused(processes, fol
 
 @pytest.mark.slow
 def test_a_withdrawn_gain_is_not_carried_on_with(folder):
-    *_, earlier, last = (line for line in journal(folder) if line["applied"])
+    lines = journal(folder)
+    *_, earlier, last = (line for line in lines if line["verdict"] in ("start", "certified"))
+    (folder / "gains.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines[: last["policy"] + 1]))
+    withdrawal = {"applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}
     with held(folder, read_fleet(folder / "run.toml")) as run:
-        run.write(Entry(last | {"policy": 99, "applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}))
+        run.write(Entry(last | withdrawal | {"policy": 99, "stages": {last["gain"]: "withdrawn"}}))
     np.testing.assert_array_equal(StoredRun.at(folder).memory().state.in_use.K[..., :3], oracle.gain_of(earlier))
 
 

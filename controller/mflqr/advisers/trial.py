@@ -26,6 +26,7 @@ BLOCK = 20  # ticks, outside the pairs. With fewer, the scatter of a block's cos
 LOOKS = (60, 140, 300)  # ticks of the candidate, after which it is held against the record
 LEAST_RECORD = 4 * BLOCK
 LEAST_PAIRS = 3  # Student's t has no variance with fewer
+TELLING_PAIRS = 5  # that all agree by chance one time in sixteen
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
 FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured ratio need only show no gross error
 LARGE = 0.3  # a predicted saving that the record can settle. If a smaller one seems to, the disturbance has changed
@@ -149,6 +150,7 @@ class Trial:
         typical, error, is_unanimous = comparison.typical_pair(ours, theirs, ratio)
         is_dear = is_unanimous and ticks / 2 * expm1(min(abs(typical), 50.0)) > MOST_PRICE
         is_clear = not self._tolerance - error < typical < self._tolerance + 2 * error
+        is_dear &= len(ours) >= TELLING_PAIRS or ticks >= ENOUGH_TICKS
         if not (is_dear or (ticks >= ENOUGH_TICKS and is_clear) or ticks >= MOST_TICKS):
             return None
         benefit_of_the_doubt = np.clip(self._gain.figures.get("saving") or 0.0, 0.0, error * 2 / 3)

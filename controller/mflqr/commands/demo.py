@@ -51,8 +51,8 @@ def demo(
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
     def finished(loop: Loop) -> bool:
-        is_spent = setup.learning.spent(loop.memory.study.episodes) and not loop.busy
-        return page is None and is_spent and loop.state.on_trial is None
+        is_idle = page is None and not loop.busy and loop.state.on_trial is None
+        return is_idle and setup.learning.spent(loop.memory.study.episodes)
 
     async def main() -> Controller:
         async with (

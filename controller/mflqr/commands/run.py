@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
+from math import inf
 from pathlib import Path
 
 from rich.console import Console
@@ -12,7 +13,6 @@ from mflqr.commands import folders
 from mflqr.commands.display import displaying
 from mflqr.commands.summary import show_summary
 from mflqr.commands.terminal import new_console
-from mflqr.loop.events import Output, Ticked
 from mflqr.loop.gateways.codec import largest_frame
 from mflqr.loop.machine import Loop
 from mflqr.operator import desk
@@ -43,10 +43,12 @@ def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
     problem = read_fleet(file, shadow)
 
     def finished(loop: Loop) -> bool:
-        return ticks is not None and loop.counts["ticks"] >= ticks
+        """In lockstep, an episode that ends with the last tick is still judged."""
+        return loop.counts["ticks"] >= loop.last_tick and not (loop.setup.timing.lockstep and loop.busy)
 
     async def main() -> None:
         async with opened(problem, options, new_console(), finished) as controller:
+            controller.loop.last_tick = inf if ticks is None else ticks
             await controller.run()
 
     run_sockets(main())
@@ -59,10 +61,6 @@ async def opened(
     """A controller with its folder and its link open. A link that fails leaves no folder behind."""
     need_helper_processes()
     controller: Controller | None = None
-
-    def end_when_finished(output: Output) -> None:
-        if isinstance(output, Ticked) and controller and finished(controller.loop):
-            controller.stop("the run is complete")
 
     def warn(text: str) -> None:
         if controller:
@@ -77,7 +75,7 @@ async def opened(
         inherits = options.start_from if folder.memory is None else None
         inherited = folders.inheritance(inherits, problem) if inherits else None
         loop = Loop(setup, folder.memory or inherited)
-        observers = list[Observer]([end_when_finished])
+        observers = list[Observer]()
         if options.metrics is not None:
             from mflqr.runtime.metrics import serving
 
@@ -113,6 +111,7 @@ async def opened(
         console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {path}")
         observers.append(stack.enter_context(displaying(console, setup)))
         controller = Controller(loop, link, folder, recorder, observers)
+        controller.is_finished = finished
         controller.companions.append(lambda running: desk.serve(running, status))
         controller.companions.append(lambda running: _warn_of_silence(running, link.url))
         if page is not None:

@@ -71,9 +71,11 @@ class Loop:
         self.first_memory = memory.copy()
         self.counts: Counter[str] = Counter()
         self.cost_level: float | None = None
+        self.last_tick: float = inf  # after so many ticks, no further one is answered
         self._out: list[Output] = []
         self.supervisor = (ShadowSupervisor if self.shadow else Supervisor)(setup, memory.state)
         self._books = self.supervisor.books
+        self._say: Say = self._send_later
         self._replies = NoReplies() if self.shadow else Replies(setup, self._send_later)
         self._station = Station(setup, memory.kernel, self._replies, self.counts, self._out, memory.state.lines)
         self.health = self._station.kernel.health
@@ -93,8 +95,13 @@ class Loop:
 
     def speak_through(self, say: Say) -> None:
         """From now on an answer leaves at once, and not as a `Send` after the rest of its tick's work."""
-        assert isinstance(self._replies, Replies)
-        self._replies.say = say
+        self._say = say
+        self._choose_how_to_speak()
+
+    def _choose_how_to_speak(self) -> None:
+        """A latched `stop` is always a `Send`, so that it leaves after the latch is set, and a kill cannot undo it."""
+        if isinstance(self._replies, Replies):
+            self._replies.say = self._send_later if self.mode is Mode.STOPPED else self._say
 
     @property
     def state(self) -> State:
@@ -130,7 +137,8 @@ class Loop:
 
     @property
     def _holding(self) -> bool:
-        return not self.supervisor.started or (self.setup.timing.lockstep and self.busy)
+        is_over = self.counts["ticks"] >= self.last_tick
+        return is_over or not self.supervisor.started or (self.setup.timing.lockstep and self.busy)
 
     def handle(self, event: Event, now: float) -> list[Output]:
         """The outputs must be carried out in their order."""
@@ -266,6 +274,7 @@ class Loop:
         if state is before:
             return
         self.counts["alarms"] += state.mode is not Mode.STOPPED and state.alarms > before.alarms
+        self._choose_how_to_speak()
         if state.mode is Mode.STOPPED and before.mode is not Mode.STOPPED:
             if self._fleet.unanswered is None:  # or the answer to the open tick is that `stop`
                 self._fleet.let_go(state.reason)

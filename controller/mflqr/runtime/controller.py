@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
-from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Shutdown, Timer
+from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Send, Shutdown, Timer
 from mflqr.loop.machine import Loop
 from mflqr.runtime.alarm_clock import AlarmClock
 from mflqr.runtime.learner_process import LearnerProcess
@@ -47,6 +47,7 @@ class Controller:
         self._paused = False
         self._answer: Answer | None = None
         self.companions: list[Callable[[Controller], Coroutine[None, None, None]]] = []  # tasks that run beside it
+        self.is_finished: Callable[[Loop], bool] = lambda loop: False  # asked after each event
         self._concluding: asyncio.Event | None = None  # set while the supervisor is idle
 
     def receive(self, frames: list[Frame], more: bool) -> None:
@@ -116,6 +117,8 @@ class Controller:
             return
         if self._concluding is not None and not self.loop.busy:
             self._concluding.set()
+        if self.is_finished(self.loop):
+            self.stop("the run is complete")
         if self.loop.congested != self._paused:
             self._paused = not self._paused
             self.link.pause(self._paused)
@@ -135,6 +138,9 @@ class Controller:
     def _carry_out(self, output: Output) -> None:
         if isinstance(output, Job):
             self._learner.submit(output)
+        elif isinstance(output, Send):
+            assert isinstance(self.link, Link)
+            self.link.send(*output)
         elif isinstance(output, Answer):
             self._answer = output
         elif isinstance(output, Checkpoint):
