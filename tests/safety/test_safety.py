@@ -213,7 +213,7 @@ def test_noise_that_grows_voids_the_certificate():
 
 
 def test_a_gain_that_an_alarm_overtakes_is_withdrawn():
-    tables = plants.merged(SCALAR, link={"clock": "realtime", "period": 0.1})
+    tables = plants.merged(SCALAR, link={"clock": "realtime", "period": 0.1}, learning={"windows_per_episode": 30})
     rehearsal = Rig(tables).run(2000).journal
     tick = next(
         line["tick"]

@@ -94,7 +94,7 @@ def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     with (folder / "gains.jsonl").open("a") as file:
         file.write('{"v": 1, "policy": 9')
 
-    assert processes.run(tables, "--ticks", 70).finish() == 0
+    assert processes.run(tables, "--ticks", 600).finish() == 0
     after, standing = journal(folder), [line for line in before if line["applied"]][-1]
     assert after[: len(before)] == before
     assert [line["policy"] for line in after] == list(range(len(after)))

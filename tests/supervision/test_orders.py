@@ -123,7 +123,7 @@ def test_a_stop_lets_go_at_once_and_keeps_what_was_learned():
     assert rig.loop.mode == "stopped"
     assert order(rig, "clear").ok
     np.testing.assert_allclose(rig.run(3).gain, gain, rtol=0.05)
-    assert rig.run(200).kept.study.knowledge.estimates[0].ticks > ticks
+    assert rig.run(600).kept.study.knowledge.estimates[0].ticks > ticks
 
 
 def test_a_shadow_run_takes_no_orders():
