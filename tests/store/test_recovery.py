@@ -99,7 +99,9 @@ def test_after_a_kill_the_same_command_carries_on(processes, tmp_path):
     assert after[: len(before)] == before
     assert [line["policy"] for line in after] == list(range(len(after)))
     assert max(line.get("ticks", 0) for line in after) > standing["ticks"]
-    assert ticks(folder)[0]["policy"] == standing["policy"]
+    # A trial that the kill cut short begins again, under the gain that it is held against.
+    proven = any(line["verdict"] == "proven" and line["about"] == standing["policy"] for line in before)
+    assert ticks(folder)[0]["policy"] == standing["policy" if proven else "against"]
     assert (folder / "gains.torn").read_text().endswith('"policy": 9\n')
     assert "matches" in processes.complete("replay", "run").stdout
 
