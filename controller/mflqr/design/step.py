@@ -31,7 +31,7 @@ SLACK_MAY_COST = 1.06  # times the law with the least of those. Both are set by 
 MISSED = 0.01  # the weight of each member that had to be added
 ROUNDS, FEWER_ROUNDS = 5, 2  # of step 3; the second for a large model
 ADDED = 3  # members of each kind, in one round
-PRICES = (1 / 16, 1 / 4, 1, 4, 16, 64)  # on departing. At 1, a law goes about half of a greedy step
+PRICES = 4.0 ** np.arange(-2, 5)  # on departing. At 1 a law goes half of a greedy step, and at 256 all but stays
 AFTER_A_FAILURE = 1 / 4  # the price after one failed trial. Each further one makes it four times as much
 TOWARDS_THE_ANCHOR = (0.2, 0.5, 1.0)  # shares of the way back, at which a gain that holds the plants is looked for
 
