@@ -101,7 +101,7 @@ def run(seed):
 
 
 def main():
-    runs, rows = np.array(campaign.each(run, range(campaign.runs(__doc__, 1000)))), []
+    runs, rows = np.array(campaign.each(run, campaign.options(__doc__, 1000).seeds)), []
     for name, (end, whole, peak) in zip(METHODS, runs.transpose(1, 2, 0), strict=True):
         counts = (end > 1.05).sum(), (end > 10).sum(), (peak > 10).sum()
         rows.append([name, f"{np.median(end):.2f}", f"{np.median(whole):.2f}", *counts])

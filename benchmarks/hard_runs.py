@@ -74,11 +74,13 @@ def both_runs(seed):
 
 
 def main():
-    results = campaign.each(both_runs, range(campaign.runs(__doc__, 2000)))
+    seeds = campaign.options(__doc__, 2000).seeds
+    results = campaign.each(both_runs, seeds)
     figure, axes = campaign.pyplot().subplots(figsize=(7.5, 3.2))
     rows = []
     for name, runs in zip(("gate on", "gate off"), zip(*results, strict=True), strict=True):
-        radii, unstable = np.concatenate(runs), [seed for seed, run in enumerate(runs) if max(run, default=0) >= 1]
+        radii = np.concatenate(runs)
+        unstable = [seed for seed, run in zip(seeds, runs, strict=True) if max(run, default=0) >= 1]
         rows.append(
             [name, len(runs), sum(map(bool, runs)), len(radii), (radii >= 1).sum(), len(unstable), f"{radii.max():.4f}"]
         )
