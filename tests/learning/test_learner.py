@@ -99,10 +99,10 @@ def test_probes_have_the_given_size_then_fade_and_end():
 def test_an_unstable_start_is_reported_and_replaced(agents, method):
     rig, sizes = Rig(plants.paper(agents, learning={"episodes": 3, "method": method})), []
     while rig.loop.mode not in ("holding", "stopped"):
-        sizes.append(np.abs(rig.devices.x).max())
+        sizes.append(np.sqrt((rig.devices.x**2).mean(axis=0)))
         rig.tick()
     assert re.search(f"the starting gain is (probably )?unstable for this fleet of {agents}", " ".join(rig.notices[:2]))
-    assert rig.loop.mode == "holding" or max(sizes) > 1000 * sizes[0]  # a burst of the start may come first
+    assert rig.loop.mode == "holding" or (sizes[-1] > 1000 * sizes[0]).any()  # a burst of the start may come first
     assert max(rig.applied_radii) < 1
 
 
