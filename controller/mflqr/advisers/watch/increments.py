@@ -23,10 +23,11 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 FINDINGS = (
     "the agents' residuals contradict the learned drift or the declared noise matrices",
+    "the agents' noise is larger than the declared noise matrices allow",
     "the mean's residuals contradict the learned drift",
     "the state grows because inputs are saturated or not applied",
 )
-RESIDUAL_TESTS = [0, 1]  # the places in FINDINGS of those that look at residuals
+RESIDUAL_TESTS = [0, 1, 2]  # the places in FINDINGS of those that look at residuals
 HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
 SLACK = 1.1  # on the variance of the noise
 BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once
@@ -69,6 +70,7 @@ class _Residuals(NamedTuple):
     mean: Array
     mean_covariance: Array
     weights: Array  # the inverse of each agent's covariance
+    variance_along_gains: Array
 
 
 def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
@@ -79,7 +81,7 @@ def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
     yield
     residuals = _split_residuals(batch, r, noise)
     yield
-    surprise, mean_surprise = _residual_ratios(batch, residuals, noise)
+    surprise, along_gains, mean_surprise = _residual_ratios(batch, residuals, noise)
     yield
 
     def by_agents(ratio: Array, share: float) -> Array:
@@ -87,6 +89,7 @@ def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
 
     in_the_order_of_the_findings = [
         by_agents(surprise, 0.7),
+        by_agents(along_gains, 0.4),
         # The mean gives one sample a tick, so its bet is bolder: it takes E|r|³ to be at most 2.
         _bet(np.abs(mean_surprise) ** 1.5 / 2, 0.8, MOST_FOR_THE_MEAN),
         _saturation(baseline, batch),
@@ -129,20 +132,23 @@ def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
     W = inverse_by_woodbury(noise.own + noise.allowance[DEVIATION], noise.gains) * batch.valid[..., None, None]
     r_mean, mean_covariance = weighted_mean(W, r)
     within = r - r_mean[:, None]
+    Wg = noise.gains @ W
+    g_variance = ((Wg * noise.gains).sum(axis=-1) - energy(Wg, mean_covariance[:, None])).sum(axis=-1)
     squared = (within * apply(W, within)).sum(axis=-1) / r.shape[-1]
     limit = np.maximum(OUTLIER, 4 * np.median(squared, axis=1, keepdims=True))
     r_mean, mean_covariance = weighted_mean(W * tamed(squared, limit)[..., None, None], r)
-    return _Residuals(r - r_mean[:, None], r_mean, mean_covariance, W)
+    return _Residuals(r - r_mean[:, None], r_mean, mean_covariance, W, g_variance)
 
 
-def _residual_ratios(batch: Batch, residuals: _Residuals, noise: _Noise) -> tuple[Array, Array]:
-    """Normalised innovations squared, r'Σ⁻¹r / n: of each agent, and of the mean."""
+def _residual_ratios(batch: Batch, residuals: _Residuals, noise: _Noise) -> tuple[Array, Array, Array]:
+    """Normalised innovations squared, r'Σ⁻¹r / n: of each agent, of each along g alone, and of the mean."""
     n = residuals.mean.shape[-1]
     pull = apply(residuals.weights, residuals.within)
     surprise = (residuals.within * pull).sum(axis=-1) / (n * _worth(batch) * SLACK)
+    along_gains = (apply(noise.gains, pull) ** 2).sum(axis=-1) / (SLACK * np.abs(residuals.variance_along_gains) + 1e-9)
     covariance = residuals.mean_covariance + noise.common + noise.allowance[MEAN]
     mean_pull = np.linalg.solve(covariance, residuals.mean[..., None])[..., 0]
-    return surprise, (residuals.mean * mean_pull).sum(axis=-1) / n
+    return surprise, along_gains, (residuals.mean * mean_pull).sum(axis=-1) / n
 
 
 def _worth(batch: Batch) -> Array:
