@@ -119,7 +119,8 @@ def over_zeromq(agents, count, block=None):
 
 def floor(count):
     """The median round trips of the bare law, and of an echo."""
-    tables, urls = problem(30), [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
+    tables = problem(30, drift={"A1": 0.5, "A1_bar": 0.0}) | {"noise": []}  # the bare law's gain is zero
+    urls = [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
     with scratch() as processes, dealer(urls[0]) as law, dealer(urls[1]) as baseline:
         processes.start(sys.executable, echo.__file__, urls[0], "law").expect("ready")
         start_echo(processes, urls[1])

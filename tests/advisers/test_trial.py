@@ -82,9 +82,10 @@ def test_a_proven_gain_that_comes_to_cost_more_than_the_start_is_given_up():
     assert np.sqrt(np.mean([rig.run(1).plant.truth[:, 0] ** 2 for _ in range(100)])) < 0.2
 
 
-def verdict_on(costs, record=200):
+def verdict_on(costs, predicted=None, record=200):
     """Of a trial in which `costs(gain)` gives each tick's cost, with the ticks that it took."""
     tried, start = (Gain(number, np.zeros(1), Stage.GIVEN, number, plan=Plan(10, 10)) for number in (1, 0))
+    tried = replace(tried, figures={"saving": predicted})
     before = np.array([(costs(0), 0, 1, 0, 0, 0, 0) for _ in range(record)]).reshape(-1, 7)
     trial = Trial(tried, start, None, 4, 1, Record(before, 0.0))
     for ticks in count(1):
@@ -107,7 +108,7 @@ def under_a_slow_load(ratio, rng):
 @pytest.mark.parametrize("ratio", [0.3, 0.85])
 def test_the_interval_holds_whenever_the_trial_stops_and_a_saving_passes(ratio):
     rng = np.random.default_rng(0)
-    verdicts = [verdict_on(under_a_slow_load(ratio, rng))[0] for _ in range(150)]
+    verdicts = [verdict_on(under_a_slow_load(ratio, rng), 1 - ratio)[0] for _ in range(150)]
     savings = [verdict.evidence.ratio.saving for verdict in verdicts if isinstance(verdict, Passed)]
     assert len(savings) >= 0.9 * len(verdicts)
     assert np.mean([abs(saving.value - (1 - ratio)) <= saving.error for saving in savings]) >= 0.92
@@ -118,11 +119,18 @@ def test_a_gain_that_is_a_third_dearer_seldom_passes():
     assert np.mean([isinstance(verdict_on(under_a_slow_load(4 / 3, rng))[0], Passed) for _ in range(150)]) <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [25, 120])
 def test_the_saving_that_is_stated_is_true_under_steps_of_the_setpoint(every):
-    composed, steps = carts(agents=4), setpoints.Steps(every, 0.3)
-    journal = setpoints.learned(composed.tables, composed.design, steps, 1500).journal
-    line = next(line for line in journal if line["verdict"] == "proven")
-    cost, of_start = (setpoints.cost(composed.design, composed.Q, composed.R, steps, law) for law in (line, journal[0]))
-    assert line["measured_setpoints"] == "moving"
-    assert line["measured_saving"] == pytest.approx(1 - cost / of_start, abs=line["measured_saving_error"])
+    """A saving whose bar is too wide is not stated, so it takes a few runs."""
+    stated = 0
+    for seed in range(4):
+        rig, steps = carts(agents=4, seed=seed), setpoints.Steps(every, 0.3)
+        journal = setpoints.learned(rig.tables, rig.design, steps, 1500).journal
+        line = next(line for line in journal if line["verdict"] == "proven")
+        assert line["measured_setpoints"] == "moving"
+        if line["measured_saving"] is not None:
+            cost, of_start = (setpoints.cost(rig.design, rig.Q, rig.R, steps, law) for law in (line, journal[0]))
+            assert line["measured_saving"] == pytest.approx(1 - cost / of_start, abs=line["measured_saving_error"])
+            stated += 1
+    assert stated

@@ -21,7 +21,7 @@ from mflqr.supervision.state import State
 
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; short episodes get a default one's ticks
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
-FIRST_LOOK, NEXT_LOOK = 4.0**2, 2.0**2  # growth of the mean square that calls for an early look at the data
+FIRST_LOOK, NEXT_LOOK = 4.0**2, 3.0**2  # growth of the mean square that calls for an early look at the data
 TELLING_TICKS = 100  # with fewer, a slow load cannot be told from an unstable plant
 SURE = 3.0  # error bars by which the radius must then be past 1
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27

@@ -104,7 +104,8 @@ def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array,
     past += [np.roll(probes, lag, axis=0) for lag in range(probe_lags)]
     regressors = np.concatenate(past, axis=-1)
     regressors = (regressors - regressors.mean(axis=0))[whole]  # each agent has a constant of its own
-    sizes = np.linalg.norm(regressors, axis=0) + 1e-300
+    sizes = np.linalg.norm(regressors, axis=0)
+    sizes[sizes < 1e-100] = np.inf  # a coarse sensor's reading that has not moved yet explains nothing
     theta = np.linalg.lstsq(regressors / sizes, (targets - targets.mean(axis=0))[whole], rcond=1e-7)[0] / sizes[:, None]
     response = _response(theta[: state_lags * n], theta[state_lags * n :].reshape(probe_lags, m, m + n), probes)
 
