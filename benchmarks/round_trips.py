@@ -118,8 +118,8 @@ def over_zeromq(agents, count, block=None):
 
 
 def floor(count):
-    """The median round trips of the bare law, and of an echo."""
-    tables = problem(30, drift={"A1": 0.5, "A1_bar": 0.0}) | {"noise": []}  # the bare law's gain is zero
+    """The median round trips of the bare law, and of an echo. Its gain is zero, so this plant is stable by itself."""
+    tables = problem(30, drift={"A1": np.eye(3) / 2, "A1_bar": np.zeros((3, 3))}) | {"noise": []}
     urls = [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
     with scratch() as processes, dealer(urls[0]) as law, dealer(urls[1]) as baseline:
         processes.start(sys.executable, echo.__file__, urls[0], "law").expect("ready")
