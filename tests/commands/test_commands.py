@@ -69,6 +69,7 @@ def test_the_demo_learns_and_a_seed_repeats_it(processes, tmp_path):
     assert first.stdout.endswith("The report is a/report.html\n")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_run_that_memory_gives(processes, tmp_path):
     tables = plants.paper(learning={"episodes": 2}, link={"url": f"tcp://127.0.0.1:{free_port()}"}, sim={"block": 16})
     plant = processes.simulator(write_problem(tmp_path / "plant.toml", tables), "--exit-on-stop")

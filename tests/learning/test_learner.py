@@ -79,6 +79,7 @@ def test_probes_stay_inside_the_limits(probe):
     assert rig.gain_error() < 0.1
 
 
+@pytest.mark.slow
 def test_probes_have_the_given_size_then_fade_and_end():
     rig, sizes = Rig(plants.paper(learning={"episodes": 6, "probe": [1, 2]})), []
     while rig.loop.mode != "holding" or len(sizes) % 200:

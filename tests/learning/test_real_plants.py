@@ -32,6 +32,7 @@ def test_a_constant_load_does_not_bias_the_estimate(load):
     assert not rig.run(300).alarms
 
 
+@pytest.mark.slow
 def test_a_held_state_has_no_steady_offset():
     tables = plants.merged(
         BASE, noise=None, fleet={"state_setpoints": [20, 0]}, sim={"load": np.linspace(0, 0.6, 16).reshape(8, 2)}
@@ -106,6 +107,7 @@ def test_a_plant_that_fits_is_found_to_fit():
     assert mismatch.run(0, {})["word"] == ""
 
 
+@pytest.mark.slow
 def test_a_large_plant_with_noisy_sensors_is_not_taken_for_one_of_first_order():
     tables = plants.random_plant(np.random.default_rng(2), 12, 2, 20, channels=0, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 1, "probe": 1}, "sim": {"noise": 0.1, "sensor_noise": 1}}).learn()

@@ -50,6 +50,7 @@ def test_with_no_probes_every_input_and_cost_is_that_of_one_controller():
 
 
 @pytest.mark.parametrize(("agents", "gateways"), [(30, 3), (3000, 4)])
+@pytest.mark.slow
 def test_they_learn_the_optimum_and_all_change_gain_on_one_tick(agents, gateways):
     rig, policies = GatewayRig(plants.paper(agents, learning={"episodes": 3}), gateways), {}
     receive = rig.devices.receive
@@ -72,6 +73,7 @@ def test_classes_that_span_the_gateways_get_their_own_gains():
         assert_allclose(last_law(rig)[name]["F"], best["F"], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_an_odd_device_is_named_and_the_rest_get_their_gain():
     composed = carts(**one_of(30, 27, 4))
     rig = GatewayRig(composed.tables, 3, Fleet(composed.design)).run(700)
@@ -133,6 +135,7 @@ def test_nothing_is_learned_while_lost_agents_may_move_the_rest_unless_they_stay
     assert rig.run(5).loop.memory.study.ticks > before
 
 
+@pytest.mark.slow
 def test_orders_reach_the_devices():
     rig = GatewayRig(plants.merged(HELD, link=REALTIME, start={"Ti": 0.4}, sim={"step": [], "noise": 0.01}), 3).run(5)
     rig.feed(Order("setpoint", [0, 1.0, [5]]))

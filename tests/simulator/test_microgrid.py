@@ -78,6 +78,7 @@ def scanned(devices, unit=1):
     return device
 
 
+@pytest.mark.slow
 def test_an_independent_client_reads_and_drives_the_devices(processes, tmp_path):
     devices = processes.simulator(write_problem(tmp_path / "p.toml", SMALL), "--sunspec", 0)
     devices.expect("Serving")

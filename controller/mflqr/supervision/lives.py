@@ -103,7 +103,7 @@ class Lives:
             return {"gain": None}
 
         same = (number for number in reversed(self.gains) if _law(self.gains[number]) == _law(line))
-        own: int = line.get("approved", line["policy"])
+        own = int(line.get("approved") or line["policy"])
         number = own if verdict == Verdict.CERTIFIED else next(same, own)
         stage = Stage(self.gains.get(number, {}).get("stage", Stage.GIVEN))  # the first release had no trials
         if line.get("trial") == journal.BEGUN or (line["applied"] and stage not in TRUSTED):
