@@ -92,8 +92,9 @@ def test_an_optimum_with_no_margins_is_left_before_a_tick_of_delay_costs_much():
 def test_with_no_watch_the_ceiling_alone_gives_that_gain_up(monkeypatch):
     monkeypatch.setattr(Monitor, "work", lambda self: self.follow(None))
     rig, _ = worst_after({"delay": 1}, CHEAP, learning={"episodes": 1})
-    assert "twice passed double" in said(rig.run(300), "reverted")[0]
-    assert (rig.loop.state.in_use.number, modes(rig)) == (0, ["learning", "holding"])
+    (reason,) = said(rig.run(300), "reverted")
+    assert reason.startswith("back to gain 0, since gain 1 failed its trial: the cost twice passed double")
+    assert (rig.loop.state.gains[1].stage, modes(rig)) == ("failed", ["learning", "holding"])
 
 
 def test_going_back_takes_one_tick_however_late_the_learner_is():

@@ -100,9 +100,8 @@ def test_a_frozen_device_beyond_the_shown_ones_is_let_go():
 @pytest.mark.parametrize("restarts", [False, True])
 @pytest.mark.slow
 def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(restarts):
-    tables = plants.merged(
-        HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning={"windows_per_episode": 99}
-    )
+    only_the_start = {"episodes": 0}
+    tables = plants.merged(HELD, fleet={"delay": 0}, link=REALTIME, start={"Ti": 0.4}, learning=only_the_start)
     rig = GatewayRig(
         tables | {"safety": {}, "sim": {"noise": 1e-4, "load": -0.5, "fallback": "zero", "watchdog": 99}}, 3
     )
@@ -120,7 +119,7 @@ def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(
     rig.run(300)
     assert applied[330][4] == pytest.approx(0.2 * applied[334][4], rel=0.5)
     assert_allclose(applied[-1], 1, atol=0.02)
-    assert [change.mode for change in rig.modes] == ["learning"]
+    assert [change.mode for change in rig.modes] == ["learning", "holding"]
 
 
 @pytest.mark.parametrize(("outage", "learns_on"), [(50, False), (200, True)])

@@ -119,7 +119,7 @@ class Learner:
         is_episode = outcome.task is Task.EPISODE
         is_shown = evidence is not None and self._shows_instability(evidence, is_episode, state)
         is_unstable = is_shown and evidence is not None and planning.is_rescue(self._setup, evidence, is_growing(state))
-        is_expected = is_episode or self.needs_a_check or self._monitor.watching or state.mode is Mode.RELEARNING
+        is_expected = is_episode or self.needs_a_check or self._monitor.watching or is_growing(state)
         self.needs_a_check = False
         if not (is_expected or is_shown):  # an early look at a gain that never had a certificate
             return
