@@ -16,6 +16,8 @@ app = new_app(
 
 File = Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")]
 Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
+ExportFile = Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")]
+GainNumber = Annotated[int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")]
 LinkUrl = Annotated[str | None, Option("--link", help="Use this link, not the file's.", metavar="URL")]
 Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one under runs/.", metavar="DIR")]
 Shadow = Annotated[bool, Option("--shadow", help="Only listen and propose, while another controller drives.")]
@@ -106,10 +108,8 @@ def ctl(
 def gain(
     folder: Folder,
     kind: Annotated[Literal["json", "c", "mat"], Option("--format")] = "json",
-    out: Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")] = None,
-    number: Annotated[
-        int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")
-    ] = None,
+    out: ExportFile = None,
+    number: GainNumber = None,
 ) -> None:
     """Write the whole law of a run, to use it somewhere else."""
     from mflqr.commands.operate import gain
@@ -121,10 +121,8 @@ def gain(
 def model(
     folder: Folder,
     kind: Annotated[Literal["json", "mat"], Option("--format")] = "json",
-    out: Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")] = None,
-    number: Annotated[
-        int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")
-    ] = None,
+    out: ExportFile = None,
+    number: GainNumber = None,
 ) -> None:
     """Write the identified model with its uncertainty, to check a gain with your own tools."""
     from mflqr.commands.operate import model
