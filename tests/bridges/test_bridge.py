@@ -148,6 +148,12 @@ def test_a_stale_reading_is_a_gap(site):
 
 
 @pytest.mark.slow
+def test_a_devices_timer_outlasts_two_periods_unless_it_is_given(site):
+    site.with_devices("704").start(**OFF_CENTRE, link={"period": 1.4}).wait_until_driven()
+    assert [unit["WSetRvrtTms"] for unit in site.units] == [3] * 4
+
+
+@pytest.mark.slow
 def test_twenty_units_behind_one_slow_connection_run_at_the_period_that_the_bridge_names(site, tmp_path):
     site.with_devices("704", agents=20, latency=0.005).start(**OFF_CENTRE, link={"period": 0.1})
     period = float(re.search(r"that would do is ([\d.]+) s", site.bridge.expect("warning:"))[1])

@@ -2,7 +2,7 @@
 
 import asyncio
 from contextlib import suppress
-from math import inf
+from math import ceil, inf
 from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
@@ -18,11 +18,12 @@ from mflqr.problem.schema import Natural, Positive, Table, Words, validated
 # By a signal's unit: the point's unit, and how many of those make one of the signal's.
 UNITS = {"Hz": ("Hz", 1.0), "%": ("%", 1.0), "W": ("W", 1.0), "kW": ("W", 1e3), "MW": ("W", 1e6)}
 READ_BACK = 1.5  # seconds. SunSpec lets a device take one to show what was written
+LEAST_REVERT = 2  # seconds for the device's own timer, unless the table says otherwise
 
 
 class SunSpecTable(Table):
     devices: Words  # HOST[:PORT][/UNIT[-UNIT]], in the agents' order
-    revert: Natural = 2  # seconds for the device's own timer; 0 leaves that alone
+    revert: Natural | None = None  # seconds for the device's own timer; 0 leaves that alone
     sign: Literal[1, -1] = 1  # -1 for devices that count charging as positive
     control: Literal[704, 124, 123] | None = None
     rating: Positive | None = None  # watts, for a device that does not state it
@@ -105,7 +106,7 @@ class PowerControl(Actuator):
         assert isinstance(inverter.models.unit.host, WritingHost)
         self._inverter = inverter
         self._host = inverter.models.unit.host
-        self._revert = table.revert
+        self._revert = _timer_seconds(table, site)
         self._site = site
         self._now = asyncio.get_running_loop().time
         self._armed_at = -inf
@@ -187,7 +188,7 @@ class PowerControl(Actuator):
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
     table = validated(SunSpecTable, given, key)
     devices = []
-    if 0 < table.revert < 2 * site.write_interval:
+    if 0 < _timer_seconds(table, site) < 2 * site.write_interval:
         raise ProblemError(f"{key}.revert must be two periods or more, and twice bridge.write_interval")
     sources = _sources(table, key, site)
     for unit in units_at(table.devices, f"{key}.devices", site):
@@ -196,6 +197,11 @@ async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
             Device(unit.name, unit.host, inverter, None if site.shadow else PowerControl(inverter, table, site))
         )
     return devices
+
+
+def _timer_seconds(table: SunSpecTable, site: Site) -> int:
+    """By default the timer outlasts one missed write, at any period."""
+    return max(LEAST_REVERT, ceil(2 * site.write_interval)) if table.revert is None else table.revert
 
 
 def _sources(table: SunSpecTable, key: str, site: Site) -> dict[str, Source]:
