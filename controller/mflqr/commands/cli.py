@@ -17,7 +17,7 @@ app = new_app(
 File = Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")]
 Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
 ExportFile = Annotated[Path | None, Option(help="A new file. Default: standard output; for mat, in the folder.")]
-GainNumber = Annotated[int | None, Option("--gain", min=0, help="A line of the journal. Default: the gain in use.")]
+GainNumber = Annotated[int | None, Option("--gain", min=0, help="A gain's number. Default: the gain in use.")]
 LinkUrl = Annotated[str | None, Option("--link", help="Use this link, not the file's.", metavar="URL")]
 Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one under runs/.", metavar="DIR")]
 Shadow = Annotated[bool, Option("--shadow", help="Only listen and propose, while another controller drives.")]

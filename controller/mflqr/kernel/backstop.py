@@ -4,7 +4,7 @@
 |---|---|
 | the smoothed cost under a learned gain has passed the `ceiling` | the start takes over |
 | the state's `growth` passes a hundredfold, and again at three hundredfold | the next fallback takes over |
-| it passes a thousandfold | the controller lets go |
+| it nears a thousandfold | the controller lets go |
 
 Where a few agents alone are the cause, and the rest are calm, only those are set aside or let go.
 """
@@ -22,7 +22,8 @@ from mflqr.theory.model import Array, Known, Mask, diagonal
 # Factors on the state's usual size.
 PLAIN = 10.0  # a wandering load seldom explains so much. It is only told
 LEVELS = (100.0, 300.0)  # the start may well be thirty times as restless as a learned gain, and is not left for that
-LET_GO = 1000.0  # the bursts of a stable loop under multiplicative noise stay below it, in benchmarks.alarms
+# A thousandfold is promised. Two measures of the usual size were up to 1.43 times apart in benchmarks.backstop.
+LET_GO = 700.0
 
 STANDS_OUT = 10.0  # times the other agents' median cost, at which a few agents are the one cause
 
