@@ -123,6 +123,8 @@ class Devices:
             if sender.answered is None:
                 fallback = self._local.input(self.x, self.r, self.d) if fallback is None else fallback
                 u[sender.rows] = fallback[sender.rows]
+        if fallback is None:
+            self._local.rest()
         self._on_their_way.append(u)
         applied = self.plant.step(self._on_their_way.popleft())
         if applied is not None:

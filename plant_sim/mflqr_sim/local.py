@@ -16,7 +16,7 @@ def linear_law(K: Array, x: Array) -> Array:
 
 
 class LocalControl:
-    """It keeps no registers: it acts on x − r, r and d."""
+    """It acts on x − r, r and d, and on a PID's derivative. It has no integrator and no history."""
 
     def __init__(self, problem: Problem, settings: SimTable) -> None:
         self._setup = setup = problem.fleet_setup
@@ -35,6 +35,12 @@ class LocalControl:
                 if (self._dither < 0).any():
                     raise ProblemError("sim.incumbent.dither is a standard deviation, and cannot be negative")
         self._F, self._F_r, self._F_d = (K[..., registers.columns[name]] for name in ("F", "F_r", "F_d"))
+        self._on_filters = K[..., registers.filters]
+        self._filters: Array | None = None
+
+    def rest(self) -> None:
+        """It has not driven on this tick, so its derivative begins anew."""
+        self._filters = None
 
     def input(self, states: Array, r: Array | None = None, d: Array | None = None) -> Array:
         setup = self._setup
@@ -42,6 +48,11 @@ class LocalControl:
         u = linear_law(self._F, setup.states.from_plant(states))
         if r is not None:
             u += linear_law(self._F_r - self._F, setup.states.from_plant(r))
+        if filtered := list(setup.registers.filtered):
+            x = setup.states.from_plant(states)[:, filtered]
+            f = x if self._filters is None else self._filters
+            u += linear_law(self._on_filters, f - (0.0 if r is None else setup.states.from_plant(r)[:, filtered]))
+            self._filters = f + (1 - setup.registers.filter_pole) * (x - f)
         if d is not None:
             u += linear_law(self._F_d, setup.disturbances.from_plant(d))
         if self._dither is not None:

@@ -16,6 +16,7 @@ from mflqr.design.response import Loops
 from mflqr.design.settings import Margins
 from mflqr.problem.stored import stored_text
 from mflqr.problem.truth import Truth
+from mflqr.theory.form import Form
 from mflqr.theory.plants import Plants
 
 
@@ -92,7 +93,7 @@ def test_on_the_papers_plant_the_descent_finds_the_papers_optimum_from_an_unstab
     exact = exact_plants(Truth(problem))
     best, none = oracle.optimum(problem.model), np.zeros((2, problem.model.m, len(exact.sees)))
     assert oracle.radius(problem.model, 0 * best) > 1
-    gain, held = least_cost([Term((exact,), 1.0)], [none], np.ones(none.shape, dtype=bool))
+    gain, held = least_cost([Term((exact,), 1.0)], [none], Form(np.ones(none.shape, dtype=bool)))
     assert held
     costs = [oracle.cost_per_tick(problem.model, K, 1.0) for K in (gain[..., : problem.model.n], best)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
@@ -103,7 +104,7 @@ def test_a_plant_that_no_gain_can_hold_is_given_up_and_the_rest_are_kept():
         return exact_plants(Truth(mflqr.define(fleet={"agents": 2}, cost={"Q": 1, "R": 1}, drift={"A1": A, "B1": B})))
 
     terms = [Term((scalar(0.5, 1.0),), 1.0), Term((scalar(1.5, 0.0),), 0.01)]
-    gain, held = least_cost(terms, [np.zeros((2, 1, 3))], np.ones((2, 1, 3), dtype=bool))
+    gain, held = least_cost(terms, [np.zeros((2, 1, 3))], Form(np.ones((2, 1, 3), dtype=bool)))
     assert len(held) == 1
     assert gain[0, 0, 0] == pytest.approx(-control.dlqr(0.5, 1, 1, 1)[0].item(), abs=0.02)
 

@@ -30,18 +30,20 @@ MOST_CORRELATED = 0.8  # eight blocks cannot show more
 TINY = 1e-300
 
 
-def against_the_record(candidate: Array, record: Array, doubt: float) -> Ratio:
+def against_the_record(candidate: Array, record: Array, doubt: float, quicker: float = 1.0) -> Ratio:
     """From the reference's ticks before the trial, and the candidate's first. `doubt` is a further relative error.
 
     The two have met different disturbances. So the candidate's ticks are taken to scatter at least as much as a stretch
-    of the record does. That caution also pays for up to three looks.
+    of the record does, but for the factor by which its loop is `quicker`. That caution also pays for up to three looks.
     """
     ours = np.array_split(candidate, FIRST_BLOCKS)
     theirs = np.array_split(record, RECORD_BLOCKS)
     estimates = [_logarithm(ours, _without(theirs, block)) for block in range(RECORD_BLOCKS)]
-    of_record = _jackknife(estimates) * _for_wandering(estimates)
+    if_independent = _jackknife(estimates)
+    of_record = if_independent * _for_wandering(estimates)
     of_candidate = _jackknife([_logarithm(_without(ours, block), theirs) for block in range(FIRST_BLOCKS)])
-    variance = of_record + max(of_candidate, of_record * len(record) / len(candidate))
+    of_a_stretch = of_record + if_independent * (len(record) / len(candidate) / quicker - 1)
+    variance = of_record + max(of_candidate, of_a_stretch)
     return Ratio(_logarithm(ours, theirs), variance, RECORD_BLOCKS - 1) * Ratio(0.0, doubt**2)
 
 

@@ -12,6 +12,7 @@ from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode import planning, reasons
 from mflqr.episode.figures import figures
 from mflqr.episode.jobs import Evidence, Knowledge, Outcome, Task
+from mflqr.learning.settings import FIRST_EPISODE
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, LacksMargins, Progress, Ruled, Unstable
@@ -22,9 +23,8 @@ from mflqr.supervision.state import State
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; short episodes get a default one's ticks
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
 FIRST_LOOK, NEXT_LOOK = 4.0**2, 3.0**2  # growth of the mean square that calls for an early look at the data
-TELLING_TICKS = 100  # with fewer, a slow load cannot be told from an unstable plant
 SURE = 3.0  # error bars by which the radius must then be past 1
-LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27
+LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27, or 1, 4 and 9 that grow
 
 
 class Learner:
@@ -61,7 +61,9 @@ class Learner:
             if has_gone_back or not self._monitor.watching:
                 self.needs_a_check = bool(study.knowledge.estimates)
         if state.failures > before.failures and self._setup.learning.episodes is None:
-            study.next_trial = study.episodes + min(state.failures**3, LONGEST_WAIT)
+            study.next_trial = study.episodes + min(
+                state.failures ** (2 if self._setup.learning.grows else 3), LONGEST_WAIT
+            )
 
     def keep_the_watch_in_scope(self, agents: int) -> None:
         """A certificate from a few agents would take the return of the others for a change in the plant."""
@@ -88,7 +90,7 @@ class Learner:
         schedule = self._schedule
         self.keep_the_watch_in_scope(agents)
         is_watched = self._monitor.watching
-        overdue = schedule.ticks - learning.episode_ticks
+        overdue = schedule.ticks - schedule.episode_ticks
         is_over = overdue >= 0 and not learning.spent(self._study.episodes)
         if state.mode is Mode.SHADOWING:
             return Task.EPISODE if is_over else Task.FOLD if schedule.full else None
@@ -172,7 +174,7 @@ class Learner:
     def _shows_instability(self, evidence: Evidence, is_episode: bool, state: State) -> bool:
         """An early look, on few ticks, needs the plant's own growth or a radius that is surely past 1."""
         radius = evidence.radius_before
-        if not (is_episode or self._monitor.watching) and evidence.ticks < TELLING_TICKS:
+        if not (is_episode or self._monitor.watching) and evidence.ticks < FIRST_EPISODE:
             return radius.value >= 1 and (is_growing(state) or radius.value - SURE * radius.error > 1)
         return radius.value >= 1
 

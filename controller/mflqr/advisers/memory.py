@@ -23,7 +23,8 @@ class Probing:
 
     sizes: Array | None = None  # (2, m): standard deviations of each agent's own part, and of the common one
     mean_share: float = 0.5  # of the budget, for the common part
-    fade: float = 1.0  # on a size that the user gave, or else on the budget
+    fade: float = 1.0  # on a size that the user gave, or else on the budget. At 0 the probes have stopped
+    hold: int = 1  # ticks for which most of a probe keeps its value
     first_uncertainty: float = 0.0
 
 

@@ -16,6 +16,7 @@ from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Job, Outcome, Task
 from mflqr.kernel.findings import Costly
 from mflqr.kernel.view import View
+from mflqr.learning.dead_time import DelayLine
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, Lateness, Probes
 from mflqr.supervision.messages import Notice
@@ -40,7 +41,7 @@ class Panel:
         self.schedule = Schedule(setup, study, counts, self._warnings)
         self._learner = Learner(setup, study, self.schedule, self.monitor, self._warnings)
         self._likeness = Likeness(state.odd)
-        self._prober = Prober(setup, study, probing)
+        self._prober = Prober(setup, study, probing, self._warnings)
         self._referee = Referee(setup.known, account, self._prober)
         self._referee.follow(state)
         timing = setup.timing
@@ -49,6 +50,7 @@ class Panel:
         self._due = 1
         self._surge = 0.0
         self._unpriced_ticks = 0
+        self._delay_line = DelayLine(study.knowledge.dead_time)  # the watch sees the inputs as its model does
 
     def add(self, seen: Seen) -> bool:
         """Returns whether the batch should now be looked at."""
@@ -85,7 +87,8 @@ class Panel:
                 self.schedule.gather(transition, counts)
             if transition is not None:
                 self._learner.keep_the_watch_in_scope(transition.agents)
-                self.monitor.add(transition)
+                if (delayed := self._delay_line.delayed(transition)) is not None:
+                    self.monitor.add(delayed)
                 self._prober.see_the_step(transition)
             if paid is not None:
                 self._surge = SURGE * paid.level
@@ -132,6 +135,9 @@ class Panel:
             return
         for note in outcome.notes:
             self._warnings.once(note)
+        if outcome.knowledge.dead_time != self._delay_line.ticks:
+            self._delay_line = DelayLine(outcome.knowledge.dead_time)
+            self.monitor.follow(None)
         if outcome.classes is not None and not outcome.knowledge.estimates:  # no certificate is about a class's parts
             self.monitor.follow(None)
         yield from self._likeness.findings(outcome, self._state)
@@ -147,13 +153,12 @@ class Panel:
         """One that comes too late is made again."""
         if not self._state.mode.drives or judged != self._state.in_use.number:
             self._learner.needs_a_check = True
-            self.schedule.ticks += self._setup.learning.episode_ticks * (outcome.task is Task.EPISODE)
+            self.schedule.ticks += self.schedule.episode_ticks * (outcome.task is Task.EPISODE)
             return
         yield from self._learner.findings(outcome, self._state)
         if outcome.task is Task.EPISODE:
-            if self._prober.review(outcome.evidence, has_passed=self._state.pending is not None):
+            if self._prober.review(outcome.evidence, self._state):
                 self.schedule.forget_probes()
-            self._warnings.once(self._prober.shortfall(outcome.evidence, self._state))
 
     def _probes_task(self, state: State) -> Task | None:
         if not (state.mode.learns and self._prober.wants_measuring):

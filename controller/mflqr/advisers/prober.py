@@ -7,9 +7,10 @@ import numpy as np
 
 from mflqr.advisers.memory import Probing, Study
 from mflqr.advisers.seen import Paid
+from mflqr.advisers.warnings import Warnings
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Evidence
-from mflqr.kernel.policy import ProbePlan
+from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.learning.budget import IDLE, Budget, first_sizes
 from mflqr.learning.grouping import probe_factors
 from mflqr.learning.probe_effect import ProbeEffect
@@ -22,22 +23,26 @@ from mflqr.theory.model import DEVIATION, MEAN, Array
 
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 QUICK, SLOW = 20, 50  # ticks between measurements of the effect: while the size is growing, and after
-PATIENCE = 8  # episodes on the full budget, after which probes must be paid for by what was saved
-WORTHWHILE = 0.05  # a saving that the full budget is spent on
-COLOURED_START = 0.3  # of their size, from which probes grow again once they are held: a slow one costs more
+PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
+PAYBACK = 4.0  # times what is left to gain, that probes may add. What they find is then kept for the rest of the run
+NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
+LONGEST_HOLD, HOLD_FOR_A_LOAD = 32, 16  # ticks. White probes say little of the slow response that a slow load calls for
+# A law is decided where the states' response costs about as much as the input that causes it. So probes are made
+# slower while their price is under the first multiple of their own u'R u, and quicker while it is over the second.
+TOO_QUICK, TOO_SLOW = 1.3, 4.0
 RATE_SHARE = 0.25  # of an input's rate limit, that a chosen probe may take
 
 
 class Prober:
-    def __init__(self, setup: Setup, study: Study, probing: Probing) -> None:
+    def __init__(self, setup: Setup, study: Study, probing: Probing, warnings: Warnings) -> None:
         self._setup = setup
+        self._warnings = warnings
         self._study = study
         self._probing = probing
         self._budget = Budget()
         self.given = setup.learning.probe is not None
-        self._unprobed = self._unmeasured = 0
+        self._unprobed = self._unmeasured = self._paced_at = 0
         self._inputs: deque[Array] = deque(maxlen=FIRST_TICKS)  # their mean squares, which the first probes go by
-        self._colour = study.knowledge.has_memory
         self._ceiling = _ceiling(setup)
         self._prices: Array | None = None  # of a unit of the probes' variance, under the accepted gain
         self._plan: ProbePlan | None = None
@@ -61,7 +66,13 @@ class Prober:
             return None
         if not self.given and self._sizes(state) is None:
             return None
-        sources = (self._probing.sizes, self._probing.fade, self._colour, state.classes, study.knowledge.responses)
+        sources = (
+            self._probing.sizes,
+            self._probing.fade,
+            self._probing.hold,
+            state.classes,
+            study.knowledge.responses,
+        )
         is_same = all(map(operator.is_, sources, self._planned_from))
         if self._plan is None or not (is_same or (self.given and state.pending)):
             self._planned_from = sources
@@ -85,6 +96,7 @@ class Prober:
         if state.alarms != before.alarms:
             self._probing.fade = 1.0
             self._probing.first_uncertainty = 0.0
+            self._paced_at = 0
         tried = before.on_trial
         has_changed = state.accepted != before.accepted or (tried is not None and state.on_trial is None)
         if not has_changed or (tried is not None and tried.plan.refines and state.accepted == tried.number):
@@ -105,8 +117,10 @@ class Prober:
             return 0.0
         added = self._budget.charge(effect)
         self._prices = np.where(effect.seen, effect.prices, effect.least_prices)
-        if not self.given and probing.sizes is not None:
-            self._resize(self._budget.sizes(effect, probing.sizes, self._allowance(state), probing.mean_share, agents))
+        if not self.given and (before := probing.sizes) is not None and (allowance := self._allowance(state)):
+            self._resize(self._budget.sizes(effect, before, allowance, probing.mean_share, agents))
+            if state.accepted == state.start and not self._budget.pause:
+                self._find_the_pace(effect, before, allowance, agents)
         return added
 
     def added(self, plans: list[ProbePlan | None], agents: int) -> Array:
@@ -119,40 +133,76 @@ class Prober:
         sizes = np.array([0 * prices if plan is None else plan.sizes for plan in plans])
         return np.asarray(share * (prices * sizes**2).sum(axis=(1, 2)))
 
-    def review(self, evidence: Evidence | None, has_passed: bool) -> bool:
+    def review(self, evidence: Evidence | None, state: State) -> bool:
         """After an episode, fade as there is less to learn. Returns whether the kind of probe has changed."""
         probing = self._probing
-        if self.given and has_passed and evidence and evidence.uncertainty:
+        if not self.given:
+            self._fade(evidence.prospect if evidence else np.inf, state)
+        elif state.pending is not None and evidence and evidence.uncertainty:
             probing.first_uncertainty = max(probing.first_uncertainty, evidence.uncertainty)
             probing.fade = fading(evidence.uncertainty, probing.first_uncertainty)
-        elif not self.given and evidence and evidence.prospect < WORTHWHILE:
-            probing.fade = max(probing.fade / 4, IDLE)
         else:
             probing.fade = min(1.0, 2 * probing.fade)
         if evidence and evidence.doubts is not None:
             probing.mean_share = mean_share(evidence.doubts, probing.mean_share)
-        was_coloured = self._colour
-        self._colour = self._study.knowledge.has_memory
-        if self._colour and not was_coloured and probing.sizes is not None:
+        if probing.hold >= self._least_hold:
+            return False
+        if probing.sizes is not None:  # a slow probe costs more, so it grows again from the same power at rest
             self._budget.growing = True
-            self._resize(COLOURED_START * probing.sizes)
-        return self._colour != was_coloured
+            self._resize(np.sqrt(probing.hold / self._least_hold) * probing.sizes)
+        probing.hold = self._least_hold
+        return True
 
-    def shortfall(self, evidence: Evidence | None, state: State) -> str | None:
-        """After an episode: why the budget will not be enough for a better gain, if that is now clear."""
-        figures = state.in_use.figures
-        has_saved = figures and (figures.get("saving_on_start") or 1.0) >= WORTHWHILE
-        if self.given or state.pending or state.failures or has_saved or (evidence and evidence.prospect < WORTHWHILE):
-            return None
-        if (sizes := self._probing.sizes) is None:
-            return reasons.no_budget(self._setup)
-        if self._is_out_of_patience or self._setup.learning.spent(self._study.episodes):
-            return reasons.short_budget(self._setup, bool((np.hypot(*sizes) >= 0.99 * self._ceiling).any()))
-        return None
+    def _fade(self, prospect: float, state: State) -> None:
+        """Probes may cost a few times what is left to gain. They stop when that is nothing, or cannot be had."""
+        probing = self._probing
+        learning = self._setup.learning
+        before = probing.fade
+        probing.fade = 0.0 if prospect < NOTHING_LEFT else min(PAYBACK * prospect / (learning.budget + 1e-300), 1.0)
+        if probing.sizes is not None and 0 < probing.fade < before:
+            self._resize(np.sqrt(probing.fade / before) * probing.sizes)
+        self._budget.growing |= probing.fade > 2 * before
+        has_stopped = not self._allowance(state) or learning.spent(self._study.episodes)
+        if not probing.fade:
+            if before and not self._allowance(state):
+                self._warnings.inform(reasons.nothing_left(prospect))
+        elif probing.sizes is None:
+            self._warnings.once(reasons.no_budget(self._setup))
+        elif has_stopped and state.pending is None and (learning.episodes is None or state.accepted == state.start):
+            self._warnings.once(reasons.short_budget(self._setup, self._is_at_the_ceiling))
+
+    def _find_the_pace(self, effect: ProbeEffect, before: Array, allowance: float, agents: int) -> None:
+        """Once the probes can grow no larger, their power moves to the frequencies at which the plant answers."""
+        probing = self._probing
+        assert probing.sizes is not None
+        half = DEVIATION if agents > 1 else MEAN
+        is_too_soon = self._study.ticks < self._paced_at + SLOW and not self._is_at_the_ceiling
+        if is_too_soon or (probing.sizes[half] > 1.5 * before[half]).any():
+            return
+        self._paced_at = self._study.ticks
+        ratio = float((effect.prices[half] / effect.least_prices[half]).min())
+        is_held_back = self._is_at_the_ceiling and effect.recent_added < allowance / 4 * effect.recent
+        if is_held_back or ratio < TOO_QUICK:
+            self._budget.growing = probing.hold < LONGEST_HOLD
+            probing.hold = min(2 * probing.hold or 1, LONGEST_HOLD)
+        elif ratio > TOO_SLOW and effect.seen[half].all() and not self._is_at_the_ceiling:
+            probing.hold = max(probing.hold // 2, self._least_hold)
+
+    @property
+    def _least_hold(self) -> int:
+        """A fleet has data to spare for a slow load. A lone agent must spend its budget on the law's crossover."""
+        if self._setup.agents == 1 and not self.given:
+            return QUICK_PROBE
+        return HOLD_FOR_A_LOAD if self._study.knowledge.has_a_load else 1
+
+    @property
+    def _is_at_the_ceiling(self) -> bool:
+        sizes = self._probing.sizes
+        return sizes is not None and bool((np.hypot(*sizes) >= 0.99 * self._ceiling).any())
 
     @property
     def _interval(self) -> int:
-        return QUICK if self._budget.growing and not (self.given or self._colour) else SLOW
+        return max(QUICK, 2 * self._probing.hold) if self._budget.growing and not self.given else SLOW
 
     @property
     def _is_out_of_patience(self) -> bool:
@@ -161,31 +211,36 @@ class Prober:
         return learning.episodes is None and self._study.ticks >= PATIENCE * learning.episode_ticks
 
     def _allowance(self, state: State) -> float:
-        """The share that probes may now add to the cost."""
-        budget = self._setup.learning.budget
-        share = budget * self._probing.fade
+        """The share that probes may now add to the cost.
+
+        They idle, and do not stop, for a user who has set the episodes, and while they may yet clear an odd agent.
+        """
+        learning = self._setup.learning
+        share = learning.budget * self._probing.fade
         if self._is_out_of_patience:
             saved = 0.0 if state.measured is None else 1 / state.measured.value - 1
             share = min(share, saved / 4)
-        return min(max(share, IDLE), budget)
+        idles = learning.episodes is not None or bool(state.odd)
+        return min(share if share > IDLE else IDLE * idles, learning.budget)
 
     def _sizes(self, state: State) -> Array | None:
-        if self._unprobed < FIRST_TICKS or self._budget.pause:
+        if self._unprobed < FIRST_TICKS or self._budget.pause or not self._allowance(state):
             return None
         if self._probing.sizes is None and self._inputs and self._budget.quiet * self._allowance(state) > 0:
+            self._probing.hold = self._least_hold
             input_rms = np.sqrt(np.median(self._inputs, axis=0))
             self._resize(first_sizes(self._setup.known, self._budget.quiet, input_rms, self._allowance(state)))
         return self._probing.sizes
 
     def _new_plan(self, classes: Classes) -> ProbePlan:
         learning = self._setup.learning
-        is_coloured = self._colour and learning.method != "paper"
+        hold = 1 if learning.method == "paper" else self._probing.hold
         if learning.probe is not None:
-            return ProbePlan(np.array([learning.probe * np.sqrt(0.5)] * 2) * self._probing.fade, None, is_coloured)
+            return ProbePlan(np.array([learning.probe * np.sqrt(0.5)] * 2) * self._probing.fade, None, hold)
         assert self._probing.sizes is not None
         responses = self._study.knowledge.responses
         factors = None if classes.labels is None else probe_factors(responses, classes, self._setup.known.m)
-        return ProbePlan(self._probing.sizes, factors, is_coloured)
+        return ProbePlan(self._probing.sizes, factors, hold)
 
     def _start_again(self, factor: float) -> None:
         """The probes' price has changed, so they grow again from this share of their size."""

@@ -89,7 +89,7 @@ class Referee:
 
     def _without_probes(self, plan: Plan, probes: ProbePlan | None, agents: int) -> Record:
         """The record. Its first ticks are left out, since they follow a cold start or another gain."""
-        kept = list(self._record)[plan.settling :]
+        kept = list(self._record)[min(plan.settling, len(self._record) // 3) :]
         if self._prober.given and not plan.refines:  # they go on in the trial, and must have been the same
             kept = [(row, earlier) for row, earlier in kept if _size(earlier) == _size(probes)]
         if not kept:

@@ -26,6 +26,7 @@ class Schedule:
     def restart(self) -> None:
         """Drop what was gathered, and disown the job in progress."""
         self._gathered: list[Transition] = []
+        self._earlier: deque[Transition] = deque(maxlen=self._capacity)  # that jobs have had, for the dead time
         self._awaited: tuple[int, int] | None = None  # the job's number, and that of the gain which it judges
         self.ticks = 0  # of this episode
         self.forget_probes()
@@ -43,9 +44,15 @@ class Schedule:
         return len(self._gathered) >= self._capacity
 
     @property
+    def episode_ticks(self) -> int:
+        """The length of this episode. A shadow run pays nothing for its data, so it has no need to hurry."""
+        learning = self._setup.learning
+        return learning.episode_ticks if self._setup.shadow else learning.ticks_of(self._study.episodes)
+
+    @property
     def due(self) -> tuple[int, int]:
         """The ticks until the episode is over, and until a job is full."""
-        return self._setup.learning.episode_ticks - self.ticks, self._capacity - len(self._gathered)
+        return self.episode_ticks - self.ticks, self._capacity - len(self._gathered)
 
     def gather(self, transition: Transition | None, counts: bool) -> None:
         """Only a tick that `counts` brings the episode nearer to its end."""
@@ -63,12 +70,18 @@ class Schedule:
 
     def submit(self, task: Task, state: State, view: View, growing: bool) -> Job:
         study = self._study
+        dead_time = study.knowledge.dead_time
+        seeks = self._setup.registers.finds_dead_time and (self._setup.shadow or state.in_use.number == state.start)
+        seeks &= task is not Task.CHECK
+        earlier = []
         if task is Task.PROBES:
             transitions = [each._replace(census=None) for each in self._probed]
         else:
             transitions, self._gathered = self._gathered, []
+            earlier = list(self._earlier)[0 if seeks else max(len(self._earlier) - dead_time, 0) :]
+            self._earlier.extend(transitions * self._setup.registers.finds_dead_time)
         if task is Task.EPISODE:  # one that a trial has drawn out makes the next shorter
-            self.ticks = 0 if self._setup.shadow else self.ticks % self._setup.learning.episode_ticks
+            self.ticks = 0 if self._setup.shadow or self._setup.learning.grows else self.ticks % self.episode_ticks
         study.jobs += 1
         self._awaited = study.jobs, state.in_use.number
         return Job(
@@ -77,13 +90,15 @@ class Schedule:
             setup=self._setup,
             classes=state.classes,
             sizes=view.tally(state.classes),
-            knowledge=Knowledge() if task is Task.PROBES else study.knowledge,
+            knowledge=Knowledge(dead_time=dead_time) if task is Task.PROBES else study.knowledge,
             transitions=transitions,
             K=state.in_use.K,
             odd=state.odd,
             compared=state.compared,
             failed_trials=state.failures,
             growing=growing,
+            earlier=earlier,
+            seeks_dead_time=seeks,
         )
 
     def accept(self, outcome: Outcome) -> int | None:

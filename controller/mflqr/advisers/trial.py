@@ -15,6 +15,7 @@ import numpy as np
 
 from mflqr.advisers import comparison
 from mflqr.advisers.comparison import COST, LEAST_MOVES, moves
+from mflqr.episode.planning import LARGE
 from mflqr.kernel.ceiling import INHERITED
 from mflqr.safety.ratio import Ratio
 from mflqr.supervision.findings import Failed, Passed
@@ -24,12 +25,14 @@ from mflqr.theory.model import Array
 
 BLOCK = 20  # ticks, outside the pairs. With fewer, the scatter of a block's cost is far from normal
 LOOKS = (60, 140, 300)  # ticks of the candidate, after which it is held against the record
-LEAST_RECORD = 4 * BLOCK
+LEAST_RECORD, NEW_RECORD = 3 * BLOCK, 4 * BLOCK  # the first episode leaves the first; the second is made on purpose
 LEAST_PAIRS = 3  # Student's t has no variance with fewer
 TELLING_PAIRS = 5  # that all agree by chance one time in sixteen
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
 FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured ratio need only show no gross error
-LARGE = 0.3  # a predicted saving that the record can settle. If a smaller one seems to, the disturbance has changed
+# One slow loop's record is worth only a few samples, and no more ticks of the candidate can narrow the interval. So a
+# gain whose cost stays below this share of the record need only be clear by one standard error: see benchmarks.one_rig.
+HALVED = 0.5
 STILL_GROWING = 2.0  # times the cost of either of the two blocks before
 REFINEMENT_SPREAD = 0.05  # the most that a refinement is predicted to change the cost by
 # A call that is still open after so many ticks is made if it is clear: by one standard error for a pass, and by two for
@@ -83,7 +86,7 @@ class Trial:
         if self.turn != self._gain.number:
             rests_on = self.turn
             yield from self._run(rests_on, INHERITED)
-            ticks = yield from self._run(rests_on, LEAST_RECORD)
+            ticks = yield from self._run(rests_on, NEW_RECORD)
             self._record = Record(ticks if rests_on == self._reference.number else ticks[:0], 0.0)
         yield from self._run(self._gain.number, self._gain.plan.own_settling)
         is_large = (self._gain.figures.get("saving") or LARGE) >= LARGE or self._gain.evidence is not None
@@ -96,15 +99,17 @@ class Trial:
         """It goes on while the saving looks large. It cannot fail a gain, since a disturbance may have grown."""
         record = self._record.ticks
         ticks = record[:0]
+        quicker = max(self._gain.plan.settling / self._gain.plan.own_settling, 1.0)
         for length in LOOKS:
             awaits_moves = moves(record) > 0 and not self._is_refinement
             while len(ticks) < length or (awaits_moves and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS):
                 ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
-            ratio = comparison.against_the_record(ticks, record, self._record.doubt)
+            ratio = comparison.against_the_record(ticks, record, self._record.doubt, quicker)
             is_moving = moves(ticks, record) > 0
             is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
             self._first_evidence = ratio if is_fair else None
-            if self._is_settled(ratio, is_fair, is_last=length == LOOKS[-1]):
+            is_halved = length > LOOKS[0] and ratio.value <= HALVED and ratio.logarithm < -(ratio.variance**0.5)
+            if (is_fair and is_halved) or self._is_settled(ratio, is_fair, is_last=length == LOOKS[-1]):
                 return self._passed(ratio, is_moving)
             if not is_fair or ratio.value > 1 - LARGE:
                 break

@@ -21,6 +21,7 @@ from mflqr.report.figures import (
     unseen_text,
 )
 from mflqr.report.margins import margin_table
+from mflqr.report.pid import pid_text
 from mflqr.runtime.controller import Observer
 from mflqr.settings.setup import Setup
 from mflqr.supervision.messages import Entry, ModeChange, Notice
@@ -120,6 +121,9 @@ def show_proposal(console: Console, line: Line, setup: Setup) -> None:
 
 def show_law(console: Console, line: Line) -> None:
     """Its gains on the present sample. The journal has the rest."""
+    if "pid" in line:
+        console.print(*(f"  {row}" for row in pid_text(line)), sep="\n")
+        return
     for each in line.get("classes", []):
         console.print(f"  For {each['name']}, with {each['agents']} agent{'s' * (each['agents'] != 1)}")
         on_means = {

@@ -14,6 +14,7 @@ from mflqr.operator.advice import REMEDIES
 from mflqr.operator.status import described, state_of
 from mflqr.operator.words import action_of
 from mflqr.report.margins import margin_table
+from mflqr.report.pid import pid_text
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
 from mflqr.supervision.life import Stage
 from mflqr.supervision.lives import standing
@@ -109,6 +110,8 @@ def gain(path: Path, kind: str, out: Path | None, number: int | None) -> None:
     out = out or (path / f"gain-{policy}.mat" if kind == "mat" else None)
     _write(as_c(law).encode() if kind == "c" else _encoded(law.fields(), kind, 1), f"gain {policy}", out, path, "gain-")
     notes = new_console(stderr=True)
+    for row in pid_text(law.line):
+        notes.print(row)
     show_margins(notes, margin_table(law.line, law.setup))
     if law.line["stage"] != Stage.PROVEN and "radius" in law.line:
         notes.print(f"note: no trial on the plant has proven this gain; it is {state_of(law.line)}")

@@ -16,6 +16,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mflqr.theory.form import Form
 from mflqr.theory.iteration import dual
 from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
 from mflqr.theory.model import Array, Mask, adjoint, diagonal, lift
@@ -53,20 +54,41 @@ class _Point:
     costs: list[Array]  # (plants, 2), for each term
 
 
-def least_cost(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> tuple[Array, list[Term]]:
+def least_cost(terms: Sequence[Term], guesses: Sequence[Array], form: Form) -> tuple[Array, list[Term]]:
     """The gain, and the terms without any plants that it was not possible to hold.
 
-    It begins from the better of the first two guesses that hold them, and changes only the entries that are `free`.
+    It begins from the better of the first two guesses that hold them, and keeps to the law's `form`.
     """
     holding = (point for guess in guesses if (point := _evaluated(terms, guess)) is not None)
     points = list(islice(holding, 2))
     if not points:
-        gain = _stabilised(terms, guesses, free)
+        gain = _stabilised(terms, guesses, form)
         terms = [term.at(held) for term in terms if (held := term.are_held_by(gain)).any()]
         if not terms or (point := _evaluated(terms, gain)) is None:
             return gain, []
         points = [point]
-    return _descended(terms, min(points, key=lambda point: point.total), free, MOST_STEPS), list(terms)
+    return _descended(terms, min(points, key=lambda point: point.total), form, MOST_STEPS), list(terms)
+
+
+def cost_of_doubt(likeliest: Term, draws: Term, gain: Array, form: Form) -> float:
+    """The share of the cost that knowing the plant would save on this gain, on average over the draws.
+
+    It is what one step promises on each draw, beyond what it promises on the likeliest plant. A draw that the gain does
+    not hold counts as 1.
+    """
+    if (point := _evaluated([likeliest], gain)) is None:
+        return 1.0
+    usual = _Slope.at([likeliest], point, form)
+    shares = point.costs[0][0] / point.costs[0][0].sum()
+
+    def saving(draw: Term) -> float:
+        if (there := _evaluated([draw], gain)) is None:
+            return 1.0
+        change = (_Slope.at([draw], there, form).gradient - usual.gradient) * usual.free
+        return float(-np.expm1(-(change * usual.solved(change, LEAST_DAMPING)).sum(axis=(1, 2)) @ shares / 2))
+
+    count = len(draws.parts[0])
+    return float(np.mean([saving(replace(draws, weight=likeliest.weight).at(one)) for one in np.eye(count) > 0]))
 
 
 def _evaluated(terms: Sequence[Term], gain: Array) -> _Point | None:
@@ -96,8 +118,9 @@ class _Slope:
     free: Mask
 
     @classmethod
-    def at(cls, terms: Sequence[Term], point: _Point, free: Mask) -> "_Slope":
+    def at(cls, terms: Sequence[Term], point: _Point, form: Form) -> "_Slope":
         """For a plant with the dual X and the state's second moment S, the gradient of its cost is 2 X₂. [I; K] S."""
+        free = form.free
         gradient = np.zeros(point.gain.shape)
         on_inputs = np.zeros((2, len(free[0]), len(free[0])))
         on_signals = np.zeros((2, free.shape[-1], free.shape[-1]))
@@ -111,7 +134,13 @@ class _Slope:
                 seen = part.sees @ S.real @ part.sees.mT
                 on_signals += seen.sum(axis=0)
                 on_inputs += (X[..., n:, n:].real * _trace(seen)).sum(axis=0)
+        if form.is_tied:
+            counts = free.any(axis=(1, 2))[:, None, None]  # a lone agent has no deviations
+            gradient, on_inputs, on_signals = (
+                np.stack([(part * counts).sum(axis=0)] * 2) for part in (gradient * free, on_inputs, on_signals)
+            )
         on_inputs *= 2 / (_trace(on_signals) + 1e-300)
+        free = form.without_the_blocked(point.gain, gradient).free
         return cls(gradient * free, on_inputs, on_signals, free)
 
     def solved(self, change: Array, damping: float) -> Array:
@@ -119,23 +148,23 @@ class _Slope:
         return np.asarray(left @ change @ _inverse(self.on_signals, self.free.any(axis=-2), damping) * self.free)
 
 
-def _descended(terms: Sequence[Term], point: _Point, free: Mask, steps: int) -> Array:
+def _descended(terms: Sequence[Term], point: _Point, form: Form, steps: int) -> Array:
     """Signals that all but repeat each other make for wild steps. So a step that fails is damped (Marquardt)."""
-    slope = _Slope.at(terms, point, free)
+    slope = _Slope.at(terms, point, form)
     past: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)  # each step, and the change of the gradient over it
     length, damping = 1.0, LEAST_DAMPING
     for _ in range(min(steps, _affordable_steps(terms))):
-        direction = _direction(slope, past, damping)
+        direction = _direction(slope, past, damping) * slope.free
         if not -np.vdot(direction, slope.gradient) > SETTLED:
             break
-        length, trial = _line_search(terms, point, direction, min(1.0, 4 * length))
+        length, trial = _line_search(terms, point, form, direction, min(1.0, 4 * length))
         if trial is None:
             if damping >= 1:
                 break
             damping = min(1.0, 30 * damping)
             past.clear()
             continue
-        following = _Slope.at(terms, trial, free)
+        following = _Slope.at(terms, trial, form)
         step, change = trial.gain - point.gain, following.gradient - slope.gradient
         if np.vdot(step, change) > 0:
             past.append((step, change))
@@ -150,9 +179,11 @@ def _affordable_steps(terms: Sequence[Term]) -> int:
     return max(LEAST_STEPS, int(WORK / work))
 
 
-def _line_search(terms: Sequence[Term], point: _Point, direction: Array, length: float) -> tuple[float, _Point | None]:
+def _line_search(
+    terms: Sequence[Term], point: _Point, form: Form, direction: Array, length: float
+) -> tuple[float, _Point | None]:
     for _ in range(SHORTENINGS):
-        trial = _evaluated(terms, point.gain + length * direction)
+        trial = _evaluated(terms, form.clipped(point.gain + length * direction))
         if trial is not None and trial.total < point.total:
             return length, trial
         length /= 3
@@ -172,14 +203,14 @@ def _direction(slope: _Slope, past: Sequence[tuple[Array, Array]], damping: floa
     return direction
 
 
-def _stabilised(terms: Sequence[Term], guesses: Sequence[Array], free: Mask) -> Array:
+def _stabilised(terms: Sequence[Term], guesses: Sequence[Array], form: Form) -> Array:
     """Discount each unstable plant until it is just stable, descend, and do so again with less of a discount."""
     gain, radii = min(((guess, _radii(terms, guess)) for guess in guesses), key=lambda each: _instability(each[1]))
     for _ in range(min(EASINGS, _affordable_steps(terms) // 2)):
         eased = [each for term, radius in zip(terms, radii, strict=True) for each in _eased(term, radius)]
         if (point := _evaluated(eased, gain)) is None:
             break
-        following = _descended(eased, point, free, EASED_STEPS)
+        following = _descended(eased, point, form, EASED_STEPS)
         after = _radii(terms, following)
         if _instability(after) > (1 - LEAST_PROGRESS) * _instability(radii):
             break

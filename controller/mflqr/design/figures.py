@@ -8,7 +8,7 @@ import numpy as np
 from mflqr.design.margins import MANY_INPUTS, grid_for, margins_from
 from mflqr.design.response import Loops
 from mflqr.design.settings import Margins
-from mflqr.design.systems import input_units, load_to_state
+from mflqr.design.systems import input_units, load_to_state, plant_system
 from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
 from mflqr.theory.model import DEVIATION, MEAN, Array
@@ -48,6 +48,13 @@ def loop_figures(posterior: Posterior, gain: Array, others: Sequence[Posterior] 
         gain_db, phase, delay, peak = map(Figure, values[:, half].tolist(), errors[:, half].tolist())
         found[name] = LoopFigures(gain_db, phase, delay, peak, Margins(*least[:3, half].tolist()), bounds[half])
     return found
+
+
+def time_constant(posterior: Posterior) -> float | None:
+    """In ticks, of the likeliest plant's slowest mode. None if that does not die away."""
+    A = plant_system(posterior, posterior.plant).A[list(loops_of(posterior).values())]
+    radius = float(np.abs(np.linalg.eigvals(A)).max())
+    return -1 / float(np.log(radius)) if 0 < radius < 1 else None
 
 
 def loops_of(posterior: Posterior) -> dict[str, int]:

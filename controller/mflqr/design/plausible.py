@@ -32,6 +32,7 @@ CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 FIRST_DRAWS = 10  # most gains that fail already fail on these
 CHANGED_DRAWS = 20  # that bear each margin, and each end of the spread: one in twenty may lie further out
 BEYOND = 1.1  # times the margins, on those draws: with 1, the true margin fell short by a few percent in 4 rigs of 100
+MOST = 1 / 3  # of the draws, that the start must hold for the others to be dropped. That at most triples the risk
 LARGE, FEWER_DRAWS = 64, 6  # states times inputs, from which fewer must do, so that a job still takes only seconds
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
 SLOW_PLANT = "the data cannot tell a slow load from a slow plant, and no law was found that holds both"
@@ -88,6 +89,7 @@ class PlausibleSet:
     readings: Sequence[Reading] = ()
     strengths: Array | None = None  # (2, inputs): of the weakest and the strongest device, against the model
     room: Room | None = None  # if the input has limits
+    start_works: bool = False  # it has driven this plant, on which an unstable loop could not have gone unseen
 
     @cached_property
     def members(self) -> list[Members]:
@@ -141,8 +143,11 @@ class PlausibleSet:
         return Kicks(self.posterior, self.room, self.start) if self.room and self._start_is_stable else None
 
     def _of_the_data(self) -> Iterator[Members]:
+        """If the start is seen to work, a draw that it would not hold cannot be the plant."""
         for reading in (Reading(self.posterior, UNCERTAIN), *self.readings):
-            yield Members(self._drawn(reading), reading.refusal)
+            plants = self._drawn(reading)
+            is_telling = self.start_works and self._drawn(reading, self.start).are_held_by(self.start).mean() >= MOST
+            yield Members(plants, reading.refusal, self.start if is_telling else None)
 
     def _of_the_devices(self) -> Iterator[Members]:
         if self.strengths is not None:

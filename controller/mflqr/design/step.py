@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.design.descent import Term, least_cost
+from mflqr.design.descent import Term, cost_of_doubt, least_cost
 from mflqr.design.plausible import PlausibleSet, batch_of_one
 from mflqr.errors import AssumptionError
 from mflqr.learning.posterior import Posterior
@@ -44,7 +44,7 @@ def optimum(posterior: Posterior, in_use: Array) -> Array:
         guesses = [posterior.with_feedforward(riccati.optimum(posterior.predictor, in_use)[0])]
         if not posterior.setpoints:
             return guesses[0]
-    gain, held = least_cost([_likeliest(posterior)], guesses, posterior.free)
+    gain, held = least_cost([_likeliest(posterior)], guesses, posterior.form)
     if not held:
         raise AssumptionError("no gain on the measured states was found that stabilises the plant")
     return posterior.with_feedforward(gain)
@@ -74,6 +74,12 @@ def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> De
                 return Design(law, aim)
         aim, held = _minimised(plausible, _restrained(posterior, terms, plausible.start, price), aim)
     return Design(_holding_all(plausible, held, aim), aim)
+
+
+def left_to_learn(posterior: Posterior, gain: Array) -> float:
+    """The share of this gain's cost that is put down to the estimate's errors."""
+    draws = Term(posterior.driven(replace(posterior, noise=None).predictors(PRICED_DRAWS)), 1.0)
+    return cost_of_doubt(_likeliest(posterior), draws, gain, posterior.form)
 
 
 def _likeliest(posterior: Posterior) -> Term:
@@ -135,7 +141,7 @@ def _minimised(plausible: PlausibleSet, terms: Sequence[Term], gain: Array) -> t
         plausible.in_use,
         *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR),
     ]
-    found, held = least_cost(terms, guesses, posterior.free)
+    found, held = least_cost(terms, guesses, posterior.form)
     if not _likeliest(posterior).are_held_by(found).all():
         return gain, []
     return posterior.with_feedforward(found), held

@@ -16,7 +16,8 @@ from mflqr.learning.posterior import Posterior
 from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import FROM_ASIDE, blocks_of
-from mflqr.theory.model import Array
+from mflqr.theory.model import MEAN, Array
+from mflqr.theory.pid import Pid
 
 
 def posterior_of(setup: Setup, knowledge: Knowledge, sizes: tuple[int, ...], laws: tuple[Array, ...]) -> Posterior:
@@ -32,9 +33,10 @@ def posterior_of(setup: Setup, knowledge: Knowledge, sizes: tuple[int, ...], law
         setup.shared,
         laws,
         LearnedNoise.of(knowledge.noise_sums, known.n, known.n + known.m) if knowledge.noise_sums else None,
-        knowledge.delay,
+        knowledge.delay + knowledge.dead_time,
         setup.stores,
         motion.fitted(knowledge.setpoints, units.sizes[: known.n]) if knowledge.setpoints else (),
+        _pid_signs(setup) if setup.learning.structure == "pid" else None,
     )
 
 
@@ -61,7 +63,21 @@ def plausible_set(
         readings.to_be_held,
         _strengths(job, knowledge, posterior),
         _room(job.setup),
+        start_works=_start_works(job) and all(each.shows_the_inputs for each in posterior.estimates.values()),
     )
+
+
+def _start_works(job: Job) -> bool:
+    """Under noise that grows with the state, a loop can be mean-square unstable and seldom show it."""
+    setup = job.setup
+    can_hide = setup.known.noise.any() or setup.learning.learn_noise
+    return setup.safety.margins is not None and not (setup.shadow or job.growing or can_hide)
+
+
+def _pid_signs(setup: Setup) -> Array:
+    """A PID keeps the start's pairing of inputs with states. With no start, each input reads each state."""
+    Kp = Pid.of(setup.start[MEAN], setup.registers, setup.timing.period).Kp
+    return np.sign(Kp) if Kp.any() else np.ones(Kp.shape)
 
 
 def _takes_part(job: Job, posterior: Posterior, group: int) -> bool:

@@ -24,8 +24,9 @@ def figures(evidence: Evidence | None, registers: Registers) -> dict[str, Any]:
     for name, loops in (("margins", evidence.margins), ("margins_of_start", evidence.margins_of_start)):
         if loops is not None:
             facts[name] = margin_fields(loops)
-    if evidence.saving_with_history is not None:
-        facts["saving_with_history"] = evidence.saving_with_history
+    for name in ("saving_with_history", "dead_time", "time_constant"):
+        if (value := getattr(evidence, name)) is not None:
+            facts[name] = value
     if (accuracy := evidence.accuracy) is not None:
         facts["excess_cost"] = number_or_null(accuracy.excess_cost)
         facts.update({f"{name}_error": getattr(accuracy, name).tolist() for name in ("F", "F_bar", "F_hat")})

@@ -45,11 +45,20 @@ class Knowledge:
     late_share: float = 0.0
     responses: Responses | None = None  # of each agent to its probes
     setpoints: SetpointSums | None = None  # None while they are the problem file's
+    dead_time: int = 0  # ticks by which the inputs were delayed before they went into the sums
 
     @property
     def has_memory(self) -> bool:
         """Whether the model needs past samples."""
         return any(estimate.regressors.has_memory for estimate in self.estimates.values())
+
+    @property
+    def has_a_load(self) -> bool:
+        return any(estimate.coloured.any() for estimate in self.estimates.values())
+
+    def without_the_sums(self) -> "Knowledge":
+        """For a plant that is to be learned afresh, with other classes or agents."""
+        return Knowledge(responses=self.responses, dead_time=self.dead_time)
 
     @property
     def delay(self) -> int:
@@ -72,6 +81,8 @@ class Job:
     failed_trials: int = 0  # since a gain was last surely better
     growing: bool = False  # the plant has shown that the gain in use may not hold it
     wants_ruling: bool = True  # a log gets only one, at its end
+    earlier: list[Transition] = field(default_factory=list)  # that earlier jobs had, for the dead time
+    seeks_dead_time: bool = False
 
     @property
     def agents(self) -> int:
@@ -119,12 +130,14 @@ class Evidence:
     cost: Figure | None = None
     saving: Figure | None = None
     saving_on_start: Figure | None = None
-    saving_with_history: float | None = None  # what learning.history = "auto" would save on the best gain without
+    saving_with_history: float | None = None  # what the full law would save on the best one that is allowed
     margins: dict[str, LoopFigures] | None = None  # by loop
     margins_of_start: dict[str, LoopFigures] | None = None
     accuracy: Accuracy | None = None
     uncertainty: float | None = None  # which probes of a given size follow
-    prospect: float = inf  # the most that the best gain may yet save, as a share of the cost
+    prospect: float = inf  # the share of the cost that ample data would save on the gain that is to drive next
+    time_constant: float | None = None  # of the plant's slowest mode in ticks, if it is stable
+    dead_time: int | None = None  # ticks to an input's first effect, if that is later than was declared
     doubts: Array | None = None  # (2,): how much each half of the certificate lacks
 
     @property

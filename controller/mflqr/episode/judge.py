@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mflqr.design import step
-from mflqr.design.figures import loop_figures
+from mflqr.design.figures import loop_figures, time_constant
 from mflqr.design.plausible import PlausibleSet
 from mflqr.episode import planning, reasons
 from mflqr.episode.belief import believed, plausible_set
@@ -37,7 +37,7 @@ def judge(
     case = _Case(job, outcome, rng)
     posterior = case.posterior
     evidence = case.evidence_on_the_gain_in_use()
-    outcome = _with_notes(replace(outcome, evidence=evidence), evidence.misfit)
+    outcome = _with_notes(replace(outcome, evidence=evidence), evidence.misfit, reasons.slow(job.setup, evidence))
     if (refusal := (case.watched and case.watched.lack_of_dither()) or _lack_of_data(job, posterior)) is not None:
         return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, refusal, job.K))
     try:
@@ -52,7 +52,7 @@ def judge(
     if finding and finding.understated:  # no gain has a certificate then
         verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
         ruling = Ruling(verdict, finding.text, posterior.for_the_plant(best, job.K))
-        return replace(outcome, ruling=ruling, evidence=case.with_candidate(evidence, best, best, best))
+        return replace(outcome, ruling=ruling, evidence=case.with_candidate(evidence, best, best))
     # A loop can grow although its model is stable, as when inputs are lost on the way. A better gain is then sought.
     if job.task is Task.CHECK and not job.growing and case.certificate_in_use is not None:
         return replace(outcome, baseline=case.certificate_in_use)
@@ -98,6 +98,8 @@ class _Case:
             reasons.misfit(self._setup, self._knowledge, self.posterior, OFTEN_LATE),
             watched.identified() if watched else None,
             watched.driver() if watched else None,
+            time_constant=time_constant(self.posterior),
+            dead_time=reasons.dead_time(self._knowledge, self.posterior.main) or None,
         )
 
     def ruled_on(self, outcome: Outcome, best: Array, moments: Moments | None) -> Outcome:
@@ -106,22 +108,27 @@ class _Case:
         lacks_margins = not self._setup.shadow and not self._plausible.has_the_margins(self.current)
         ruling, aim = self._candidate(best, moments, self._start if lacks_margins else self.current)
         K = ruling.K
-        evidence = self.with_candidate(outcome.evidence, K, aim, best)
+        evidence = self.with_candidate(outcome.evidence, K, best)
+        evidence = replace(evidence, doubts=self._assessor.doubts(aim))
         plan = None
         if ruling.verdict is Verdict.CERTIFIED:
-            evidence = self._of_a_certified_gain(evidence, K, best)
-            outcome = _with_notes(outcome, *reasons.of_a_certified_gain(self._setup, evidence))
             plan = self._plan(K, evidence)
             if lacks_margins and not plan.refines and gate.is_dearer(self.posterior, K, self.current):
                 plan, outcome = None, replace(outcome, lacks_margins=True)
                 ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
-            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, evidence)):
+            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, aim, evidence)):
                 plan = None
                 ruling = Ruling(
                     Verdict.UNCERTAIN, "the saving that can be certified so far is too slight or unsure to try", K
                 )
+            else:
+                evidence = self._of_a_certified_gain(evidence, K, best)
+            evidence = replace(evidence, saving_with_history=_saving_with_history(self._job, self.posterior, best))
+            outcome = _with_notes(outcome, *reasons.of_a_certified_gain(self._setup, evidence))
         elif ruling.verdict is Verdict.UNCERTAIN and self.watched is not None:
             ruling = replace(ruling, reason=f"{ruling.reason}; {self.watched.advice()}")
+        if not self._setup.shadow:
+            evidence = replace(evidence, prospect=self._prospect(K if plan else self.current, aim))
         baseline = certificate(self.posterior, K) if plan else self.certificate_in_use
         ruling = replace(ruling, K=self.posterior.for_the_plant(K, self._job.K))
         return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
@@ -140,10 +147,9 @@ class _Case:
         law, aim = step.designed(self._plausible, best, self._job.failed_trials)
         return gate.rule(self._plausible, law, to_beat), aim
 
-    def with_candidate(self, evidence: Evidence, K: Array, aim: Array, best: Array) -> Evidence:
+    def with_candidate(self, evidence: Evidence, K: Array, best: Array) -> Evidence:
         assessor = self._assessor
         has_no_start = self.current is not self._start and self._setup.shadow and not self._setup.start.any()
-        prospect = assessor.saving(self.current, aim)
         return replace(
             evidence,
             radius=assessor.radius(K),
@@ -152,9 +158,14 @@ class _Case:
             saving_on_start=None if has_no_start else assessor.saving(self._start, K),
             accuracy=assessor.accuracy(K, best),
             uncertainty=assessor.uncertainty,
-            prospect=prospect.value + prospect.error,
-            doubts=assessor.doubts(aim),
         )
+
+    def _prospect(self, gain: Array, aim: Array) -> float:
+        """What ample data would save on this gain. A model that has hardly seen the inputs act cannot say."""
+        known = self._assessor.saving(gain, aim).value
+        if not (np.isfinite(known) and all(each.shows_the_inputs for each in self.posterior.estimates.values())):
+            return np.inf
+        return max(known, 0.0) + step.left_to_learn(self.posterior, aim)
 
     def _of_a_certified_gain(self, evidence: Evidence, K: Array, best: Array) -> Evidence:
         """With its margins, and with error bars that reach as far as those of other readings of the data."""
@@ -174,7 +185,6 @@ class _Case:
             evidence,
             margins=loop_figures(self.posterior, K, others),
             margins_of_start=loop_figures(self.posterior, self._start, others),
-            saving_with_history=_saving_with_history(self._job, self.posterior, best),
         )
 
     def _plan(self, K: Array, evidence: Evidence) -> Plan:
@@ -183,9 +193,12 @@ class _Case:
         rescue = planning.is_rescue(self._setup, evidence, job.growing)
         return planning.plan(self.posterior, self.current, K, compared, evidence, rescue)
 
-    def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
+    def _is_worth_a_trial(self, plan: Plan, K: Array, aim: Array, evidence: Evidence) -> bool:
         saving = evidence.saving.value if evidence.saving else 0.0
         chance = self._assessor.chance_of_saving(self.current, K)
+        is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
+        if is_early and not planning.is_worth_an_early_trial(plan, saving, chance, self._prospect(K, aim)):
+            return False
         return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
 
 
@@ -213,12 +226,15 @@ def _lack_of_data(job: Job, posterior: Posterior) -> str | None:
 
 
 def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float | None:
-    """What a law that sees the whole model would save on the best that is allowed, if that is worth saying."""
+    """What a law that sees the whole model would save on the best that is allowed, if that is worth saying.
+
+    Of a PID it is always said.
+    """
     if not posterior.hides or job.setup.learning.history == "auto":
         return None
     registers = posterior.registers.with_history("auto")
     allowed = registers.refitted(posterior.for_the_plant(best, job.K))
-    free = replace(posterior, registers=registers, laws=(allowed,))
+    free = replace(posterior, registers=registers, laws=(allowed,), pid=None)
     before = free.working(allowed)
     plants = free.predictors(gate.COST_DRAWS)
     try:
@@ -226,4 +242,4 @@ def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float |
     except AssumptionError:
         return None
     low, usual = np.quantile(np.nan_to_num(savings, nan=0.0, neginf=0.0), [0.25, 0.5])
-    return float(usual) if low > WORTH_SAYING else None
+    return max(float(usual), 0.0) if low > WORTH_SAYING or posterior.pid is not None else None

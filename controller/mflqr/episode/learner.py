@@ -1,4 +1,4 @@
-"""The learner's work as one pure function: likeness, estimate, design, gate.
+"""The learner's work as one pure function: dead time, likeness, estimate, design, gate.
 
 A job carries all that has been learned, and its outcome carries it back. So the process that runs
 it holds nothing, and can die at any moment at the price of doing one job again.
@@ -11,8 +11,9 @@ import numpy as np
 from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
 from mflqr.episode.judge import judge
 from mflqr.episode.sorting import sorted_into_classes
-from mflqr.learning import estimator, gaps, motion
+from mflqr.learning import dead_time, estimator, gaps, motion
 from mflqr.learning.batch import Batch
+from mflqr.learning.dead_time import DelayLine
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.noise import LearnedNoise, NoiseSums
@@ -23,6 +24,7 @@ from mflqr.learning.transition import Transition
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Known
+from mflqr.theory.units import Units
 
 LATENESS_MEMORY = 100  # ticks
 
@@ -33,9 +35,8 @@ def work(job: Job) -> Outcome:
     with np.errstate(all="ignore"):
         try:
             if job.task is Task.PROBES:
-                return Outcome(
-                    job.number, job.task, job.knowledge, effect=probe_effect(job.transitions, job.setup.known)
-                )
+                effect = probe_effect(_behind_the_dead_time(job).transitions, job.setup.known)
+                return Outcome(job.number, job.task, job.knowledge, effect=effect)
             return _learn(job, rng)
         except (np.linalg.LinAlgError, ValueError) as error:
             return given_up(job, f"the data are too ill-conditioned to learn from, and were dropped ({error})")
@@ -47,15 +48,34 @@ def given_up(job: Job, reason: str) -> Outcome:
     return Outcome(job.number, job.task, job.knowledge, ruling, notes=(reason,), abandoned=reason)
 
 
+def _behind_the_dead_time(job: Job) -> Job:
+    """The job with each step beside the input that caused it. With a new dead time, the sums are made again."""
+    knowledge = job.knowledge
+    steps = job.earlier + job.transitions
+    ticks = dead_time.found(steps, knowledge.dead_time) if job.seeks_dead_time else knowledge.dead_time
+    line = DelayLine(ticks)
+    if ticks == knowledge.dead_time:
+        line.each(job.earlier[len(job.earlier) - min(ticks, len(job.earlier)) :])
+        return replace(job, transitions=line.each(job.transitions))
+    afresh = Knowledge(dead_time=ticks, incumbent=knowledge.incumbent, setpoints=knowledge.setpoints)
+    units = [pool.units for pool in knowledge.pools.values()]  # the other controller's sums are in those
+    job = replace(job, knowledge=afresh, transitions=line.each(steps))
+    pools = {job.largest_class: _empty_pool(job, each, job.largest_class) for each in units[:1]}
+    return replace(job, knowledge=replace(afresh, pools=pools))
+
+
 def _learn(given: Job, rng: np.random.Generator) -> Outcome:
-    job, found = sorted_into_classes(given)
+    job, found = sorted_into_classes(_behind_the_dead_time(given))
     knowledge = job.knowledge
     updates = dict[int, estimator.Update]()
     notes = []
+    # A controller answers a state at once, and the setpoints move, whatever dead time the plant has.
+    as_applied = given.transitions if knowledge.dead_time else job.transitions
     if job.transitions:
         ticks = max((each.ticks for each in knowledge.estimates.values()), default=0)
-        knowledge = replace(knowledge, setpoints=motion.updated(knowledge.setpoints, job.transitions, ticks))
+        knowledge = replace(knowledge, setpoints=motion.updated(knowledge.setpoints, as_applied, ticks))
         knowledge, updates = _estimated(job, _with_lateness(knowledge, job.transitions), rng)
+        knowledge = _with_other_sums(job, knowledge, as_applied) if knowledge.pools else knowledge
     if not knowledge.has_memory and any(update.kept < 1 for update in updates.values()):
         notes.append("new data disagree with old, as when a plant drifts, so the old are given less weight")
     kept = replace(knowledge, moments=None) if job.task is Task.EPISODE else knowledge
@@ -87,8 +107,7 @@ def _estimated(
         known = _known(job, group, estimates.get(job.largest_class))
         if group not in pools:
             units = next(iter(pools.values())).units if pools else estimator.typical_units(present)
-            has_direction = bool(known.noise.any()) and not setup.learning.learn_noise
-            pools[group] = Pool.empty(units, _least_regressors(job), has_direction)
+            pools[group] = _empty_pool(job, units, group)
         pool = pools[group].widened(_least_regressors(job))
         batch = Batch.of(_sharpened(job, pool, known, rng), pool.regressors, group, pool.last)
         update = estimator.update(pool, batch, known, rng, setup.stores)
@@ -103,13 +122,19 @@ def _estimated(
         updates[group], pools[group] = update, update.pool
         if update.estimate is not None:
             estimates[group] = update.estimate
-    knowledge = replace(knowledge, pools=pools, estimates=estimates)
-    return (_with_other_sums(job, knowledge) if pools else knowledge), updates
+    return replace(knowledge, pools=pools, estimates=estimates), updates
+
+
+def _empty_pool(job: Job, units: Units, group: int) -> Pool:
+    setup = job.setup
+    has_direction = bool(setup.known.of_class(group).noise.any()) and not setup.learning.learn_noise
+    return Pool.empty(units, _least_regressors(job), has_direction)
 
 
 def _present_regressors(job: Job) -> Regressors:
     registers = job.setup.registers
-    return Regressors(registers.n, registers.m, registers.disturbances, job.classes.count)
+    sizes = registers.n, registers.m, registers.disturbances, job.classes.count
+    return Regressors(*sizes, dead_time=job.knowledge.dead_time)
 
 
 def _least_regressors(job: Job) -> Regressors:
@@ -139,7 +164,7 @@ def _sharpened(job: Job, pool: Pool, known: Known, rng: np.random.Generator) -> 
     return gaps.sharpened(transitions, rough) if rough and usable else transitions
 
 
-def _with_other_sums(job: Job, knowledge: Knowledge) -> Knowledge:
+def _with_other_sums(job: Job, knowledge: Knowledge, as_applied: list[Transition]) -> Knowledge:
     """Those of the paper's method, and those of the controller that a shadow run watches."""
     setup = job.setup
     units = next(iter(knowledge.pools.values())).units
@@ -148,7 +173,7 @@ def _with_other_sums(job: Job, knowledge: Knowledge) -> Knowledge:
         added = Moments.of(batch, units.gain(job.K[..., : setup.known.n]))
         knowledge = replace(knowledge, moments=added if knowledge.moments is None else knowledge.moments + added)
     if setup.shadow:
-        seen = Incumbent.of(job.transitions, units, setup.registers)
+        seen = Incumbent.of(as_applied, units, setup.registers)
         knowledge = replace(knowledge, incumbent=seen if knowledge.incumbent is None else knowledge.incumbent + seen)
     return knowledge
 

@@ -14,6 +14,8 @@ NEAR = 0.25  # the share of its size within which a candidate only refines a gai
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
 LIKELY = 0.9  # the share of plausible plants on which a candidate with a smaller saving must be cheaper
 WORTH_A_TRY = 0.15  # a predicted saving that is tried however wide its error bar is
+LARGE = 0.3  # a predicted saving that a short trial can settle. If a smaller one seems to, the disturbance has changed
+EARLY_TICKS = 600  # of data. A close call takes about as long to settle, and nothing is probed meanwhile
 SETTLED = 0.92  # of a disturbance's cost: two and a half time constants
 LEAST_SETTLING, MOST_SETTLING = 10, 60  # ticks
 
@@ -29,6 +31,11 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, misfit: bool) -> 
     A model that needed correcting is not exact enough to promise a slight saving.
     """
     return plan.refines or plan.rescue or saving > WORTH_A_TRY or (chance >= LIKELY and saving > SLIGHT * misfit)
+
+
+def is_worth_an_early_trial(plan: Plan, saving: float, chance: float, prospect: float) -> bool:
+    """While a few more ticks would still bring much more, only a saving that is quickly settled is tried."""
+    return plan.refines or plan.rescue or (chance >= LIKELY and (saving >= LARGE or prospect < saving))
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:

@@ -46,7 +46,7 @@ class Readings:
     def __init__(self, job: Job, knowledge: Knowledge, usual: Posterior, rng: np.random.Generator) -> None:
         self._job = job
         self._knowledge = knowledge
-        self._usual = replace(usual, laws=(*usual.laws, usual.for_the_plant(usual.free * 1.0, job.K)))
+        self._usual = replace(usual, laws=(*usual.laws, usual.for_the_plant(usual.form.free * 1.0, job.K)))
         self._rng = rng
 
     @cached_property
@@ -65,7 +65,9 @@ class Readings:
         knowledge = self._knowledge
         found = list(self._of_another_controllers_data()) if self._job.setup.shadow else []
         if OFTEN_LATE < knowledge.late_share < ALWAYS_LATE:
-            found.append(Reading(replace(self._usual, late=knowledge.late - self._usual.late), SOME_LATE))
+            found.append(
+                Reading(replace(self._usual, late=self._usual.late + knowledge.late - 2 * knowledge.delay), SOME_LATE)
+            )
         return found
 
     def _of_another_controllers_data(self) -> Iterator[Reading]:

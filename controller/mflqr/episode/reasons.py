@@ -19,6 +19,7 @@ from mflqr.theory.model import Array, diagonal
 
 LONGER_LOG = 4  # times the ticks so far, which halves the error bars
 CLEAR = 3.0  # standard errors
+SLOW = 50, 2000  # ticks: a time constant that is worth telling of, and one that no run can tell from an integrator
 
 
 def topic(text: str) -> str:
@@ -57,15 +58,29 @@ def no_budget(setup: Setup) -> str:
 
 
 def short_budget(setup: Setup, at_ceiling: bool) -> str:
-    found = (
-        f"probes that add {100 * setup.learning.budget:.3g}% to the cost have not been enough to certify a better gain"
-    )
+    found = f"probes that add {100 * setup.learning.budget:.3g}% to the cost have not been enough to find a better gain"
     remedy = "they are as large as the input's limits allow, so set" if at_ceiling else "raise learning.budget, or set"
-    return f"{found}, and now wind down; {remedy} learning.episodes to go on for longer"
+    return f"{found}, and now stop: {remedy} learning.episodes to go on for longer"
+
+
+def nothing_left(prospect: float) -> str:
+    return f"the probes stop, since only about {prospect:.1%} of the cost is left to gain"
+
+
+def slow(setup: Setup, evidence: Evidence) -> str | None:
+    ticks = evidence.time_constant
+    if ticks is None or not SLOW[0] < ticks < SLOW[1] or evidence.ticks < 2 * ticks:
+        return None
+    return f"the plant is slow against the period: its time constant is about {_duration(setup, ticks)}"
+
+
+def _duration(setup: Setup, ticks: float) -> str:
+    rounded = float(f"{ticks:.2g}")
+    return f"{rounded:g} ticks" + f", or {rounded * setup.timing.period:.3g} s" * bool(setup.timing.period)
 
 
 def of_a_certified_gain(setup: Setup, evidence: Evidence) -> Iterator[str]:
-    if (saving := evidence.saving_with_history) is not None:
+    if (saving := evidence.saving_with_history) is not None and setup.learning.structure is None:
         found = f"a law with history would cost about {saving:.0%} less than the best without"
         yield f'{found}: set learning.history = "auto"'
     if setup.safety.margins is None and evidence.margins is not None:
@@ -115,10 +130,21 @@ def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
 
 def misfit(setup: Setup, knowledge: Knowledge, posterior: Posterior, often: float) -> str:
     """How the plant differs from the assumed model; empty if it does not."""
-    found = _terms(setup, posterior.main)
+    found = _terms(setup, posterior.main, dead_time(knowledge, posterior.main))
     if knowledge.late_share > often:
         found.insert(0, _delay(setup, knowledge.late, "inputs" if knowledge.late_share > 0.5 else "some inputs"))
     return "; ".join(found)
+
+
+def dead_time(knowledge: Knowledge, estimate: Estimate) -> int:
+    """The ticks before an input's first effect, beyond those that were declared or reported."""
+    regressors = estimate.regressors
+    inputs = slice(regressors.n, regressors.n + regressors.m)
+    terms = regressors.blocks(estimate.plant)[..., : 1 + regressors.lags, inputs]
+    errors = regressors.blocks(estimate.plant_errors)[..., 0, inputs].std(axis=0)
+    effects = (terms**2).sum(axis=(0, 1, 3))
+    is_at_once = (np.abs(terms[..., 0, :]) > 10 * errors).any()
+    return knowledge.dead_time + (0 if is_at_once else int((effects > 0.1 * effects.max()).argmax()))
 
 
 def _delay(setup: Setup, ticks: int, subject: str) -> str:
@@ -126,18 +152,16 @@ def _delay(setup: Setup, ticks: int, subject: str) -> str:
     return f"{subject} act with a delay of {total} tick{'s' * (total > 1)}, and fleet.delay is {setup.registers.delay}"
 
 
-def _terms(setup: Setup, estimate: Estimate) -> list[str]:
+def _terms(setup: Setup, estimate: Estimate, dead_time: int) -> list[str]:
     """Only terms that stand well out of their errors are named."""
     names = np.array(setup.states.names)
     regressors = estimate.regressors
     found = []
     terms = regressors.blocks(estimate.plant)
     errors = regressors.blocks(estimate.plant_errors).std(axis=0)
-    inputs = slice(regressors.n, regressors.n + regressors.m)
     clear = np.abs(terms) > CLEAR * errors
-    effects = (terms[..., inputs] ** 2).sum(axis=(0, 1, 3))
-    if effects[0] < 0.1 * effects.max() and (np.abs(terms) <= 10 * errors)[..., 0, inputs].all():
-        found.append(_delay(setup, int((effects > 0.1 * effects.max()).argmax()), "inputs seem to"))
+    if dead_time:
+        found.append(_delay(setup, dead_time, "inputs seem to"))
     elif (rows := clear[:, :, 1:].any(axis=(1, 2, 3))).any():
         found.append(f"past samples act on {', '.join(names[rows])}, as a hidden state or a noisy sensor would")
     if estimate.coloured.any():

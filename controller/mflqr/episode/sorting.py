@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mflqr.episode.jobs import Job, Knowledge, Task
+from mflqr.episode.jobs import Job, Task
 from mflqr.learning import grouping, likeness
 from mflqr.learning.grouping import Finding
 from mflqr.theory.classes import FROM_ASIDE, Classes
@@ -29,7 +29,7 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
     if may_regroup and not job.setup.declares_classes:
         classes = grouping.split(responses, job.classes)
         if classes is not job.classes:  # the old sums are about a mean that no class has now
-            job = replace(job, knowledge=Knowledge(responses=responses), transitions=[])
+            job = replace(job, knowledge=job.knowledge.without_the_sums(), transitions=[])
             return _regrouped(job, classes, odd), grouping.finding(responses, ~odd, classes)
 
     found = grouping.finding(responses, ~odd, job.classes)
@@ -60,9 +60,7 @@ def _forgetting(job: Job, newly_odd: Mask) -> Job:
     knowledge = job.knowledge
     pools = {group: pool for group, pool in knowledge.pools.items() if not gone[group]}
     estimates = {group: each for group, each in knowledge.estimates.items() if not gone[group]}
-    knowledge = (
-        replace(knowledge, pools=pools, estimates=estimates) if pools else Knowledge(responses=knowledge.responses)
-    )
+    knowledge = replace(knowledge, pools=pools, estimates=estimates) if pools else knowledge.without_the_sums()
     sizes = tuple(max(size - lost, min(size, 1)) for size, lost in zip(job.sizes, gone, strict=True))
     return replace(job, knowledge=knowledge, sizes=sizes)
 

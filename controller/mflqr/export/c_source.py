@@ -46,11 +46,13 @@ def as_c(law: WholeLaw) -> str:
         "MEMBER": _by_agent(agents),
         "SHARED": np.isin(np.arange(registers.n), setup.shared),
         "HELD": np.array([*registers.held, 0]),
+        "FILTERED": np.array([*registers.filtered, 0]),
     }
     sizes = {"AGENTS": setup.agents, "STATES": registers.n, "INPUTS": m, "DISTURBANCES": registers.disturbances}
     sizes |= {
         "CLASSES": law.classes.count,
         "INTEGRATORS": len(registers.held),
+        "FILTERS": len(registers.filtered),
         "DELAY": registers.delay,
         "LAGS": registers.history,
     }
@@ -64,6 +66,7 @@ def as_c(law: WholeLaw) -> str:
         about=_comment(law),
         sizes="\n".join(f"#define MFLQR_{name} {size}" for name, size in sizes.items()),
         hold_ticks=repr(float(registers.hold_ticks)),
+        filter_pole=repr(float(registers.filter_pole)),
         tables="\n".join(
             [
                 *(_table("double", *each) for each in tables.items()),

@@ -137,6 +137,8 @@ class WholeLaw:
             **columns,
         }
         optional = {
+            "filter_pole": registers.filter_pole if registers.filtered else None,
+            "pid": self.line.get("pid"),
             "labels": None if self.classes.labels is None else self.classes.labels.tolist(),
             "setpoints": None if self.setpoints is None else self.setpoints.tolist(),
             "on_start": self.aside or None,
@@ -184,6 +186,6 @@ def _label(slot: Slot, names: list[str], delay: int) -> str:
     name = names[slot.signal]
     if slot.kind is Kind.SAMPLE:
         return f"{name}(t-{slot.age - delay})"
-    return (
-        f"integrator of {name}" if slot.kind is Kind.INTEGRATOR else f"{('quick', 'slow')[slot.age]} average of {name}"
-    )
+    if slot.kind is Kind.AVERAGE:
+        return f"{('quick', 'slow')[slot.age]} average of {name}"
+    return f"integrator of {name}" if slot.kind is Kind.INTEGRATOR else f"filtered {name} less its setpoint"

@@ -7,7 +7,6 @@ import numpy as np
 
 from mflqr.errors import ProblemError
 from mflqr.export.law import WholeLaw
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import DEVIATION, MEAN
 from mflqr.theory.registers import Kind, Slot
@@ -53,8 +52,13 @@ def as_system(law: WholeLaw, part: str) -> Any:
         for group in range(count)
         for x in registers.parts["F"]
     }
+    filters = {
+        (group, f): rows[group, f] - rows[group, f._replace(kind=Kind.SETPOINT)]
+        for group in range(count)
+        for f in registers.slots[registers.filters]
+    }
     read = [
-        errors.get((group, slot), rows.get((group, slot), nothing))
+        (errors | filters).get((group, slot), rows.get((group, slot), nothing))
         for group in range(count)
         for slot in registers.slots
     ]
@@ -66,8 +70,8 @@ def as_system(law: WholeLaw, part: str) -> Any:
             return rows[group, slot._replace(age=slot.age - 1)]
         if slot.kind is Kind.INTEGRATOR:
             return rows[group, slot] + errors[group, Slot(Kind.SAMPLE, slot.signal)] / registers.hold_ticks
-        pole = AVERAGE_POLES[slot.age]
-        return pole * rows[group, slot] + (1 - pole) * rows[group, registers.tap(slot.signal, 0)]
+        pole, rate = registers.recursion(slot)
+        return pole * rows[group, slot] + rate * rows[group, registers.tap(slot.signal, 0)]
 
     step = np.reshape([following(group, slot) for group in range(count) for slot in kept], (-1, len(nothing)))
     states = count * len(kept)

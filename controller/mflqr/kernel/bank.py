@@ -6,9 +6,10 @@ from mflqr.kernel.view import View
 from mflqr.settings.setup import Signals
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array, Mask
-from mflqr.theory.registers import Registers
+from mflqr.theory.registers import Kind, Registers
 
 SMOOTHING = 0.05  # of the slow copy of the rows, which stands for the operating point
+FOLLOWING = Kind.SAMPLE, Kind.AVERAGE, Kind.FILTER  # registers that come to rest at their signal's value
 
 
 class RegisterBank:
@@ -19,10 +20,10 @@ class RegisterBank:
         self._agents = agents
         self._states = states
         columns = registers.columns
-        self._pending = slice(registers.integrators.stop, columns["G"].stop)
+        self._pending = slice(registers.filters.stop, columns["G"].stop)
         self._averages = slice(columns["H"].start, columns["H"].start + len(AVERAGE_POLES) * registers.signals)
         self._rates = np.repeat(1 - np.array(AVERAGE_POLES), registers.signals)
-        self.is_plain = not (registers.held or registers.delay or registers.has_offset)
+        self.is_plain = not (registers.held or registers.filtered or registers.delay or registers.has_offset)
         self.restart()
 
     def restart(self) -> None:
@@ -40,6 +41,8 @@ class RegisterBank:
         registers = self._registers
         rows = self.rows
         columns = self._registers.columns
+        if registers.filtered:
+            self._filter(view)
         rows[:, columns["F"]] = view.error
         if view.r is not None:
             rows[:, columns["F_r"]] = view.r
@@ -66,6 +69,15 @@ class RegisterBank:
         if registers.held:
             self.slow = rows.copy() if self.slow is None else self.slow + SMOOTHING * (rows - self.slow)
             self.slow[:, registers.n : columns["F_r"].stop] = rows[:, registers.n : columns["F_r"].stop]
+            self.slow[:, registers.filters] = self.slow[:, registers.filtered]
+        return rows
+
+    def without_the_held_errors(self, rows: Array) -> Array:
+        """As at rest, where integral action has brought each held state to its setpoint."""
+        rows = rows.copy()
+        for state in self._registers.held:
+            of_it = [slot.signal == state and slot.kind in FOLLOWING for slot in self._registers.slots]
+            rows[:, of_it] -= rows[:, [state]]
         return rows
 
     def commanded(self, sent: Array) -> None:
@@ -75,10 +87,22 @@ class RegisterBank:
         if self._last is not None:
             self._last[:, registers.n : registers.n + registers.m] = queue[:, -registers.m :]
 
+    def _filter(self, view: View) -> None:
+        """Take in the tick before. After a break, the derivative begins at zero."""
+        registers = self._registers
+        filters = self.rows[:, registers.filters]
+        if self._last is None or not view.follows:
+            filters[:] = view.error[:, registers.filtered]
+            return
+        filters += (1 - registers.filter_pole) * (self.rows[:, registers.filtered] - filters)
+        if view.moved is not None:
+            filters -= view.moved[:, registers.filtered]
+
     def _forget(self, agents: Mask) -> None:
         """Their past was wild, and would move the fleet's means."""
         assert self._last is not None
         self.rows[agents, self._registers.integrators] = 0.0
+        self.rows[agents, self._registers.filters] = self.rows[agents][:, self._registers.filtered]
         if self._registers.history:
             past = np.tile(self._last[agents], len(AVERAGE_POLES) + self._registers.history)
             self.rows[agents, self._registers.columns["H"]] = past

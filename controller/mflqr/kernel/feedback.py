@@ -139,6 +139,7 @@ class Feedback:
         if self._integrating is not None and self._integrating is not K:
             change = K - law.classes.spread(self._integrating, self._setup.start)
             inverse = np.linalg.pinv(G)
+            slow, slow_means = map(self._bank.without_the_held_errors, (slow, slow_means))
             jump = inputs(change, slow, law.classes, slow_means)
             mean_jump = mean_inputs(change, slow_means)
             shift = inputs(inverse, jump, law.classes, mean_jump)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 
+QUICK_PROBE = 0  # the `hold` of a probe that has less power at low frequencies than a white one
+
 
 class Law(NamedTuple):
     K: Array  # for the fleet
@@ -18,7 +20,7 @@ class Law(NamedTuple):
 class ProbePlan(NamedTuple):
     sizes: Array  # (2, m): standard deviations of each agent's own part, and of the common one
     factors: Array | None = None  # (classes, m), on those sizes
-    is_coloured: bool = False
+    hold: int = 1  # ticks for which most of a probe keeps its value. With 1 it is white
     common: Array | None = None  # (1 + classes, m): the numbers that the gateways of a fleet must share
 
 

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.kernel.policy import ProbePlan
+from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.kernel.view import View
 from mflqr.learning import probing
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
-MOST_AHEAD = 4000  # agents times ticks, for which numbers are drawn at once
-# White probes say little of the slow response that a slow load calls for. So under a model with memory, this share of
-# their variance is held for so many ticks.
-HOLD = 20
-HELD_SHARE = 0.6
+MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
+HELD_SHARE = 0.6  # of a slow probe's variance. The rest stays white, so that a fast mode still shows
+# A quick probe has this share of its own moving average taken off. Its slow part, which a cautious gain lets through and
+# which says little of a fast law, is then a fifth as large.
+WASHED_OUT, WASHOUT_TICKS = 0.8, 8
 
 
 class Probe(NamedTuple):
@@ -46,7 +46,7 @@ class ProbeSource:
         sizes = plan.sizes
         if self._setup.learning.method == "paper" and not sizes.any():
             return Probe(*np.zeros((2, agents, self._setup.known.m)))
-        numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.is_coloured)
+        numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.hold)
         of_fleet = numbers[:1]
         of_classes = numbers[1 + agents :]
         if plan.common is not None:
@@ -69,21 +69,25 @@ class ProbeSource:
         room = limits.room(view.x)
         return Probe((own + common) * room, own * room)
 
-    def numbers(self, rows: int, is_coloured: bool) -> Array:
+    def numbers(self, rows: int, hold: int) -> Array:
         """One tick's numbers of unit variance: a row for the whole fleet, and then so many more."""
+        inputs = self._setup.known.m
         if self._drawn_for != rows:
             self._drawn_for = rows
             self._ahead = []
             self._held_for = 0
+            self._average = np.zeros((1 + rows, inputs))
         if not self._ahead:
-            ticks = min(HOLD, max(MOST_AHEAD // rows, 1))
-            inputs = self._setup.known.m
-            parts = probing.parts(self._rng, rows, inputs, ticks)
-            if is_coloured:
-                if self._held_for <= 0:
-                    self._held = probing.parts(self._rng, rows, inputs, 1)
-                    self._held_for = HOLD
-                self._held_for -= ticks
-                parts = np.sqrt(1 - HELD_SHARE) * parts + np.sqrt(HELD_SHARE) * self._held
-            self._ahead = list(parts[::-1])
-        return self._ahead.pop()
+            ticks = min(MOST_TICKS_AHEAD, max(MOST_AHEAD // rows, 1))
+            self._ahead = list(probing.parts(self._rng, rows, inputs, ticks)[::-1])
+        white = self._ahead.pop()
+        if hold == 1:
+            return white
+        if hold == QUICK_PROBE:
+            self._average += (white - self._average) / WASHOUT_TICKS
+            return np.asarray(white - WASHED_OUT * self._average)
+        if self._held_for <= 0:
+            self._held = HELD_SHARE**0.5 * probing.parts(self._rng, rows, inputs, 1)[0]
+            self._held_for = hold
+        self._held_for -= 1
+        return np.asarray((1 - HELD_SHARE) ** 0.5 * white + self._held)

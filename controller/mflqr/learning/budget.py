@@ -1,8 +1,8 @@
 """Sizes for the probes that keep their measured effect within a share of the cost.
 
 The fitted effect (see `probe_effect`) misses what is not linear, such as noise that grows with the state. So the cost
-is also held against the one that was measured with no probes. If it is higher than the fit can explain, the probes
-pause. A cost that then falls was theirs, and raises their price. One that stays was a disturbance.
+is also held against the one that was measured with no probes. If it is higher than the fit can explain, and the fit's
+residuals have grown too, the probes pause. The cost of a slow loop wanders by itself, but its residuals do not. A cost that then falls was theirs, and raises their price. One that stays was a disturbance.
 """
 
 import numpy as np
@@ -10,14 +10,16 @@ import numpy as np
 from mflqr.learning.probe_effect import SEEN, ProbeEffect
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal
 
-FIRST_SHARE = 0.25  # of the input's RMS under the start: a probe that is lost in what the feedback does anyway
+FIRST_SHARE = 0.7  # of the input's RMS under the start. A probe of that size adds at most half to what the input does
 BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
 GROWTH = 2.0  # the most, up or down, from one measurement to the next
-IDLE = 0.02  # the share of the cost that probes keep when there is nothing to gain, to follow a drifting plant
+UNSEEN_GROWTH = 3.0  # and the most while no effect is seen. That keeps a first overshoot within 20 ticks of the budget
+IDLE = 0.02  # the share of the cost below which probes are not worth sending
 SMALL_ALLOWANCE = 0.1  # below it an effect is never seen, so the price's upper bound is taken for the price
 AIM = 0.8  # of the allowance, so that the price's error does not take the probes past it
 PAUSE = 30  # ticks
 LEEWAY = 1.25  # on the cost without probes, beside its own scatter
+RISEN = 2.0  # standard errors, by which the residuals must have grown
 FORGIVENESS = 0.9  # the power to which a raised price falls with each measurement, since the cause may have gone
 NEGLIGIBLE = 0.05  # of the cost; probes with a smaller fitted effect are not suspected
 LEAST_REST = 0.05  # of the cost, that is taken not to be the probes'
@@ -26,7 +28,7 @@ LEAST_REST = 0.05  # of the cost, that is taken not to be the probes'
 def first_sizes(known: Known, cost: float, input_rms: Array, allowance: float) -> Array:
     """Small enough for a plant of which nothing is known."""
     dearest = np.sqrt(allowance * cost / 2 / known.m / diagonal(known.weights)[:, known.n :])
-    return np.asarray(np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 4), BLIND_SHARE * dearest))
+    return np.asarray(np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 2), BLIND_SHARE * dearest))
 
 
 class Budget:
@@ -37,6 +39,7 @@ class Budget:
         self.pause = 0  # ticks for which the probes are still off
         self._allowance = 1e-300
         self._doubted: ProbeEffect | None = None
+        self._calm_residual = 0.0  # the fit's, when the cost was last explained
 
     def note_unprobed(self, level: float) -> bool:
         """Takes the smoothed cost of a tick without probes. Returns whether a pause has now ended."""
@@ -47,21 +50,24 @@ class Budget:
         self._doubted = None
         if self._is_unexplained(effect):
             self._surcharge = min((effect.recent - level) / (effect.recent_added + 1e-300), 3 * self._surcharge)
+        self._calm_residual = 0.0
         return True
 
     def sizes(self, effect: ProbeEffect, present: Array, allowance: float, mean_share: float, agents: int) -> Array:
         """Standard deviations as (2, m): of each agent's own probes, and of the common ones."""
+        is_unexplained = self._is_unexplained(effect)
+        is_calm = effect.residual <= (1 + RISEN * effect.residual_error) * (self._calm_residual or np.inf)
         if effect.recent_added < NEGLIGIBLE * effect.recent or not effect.seen.any():
-            has_risen = self._is_unexplained(effect)
-            self.quiet = effect.recent
-            if has_risen:  # probably a disturbance, and no time to grow
+            self.quiet, self._calm_residual = effect.recent, effect.residual
+            if is_unexplained and not is_calm:  # probably a disturbance, and no time to grow
                 return present
-        elif self._is_unexplained(effect):
+        elif is_unexplained and not is_calm:
             self.pause = PAUSE
             self._doubted = effect
             self.growing = True
             return present / GROWTH
-        lately = effect.scatter * self._without_probes(effect.recent, effect.recent_added)
+        self._calm_residual = self._calm_residual or effect.residual
+        lately = effect.scatter**2 * self._without_probes(effect.recent, effect.recent_added)
         rest = min(self._without_probes(effect.cost, effect.added), lately)
         self.quiet = min(self.quiet, effect.scatter * effect.recent)
 
@@ -75,7 +81,12 @@ class Budget:
         # A response that is lost in the noise is no reason to shrink, unless the allowance has.
         least = present * np.where(effect.seen, 1 / GROWTH**2, min(np.sqrt(allowance / self._allowance), 1.0))
         self._allowance = allowance
-        sizes = np.clip(wanted, least, GROWTH * np.where(present > 0, present, present.max(axis=0)))
+        most = np.where(effect.seen, GROWTH, UNSEEN_GROWTH) * np.where(present > 0, present, present.max(axis=0))
+        sizes = np.clip(wanted, least, most)
+        if (
+            not effect.seen.any() and allowance >= SMALL_ALLOWANCE
+        ):  # a rig that began at rest has only now begun to move
+            sizes = np.maximum(sizes, FIRST_SHARE * effect.feedback * np.sqrt(shares * min(2 * allowance, 1.0)))
         return np.asarray(
             np.minimum(sizes, np.sqrt(allowance * rest * shares / present.shape[1] / effect.least_prices))
         )

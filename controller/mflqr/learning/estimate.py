@@ -12,6 +12,7 @@ from mflqr.theory.model import Array, Known, Mask
 from mflqr.theory.units import Units
 
 DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
+BEYOND_DOUBT = 4.0  # standard errors, which the largest of a hundred terms passes by chance in one look of 150
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,14 @@ class Estimate:
     def coloured(self) -> Mask:
         """For each state, whether it has a load."""
         return np.asarray((self.theta != self.plant).any(axis=1))
+
+    @property
+    def shows_the_inputs(self) -> bool:
+        """Whether each input has an effect that stands far out of its error."""
+        inputs = slice(self.regressors.n, self.regressors.n + self.regressors.m)
+        terms = self.regressors.blocks(np.vstack([self.plant[None], self.plant_errors]))[..., inputs]
+        terms = np.concatenate([terms, terms.cumsum(axis=-2)], axis=-2)  # an effect may be spread over many lags
+        return bool((np.abs(terms[0]) > BEYOND_DOUBT * terms[1:].std(axis=0)).any(axis=(0, 1, 2)).all())
 
     def residuals(self, batch: Batch) -> Array:
         return batch.with_regressors(self.regressors).residuals(self.theta)

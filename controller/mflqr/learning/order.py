@@ -5,7 +5,8 @@ variance falls with the lag. The variances are those that make the data most lik
 by MacKay's updates), so a signal that explains nothing drops out, and one that explains little is shrunk. Orders and
 loads are then compared by −2 log(marginal likelihood), here called the misfit.
 
-Sensor noise, a hidden state and a delay all show as lags. The first-order model stands unless it is clearly beaten.
+Sensor noise, a hidden state and a short delay all show as lags. A plant that is slow against the period would need
+hundreds of those, so it gets terms on the moving averages instead. The first-order model stands unless it is clearly beaten.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ PRICE = 2.0  # of misfit, for each variance or load that is fitted (Akaike's)
 LAST_LAG_SHARE = 0.1  # the prior variance at the longest lag, against that at the first
 RELEVANT = 0.6  # terms that the data must determine, or the signal is dropped; for one term that is 1.6 standard errors
 LEAST_SAMPLES = 30  # beyond three for each term; with fewer, the misfit is far from its χ² distribution
+SLOW_ORDER = 3  # the lags beside the averages, the quicker of which remembers four ticks
 UPDATES = 8
 FIRST_LOAD = 0.8  # κ starts high, since from zero a slow load can be taken for a slow plant
 LATE_SHARE = 0.3  # of an input's effect, that may come a tick late without the data showing it
@@ -85,7 +87,7 @@ def chosen(
             row.best({4}, loads=2)
             row.best({2})
         if lead(rows, {1, 4, longest}) > needed:
-            fits = [row.best(set()) for row in rows]
+            fits = [row.best_or_slow() for row in rows]
 
     def by_term(name: str) -> Array:
         halves = zip(fits[::2], fits[1::2], strict=True)
@@ -133,7 +135,7 @@ class _Row:
         with_loads: bool,
     ) -> None:
         self._regressors = regressors = least.regressors
-        self._poles = [None, 0.0, *AVERAGE_POLES * regressors.averaged] if with_loads else [None]
+        self._poles = [None, 0.0, *regressors.lasting_poles] if with_loads else [None]
         sums = gram.half(half)
         n = regressors.n
         self.products = sums[n:, n:]
@@ -190,10 +192,19 @@ class _Row:
                     self._fits[order, pole] = self._fit(order, pole)
         return min(self._fits.values(), key=lambda fit: fit.misfit)
 
-    def _fit(self, order: int, pole: float | None) -> _Fit:
+    def best_or_slow(self) -> _Fit:
+        """Terms on the averages can mimic a load, and would put it inside the loop. So they must be clearly better."""
+        best = self.best(set())
+        if not (self._is_searched and self._regressors.lasting_poles):
+            return best
+        slow = self._fit(min(SLOW_ORDER, self._regressors.lags), None, self._regressors.lasting_poles)
+        return slow if slow.misfit < best.misfit - CLEARLY_BEATEN / 2 else best
+
+    def _fit(self, order: int, pole: float | None, averages: Sequence[float] = ()) -> _Fit:
         """Alternate between the terms, their prior variances and, by a step of Gauss-Newton, κ."""
-        free = self._always | (self._optional & (self._lag <= order) & self._is_searched)
-        falling = LAST_LAG_SHARE ** (np.maximum(self._lag - 1, 0) / max(order - 1, 1))
+        is_average = np.isin(self._lag, [1 + self._regressors.lags + AVERAGE_POLES.index(each) for each in averages])
+        free = self._always | (self._optional & ((self._lag <= order) | is_average) & self._is_searched)
+        falling = np.where(is_average, 1.0, LAST_LAG_SHARE ** (np.maximum(self._lag - 1, 0) / max(order - 1, 1)))
         widest = self.square / (diagonal(self.products) + 1e-300)  # one term alone would explain all of x⁺
         variance = widest * falling
         noise = self._floor / max(self._count, 1)

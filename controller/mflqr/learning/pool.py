@@ -6,12 +6,13 @@ import numpy as np
 
 from mflqr.learning.batch import Batch
 from mflqr.learning.gram import Gram, spread_out
+from mflqr.learning.settings import FIRST_EPISODE
 from mflqr.learning.weighting import Disturbance
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Array
 from mflqr.theory.units import Units
 
-FOLD_TICKS = 100  # loose ticks are folded at this many, or at 3 for each of the paper's regressors if that is more
+FOLD_TICKS = FIRST_EPISODE  # loose ticks are folded at this many, or at 3 for each of the paper's regressors if more
 MEMORIES = ((8, True), (4, True), (2, True), (2, False), (1, False))  # lags, and averages or none; the longest first
 MOST_UNKNOWNS = 400  # of the paper's model, past which samples are weighed by size and not by direction
 MOST_JOINT_UNKNOWNS, MOST_ROW_UNKNOWNS = 500, 260  # at which an episode's work takes about a second

@@ -16,6 +16,7 @@ from mflqr.learning.weighting import Disturbance
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.feedforward import best_feedforward
+from mflqr.theory.form import Form
 from mflqr.theory.iteration import value
 from mflqr.theory.lyapunov import ClosedLoop
 from mflqr.theory.model import Array, Known, Mask, diagonal, symmetric
@@ -23,6 +24,10 @@ from mflqr.theory.plants import Plants
 from mflqr.theory.registers import Kind, Registers
 from mflqr.theory.setpoints import Motion
 from mflqr.theory.statespace import ForcedModel, Key, StateSpace, slots_of
+
+# A limit or a change of gain upsets an integrator. Without a noise that stands for this, a design could leave the
+# integrator's mode as slow as it likes. It is this share of the state's own noise, over `hold_ticks`.
+INTEGRATOR_NOISE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,7 @@ class Posterior:
     late: int = 0  # ticks of delay that were seen and not declared
     stores: tuple[int, ...] = ()  # states that only accumulate
     setpoints: tuple[Motion, ...] = ()  # motions that add up, in the same directions
+    pid: Array | None = None  # (m, n): if the law is to be a PID, the sign of each Kp, and 0 where there is none
 
     # What is known
 
@@ -63,7 +69,7 @@ class Posterior:
     @property
     def hides(self) -> bool:
         """Whether the plant has states that a gain may not see."""
-        return self.space.seen < self.space.size
+        return self.space.seen < self.space.size or self.pid is not None
 
     @cached_property
     def space(self) -> StateSpace:
@@ -73,7 +79,7 @@ class Posterior:
         if space.seen == space.size:
             return space
         # Any register may then help to stand in for what is hidden.
-        registers = {(group, slot) for group in self.estimates for slot in self.registers.usable}
+        registers = {(group, slot) for group in self.estimates for slot in self.registers.standing_in}
         return replace(space, wanted=space.wanted | registers)
 
     def _wanted(self) -> Iterable[Key]:
@@ -113,6 +119,8 @@ class Posterior:
     def with_feedforward(self, gain: Array) -> Array:
         """The one that is best at rest. A gain that has a feedforward keeps it for the setpoints that have moved."""
         K = self.feedback(gain)
+        if self.pid is not None:
+            return np.concatenate([K, np.zeros((*K.shape[:-1], len(self.space.forces)))], axis=-1)
         H = best_feedforward(self._with_still_stores(self.predictor), K, value(self.predictor, K, 1e-6))
         H[..., -1] *= self.registers.has_offset
         if self.setpoints and gain.shape[-1] > self.space.size:
@@ -120,15 +128,24 @@ class Posterior:
         return np.concatenate([K, H], axis=-1)
 
     @cached_property
-    def free(self) -> Mask:
-        """The entries of a gain that a design may choose."""
+    def form(self) -> Form:
+        """What a design may choose."""
         space = self.space
         readers = np.array([group for group, _ in space.inputs])[:, None]
         owners = np.array([group for group, _ in space.states | space.forces])
         columns = np.arange(len(owners))
         is_read = (columns < space.seen) | (columns >= space.size)
         has_deviation = np.array([[space.has_deviation(group)] for group, _ in space.inputs])
-        return np.stack([is_read & has_deviation & (readers == owners), is_read & np.ones_like(has_deviation)])
+        free = np.stack([is_read & has_deviation & (readers == owners), is_read & np.ones_like(has_deviation)])
+        if self.pid is None:
+            return Form(free)
+
+        # Each device has a PID of its own, whose derivative time is not negative.
+        slots = [slot for _, slot in space.states | space.forces]
+        is_filter = np.array([slot.kind is Kind.FILTER for slot in slots])
+        is_term = is_filter | [slot.kind is Kind.INTEGRATOR or slot in self.registers.parts["F"] for slot in slots]
+        signs = np.tile(self.pid[:, [slot.signal for slot in slots] * is_term], (len(space.groups), 1))
+        return Form(free & is_term & (signs != 0) & (readers == owners), True, signs * is_filter)
 
     # Models
 
@@ -163,7 +180,7 @@ class Posterior:
 
     def driven(self, predictors: ForcedModel, disturbance: Array | None = None) -> tuple[Plants, ...]:
         """These predictors as the noise drives them, and as the setpoints do. Those costs add up."""
-        sees = np.eye(self.free.shape[-1], self.space.size)
+        sees = np.eye(self.form.free.shape[-1], self.space.size)
         by_noise = Plants(predictors, sees, self.disturbance if disturbance is None else disturbance)
         moved = (each.driving(self.space, self._with_still_stores(predictors, each.lingers)) for each in self.setpoints)
         return by_noise, *moved
@@ -206,6 +223,11 @@ class Posterior:
             variances = {k: each.forecast[2] for k, each in self.estimates.items()}
             measured = {k: (np.diag(own), np.diag(mean)) for k, (own, mean) in variances.items()}
             pair = pair + self.space.disturbance(parts["F_d"], measured)
+        if held := list(self.registers.held):
+            integrators = self.registers.slots[self.registers.integrators]
+            scale = np.eye(self.registers.n)[held] * np.sqrt(INTEGRATOR_NOISE / self.registers.hold_ticks)
+            upsets = {k: (scale @ own @ scale.T, scale @ common @ scale.T) for k, (own, common) in covariances.items()}
+            pair = pair + self.space.disturbance(integrators, upsets)
         return np.asarray(pair + (1e-9 * diagonal(pair).max() + 1e-18) * np.eye(self.space.size))
 
     def _disturbed(self, model: ForcedModel) -> ForcedModel:

@@ -9,6 +9,7 @@ Where inputs are cheap, nearly all of that price comes through the states.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class ProbeEffect:
     recent: float  # the same over the later half of the ticks, with no regard to a kick
     recent_added: float
     scatter: float  # the usual factor between the costs of two spans of ten ticks
+    residual: float  # the mean square of what the fit leaves of x, over the later half of the ticks
+    residual_error: float  # its relative standard error
+    feedback: Array  # (m,): the RMS of the inputs without their probes
+
+
+class _Priced(NamedTuple):
+    prices: Array  # for each input
+    seen: Mask  # whether its response stands out from the noise
+    residuals: Array  # the energy of each sample's, in the order of the ticks
 
 
 def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | None:
@@ -59,7 +69,9 @@ def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | N
     fits = [_price(halves[half], usable[half], known.weights[half], known.n) for half in (DEVIATION, MEAN)]
     if (stand_in := fits[DEVIATION] or fits[MEAN]) is None:
         return None
-    prices, seen = (np.array(part) for part in zip(*(fit or stand_in for fit in fits), strict=True))
+    prices, seen = (np.array(part) for part in zip(*((fit or stand_in)[:2] for fit in fits), strict=True))
+    residuals = stand_in.residuals[len(stand_in.residuals) // 2 :]
+    feedback = samples[valid][:, known.n : width] - samples[valid][:, -known.m :]
     least_prices = diagonal(known.weights)[:, known.n :]
     prices = np.maximum(prices, least_prices)
 
@@ -78,6 +90,9 @@ def probe_effect(transitions: list[Transition], known: Known) -> ProbeEffect | N
         float(np.median(spans)),
         float(added[later].mean()),
         scatter,
+        float(residuals.mean()),
+        (2 / len(residuals)) ** 0.5,
+        feedback.std(axis=0),
     )
 
 
@@ -87,8 +102,8 @@ def _signals(each: Transition) -> Array:
     return np.hstack([each.errors(each.x), each.u, each.errors(each.x_next), each.probe])
 
 
-def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array, Mask] | None:
-    """For one half, and each input: the price, and whether the response stands out from the noise."""
+def _price(samples: Array, usable: Mask, weights: Array, n: int) -> _Priced | None:
+    """For one half."""
     m = len(weights) - n
     x = samples[..., :n]
     targets = samples[..., n:-m]
@@ -106,14 +121,17 @@ def _price(samples: Array, usable: Mask, weights: Array, n: int) -> tuple[Array,
     regressors = (regressors - regressors.mean(axis=0))[whole]  # each agent has a constant of its own
     sizes = np.linalg.norm(regressors, axis=0)
     sizes[sizes < 1e-100] = np.inf  # a coarse sensor's reading that has not moved yet explains nothing
-    theta = np.linalg.lstsq(regressors / sizes, (targets - targets.mean(axis=0))[whole], rcond=1e-7)[0] / sizes[:, None]
+    targets = (targets - targets.mean(axis=0))[whole]
+    theta = np.linalg.lstsq(regressors / sizes, targets, rcond=1e-7)[0] / sizes[:, None]
+    residuals = energy((targets - regressors @ theta)[:, m:], weights[:n, :n]) * count / (count - unknowns)
     response = _response(theta[: state_lags * n], theta[state_lags * n :].reshape(probe_lags, m, m + n), probes)
 
     # Any fit explains some noise too, about one part in `count` for each of its terms. A price is never put below that.
     added = energy(response, weights).mean(axis=(0, 1))
     v = samples[..., : n + m]
     by_chance = probe_lags / count * energy(v - v.mean(axis=0), weights).mean()
-    return np.maximum(added, by_chance) / ((probes**2).mean(axis=(0, 1)) + 1e-300), added > SEEN * by_chance
+    prices = np.maximum(added, by_chance) / ((probes**2).mean(axis=(0, 1)) + 1e-300)
+    return _Priced(prices, added > SEEN * by_chance, residuals)
 
 
 def _response(on_states: Array, on_probes: Array, probes: Array) -> Array:

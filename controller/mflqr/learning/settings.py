@@ -7,6 +7,11 @@ from typing import Literal
 from mflqr.theory.model import Array
 
 Method = Literal["pooled", "paper"]
+Structure = Literal["pid"]
+
+# Where the user sets no schedule, the first look at the data is early. Each later one has about 1.6 times the data.
+FIRST_EPISODE = 96  # ticks. With fewer, a slow load cannot be told from an unstable plant
+GROWING_EPISODES = (FIRST_EPISODE, 64, 100, 160, 260, 420, 670, 1000)  # the last length repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +23,8 @@ class Learning:
     probe: Array | None = None  # (m,) standard deviations; None: sized on their effect
     budget: float = 0.5  # the share by which those may raise the measured cost
     history: int | Literal["auto"] = 0  # past ticks that the law may use
+    structure: Structure | None = None  # None leaves the law free
+    grows: bool = False  # episodes are short at first, and not of `episode_ticks` each
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments
     doubts_rows: bool = False  # the data are a log whose inputs may be a row early or late
     seed: int = 0
@@ -25,6 +32,10 @@ class Learning:
     @cached_property
     def episode_ticks(self) -> int:
         return self.window * self.windows_per_episode
+
+    def ticks_of(self, episode: int) -> int:
+        """Counted from 0."""
+        return GROWING_EPISODES[min(episode, len(GROWING_EPISODES) - 1)] if self.grows else self.episode_ticks
 
     def spent(self, episodes: int) -> bool:
         return self.episodes is not None and episodes >= self.episodes

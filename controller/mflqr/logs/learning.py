@@ -12,6 +12,7 @@ from mflqr.episode.learner import work
 from mflqr.errors import RunError
 from mflqr.kernel.view import Gathered
 from mflqr.learning.batch import Batch
+from mflqr.learning.dead_time import DelayLine
 from mflqr.learning.transition import Transition
 from mflqr.logs import doubts
 from mflqr.logs.aligning import aligned
@@ -33,7 +34,7 @@ from mflqr.supervision.state import State
 
 FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
 MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit
-WARMING = 60  # ticks before the unseen ones, which fill the model's taps
+WARMING = 100  # ticks before the unseen ones, which fill the model's taps
 MOST_SHOWN = 600  # ticks in the report's plot
 
 Line = dict[str, Any]
@@ -80,7 +81,7 @@ def learn_from(
     ticks = sum(len(spell.values) for spell in log.spells)
     learning = setup.learning
     windows = max(learning.windows_per_episode, -(-ticks // (MOST_EPISODES * learning.window)))
-    learning = replace(learning, episodes=None, doubts_rows=not knows_rows, windows_per_episode=windows)
+    learning = replace(learning, episodes=None, doubts_rows=not knows_rows, windows_per_episode=windows, grows=False)
     setup = replace(setup, learning=learning, timing=replace(setup.timing, clock="lockstep"), shadow=True)
 
     whole, tried = _passed(log, setup, None, progress)
@@ -158,11 +159,12 @@ def _tried(memory: Memory, unseen: list[Transition], warming: int) -> Validation
     """The first class whose model fails, or else the largest."""
     estimates = memory.study.knowledge.estimates
     found = list[Validation]()
-    unseen = [each for each in unseen if each.version == memory.state.classes.version]
+    dead_time = memory.study.knowledge.dead_time
+    unseen = DelayLine(dead_time).each(each for each in unseen if each.version == memory.state.classes.version)
     for group in sorted(estimates, key=lambda group: -memory.state.classes.sizes[group]) if unseen else ():
         estimate = estimates[group]
         batch = Batch.of(unseen, estimate.regressors, group).scaled(1 / estimate.units.sizes)
-        if (tried := validation(estimate, batch, warming)) is not None:
+        if (tried := validation(estimate, batch, max(warming - dead_time, 0))) is not None:
             sizes = estimate.units.sizes[: estimate.regressors.n]
             found.append(replace(tried, measured=tried.measured * sizes, predicted=tried.predicted * sizes))
     return next((each for each in found if each.failure), next(iter(found), None))

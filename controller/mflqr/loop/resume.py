@@ -77,9 +77,8 @@ def _about_new_setpoints(K: Array, change: Array, registers: Registers) -> Array
     blocks = blocks_of(K.copy(), registers.m)
     offset = registers.columns["offset"].start
     of_signals = np.pad(change, (0, registers.disturbances))
-    shifts = np.array(
-        [0.0 if slot.kind in (Kind.INTEGRATOR, Kind.CONSTANT) else of_signals[slot.signal] for slot in registers.slots]
-    )
+    unmoved = Kind.INTEGRATOR, Kind.FILTER, Kind.CONSTANT
+    shifts = np.array([0.0 if slot.kind in unmoved else of_signals[slot.signal] for slot in registers.slots])
     shifts[registers.columns["F"]] = 0.0
     for group, on_means in enumerate(blocks[MEAN]):
         if on_means[..., offset].any():

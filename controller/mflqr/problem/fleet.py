@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.errors import ProblemError
+from mflqr.learning.transition import SAMPLED_AGENTS
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import FleetTable, ProblemTables
 from mflqr.settings.setup import Signals
@@ -12,6 +13,7 @@ from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known
 from mflqr.theory.registers import Registers
 
+MOST_SEARCHED = 8  # signals of an agent, up to which a dead time is looked for
 MOST_CLASSES = 16  # the model of each has terms for the means of all
 TURNS = {
     **dict.fromkeys(("", "rad", "radian", "radians"), 2 * np.pi),
@@ -86,8 +88,12 @@ def read_registers(tables: ProblemTables, known: Known, states: Signals, held_by
         raise ProblemError('fleet.hold and fleet.delay need learning.method = "pooled"')
     if learning.method == "paper" and (learning.history or fleet.disturbances or len(set(fleet.classes or ())) > 1):
         raise ProblemError('classes, disturbances and a history need learning.method = "pooled"')
+    if learning.method == "paper" and (learning.structure or (tables.start and tables.start.Td is not None)):
+        raise ProblemError('start.Td and learning.structure need learning.method = "pooled"')
     registers = Registers(known.n, known.m, fleet.delay, tuple(held), fleet.hold_ticks, len(fleet.disturbances))
-    return registers.with_history(learning.history)
+    is_small = (fleet.agents or 1) <= SAMPLED_AGENTS and registers.signals <= MOST_SEARCHED
+    registers = replace(registers, finds_dead_time=is_small and learning.method != "paper")
+    return registers.with_history(0 if learning.structure == "pid" else learning.history)
 
 
 def chosen(key: str, given: list[str], names: tuple[str, ...], kind: str = "states") -> list[int]:

@@ -16,7 +16,7 @@ from mflqr.learning.settings import Learning
 from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
 from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
-from mflqr.problem.gains import integrated_by, read_gain
+from mflqr.problem.gains import integrated_by, read_gain, with_filters
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import (
     FORMAT,
@@ -132,6 +132,7 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     states, inputs, disturbances = read_signals(read, fleet, n, m)
     shared = chosen("shared", fleet.shared, states.names)
     registers = read_registers(tables, known, states, integrated_by(read, tables.start, n, m))
+    registers = with_filters(read, tables, registers)
     known.weights[DEVIATION, :, shared] = known.weights[DEVIATION, shared] = known.noise[:, DEVIATION, :, shared] = 0.0
     setup = Setup(
         known,
@@ -184,7 +185,10 @@ def _learning(read: MatrixReader, table: LearningTable, n: int, m: int) -> Learn
     probe = None if table.probe is None else read.each("learning.probe", table.probe, m)
     if probe is not None and (probe < 0).any():
         raise ProblemError("learning.probe is a standard deviation, and cannot be negative")
-    return Learning(**{**dict(table), "probe": probe})
+    is_scheduled = table.episodes is not None or table.model_fields_set & {"window", "windows_per_episode"}
+    history = 0 if table.structure == "pid" else table.history
+    grows = not is_scheduled and table.method == "pooled"
+    return Learning(**{**dict(table), "probe": probe, "history": history, "grows": grows})
 
 
 def _safety(

@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from mflqr.design.settings import Margins
 from mflqr.errors import ProblemError
-from mflqr.learning.settings import Learning, Method
+from mflqr.learning.settings import Learning, Method, Structure
 from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
 from mflqr.settings.safety import DEFAULT_RISK
 from mflqr.settings.setup import DEFAULT_PATIENCE, Clock
@@ -138,6 +138,11 @@ class GainTable(Table):
     F_d_bar: Matrix = None
     Kp: Matrix = None
     Ti: Matrix = None
+    Td: Matrix = None
+
+
+class StartTable(GainTable):
+    Tf: Annotated[float, Field(ge=0, strict=True)] | None = None  # seconds
 
 
 class SecurityTable(Table):
@@ -169,6 +174,7 @@ class LearningTable(Table):
     probe: Matrix = None
     budget: Annotated[float, Field(ge=0, le=100, strict=True)] = Learning.budget
     history: Annotated[int | Literal["auto"], BeforeValidator(_history)] = 0
+    structure: Annotated[Structure | None, AnyCase] = None
     learn_noise: Flag = False
     seed: Natural = Learning.seed
 
@@ -234,7 +240,7 @@ class ProblemTables(Table):
     cost: CostTable
     noise: Annotated[list[NoiseTable], Field(max_length=MOST_CHANNELS), OneOrMore] = []
     drift: DriftTable | None = None
-    start: GainTable | None = None
+    start: StartTable | None = None
     link: LinkTable = LinkTable()
     learning: LearningTable = LearningTable()
     safety: SafetyTable = SafetyTable()

@@ -55,6 +55,11 @@ def difference(one: Setup, other: Setup) -> str | None:
             "fleet.stores": setup.stores,
             "fleet.delay": setup.registers.delay,
             "fleet.hold or hold_ticks": [*setup.registers.held, setup.registers.hold_ticks],
+            "the filter of the derivative, which start.Tf sets,": [
+                *setup.registers.filtered,
+                setup.registers.filter_ticks,
+            ],
+            "learning.structure": str(setup.learning.structure),
             "learning.learn_noise": setup.learning.learn_noise,
         }
 

@@ -1,6 +1,6 @@
 """The learner's process: jobs in on standard input, outcomes out on standard output.
 
-A job's transitions come ahead of it, a few at a time.
+A job's transitions come ahead of it, a few at a time. It then says how many of them are earlier ones.
 """
 
 import os
@@ -31,6 +31,7 @@ def main() -> None:
             if isinstance(part, list):
                 transitions += part
                 continue
-            outcomes.write(framed(work(replace(part, transitions=transitions))))
+            job, earlier = part
+            outcomes.write(framed(work(replace(job, earlier=transitions[:earlier], transitions=transitions[earlier:]))))
             outcomes.flush()
             transitions = []

@@ -81,7 +81,7 @@ class Numbered(Record):
 UNITS = Record(Units, ("sizes", "n"))
 DISTURBANCE = Record(Disturbance, ("covariance", "blend", "count"))
 ADDITIVE_NOISE = {"own": DISTURBANCE, "common": DISTURBANCE}
-REGRESSORS = Record(Regressors, ("n", "m", "disturbances", "classes", "lags", "averaged"))
+REGRESSORS = Record(Regressors, ("n", "m", "disturbances", "classes", "lags", "averaged", "dead_time"))
 SUMS = Record(
     Sums,
     ("theta", "score", "information", "scatter", "excitation", "ticks", "differences"),
@@ -104,7 +104,7 @@ ESTIMATES = Numbered(
 NOISE_SUMS = Record(NoiseSums, ("gram", "cross", "scatter", "ticks"))
 LEARNED = Record(
     Knowledge,
-    ("late", "late_share"),
+    ("late", "late_share", "dead_time"),
     {
         "pools": POOLS,
         "estimates": ESTIMATES,
@@ -141,7 +141,7 @@ RUN = Record(
         "study": Record(
             Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
         ),
-        "probing": Record(Probing, ("sizes", "mean_share", "fade", "first_uncertainty")),
+        "probing": Record(Probing, ("sizes", "mean_share", "fade", "first_uncertainty", "hold")),
         "account": Record(Account, ("spent", "unlearned")),
     },
 )

@@ -13,12 +13,13 @@ from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr.theory.named_gain import from_named_parts, named_parts
+from mflqr.theory.pid import Pid
 
 FORMAT = 1
 BEGUN, PASSED, FAILED = "begun", "passed", "failed"  # a trial
 CERTIFICATE = (
     *("radius", "cost", "saving", "excess", "margins", "ticks", "agents", "risk", "misfit"),
-    *("F_error", "F_bar_", "F_hat_"),
+    *("dead_time", "time_constant", "F_error", "F_bar_", "F_hat_"),
 )
 TRIAL = ("trial", "against", "plan", "measured", "learning_cost")
 WIDEST_SAVING = 0.5  # an error bar past which a saving is not known
@@ -33,9 +34,27 @@ def law_fields(ruling: Ruling, before: Array, setup: Setup, classes: Classes) ->
         "verdict": ruling.verdict.value,
         "reason": ruling.reason,
         **named_parts(ruling.K, registers, classes),
+        **pid_fields(ruling.K, setup, classes),
         "moved": float(np.linalg.norm(move[DEVIATION], 2) + np.linalg.norm(move[MEAN] - move[DEVIATION], 2)),
         "step": 1.0 if ruling.verdict is Verdict.CERTIFIED else None,
     }
+
+
+def pid_fields(K: Array, setup: Setup, classes: Classes) -> Line:
+    """If a PID is being learned: each loop of each class, in parallel and in standard form. Times are in seconds."""
+    if setup.learning.structure != "pid":
+        return {}
+    period = setup.timing.period
+    loops = []
+    for group, name in enumerate(classes.names):
+        pid = Pid.of(blocks_of(K, setup.registers.m)[DEVIATION, group, :, group], setup.registers, period)
+        for j, state in np.argwhere(pid.Kp).tolist():
+            Kp, Ki, Kd = (float(part[j, state]) + 0.0 for part in pid)
+            loop = {"class": name} if classes.count > 1 else {}
+            loop |= {"input": setup.inputs.names[j], "state": setup.states.names[state]}
+            standard = {"Ti": Kp / Ki if Ki else None, "Td": Kd / Kp + 0.0, "Tf": setup.registers.filter_ticks * period}
+            loops.append(loop | {"Kp": Kp, "Ki": Ki, "Kd": Kd} | standard)
+    return {"pid": loops}
 
 
 def trial_fields(gain: Gain, against: Gain) -> Line:

@@ -21,6 +21,7 @@ from mflqr.theory.model import Array
 
 # Of the moving averages a⁺ = pole · a + (1 − pole) · v. They remember about 4 and 20 ticks.
 AVERAGE_POLES = (0.75, 0.95)
+FORGOTTEN = 0.05  # the share of an average that must be left, for its earlier value to be worked out from the present
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Regressors:
     classes: int = 1
     lags: int = 0
     averaged: bool = False
+    dead_time: int = 0  # ticks by which the input in v is older than the one that was applied
 
     @cached_property
     def signals(self) -> int:
@@ -55,6 +57,11 @@ class Regressors:
     @cached_property
     def is_the_papers(self) -> bool:
         return self == Regressors(self.n, self.m)
+
+    @cached_property
+    def lasting_poles(self) -> tuple[float, ...]:
+        """Those of the averages that a model may use. One that forgets within the dead time cannot be traced back."""
+        return tuple(pole for pole in AVERAGE_POLES * self.averaged if pole**self.dead_time > FORGOTTEN)
 
     def blocks(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Rows over z, without the constant, as (..., 1 + classes, taps, signals)."""

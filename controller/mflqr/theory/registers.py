@@ -1,10 +1,11 @@
 """What a law can act on. A gain has these columns, for each class:
 
-    [ x − r | z | inputs on their way | r | d | 1 | averages of v | v(t − 1) | … | v(t − history) ]
-       F      └───────── G ─────────┘  F_r F_d offset └──────────────────── H ────────────────────┘
+    [ x − r | z | f − r | inputs on their way | r | d | 1 | averages of v | v(t − 1) | … | v(t − history) ]
+       F      └───────────── G ─────────────┘  F_r F_d offset └──────────────────── H ────────────────────┘
 
-x is the state and r its setpoint. The integrators z sum up x − r for the held states. d are the measured disturbances,
-and v = [x; u; d] holds the input that acted. All but x − r are measured from the setpoints of the problem file.
+x is the state and r its setpoint. The integrators z sum up x − r for the held states, and f is the filtered x from
+which a PID takes its derivative. d are the measured disturbances, and v = [x; u; d] holds the input that acted. All
+that is not measured from r is measured from the setpoints of the problem file.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from mflqr.theory.model import Array
 
 DEFAULT_HOLD_TICKS = 50.0
 AUTO_HISTORY = 12  # ticks: the longest lag of a model, and a delay that was not declared
+MOST_DEAD_TIME = 50  # ticks that can be found in the data. A law then needs so many more of its past inputs
 
 
 class Kind(IntEnum):
@@ -28,6 +30,7 @@ class Kind(IntEnum):
     AVERAGE = 2
     SETPOINT = 3
     CONSTANT = 4
+    FILTER = 5
 
 
 class Slot(NamedTuple):
@@ -48,6 +51,9 @@ class Registers:
     disturbances: int = 0
     history: int = 0  # past ticks that the law may use
     averaged: bool = False  # it may use the moving averages too
+    filtered: tuple[int, ...] = ()  # states with a filter for their derivative: see `theory.pid`
+    filter_ticks: float = 0.0  # its time constant
+    finds_dead_time: bool = False  # the fleet is small enough for a search, and for the long history that it calls for
 
     @cached_property
     def signals(self) -> int:
@@ -60,7 +66,8 @@ class Registers:
 
     def with_history(self, history: int | Literal["auto"]) -> "Registers":
         if history == "auto":
-            return replace(self, history=max(AUTO_HISTORY, self.history), averaged=True)
+            longest = AUTO_HISTORY + MOST_DEAD_TIME * self.finds_dead_time
+            return replace(self, history=max(longest, self.history), averaged=True)
         return replace(self, history=history, averaged=False)
 
     def refitted(self, K: Array) -> Array:
@@ -72,6 +79,13 @@ class Registers:
         """The slot of a signal of v, so many ticks ago."""
         return Slot(Kind.SAMPLE, signal, lag + self.delay * self.is_input(signal))
 
+    def recursion(self, slot: Slot) -> tuple[float, float]:
+        """An integrator, a filter or an average moves as s⁺ = pole · s + rate · signal. Returns those two."""
+        if slot.kind is Kind.INTEGRATOR:
+            return 1.0, 1 / self.hold_ticks
+        pole = self.filter_pole if slot.kind is Kind.FILTER else AVERAGE_POLES[slot.age]
+        return pole, 1 - pole
+
     def is_input(self, signal: int) -> bool:
         return self.n <= signal < self.n + self.m
 
@@ -82,12 +96,13 @@ class Registers:
         inputs = range(self.n, self.n + self.m)
         every = range(self.signals)
         integrators = [Slot(Kind.INTEGRATOR, state) for state in self.held]
+        filters = [Slot(Kind.FILTER, state) for state in self.filtered]
         on_their_way = [Slot(Kind.SAMPLE, j, age) for age in range(1, self.delay + 1) for j in inputs]
         poles = range(len(AVERAGE_POLES) if self.history else 0)
         averages = [Slot(Kind.AVERAGE, j, pole) for pole in poles for j in every]
         return {
             "F": [Slot(Kind.SAMPLE, state) for state in states],
-            "G": integrators + on_their_way,
+            "G": integrators + filters + on_their_way,
             "F_r": [Slot(Kind.SETPOINT, state) for state in states],
             "F_d": [Slot(Kind.SAMPLE, j) for j in every[self.n + self.m :]],
             "offset": [Slot(Kind.CONSTANT)],
@@ -114,6 +129,20 @@ class Registers:
     @cached_property
     def integrators(self) -> slice:
         return slice(self.n, self.n + len(self.held))
+
+    @cached_property
+    def filters(self) -> slice:
+        return slice(self.integrators.stop, self.integrators.stop + len(self.filtered))
+
+    @cached_property
+    def filter_pole(self) -> float:
+        return self.filter_ticks / (1 + self.filter_ticks)
+
+    @cached_property
+    def standing_in(self) -> frozenset[Slot]:
+        """The slots that may stand in for what a law cannot see. Older samples serve only a dead time."""
+        oldest = AUTO_HISTORY if self.averaged else self.history
+        return frozenset(slot for slot in self.usable if slot.age <= self.tap(slot.signal, oldest).age)
 
     @cached_property
     def usable(self) -> frozenset[Slot]:

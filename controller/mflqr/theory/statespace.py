@@ -139,8 +139,11 @@ class StateSpace:
 
     @cached_property
     def common_states(self) -> Array:
-        """And the state, for an x that all classes have."""
-        return np.asarray(np.sum([self.entry(k, self.registers.parts["F"]) for k in self.groups], axis=0))
+        """And the state, for an x − r that all classes have. A filter is measured from r too, and so moves with it."""
+        registers = self.registers
+        slots = [*registers.parts["F"], *registers.slots[registers.filters]]
+        of_states = np.eye(registers.n)[[slot.signal for slot in slots]]
+        return np.asarray(np.sum([self.entry(k, slots) @ of_states for k in self.groups], axis=0))
 
     def picker(self, group: int, slots: list[Slot]) -> Array:
         """The matrix that picks these slots of a class out of [state; input]. One that is not there gives zeros."""
@@ -254,20 +257,18 @@ class StateSpace:
             if slot.kind is Kind.SAMPLE and slot.age:
                 drift[:, place, places[group, slot._replace(age=slot.age - 1)]] = 1.0
             elif slot.kind is not Kind.SAMPLE:
-                is_average = slot.kind is Kind.AVERAGE
-                pole = AVERAGE_POLES[slot.age] if is_average else 1.0
-                rate = 1 - pole if is_average else 1 / registers.hold_ticks
+                pole, rate = registers.recursion(slot)
                 drift[:, place, place] = pole
                 drift[:, place, places[group, registers.tap(slot.signal, 0)]] = rate
                 drift[DEVIATION, place] *= slot.signal not in self.shared and self.sizes[group] != 1
         return drift
 
     def _forcing(self, drift: Array, constant: Array) -> Array:
-        """With x = (x − r) + r, the drift acts on r as it does on x. The integrators see only x − r."""
+        """With x = (x − r) + r, the drift acts on r as it does on x. Integrators and filters see only x − r."""
         setpoints = np.zeros((self.size, len(self.forces) - 1))
         for (group, slot), place in list(self.forces.items())[:-1]:
             setpoints[self.states[group, Slot(Kind.SAMPLE, slot.signal)], place - self.size] = 1.0
-        is_plant = np.array([slot.kind is not Kind.INTEGRATOR for _, slot in self.states])
+        is_plant = np.array([slot.kind not in (Kind.INTEGRATOR, Kind.FILTER) for _, slot in self.states])
         on_setpoints = (drift[..., : self.size] @ setpoints - setpoints) * is_plant[:, None]
         return np.concatenate([on_setpoints, constant[..., None]], axis=-1)
 

@@ -205,9 +205,7 @@ class GatewayCodec:
     def _probes(self, fields: "_Fields", classes: int) -> ProbePlan:
         sizes = fields.floats("sizes", 2, self._m)
         factors = fields.optional("factors", classes, self._m)
-        return ProbePlan(
-            sizes, factors, fields.of_type("is_coloured", bool), fields.floats("common", 1 + classes, self._m)
-        )
+        return ProbePlan(sizes, factors, fields.integer("hold"), fields.floats("common", 1 + classes, self._m))
 
     def _brief(self, fields: "_Fields", agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None

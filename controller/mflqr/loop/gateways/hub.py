@@ -157,7 +157,7 @@ class Hub:
         law = kernel.backstop.law_for(policy)
         means, _ = merging.class_means(merging.counted(list(self._latest.values())), law.classes)
         if (plan := kernel.probes.due(policy.probes, view.restarted)) is not None:
-            plan = plan._replace(common=kernel.probes.numbers(law.classes.count, plan.is_coloured))
+            plan = plan._replace(common=kernel.probes.numbers(law.classes.count, plan.hold))
         self._asked = self._next_sample(view.tick, law.classes)
         self._command = Command(
             view.tick, law.line, law.K, law.aside, law.late, means, plan, self._asked.agents, None, 0, None
