@@ -1,4 +1,4 @@
-"""Plants that others wrote: tclab's heater boards and gymnasium's cart-poles, on default settings."""
+"""Plants that others wrote: tclab's heater boards and gymnasium's cart-poles, with margins and a history."""
 
 import contextlib
 import io
@@ -10,6 +10,7 @@ from gymnasium.envs.classic_control.cartpole import CartPoleEnv
 from tclab import TCLabModel
 
 from benchmarks import campaign
+from kit import plants
 from kit.rig import Rig
 
 TICKS, END = 4000, 1000
@@ -46,7 +47,8 @@ class Boards:
 
     def step(self, u):
         """The room's air is ours: its temperature wanders by 2 K over some minutes."""
-        self._draughts = 0.98 * self._draughts + 0.4 * self._rng.standard_normal(len(u))
+        kept = 0.98 ** (self.PERIOD / 5)
+        self._draughts = kept * self._draughts + 2 * np.sqrt(1 - kept**2) * self._rng.standard_normal(len(u))
         for board, heat, draught in zip(self._boards, u[:, 0], self._draughts, strict=True):
             board.Ta = 21 + draught
             board.Q1(heat)
@@ -59,6 +61,12 @@ class Boards:
         for board in self._boards:
             board.update(self._time)
         self._readings = np.array([[board.T1] for board in self._boards])
+
+
+class QuickBoards(Boards):
+    """Read each second, which is less than a hundredth of their time constant."""
+
+    PERIOD = 1.0
 
 
 class CartPoles:
@@ -111,10 +119,12 @@ def costs_of(tables, plant, ticks):
     return rig, np.array(costs)
 
 
-def run(kind, agents, seed, ticks=TICKS, **learning):
+def run(kind, agents, seed, ticks=TICKS, margins=False, **learning):
     """Costs are shares of the start's, on the same disturbance."""
     tables, plant = kind.tables(agents), kind(agents, seed)
-    rig, costs = costs_of(tables | {"learning": {"seed": seed, **learning}}, plant, ticks)
+    rig, costs = costs_of(
+        plants.merged(tables, learning={"seed": seed, **learning}, safety={"margins": margins}), plant, ticks
+    )
     _, start = costs_of(tables | {"learning": {"episodes": 0}}, kind(agents, seed), ticks)
     return {
         "end": costs[-min(END, ticks // 4) :].sum() / start[-min(END, ticks // 4) :].sum(),
@@ -122,31 +132,38 @@ def run(kind, agents, seed, ticks=TICKS, **learning):
         "falls": getattr(plant, "falls", 0),
         "alarms": len(rig.alarms),
         "latched": rig.loop.mode == "stopped",
+        "proven at": next((line["tick"] for line in rig.journal if line["verdict"] == "proven"), np.inf),
+        "last notice": rig.notices[-1] if rig.notices else "",
         "rig": rig,
     }
 
 
 CASES = {
-    "1 tclab board": (Boards, 1, {}),
-    "8 tclab boards": (Boards, 8, {}),
-    "8 cart-poles": (CartPoles, 8, {}),
-    "8 cart-poles, `probe = 1`": (CartPoles, 8, {"probe": 1}),
+    "1 tclab board, read each second": (QuickBoards, 1, 2400),
+    "8 tclab boards, read every 5 s": (Boards, 8, 2400),
+    "8 cart-poles": (CartPoles, 8, 2400),
 }
 
 
 def figures(name, seed):
-    kind, agents, learning = CASES[name]
-    return {key: value for key, value in run(kind, agents, seed, **learning).items() if key != "rig"}
+    kind, agents, ticks = CASES[name]
+    found = run(kind, agents, seed, ticks, margins=True, history="auto")
+    return {key: value for key, value in found.items() if key != "rig"}
 
 
 def main():
-    seeds, rows = range(campaign.runs(__doc__, 5)), []
+    seeds, rows = campaign.options(__doc__, 10).seeds, []
     for name in CASES:
         runs = campaign.each(figures, [name] * len(seeds), seeds)
         spans = [[run[key] for run in runs] for key in ("end", "whole")]
         tallies = [sum(run[key] for run in runs) for key in ("falls", "alarms", "latched")]
-        rows.append([name, *(f"{min(each):.2f} to {max(each):.2f}" for each in spans), *tallies])
-    campaign.print_table(["", "cost at the end", "cost of the whole run", "falls", "alarms", "latches"], rows)
+        rows.append([name, sum(run["proven at"] <= 1200 for run in runs)])
+        rows[-1] += [*(f"{min(each):.2f} to {max(each):.2f}" for each in spans), *tallies]
+        print(
+            *(f"{name}, ending at {run['end']:.2f}: {run['last notice']}" for run in runs if run["end"] > 0.7), sep="\n"
+        )
+    header = ["", "proven within 1,200 ticks", "cost at the end", "cost of the whole run", "falls", "alarms", "latches"]
+    campaign.print_table(header, rows)
 
 
 if __name__ == "__main__":

@@ -152,6 +152,12 @@ class Rig(Harness):
                 break
         return self
 
+    def until_a_trial(self, most=2000):
+        """Up to the tick on which a gain goes on trial."""
+        while not self.on_trial and self.devices.tick < most:
+            self.tick()
+        return self
+
     def learn(self, most=20_000):
         """Run until the episodes are spent, or the controller latches."""
         return self.run(most, until=("holding", "stopped"))

@@ -147,8 +147,8 @@ class Single:
         K = -B.T @ P @ A / (1 + B.T @ P @ B)
         ahead = [K @ np.linalg.matrix_power(A, ticks) for ticks in range(self.delay + 1)]
         on_their_way = polynomial.polyval(BACK, [0, *((each @ B).item() for each in ahead[:-1])])
-        over, under = zip(*(signal.ss2tf((unit - L @ C) @ A, each, ahead[-1], 0.0) for each in (L, B - L @ C @ B)))
-        of_reading, of_input = (response_of((each[0], under[0])) for each in over)
+        paths = (signal.ss2tf((unit - L @ C) @ A, entry, ahead[-1], 0.0) for entry in (L, B - L @ C @ B))
+        of_reading, of_input = (response_of((over[0], under)) for over, under in paths)
         return of_reading / BACK / (1 - on_their_way - of_input * BACK**self.delay)
 
 

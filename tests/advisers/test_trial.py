@@ -21,30 +21,30 @@ from mflqr.supervision.life import Gain, Plan, Stage
 
 
 def test_a_large_saving_is_settled_in_tens_of_ticks_with_no_return_to_the_start():
-    rig = Rig(carts(agents=8).tables, Fleet(carts(agents=8).design)).run(201)
+    rig = Rig(carts(agents=8).tables, Fleet(carts(agents=8).design)).until_a_trial()
     driven = []
     while rig.on_trial:
         driven.append(rig.run(1).last_tick.policy)
-    assert (set(driven), len(driven) < 100, rig.journal[-1]["verdict"]) == ({1}, True, "proven")
+    assert (set(driven), len(driven) < 100, rig.journal[-1]["verdict"]) == ({driven[0]}, True, "proven")
+    assert driven[0] > 0
 
 
 def hidden_trap(**changes):
     """Carts whose actuators turn three ticks late once the first gain is on trial, which no data could have shown."""
     fleet = Fleet(replace(CART, agents=4))
-    rig = Rig(plants.merged(carts(agents=4).tables, **changes), fleet)
-    while not rig.on_trial:
-        rig.run(1)
+    rig = Rig(plants.merged(carts(agents=4).tables, **changes), fleet).until_a_trial()
     fleet.add_delay(3)
     return rig
 
 
 def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     rig = hidden_trap()
+    tried = rig.loop.state.on_trial.number
     worst = max(np.abs(rig.run(1).plant.truth[:, 0]).max() for _ in range(450))
-    assert said(rig, "reverted")[0].startswith("back to gain 0, since gain 1 failed its trial")
+    assert said(rig, "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
     assert (rig.alarms, worst < 1) == ([], True)
     assert rig.loop.memory.study.knowledge.estimates
-    first, second = rig.run(200).judged[:2]
+    first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2
 
 
@@ -61,7 +61,7 @@ def test_going_back_does_not_wait_for_the_disk():
 @pytest.mark.parametrize("with_checkpoint", [True, False])
 def test_after_a_restart_a_gain_that_was_on_trial_is_still_on_trial(tmp_path, with_checkpoint):
     fleet = Fleet(CART)
-    rig = Rig(carts().tables, fleet).run(260)
+    rig = Rig(carts().tables, fleet).until_a_trial().run(60)
     (tmp_path / "run.json").write_text('{"v": 1, "shadow": false}')
     (tmp_path / "run.toml").write_text(stored_text(rig.problem))
     (tmp_path / "gains.jsonl").write_text("".join(json.dumps(line) + "\n" for line in rig.journal))
@@ -70,7 +70,7 @@ def test_after_a_restart_a_gain_that_was_on_trial_is_still_on_trial(tmp_path, wi
     again = Rig(carts().tables, fleet, memory=StoredRun.at(tmp_path).memory()).run(1)
     assert again.on_trial
     assert again.last_tick.policy == 0  # the start makes a new record first
-    assert said(again.run(500), "proven")[0].startswith("gain 1 is proven")
+    assert said(again.run(500), "proven")[0].startswith(f"gain {rig.journal[-1]['gain']} is proven")
 
 
 def test_a_proven_gain_that_comes_to_cost_more_than_the_start_is_given_up():

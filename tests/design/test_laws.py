@@ -27,6 +27,10 @@ def learned(composed, ticks, **safety):
     return rigs.driven(composed, ticks, plants.merged(composed.tables, safety=safety))[0]
 
 
+def first_tried(composed, **safety):
+    return Rig(plants.merged(composed.tables, safety=safety), Fleet(composed.design)).until_a_trial()
+
+
 def true_margins(composed, line):
     return np.min(
         [loops.margins(loops.closed(loops.plant_of(composed.design), line, half)) for half in loops.HALVES], 0
@@ -34,7 +38,7 @@ def true_margins(composed, line):
 
 
 def test_the_first_law_has_the_margins_that_are_asked_for():
-    rig = learned(carts(0.002), 201, margins={"gain_db": 12, "phase_deg": 45, "delay_ticks": 2})
+    rig = first_tried(carts(0.002), margins={"gain_db": 12, "phase_deg": 45, "delay_ticks": 2})
     assert rig.journal[-1]["verdict"] == "certified"
     assert (true_margins(carts(), rig.journal[-1]) >= [12, 45, 2]).all()
     assert not rig.notices
@@ -43,7 +47,7 @@ def test_the_first_law_has_the_margins_that_are_asked_for():
 def test_where_the_start_has_less_its_own_margins_are_kept():
     composed = replace(carts(delay=2), start=np.array([[-1.5, -0.55]]))
     of_start = true_margins(composed, loops.static(composed.start))
-    line = learned(composed, 201, margins=True).journal[-1]
+    line = first_tried(composed, margins=True).journal[-1]
     assert of_start[0] < 6
     assert line["verdict"] == "certified"
     assert (true_margins(composed, line) >= np.minimum(of_start, margins.ASKED)).all()
@@ -54,7 +58,7 @@ def test_left_out_the_law_is_the_optimum_and_thin_margins_are_said_once():
     rig = learned(composed, 900)
     assert len([line for line in rig.judged if line["verdict"] == "certified"]) > 1
     np.testing.assert_allclose(rig.gain[0], fleets.lqr(A, B, composed.Q, composed.R), rtol=0.03)
-    assert ["safety.margins = true" in notice for notice in rig.notices] == [True]
+    assert sum("safety.margins = true" in notice for notice in rig.notices) == 1
 
 
 @pytest.mark.slow

@@ -83,8 +83,12 @@ def test_the_c_gives_the_inputs_of_a_recorded_run_with_classes_history_and_limit
     assert (stored["F"], stored["classes"][1]["name"], stored["inputs"]["names"]) == (law["F"][0][0], "b", "heat")
 
 
-@pytest.mark.parametrize("changes", [{"fleet": {"delay": 2}}, {"safety": {"input_rate": 0.05}}], ids=["delay", "rate"])
-def test_the_c_has_integrators_a_delay_and_a_rate_limit(tmp_path, changes):
+@pytest.mark.parametrize(
+    "changes",
+    [{"fleet": {"delay": 2}}, {"safety": {"input_rate": 0.05}}, {"start": {"Td": 2, "Tf": 1.5}, "fleet": {"delay": 1}}],
+    ids=["delay", "rate", "derivative"],
+)
+def test_the_c_has_a_pid_a_delay_and_a_rate_limit(tmp_path, changes):
     rig = Rig(plants.merged(PI, sim={"step": STEPS}, **changes))
     ticks = [rig.run(1).last_tick for _ in range(400)]
     given = [
@@ -99,8 +103,10 @@ def test_the_systems_give_the_controllers_inputs(tmp_path):
     tables = plants.merged(
         HEATERS, fleet={"delay": 1}, learning={"history": 2, "episodes": 1}, sim={"sensor_noise": 0.1}
     )
-    rig = Rig(tables).learn()
-    ticks, run = [rig.run(1).last_tick for _ in range(300)], mflqr.open_run(saved(rig, tmp_path / "run"))
+    rig = Rig(tables).until_a_trial()
+    run = mflqr.open_run(saved(rig, tmp_path / "run"))
+    rig.loop.advisers._referee.see = lambda *_: None  # so that the trial gives the start no turn
+    ticks = [rig.run(1).last_tick for _ in range(150)]
     assert run.system().input_labels == ["room", "room setpoint", "outdoors", "one"]
     signals = np.array([np.hstack([tick.view.x, 0 * tick.view.x, tick.view.d, np.ones((6, 1))]) for tick in ticks])
     mean = signals.mean(axis=1)

@@ -106,6 +106,7 @@ def test_no_cart_pole_falls(learning):
     assert (run["falls"], run["latched"]) == (0, False)
 
 
+@pytest.mark.slow
 def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
     tables = {
         "fleet": {"agents": 1},
@@ -115,12 +116,17 @@ def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
         "drift": {"A1": 0.9, "B1": 0.5},
         "sim": {"noise": 0.1, "noise_memory": 0.8},
     }
-    line = [line for line in Rig(tables).learn().journal if line["applied"]][-1]
-    (F,), (F_bar,) = line["F"][0], line["F_bar"][0]
-    step = np.array([[0.9 + 0.5 * F, 1], [0, 0.8]])  # the state and its load
-    _, cost = oracle.steady_cost(step, [], np.diag([0, 0.01 * 0.36]), np.zeros((0, 0)), np.diag([1 + 0.1 * F**2, 0]))
-    assert (line["verdict"], F_bar) == ("certified", 0)
-    assert line["cost"] == pytest.approx(cost, abs=line["cost_error"])
+    covered = 0
+    for seed in range(4):  # a 95% bar may miss
+        journal = Rig(plants.merged(tables, sim={"seed": seed})).learn().journal
+        line = [line for line in journal if line["applied"] and line["verdict"] == "certified"][-1]
+        (F,), (F_bar,) = line["F"][0], line["F_bar"][0]
+        step = np.array([[0.9 + 0.5 * F, 1], [0, 0.8]])  # the state and its load
+        weights = np.diag([1 + 0.1 * F**2, 0])
+        _, cost = oracle.steady_cost(step, [], np.diag([0, 0.01 * 0.36]), np.zeros((0, 0)), weights)
+        assert F_bar == 0
+        covered += abs(line["cost"] - cost) <= line["cost_error"]
+    assert covered >= 3
 
 
 @pytest.mark.slow

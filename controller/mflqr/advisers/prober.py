@@ -24,7 +24,6 @@ from mflqr.theory.model import DEVIATION, MEAN, Array
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 QUICK, SLOW = 20, 50  # ticks between measurements of the effect: while the size is growing, and after
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
-PAYBACK = 4.0  # times what is left to gain, that probes may add. What they find is then kept for the rest of the run
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
 LONGEST_HOLD, HOLD_FOR_A_LOAD = 32, 16  # ticks. White probes say little of the slow response that a slow load calls for
 # A law is decided where the states' response costs about as much as the input that causes it. So probes are made
@@ -154,11 +153,11 @@ class Prober:
         return True
 
     def _fade(self, prospect: float, state: State) -> None:
-        """Probes may cost a few times what is left to gain. They stop when that is nothing, or cannot be had."""
+        """Probes may cost as much as is left to gain. They stop when that is nothing, or cannot be had."""
         probing = self._probing
         learning = self._setup.learning
         before = probing.fade
-        probing.fade = 0.0 if prospect < NOTHING_LEFT else min(PAYBACK * prospect / (learning.budget + 1e-300), 1.0)
+        probing.fade = 0.0 if prospect < NOTHING_LEFT else min(prospect / (learning.budget + 1e-300), 1.0)
         if probing.sizes is not None and 0 < probing.fade < before:
             self._resize(np.sqrt(probing.fade / before) * probing.sizes)
         self._budget.growing |= probing.fade > 2 * before

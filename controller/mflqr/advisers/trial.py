@@ -30,7 +30,7 @@ LEAST_PAIRS = 3  # Student's t has no variance with fewer
 TELLING_PAIRS = 5  # that all agree by chance one time in sixteen
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
 FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured ratio need only show no gross error
-# One slow loop's record is worth only a few samples, and no more ticks of the candidate can narrow the interval. So a
+# A lone slow loop's record is worth only a few samples, and no more ticks of the candidate can narrow the interval. So a
 # gain whose cost stays below this share of the record need only be clear by one standard error: see benchmarks.one_rig.
 HALVED = 0.5
 STILL_GROWING = 2.0  # times the cost of either of the two blocks before
@@ -108,8 +108,9 @@ class Trial:
             is_moving = moves(ticks, record) > 0
             is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
             self._first_evidence = ratio if is_fair else None
-            is_halved = length > LOOKS[0] and ratio.value <= HALVED and ratio.logarithm < -(ratio.variance**0.5)
-            if (is_fair and is_halved) or self._is_settled(ratio, is_fair, is_last=length == LOOKS[-1]):
+            is_halved = ratio.value <= HALVED and ratio.logarithm < -(ratio.variance**0.5)
+            is_enough = is_halved and is_fair and self._agents == 1 and length > LOOKS[0]
+            if is_enough or self._is_settled(ratio, is_fair, is_last=length == LOOKS[-1]):
                 return self._passed(ratio, is_moving)
             if not is_fair or ratio.value > 1 - LARGE:
                 break

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Literal, NoReturn
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Exit, Option
 
 from mflqr.commands.entry import new_app, one_blas_thread, run_app, say
 from mflqr.version import __version__
@@ -50,6 +50,19 @@ def demo(
     from mflqr.commands.demo import demo
 
     demo(example, seed, out, link, shadow, address if page else None, gateways)
+
+
+@app.command()
+def paper(
+    out: Annotated[Path, Option(help="A new file for the figure: .png, .pdf or .svg.")] = Path("paper.png"),
+    episodes: Annotated[int, Option(min=1, max=1000, help="Of 200 ticks each.")] = 30,
+    seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
+) -> None:
+    """Repeat the paper's table and figure on the simulator, with its Algorithm 3 beside the default method."""
+    import subprocess
+
+    command = sys.executable, "-P", "-m", "mflqr_sim.paper", "--", str(out), str(episodes), str(seed)
+    raise Exit(subprocess.run(command, check=False).returncode)
 
 
 @app.command()
@@ -243,7 +256,7 @@ def report(
 @app.command()
 def init(
     file: Annotated[Path, Argument(help="A new file.", metavar="FILE")] = Path("problem.toml"),
-    example: Annotated[str, Option(help="starter, inverters, or the name of a demo.")] = "starter",
+    example: Annotated[str, Option(help="starter, rig, inverters, or the name of a demo.")] = "starter",
     log: Annotated[Path | None, Option("--from", help="Describe the fleet in this log.", metavar="LOG")] = None,
     inputs: Annotated[list[str] | None, Option("--input", help="A signal of that log that is an input.")] = None,
     period: Annotated[float | None, Option(min=1e-9, help="Seconds in a tick. Default: as in that log.")] = None,

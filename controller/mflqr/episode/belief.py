@@ -63,7 +63,7 @@ def plausible_set(
         readings.to_be_held,
         _strengths(job, knowledge, posterior),
         _room(job.setup),
-        start_works=_start_works(job) and all(each.shows_the_inputs for each in posterior.estimates.values()),
+        start_works=_start_works(job) and posterior.shows_the_inputs,
     )
 
 

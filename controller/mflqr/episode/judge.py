@@ -16,6 +16,7 @@ from mflqr.episode.readings import OFTEN_LATE, Readings
 from mflqr.errors import AssumptionError
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Figure
+from mflqr.learning.likeness import LEAST_AGENTS
 from mflqr.learning.paper import Moments, algorithm_3_step
 from mflqr.learning.posterior import Posterior
 from mflqr.safety import gate
@@ -67,6 +68,7 @@ class _Case:
         self._setup = setup = job.setup
         self._knowledge = knowledge = outcome.knowledge
         self._rng = rng
+        self._likeness = outcome.likeness
         self.posterior = posterior = believed(job, knowledge)
         self._assessor = Assessor(posterior, rng)
         self._readings = Readings(job, knowledge, posterior, rng)
@@ -163,7 +165,7 @@ class _Case:
     def _prospect(self, gain: Array, aim: Array) -> float:
         """What ample data would save on this gain. A model that has hardly seen the inputs act cannot say."""
         known = self._assessor.saving(gain, aim).value
-        if not (np.isfinite(known) and all(each.shows_the_inputs for each in self.posterior.estimates.values())):
+        if not (np.isfinite(known) and self.posterior.shows_the_inputs):
             return np.inf
         return max(known, 0.0) + step.left_to_learn(self.posterior, aim)
 
@@ -193,12 +195,24 @@ class _Case:
         rescue = planning.is_rescue(self._setup, evidence, job.growing)
         return planning.plan(self.posterior, self.current, K, compared, evidence, rescue)
 
+    @property
+    def _may_hide_an_odd_agent(self) -> bool:
+        """A model needs fewer ticks than it takes to tell each agent's own response from the rest's."""
+        if self._likeness is None:
+            return self._job.agents >= LEAST_AGENTS
+        is_known = (self._likeness.homes >= 0) | self._likeness.odd
+        return not np.delete(is_known, self._job.odd).all()
+
     def _is_worth_a_trial(self, plan: Plan, K: Array, aim: Array, evidence: Evidence) -> bool:
         saving = evidence.saving.value if evidence.saving else 0.0
         chance = self._assessor.chance_of_saving(self.current, K)
+        if plan.refines and not self.posterior.shows_the_inputs:  # such a model can only refine its own errors
+            return False
         is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
         if is_early and not planning.is_worth_an_early_trial(plan, saving, chance, self._prospect(K, aim)):
             return False
+        if is_early and evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent:
+            return plan.rescue
         return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
 
 

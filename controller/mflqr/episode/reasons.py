@@ -19,7 +19,7 @@ from mflqr.theory.model import Array, diagonal
 
 LONGER_LOG = 4  # times the ticks so far, which halves the error bars
 CLEAR = 3.0  # standard errors
-SLOW = 50, 2000  # ticks: a time constant that is worth telling of, and one that no run can tell from an integrator
+SLOW = 100, 2000  # ticks: a time constant that is worth telling of, and one that no run can tell from an integrator
 
 
 def topic(text: str) -> str:

@@ -6,7 +6,8 @@ by MacKay's updates), so a signal that explains nothing drops out, and one that 
 loads are then compared by −2 log(marginal likelihood), here called the misfit.
 
 Sensor noise, a hidden state and a short delay all show as lags. A plant that is slow against the period would need
-hundreds of those, so it gets terms on the moving averages instead. The first-order model stands unless it is clearly beaten.
+hundreds of those, so a lone agent gets terms on the moving averages instead. The first-order model stands unless it is
+clearly beaten.
 """
 
 from collections.abc import Sequence
@@ -142,6 +143,7 @@ class _Row:
         self.cross = sums[n:, state]
         self.square = float(sums[state, state])
         self._count = float(gram.counts[half])
+        self._is_alone = not gram.counts[DEVIATION]
         self._state = state
         self._blocks, self._own = (1, 0) if half == DEVIATION else (regressors.classes, least.group)
 
@@ -193,9 +195,12 @@ class _Row:
         return min(self._fits.values(), key=lambda fit: fit.misfit)
 
     def best_or_slow(self) -> _Fit:
-        """Terms on the averages can mimic a load, and would put it inside the loop. So they must be clearly better."""
+        """Terms on the averages can mimic a load, and would put it inside the loop. So they must be clearly better.
+
+        A fleet has the data for a slow plant without them, and has loads of its own for them to mimic.
+        """
         best = self.best(set())
-        if not (self._is_searched and self._regressors.lasting_poles):
+        if not (self._is_searched and self._is_alone and self._regressors.lasting_poles):
             return best
         slow = self._fit(min(SLOW_ORDER, self._regressors.lags), None, self._regressors.lasting_poles)
         return slow if slow.misfit < best.misfit - CLEARLY_BEATEN / 2 else best

@@ -61,6 +61,10 @@ class Posterior:
     def has_memory(self) -> bool:
         return any(estimate.regressors.has_memory for estimate in self.estimates.values())
 
+    @cached_property
+    def shows_the_inputs(self) -> bool:
+        return all(estimate.shows_the_inputs for estimate in self.estimates.values())
+
     @property
     def is_the_papers(self) -> bool:
         """One class and a first-order model, with no measured disturbance."""

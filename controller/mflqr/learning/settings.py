@@ -9,9 +9,9 @@ from mflqr.theory.model import Array
 Method = Literal["pooled", "paper"]
 Structure = Literal["pid"]
 
-# Where the user sets no schedule, the first look at the data is early. Each later one has about 1.6 times the data.
+# Where the user sets no schedule, the first look at the data is early. Each later one has about half as much again.
 FIRST_EPISODE = 96  # ticks. With fewer, a slow load cannot be told from an unstable plant
-GROWING_EPISODES = (FIRST_EPISODE, 64, 100, 160, 260, 420, 670, 1000)  # the last length repeats
+GROWING_EPISODES = (FIRST_EPISODE, 52, 52, 80, 120, 200, 300, 500, 800, 1000)  # the last length repeats
 
 
 @dataclass(frozen=True, eq=False)

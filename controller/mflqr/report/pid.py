@@ -12,9 +12,9 @@ def pid_text(line: dict[str, Any]) -> list[str]:
         ratio = f" (N = {loop['Td'] / loop['Tf']:.3g})" if loop["Td"] and loop["Tf"] else ""
         rows += [
             f"The PID from {loop['state']} to {loop['input']}{owner}, with the derivative on the measurement",
-            f"  standard form: Kp = {loop['Kp']:.4g}, Ti = {Ti}, Td = {loop['Td']:.4g} s",
-            f"  parallel form: Kp = {loop['Kp']:.4g}, Ki = {loop['Ki']:.4g} /s, Kd = {loop['Kd']:.4g} s",
-            f"  the derivative's filter: Tf = {loop['Tf']:.4g} s{ratio}",
+            f"  Standard form: Kp = {loop['Kp']:.4g}, Ti = {Ti}, Td = {loop['Td']:.4g} s",
+            f"  Parallel form: Kp = {loop['Kp']:.4g}, Ki = {loop['Ki']:.4g} /s, Kd = {loop['Kd']:.4g} s",
+            f"  The derivative's filter: Tf = {loop['Tf']:.4g} s{ratio}",
         ]
     if rows and (saving := line.get("saving_with_history")) is not None:
         rows.append(f"The full law would cost about {saving:.0%} less than the best PID, if neither kept margins.")

@@ -15,6 +15,7 @@ from mflqr.report.figures import (
     unseen_text,
 )
 from mflqr.report.margins import margins_text
+from mflqr.report.pid import pid_text
 from mflqr.supervision.life import Stage
 from mflqr.supervision.lives import standing
 from mflqr.supervision.words import named
@@ -74,6 +75,8 @@ def verdict(facts: Facts) -> Verdict:
         "Is it safe?": f"{safe} {latest if doubted else ''}",
         "How much better?": _better(line, facts),
     }
+    if rows := pid_text(line):
+        answers["Which PID?"] = " ".join(f"{row.strip().rstrip('.')}." for row in rows)
     answers |= _of_the_data(facts) | _devices(lines)
     answers["How sure?"] = (
         f"It rests on {line['ticks']:,} ticks of {line['agents']:,} agents. Each ± is a 95% interval."
