@@ -5,6 +5,7 @@ All meet a load at the input and a noisy sensor. Costs are exact, and are shares
 
 from dataclasses import replace
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,7 +30,7 @@ CYCLES = 4  # of the relay, of which the first is not used
 
 
 def by_simc(lags, delay, inverse, has_derivative=True, slower=1.0):
-    """With Skogestad's half rule: half of the largest lag that is left out goes to the dead time, as all the rest do."""
+    """With Skogestad's half rule: half of the largest lag that is left out, and all the rest, are dead time."""
     kept, (split, *rest) = list(lags[: 1 + has_derivative]), (*lags[1 + has_derivative :], 0.0)
     kept[-1] += split / 2
     first, second = (*kept, 0.0)[:2]
@@ -59,7 +60,7 @@ def by_a_relay(rig):
             u = -u
             rises += [len(plant.outputs)] * (u > 0)
         plant.step(u)
-    swing = np.mean([np.ptp(plant.outputs[first:last]) / 2 for first, last in zip(rises[1:], rises[2:], strict=False)])
+    swing = np.mean([np.ptp(plant.outputs[first:last]) / 2 for first, last in pairwise(rises[1:])])
     ultimate_gain, period = 4 * size / (np.pi * swing), np.diff(rises[1:]).mean()
     return single.Pid(0.6 * ultimate_gain, period / 2, period / 8, period / 80), len(plant.outputs)
 

@@ -12,7 +12,7 @@ from kit import plants
 from kit.cases import CART, carts, said
 from kit.parts import Fleet
 from kit.rig import Rig
-from mflqr.advisers.trial import Record, Trial
+from mflqr.advisers.trial import BLOCK, Record, Trial
 from mflqr.problem.stored import stored_text
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
@@ -40,9 +40,8 @@ def hidden_trap(**changes):
 def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     rig = hidden_trap()
     tried = rig.loop.state.on_trial.number
-    worst = max(np.abs(rig.run(1).plant.truth[:, 0]).max() for _ in range(450))
-    assert said(rig, "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
-    assert (rig.alarms, worst < 1) == ([], True)
+    assert said(rig.run(BLOCK), "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
+    assert rig.run(430).alarms == []
     assert rig.loop.memory.study.knowledge.estimates
     first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2

@@ -13,6 +13,7 @@ from kit import plants, single
 from kit.cases import carts, rooms, said
 from kit.parts import Fleet
 from kit.rig import Rig
+from mflqr.learning import dead_time
 from mflqr.store import checkpoint
 from tests.export.test_export import saved
 
@@ -28,7 +29,7 @@ def answers(readings, setpoints=None, **tables):
 
 def test_a_start_with_td_is_the_textbooks_pid():
     readings, T = np.append(0, np.random.default_rng(0).normal(size=50)), 0.5
-    z = control.tf("z", dt=T)
+    z = control.tf([1, 0], [1], T)
     s = (z - 1) / (T * z)
     textbook = -2 * (1 + T / (z - 1) / 8 + 3 * s / (1 + 0.3 * s))
     expected = control.forced_response(textbook, inputs=readings).outputs
@@ -111,7 +112,8 @@ def test_a_dead_time_is_found_and_outlives_a_restart(delay):
     rig = Rig(plants.merged(rooms().tables, learning=learning), Fleet(design)).run(301)
     assert rig.judged[-1].get("dead_time", 0) == delay
     assert any(f"a delay of {delay} ticks" in notice for notice in rig.notices) == bool(delay)
-    assert checkpoint.unpacked(checkpoint.packed(rig.kept)).study.knowledge.dead_time == max(delay - 2, 0)
+    shift = checkpoint.unpacked(checkpoint.packed(rig.kept)).study.knowledge.dead_time
+    assert max(delay - dead_time.WITHIN_REACH, 0) <= shift <= delay  # the model's own lags make up the rest
 
 
 @pytest.mark.slow

@@ -171,8 +171,8 @@ def test_a_damaged_message_or_a_stray_device_is_refused_and_the_run_goes_on():
 @pytest.mark.parametrize("clock", ["lockstep", "realtime", "controller"])
 def test_as_processes_with_ctl_a_restart_and_a_replay(processes, tmp_path, wire, clock):
     link = {"url": wire.url, "clock": clock, "period": 0.02, "patience": 25}
-    controller = processes.run(
-        plants.paper(link=link, learning={"windows_per_episode": 4, "episodes": None}, sim={"pace": 100})
+    controller = processes.run(  # the paper's own plant runs away while the devices of a dead gateway hold their inputs
+        plants.forgiving(link=link, learning={"windows_per_episode": 4, "episodes": None}, sim={"pace": 100})
     )
     urls = {first: f"tcp://127.0.0.1:{free_port()}" for first in (0, 15)}
 
@@ -241,3 +241,16 @@ def test_both_of_its_links_take_keys(processes):
     processes.run(plants.paper(link=link, gateway=own, sim={"security": keys("device", "gateway")}))
     processes.controller("gateway", "problem.toml", "--devices", devices)
     assert processes.simulator("problem.toml", "--link", devices).expect("the controller drives")
+
+
+@pytest.mark.parametrize(("hold", "as_released"), [(1, 1), (8, 16)])
+def test_a_command_serves_a_gateway_of_the_last_release_and_that_releases_command_is_read(hold, as_released):
+    rig, commands = GatewayRig(plants.paper(), 2), []
+    codec = rig.loop._hub._codec
+    encode = codec.encode
+    codec.encode = lambda message: commands.append(message) or encode(message)
+    rig.run(30)
+    message = msgpack.unpackb(encode(commands[-1]._replace(probes=commands[-1].probes._replace(hold=hold))))
+    assert message["body"]["probes"].pop("hold") == hold
+    assert message["body"]["probes"]["is_coloured"] == (hold > 1)
+    assert codec.command(msgpack.packb(message), 15).probes.hold == as_released

@@ -156,9 +156,8 @@ class Panel:
             self.schedule.ticks += self.schedule.episode_ticks * (outcome.task is Task.EPISODE)
             return
         yield from self._learner.findings(outcome, self._state)
-        if outcome.task is Task.EPISODE:
-            if self._prober.review(outcome.evidence, self._state):
-                self.schedule.forget_probes()
+        if outcome.task is Task.EPISODE and self._prober.review(outcome.evidence, self._state):
+            self.schedule.forget_probes()
 
     def _probes_task(self, state: State) -> Task | None:
         if not (state.mode.learns and self._prober.wants_measuring):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.advisers import comparison
-from mflqr.advisers.comparison import COST, LEAST_MOVES, moves
+from mflqr.advisers.comparison import COST, LEAST_MOVES, MOVED, moves
 from mflqr.episode.planning import LARGE
 from mflqr.kernel.ceiling import INHERITED
 from mflqr.safety.ratio import Ratio
@@ -30,7 +30,7 @@ LEAST_PAIRS = 3  # Student's t has no variance with fewer
 TELLING_PAIRS = 5  # that all agree by chance one time in sixteen
 TOLERANCE = 1.03  # the ratio of costs that still passes, well within the 5% that is promised
 FOR_A_REFINEMENT = 1.5  # no trial could see its slight saving, so its measured ratio need only show no gross error
-# A lone slow loop's record is worth only a few samples, and no more ticks of the candidate can narrow the interval. So a
+# A lone slow loop's record is worth only a few samples, and more ticks of the candidate cannot narrow the interval. A
 # gain whose cost stays below this share of the record need only be clear by one standard error: see benchmarks.one_rig.
 HALVED = 0.5
 STILL_GROWING = 2.0  # times the cost of either of the two blocks before
@@ -66,6 +66,7 @@ class Trial:
         self._is_refinement = gain.plan.refines and self._has_the_same_agents
         self._tolerance = log(FOR_A_REFINEMENT if self._is_refinement else TOLERANCE)
         self._first_evidence: Ratio | None = None
+        self._setpoints_move = moves(record.ticks) > 0  # also in ticks that belong to neither gain
         self.turn = turn
         self.due = 0
         self._course = self._rescue() if gain.plan.rescue else self._test()
@@ -73,6 +74,7 @@ class Trial:
 
     def see(self, gain: int, row: Row) -> Verdict | None:
         """Takes a tick, and the number of the gain that drove it."""
+        self._setpoints_move |= row[MOVED] > 0
         if gain != self.turn:
             return None
         try:
@@ -105,7 +107,7 @@ class Trial:
             while len(ticks) < length or (awaits_moves and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS):
                 ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
             ratio = comparison.against_the_record(ticks, record, self._record.doubt, quicker)
-            is_moving = moves(ticks, record) > 0
+            is_moving = self._setpoints_move
             is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
             self._first_evidence = ratio if is_fair else None
             is_halved = ratio.value <= HALVED and ratio.logarithm < -(ratio.variance**0.5)
@@ -143,7 +145,7 @@ class Trial:
     def _look(self, ours: list[Array], theirs: list[Array], ticks: int) -> Verdict | None:
         ratio = comparison.in_pairs(ours, theirs)
         has_moved = moves(*ours, *theirs) > 0
-        is_moving = has_moved or (moves(self._record.ticks) > 0 and ticks < ENOUGH_TICKS)
+        is_moving = has_moved or (self._setpoints_move and ticks < ENOUGH_TICKS)
         is_fair = not is_moving or min(moves(*ours), moves(*theirs)) >= LEAST_MOVES
         if self._is_settled(ratio, is_fair, is_last=False):
             return self._passed(ratio, is_moving)

@@ -135,7 +135,7 @@ class _Slope:
                 on_signals += seen.sum(axis=0)
                 on_inputs += (X[..., n:, n:].real * _trace(seen)).sum(axis=0)
         if form.is_tied:
-            counts = free.any(axis=(1, 2))[:, None, None]  # a lone agent has no deviations
+            counts = free.any(axis=(1, 2), keepdims=True)  # a lone agent has no deviations
             gradient, on_inputs, on_signals = (
                 np.stack([(part * counts).sum(axis=0)] * 2) for part in (gradient * free, on_inputs, on_signals)
             )

@@ -14,6 +14,7 @@ from mflqr.episode.jobs import Evidence, Job, Outcome, Task
 from mflqr.episode.other_controller import Watched
 from mflqr.episode.readings import OFTEN_LATE, Readings
 from mflqr.errors import AssumptionError
+from mflqr.learning import grouping
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Figure
 from mflqr.learning.likeness import LEAST_AGENTS
@@ -130,7 +131,8 @@ class _Case:
         elif ruling.verdict is Verdict.UNCERTAIN and self.watched is not None:
             ruling = replace(ruling, reason=f"{ruling.reason}; {self.watched.advice()}")
         if not self._setup.shadow:
-            evidence = replace(evidence, prospect=self._prospect(K if plan else self.current, aim))
+            prospect = np.inf if self._may_need_a_class else self._prospect(K if plan else self.current, aim)
+            evidence = replace(evidence, prospect=prospect)
         baseline = certificate(self.posterior, K) if plan else self.certificate_in_use
         ruling = replace(ruling, K=self.posterior.for_the_plant(K, self._job.K))
         return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
@@ -196,6 +198,13 @@ class _Case:
         return planning.plan(self.posterior, self.current, K, compared, evidence, rescue)
 
     @property
+    def _may_need_a_class(self) -> bool:
+        """No model of the classes as they are shows what another one would save."""
+        odd = np.isin(np.arange(self._setup.agents), self._job.odd)
+        may_regroup = not self._setup.declares_classes and self._setup.learning.method != "paper"
+        return may_regroup and grouping.may_need_a_class(self._knowledge.responses, odd, self._job.classes)
+
+    @property
     def _may_hide_an_odd_agent(self) -> bool:
         """A model needs fewer ticks than it takes to tell each agent's own response from the rest's."""
         if self._likeness is None:
@@ -211,7 +220,8 @@ class _Case:
         is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
         if is_early and not planning.is_worth_an_early_trial(plan, saving, chance, self._prospect(K, aim)):
             return False
-        if is_early and evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent:
+        may_hide = evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent
+        if is_early and (may_hide or self._may_need_a_class):  # the start's higher cost pays for the probes that tell
             return plan.rescue
         return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
 

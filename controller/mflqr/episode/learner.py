@@ -60,7 +60,7 @@ def _behind_the_dead_time(job: Job) -> Job:
     afresh = Knowledge(dead_time=ticks, incumbent=knowledge.incumbent, setpoints=knowledge.setpoints)
     units = [pool.units for pool in knowledge.pools.values()]  # the other controller's sums are in those
     job = replace(job, knowledge=afresh, transitions=line.each(steps))
-    pools = {job.largest_class: _empty_pool(job, each, job.largest_class) for each in units[:1]}
+    pools = {job.largest_class: _empty_pool(job, units[0], job.largest_class)} if units else {}
     return replace(job, knowledge=replace(afresh, pools=pools))
 
 

@@ -20,7 +20,7 @@ class Law(NamedTuple):
 class ProbePlan(NamedTuple):
     sizes: Array  # (2, m): standard deviations of each agent's own part, and of the common one
     factors: Array | None = None  # (classes, m), on those sizes
-    hold: int = 1  # ticks for which most of a probe keeps its value. With 1 it is white
+    hold: int = 1  # ticks for which most of a probe keeps its value. With 1 it is white, and with 0 quick
     common: Array | None = None  # (1 + classes, m): the numbers that the gateways of a fleet must share
 
 

@@ -13,8 +13,8 @@ from mflqr.theory.model import DEVIATION, MEAN, Array
 
 MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
 HELD_SHARE = 0.6  # of a slow probe's variance. The rest stays white, so that a fast mode still shows
-# A quick probe has this share of its own moving average taken off. Its slow part, which a cautious gain lets through and
-# which says little of a fast law, is then a fifth as large.
+# A quick probe has this share of its own moving average taken off. Its slow part, which a cautious gain lets through
+# and which says little of a fast law, is then a fifth as large.
 WASHED_OUT, WASHOUT_TICKS = 0.8, 8
 
 

@@ -2,7 +2,8 @@
 
 The fitted effect (see `probe_effect`) misses what is not linear, such as noise that grows with the state. So the cost
 is also held against the one that was measured with no probes. If it is higher than the fit can explain, and the fit's
-residuals have grown too, the probes pause. The cost of a slow loop wanders by itself, but its residuals do not. A cost that then falls was theirs, and raises their price. One that stays was a disturbance.
+residuals have grown too, the probes pause. The cost of a slow loop wanders by itself, but its residuals do not.
+A cost that then falls was theirs, and raises their price. One that stays was a disturbance.
 """
 
 import numpy as np

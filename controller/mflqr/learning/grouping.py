@@ -104,6 +104,19 @@ def extremes(responses: Responses, members: Mask) -> Array:
     return np.asarray(np.clip(1 + ends / (np.abs(usual) + 1e-300), WEAKEST, STRONGEST))  # any beyond those are odd
 
 
+def may_need_a_class(responses: Responses | None, odd: Mask, classes: Classes) -> bool:
+    """Whether more probes could yet give some agents a gain of their own.
+
+    That is so of a class that is measurably wider than one gain can bear, and of a live agent that is set aside.
+    """
+    if responses is None or classes.count >= MOST_FOUND:
+        return False
+    labels = classes.of_agents(len(odd))
+    ends = np.array([extremes(responses, ~odd & (labels == group)) for group in range(classes.count)])
+    is_wide = (ends[:, 0] <= WEAKEST) & (ends[:, 1] >= STRONGEST)
+    return bool(is_wide.any() or (np.abs(finding(responses, ~odd, classes).strengths[odd]) > WEAKEST).any())
+
+
 def _against(responses: Responses, peers: Mask) -> tuple[Array, Array, Mask] | None:
     """Every agent's strengths and their errors, as shares of these agents' median; and the inputs that move those."""
     strengths, errors = responses.strengths

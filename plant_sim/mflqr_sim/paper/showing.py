@@ -47,7 +47,8 @@ def draw_figure(found: Findings, path: Path) -> None:
         for course, style in ((found.as_printed, "-"), (found.default, ":")):
             plot.set_prop_cycle(None)
             plot.plot(_with_a_bar(course)[:, half].reshape(len(course), -1), style, linewidth=1.2)
-        plot.set(title=f"{name}: Algorithm 3, and dotted the default", xlabel="episode")
+        plot.set(title=name, xlabel="episode")
+        plot.legend(plot.lines[:: len(plot.lines) // 2], ["Algorithm 3", "the default method"], frameon=False)
 
     for state, letter in enumerate("def"):
         for row, (states, colour) in enumerate(zip(found.states, (GREY, BLUE), strict=True), 1):

@@ -29,6 +29,7 @@ from mflqr_protocol.messages import VERSION
 
 MOST_CLASSES = 256
 ANY = -1
+RELEASED_HOLDS = {False: 1, True: 16}  # release 5f97929 sends and needs `is_coloured`, and knows no `hold`
 
 
 def _opening(kind: str) -> bytes:
@@ -61,6 +62,8 @@ class GatewayCodec:
 
     def encode(self, message: Sums | Command) -> bytes:
         body = _plain(message) | {"problem": self._problem}
+        if probes := body.get("probes"):
+            probes["is_coloured"] = probes["hold"] > 1
         return (SUMS if isinstance(message, Sums) else COMMAND) + bytes(msgpack.packb(body))
 
     def sums(self, payload: bytes) -> Sums:
@@ -205,7 +208,8 @@ class GatewayCodec:
     def _probes(self, fields: "_Fields", classes: int) -> ProbePlan:
         sizes = fields.floats("sizes", 2, self._m)
         factors = fields.optional("factors", classes, self._m)
-        return ProbePlan(sizes, factors, fields.integer("hold"), fields.floats("common", 1 + classes, self._m))
+        hold = fields.integer("hold") if fields.has("hold") else RELEASED_HOLDS[fields.of_type("is_coloured", bool)]
+        return ProbePlan(sizes, factors, hold, fields.floats("common", 1 + classes, self._m))
 
     def _brief(self, fields: "_Fields", agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None
