@@ -40,7 +40,7 @@ class Pid:
     def law(self):
         """Polynomials in z⁻¹, with denominator · u = numerator · reading."""
         numerator, denominator = np.array([1.0]), np.array([1.0])
-        terms = [([0, 1 / self.Ti], [1, -1])] * (self.Ti < np.inf)
+        terms = [([0, 1 / self.Ti], [1, -1])] * bool(self.Ti < np.inf)
         terms += [([self.Td, -self.Td], [1 + self.Tf, -self.Tf])] * bool(self.Td)
         for over, under in terms:
             numerator = polynomial.polyadd(np.convolve(numerator, under), np.convolve(denominator, over))

@@ -15,6 +15,10 @@ class AssumptionError(MflqrError, ValueError):
     """The problem is well formed, but breaks an assumption of the theory."""
 
 
+class PlanError(ProblemError):
+    """A plan is refused, and the one before it stays in force."""
+
+
 class RunError(MflqrError):
     """A run cannot start or go on."""
 

@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 
 from mflqr_protocol.messages import (
+    PLAN_COLUMNS,
     VERSION,
     Error,
     Form,
@@ -17,6 +18,7 @@ from mflqr_protocol.messages import (
     Hello,
     Input,
     Message,
+    Plan,
     Rows,
     State,
     Stop,
@@ -27,6 +29,7 @@ from mflqr_protocol.messages import (
 
 HEADER_BYTES = 4096  # room in a frame for all but the rows, unknown fields included
 BYTES_PER_NUMBER = 32
+PLAN_BYTES = 2**16
 MAX_DEPTH = 8  # of arrays and maps, the message itself included
 MAX_RUN_LENGTH = 128  # characters
 MAX_INTEGER = 2**63 - 1
@@ -51,11 +54,13 @@ class Codec:
     m: int
     agents: int
     disturbances: int = 0
+    takes_plans: bool = False
 
     @cached_property
     def max_frame(self) -> int:
         """The size of the largest frame that is accepted, in bytes."""
-        return HEADER_BYTES + BYTES_PER_NUMBER * self.agents * (2 * self.n + self.m + self.disturbances)
+        rows = BYTES_PER_NUMBER * self.agents * (2 * self.n + self.m + self.disturbances)
+        return HEADER_BYTES + max(rows, PLAN_BYTES * self.takes_plans)
 
     def encode(self, message: Message) -> bytes:
         if isinstance(message, Input):
@@ -71,6 +76,9 @@ class Codec:
                     fields[key] = _write_rows(rows, message.form)
         elif isinstance(message, Hello):
             fields["first"] = message.first
+        elif isinstance(message, Plan):
+            fields |= {key: np.asarray(rows).tolist() for key, rows in message.columns.items()}
+            fields |= {} if message.tick is None else {"tick": message.tick}
         elif isinstance(message, Tick):
             fields["tick"] = message.tick
         else:
@@ -111,6 +119,9 @@ class Codec:
             return Tick(_integer(fields, "tick"), form)
         if kind == "hello":
             return Hello(self._first(fields, 1), form)
+        if kind == "plan":
+            columns = {key: fields[key] for key in PLAN_COLUMNS if fields.get(key) is not None}
+            return Plan(columns, None if fields.get("tick") is None else _integer(fields, "tick"), form)
         if not isinstance(kind, str):
             raise FrameError(f"'type' must be a string, not {_shown(kind)}")
         return None

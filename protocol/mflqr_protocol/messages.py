@@ -116,7 +116,18 @@ class Tick:
     form: Form = Form.ARRAYS
 
 
-Message = State | Input | Stop | Error | Hello | Tick
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Limits on the fleet's total, targets, prices and forecasts. The controller checks the rows."""
+
+    columns: dict[str, Any]  # by the names in PLAN_COLUMNS: a list with a row for each tick, or one number
+    tick: int | None = None  # that of the first row; None is the next
+    form: Form = Form.ARRAYS
+
+
+PLAN_COLUMNS = ("total_min", "total_max", "total_target", "price", "d")
+
+Message = State | Input | Stop | Error | Hello | Tick | Plan
 
 
 def block_address(first: int) -> bytes:

@@ -105,7 +105,7 @@ def ctl(
         list[str] | None,
         Argument(
             help="status; pause; resume; approve [N]; reject [N]; rollback [N|start]; setpoint STATE VALUE [AGENT...]; "
-            "let-go AGENT...; take-back AGENT...; stop; clear.",
+            "plan FILE; let-go AGENT...; take-back AGENT...; stop; clear.",
             metavar="WORD...",
         ),
     ] = None,

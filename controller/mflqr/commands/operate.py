@@ -13,6 +13,7 @@ from mflqr.operator import mailbox
 from mflqr.operator.advice import REMEDIES
 from mflqr.operator.status import described, state_of
 from mflqr.operator.words import action_of
+from mflqr.report.limits import limits_rows
 from mflqr.report.margins import margin_table
 from mflqr.report.pid import pid_text
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
@@ -24,8 +25,10 @@ SHOWN_ALARMS = 5
 
 def ctl(path: Path, words: list[str], as_json: bool) -> None:
     run = StoredRun.at(path)
-    action, _ = action_of(words or ["status"])
-    if run.is_running:
+    action, rest = action_of(words or ["status"])
+    if run.is_running and action == "plan" and len(rest) == 1:
+        answer = _send_a_plan(run, Path(rest[0]))
+    elif run.is_running:
         answer = mailbox.send(path, words or ["status"])
     elif action == "status":
         answer = {"ok": True, "status": _at_rest(run)}
@@ -42,6 +45,18 @@ def ctl(path: Path, words: list[str], as_json: bool) -> None:
         _show(answer["status"])
     else:
         new_console().print(f"{answer['text'][0].upper()}{answer['text'][1:]}.")
+
+
+def _send_a_plan(run: StoredRun, file: Path) -> dict[str, Any]:
+    from mflqr.operator.plan_file import read_plan
+    from mflqr.problem.problem import naming
+
+    setup = folders.problem_of(run).setup
+    with naming(file):
+        answer = mailbox.send(run.path, ["plan", json.dumps(read_plan(file, setup))])
+        if not answer["ok"]:
+            raise RunError(answer["text"])
+    return answer
 
 
 def clear(folder: Path) -> None:
@@ -76,6 +91,7 @@ def _show(status: dict[str, Any]) -> None:
         rows["fleet"] = f"{status['present']:,} of {status['agents']:,} agents at tick {status['tick'] or 0:,}"
         rows["devices"] = ", ".join(aside[:12]) + ", …" * (len(aside) > 12)
         rows["link"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        rows |= limits_rows(status.get("limits"))
     if gain is not None:
         rows["gain"] = f"{gain['number']}, {gain['state']}"
     if gain is not None and gain["radius"] is not None:

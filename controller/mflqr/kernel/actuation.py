@@ -45,7 +45,7 @@ class Actuation:
 
     def restart(self) -> None:
         self.applied: Array = np.zeros((self._setup.agents, self._setup.known.m))
-        self._expected: Array = self.applied
+        self.expected: Array = self.applied
         self._commands: deque[_Command] = deque(maxlen=self._delay + RECALLED + 1)  # the newest first
         self._answer: _Command | None = None  # it joins them when the next tick is read
         self._heard: Mask | None = None
@@ -85,7 +85,7 @@ class Actuation:
         if len(self._commands) > self._delay:
             _, sent, answered, _ = self._commands[self._delay]
             expected = sent if answered is None else np.where(answered[:, None], sent, expected)
-        self._expected = self.applied = expected
+        self.expected = self.applied = expected
         u = expected if gathered.u is None else self._setup.inputs.from_plant(gathered.u)
         self._reads += 1
         is_as_sent = gathered.has_u is None and self._reads % SCREENED and u.tobytes() == expected.tobytes()
@@ -115,7 +115,7 @@ class Actuation:
             self._unserved is None
             and answered is None
             and gathered.follows
-            and self.applied.tobytes() == self._expected.tobytes()
+            and self.applied.tobytes() == self.expected.tobytes()
         ):
             return
         sent = np.array([command.sent for command in self._commands])
@@ -179,7 +179,7 @@ class Actuation:
             return u, 0.0, 0
         asked, _, answered, _ = self._commands[self._delay]
         asked = asked[rows] if answered is None else np.where(answered[rows, None], asked[rows], u)
-        if u.tobytes() == self._expected[rows].tobytes():
+        if u.tobytes() == self.expected[rows].tobytes():
             return asked, 0.0, 0
         earlier = np.array([command.sent[rows] for command in self._commands][self._delay :])
         same = (np.abs(earlier - u) <= SAME * np.sqrt((earlier**2).mean(axis=(0, 1)))).all(axis=2)

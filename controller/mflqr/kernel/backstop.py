@@ -37,10 +37,10 @@ class Backstop:
         self._is_growing = False
         self._reading: Reading | None = None  # the latest
 
-    def observe(self, squares: Array) -> None:
+    def observe(self, squares: Array, is_forced: bool = False) -> None:
         """Takes the fleet's mean square of each state's error, before the tick is answered."""
         growth = self.growth
-        growth.observe(squares)
+        growth.observe(squares, is_forced)
         if growth.is_renewed:
             self._levels_passed = 0
         is_growing = not growth.is_renewed and (self._is_growing or growth.size > PLAIN**2)

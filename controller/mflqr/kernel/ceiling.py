@@ -43,6 +43,8 @@ class Ceiling:
             self._begin_the_record(INHERITED)
             self._excused = self._excused.times(FADE)
 
+        if tick.is_forced:
+            self._excused = self._excused.or_above(reading.costliest.or_above(reading.highest).times(EXCESS))
         self._since_a_jump += 1
         if reading.cost > JUMP * self._peak and self._since_a_jump > SMOOTHING:
             self._since_a_jump = 0

@@ -40,6 +40,10 @@ def inputs(K: Array, rows: Array, classes: Classes, means: Array) -> Array:
     return np.asarray(u)
 
 
+def _for_each(of_classes: Array, classes: Classes) -> Array:
+    return of_classes if classes.labels is None else of_classes[classes.labels]
+
+
 class Feedback:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -86,6 +90,7 @@ class Feedback:
         elif returned is not None:
             self._sent = np.where(returned[:, None], applied, self._sent)
         rows = self._rows
+        self._is_like = view.like
         self._means = means.rows[:, : self._rows.shape[1]]
         if law is not self._law or (self._held and self._integrating is None):
             self._take(law, means.slow)
@@ -101,10 +106,33 @@ class Feedback:
             asked = np.where(view.like[:, None], asked, inputs(law.aside, rows, law.classes, self._means))
         return self._blended(asked, applied) if self._blend_ticks else asked
 
+    def mean_under_the_start(self, law: Law) -> Array:
+        """The input that the starting gain gives the mean of each agent's class."""
+        return _for_each(mean_inputs(law.aside, self._means), law.classes)
+
+    def steered(self, asked: Array, law: Law, error: Array, planned: Array) -> Array:
+        """The mean gets the `planned` input. Each device adds the law's answer to its distance from the plan."""
+        n, count = self._registers.n, law.classes.count
+        own = blocks_of(law.K, self._registers.m)[DEVIATION, np.arange(count), :, np.arange(count), :n]
+        correction = np.einsum("kij,kj->ki", own, self._means[:, :n] - error)
+        return self.with_mean(asked, law, planned + _for_each(correction, law.classes))
+
+    def with_mean(self, asked: Array, law: Law, mean: Array) -> Array:
+        """These inputs, with another part for the mean than their law gave them."""
+        change = mean - _for_each(mean_inputs(law.K, self._means), law.classes)
+        if self._is_like is None:
+            return asked + change
+        of_the_start = mean - self.mean_under_the_start(law)
+        return asked + np.where(self._is_like[:, None], change, of_the_start)
+
     def unanswered(self) -> None:
         """No input went out on this tick, so each device holds its last."""
         if self._sent is not None and not self._bank.is_plain:
             self._bank.commanded(self._sent)
+
+    @property
+    def has_sent(self) -> bool:
+        return self._sent is not None
 
     @property
     def last_sent(self) -> Array:

@@ -4,7 +4,8 @@ Each state's mean square over the fleet is held against its own usual one, and t
 usual changes in two ways only, and steady exponential growth meets neither:
 
 - A window of ticks becomes the usual one if no state has grown over it, or growth is slowing.
-- A jump, such as a kick or a step of the setpoints, raises it by the jump's own factor.
+- A jump, such as a kick or a step of the setpoints, raises it by the jump's own factor. So does a rise that the
+  fleet's total forces.
 """
 
 from collections import deque
@@ -58,11 +59,11 @@ class Growth:
         """Of each row."""
         return np.asarray((squares / self._usual).max(axis=-1))
 
-    def observe(self, squares: Array) -> None:
-        """Takes the fleet's mean square of each state's error."""
+    def observe(self, squares: Array, is_forced: bool = False) -> None:
+        """Takes the fleet's mean square of each state's error, and whether a limit on the total has forced it."""
         size = max((squares / self._usual).tolist())
         rise = log(size / self._peak) if size > self._peak else 0.0
-        self._is_jumping = rise > 0 and self._is_a_jump(rise)
+        self._is_jumping = rise > 0 and (is_forced or self._is_a_jump(rise))
         if self._is_jumping:
             self._least_cost = self._least_cost or AT_REST * float(squares @ self._prices)
             self._usual = self._usual * (size / self._peak)

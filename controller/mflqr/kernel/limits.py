@@ -1,7 +1,28 @@
-"""The last step before the wire. Every input passes here, whichever law or probe asked for it."""
+"""The last step before the wire. Every input passes here, whichever law, plan or probe asked for it.
 
+Where limits conflict, each of these overrules those below it:
+
+1. the inputs' range, their rate, and the dwell;
+2. the fleet's total, on this tick and then on those that this one commits;
+3. each device's band;
+4. what the law and the plan ask for.
+"""
+
+import numpy as np
+
+from mflqr.kernel.actuation import Actuation
+from mflqr.kernel.band import BandKeeper
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.steering import Kept, Position, Reach, Steering
+from mflqr.kernel.switching import Switches
+from mflqr.kernel.total import Interval, Tally, extent, left_for_the_inputs, meeting, shifted
+from mflqr.kernel.view import View
+from mflqr.settings.limits import FleetLimits
 from mflqr.settings.safety import Safety
-from mflqr.theory.model import Array
+from mflqr.settings.setup import Setup
+from mflqr.theory.model import Array, Mask, column_mean
+
+RAMP_TICKS = 60  # how far ahead a limit is seen by inputs that have a rate
 
 
 def within_limits(asked: Array, last: Array, safety: Safety) -> Array:
@@ -12,3 +33,174 @@ def within_limits(asked: Array, last: Array, safety: Safety) -> Array:
     if safety.inputs is not None:
         sent = safety.inputs.clip(sent)
     return sent
+
+
+def coming_limits(setup: Setup, memory: KernelMemory) -> Array:
+    """The floor and the cap on the tick in which this input acts, and on those after it that it commits."""
+    assert setup.limits is not None
+    assert setup.limits.total is not None
+    ticks = setup.limits.dwell if setup.safety.rate is None else RAMP_TICKS
+    return memory.plan.limits(memory.clock + setup.registers.delay + np.arange(ticks), setup.limits.total)
+
+
+class Limiter:
+    """For a fleet with a band, a total or levels."""
+
+    def __init__(self, setup: Setup, limits: FleetLimits, memory: KernelMemory, actuation: Actuation) -> None:
+        self._setup = setup
+        self._memory = memory
+        self._actuation = actuation
+        self.steering = Steering()
+        self.band = None if limits.band is None else BandKeeper(limits.band, limits.risk, setup.known.n)
+        self.switches = None if limits.levels is None else Switches(setup, limits.levels, limits.dwell)
+        self._tally = None if limits.total is None else Tally(setup, limits.total)
+        self._ones = np.ones((setup.agents, setup.known.m))
+        self._driven: Mask | None = None  # the devices that will take this tick's input; None is all
+        self._own = 0 * self._ones  # what each would take under the starting gain
+        self.reach: Reach | None = None
+        self.kept: Kept | None = None
+        self.is_bound = False  # a limit on the total has changed the last answer
+
+    def read(self, view: View, last_sent: Array | None) -> None:
+        setup = self._setup
+        actuation = self._actuation
+        self._view = view
+        applied = actuation.applied
+        last = applied if last_sent is None else last_sent
+        self._last_input = last if setup.registers.delay else applied
+        was_away = None if self._driven is None else ~self._driven
+        if actuation.returned is not None:
+            last = np.where(actuation.returned[:, None], applied, last)
+        self._last = last
+        driven = view.fresh if view.let_go is None or setup.timing.lockstep else view.fresh & ~view.let_go
+        self._driven = None if driven.all() else driven
+
+        if self.switches is not None:
+            self._allowed = self.switches.read(view, applied, was_away if last_sent is not None else view.fresh)
+        else:
+            self._allowed = self._range(last)
+        if self.band is not None:
+            self.band.read(view, self._last_input, self.steering.look_ahead)
+        if self._tally is not None:
+            self._weights = self._tally.weights_of(self._driven)
+            self.reach = self._tally.reach(view, self._allowed, applied, actuation.expected, self._driven, self._own)
+
+    def planned(self) -> tuple[Array, Array] | None:
+        """The mean's error and input on this tick, if it has a plan."""
+        path = self.steering.path
+        return None if path is None or self.reach is None else path.at(self._memory.clock, self.reach.load)
+
+    def unplanned(self, error: Array) -> Array:
+        """Each agent's error, less the mean's where the plan or the total has put that."""
+        if (planned := self.planned()) is not None:
+            return error - planned[0]
+        view = self._view
+        return error - column_mean(error if view.counted is None else error[view.counted]) if self.is_bound else error
+
+    def limited(self, asked: Array, under_the_start: Array) -> Array:
+        """The inputs to send. `under_the_start` is the starting gain's input for the fleet's mean."""
+        switches = self.switches
+        allowed = self._allowed
+        if self._driven is not None and (self._tally or switches):  # so that a late answer changes nothing either
+            held = self._last if switches is None else switches.nearest(self._last)
+            allowed = _between((held, held), allowed, ~self._driven)
+        wishes = asked if switches is None else switches.with_debts(asked)
+        band = self._band(wishes)
+        limits = self._left()
+        weights = self._ones if self._tally is None else self._weights
+
+        intervals = [allowed]
+        if switches is not None and len(limits) > 1:
+            needs = 0.0 if band is None else 1.0 * (band[0] > allowed[0]) - (band[1] < allowed[1])
+            queue = wishes + needs * (np.ptp(wishes) + 1)  # those whose band needs it come first
+            intervals.insert(0, switches.with_foresight(allowed, queue, weights, limits[1:]))
+        if band is not None:
+            intervals.insert(0, _between(band, intervals[0]))
+        sent = np.minimum(np.maximum(wishes, intervals[0][0]), intervals[0][1])
+        if self._tally is None and switches is None:
+            return np.asarray(sent)
+
+        steps = self._ones if self._tally is None else self._tally.steps
+        if switches is not None:  # the devices that are free make up for those that are locked
+            wanted = np.vdot(weights, within_limits(wishes, wishes, self._setup.safety))
+            sent = shifted(float(wanted), wishes, weights, steps, intervals[0])
+        floor, cap = self._within_the_ramp(limits)
+        wished, left = float(np.vdot(weights, sent)), 0
+        self.is_bound = not floor <= wished <= cap
+        if self.is_bound:
+            sent, left = meeting(min(max(wished, floor), cap), wishes, weights, steps, intervals)
+        is_forced = left == len(intervals) or (
+            self.is_bound and switches is None and (left > 0 or _are_mostly_at_an_end(sent, intervals[0]))
+        )
+        if switches is not None:
+            sent = switches.rounded(sent, weights, floor, cap)
+            switches.switched(sent, asked, self.is_bound)
+        if self._tally is not None:
+            own = under_the_start * self._ones
+            self._own = own if self._setup.safety.inputs is None else self._setup.safety.inputs.clip(own)
+            totals = (float(np.vdot(weights, each)) for each in (sent, self._own))
+            self.kept = Kept(wished, next(totals), *extent(weights, intervals[0]), next(totals), is_forced)
+        return np.asarray(sent)
+
+    def position(self) -> Position:
+        view = self._view
+        n, m = self._setup.known.n, self._setup.known.m
+
+        def mean(rows: Array | None, width: int) -> Array:
+            if rows is None:
+                return np.zeros(width)
+            return column_mean(rows if view.counted is None else rows[view.counted])
+
+        band = self.band
+        return Position(
+            view.size,
+            view.mean,
+            mean(view.error**2, n),
+            mean(view.r, n),
+            mean(self._last_input, m),
+            mean(view.d, self._setup.registers.disturbances),
+            *((0.0, 0.0, np.zeros(n)) if band is None else (band.outside, band.margin, band.scatter.copy())),
+            np.zeros(m) if self._tally is None else column_mean(self._weights) * len(self._weights),
+            self.reach,
+            self.kept,
+        )
+
+    def _range(self, last: Array) -> Interval:
+        safety = self._setup.safety
+        return within_limits(-np.inf * self._ones, last, safety), within_limits(np.inf * self._ones, last, safety)
+
+    def _band(self, wishes: Array) -> Interval | None:
+        if self.band is None or (found := self.band.intervals(wishes)) is None:
+            return None
+        return found[0] if self.switches is None else self.switches.within(*found)
+
+    def _left(self) -> Array:
+        """The limits on the inputs' part of the total. A gateway is told its share."""
+        if self.steering.share is not None:
+            return self.steering.share
+        if self.reach is None:
+            return np.array([[-np.inf, np.inf]])
+        limits = coming_limits(self._setup, self._memory)
+        return left_for_the_inputs(limits, self.reach, self.steering.forecast, self._memory.clock)
+
+    def _within_the_ramp(self, limits: Array) -> tuple[float, float]:
+        """Inputs that have a rate set out early, at half of it, since some reach the end of their range on the way."""
+        floor, cap = limits[0].tolist()
+        if (rate := self._setup.safety.rate) is None or self._tally is None:
+            return floor, cap
+        ramp = np.arange(1, len(limits)) * (np.abs(self._weights) * np.minimum(rate, 1e100)).sum() / 2
+        early = (limits[1:, 0] - ramp).max(initial=-np.inf), (limits[1:, 1] + ramp).min(initial=np.inf)
+        early_floor, early_cap = np.clip(early, floor, cap).tolist()
+        return min(early_floor, early_cap), early_cap
+
+
+def _between(inner: Interval, outer: Interval, agents: Mask | None = None) -> Interval:
+    """As much of the inner interval as the outer one allows, for these agents or for all."""
+    low, high = (np.minimum(np.maximum(end, outer[0]), outer[1]) for end in inner)
+    if agents is None:
+        return low, high
+    return np.where(agents[:, None], low, outer[0]), np.where(agents[:, None], high, outer[1])
+
+
+def _are_mostly_at_an_end(inputs: Array, interval: Interval) -> bool:
+    return bool(2 * np.count_nonzero((inputs > interval[0]) & (inputs < interval[1])) < inputs.size)

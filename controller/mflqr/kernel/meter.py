@@ -59,6 +59,7 @@ class Measured(NamedTuple):
     stepped: bool  # the setpoints have
     input_squares: Array | None  # (m,): their means, on a tick without probes
     mean: Array | None = None  # at a gateway: that of [x − r; u], for the controller to price
+    is_forced: bool = False  # by the fleet's total, whatever the gain
 
 
 class CostMeter:

@@ -1,5 +1,6 @@
 """Draw each tick's probes, at the sizes that the policy gives."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,12 @@ WASHED_OUT, WASHOUT_TICKS = 0.8, 8
 class Probe(NamedTuple):
     whole: Array  # (N, m)
     own: Array  # the part that is drawn for each agent alone
+
+
+@cache
+def halves(agents: int) -> Array:
+    """1 or −1 for each agent, as a column. The Thue–Morse sequence also halves a class of every second agent."""
+    return 1.0 - 2.0 * (np.bitwise_count(np.arange(agents)) % 2)[:, None]
 
 
 class ProbeSource:
@@ -60,6 +67,8 @@ class ProbeSource:
             if plan.factors is not None:
                 own = own * plan.factors[labels]
                 common = common * plan.factors[labels]
+        if self._setup.learns_deviations:  # see `loop.tick.contrast`
+            common = common * halves(agents)
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
         if view.let_go is not None:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mflqr.errors import ProblemError, RunError
+from mflqr.errors import PlanError, ProblemError, RunError
 from mflqr.kernel.view import Gathered
 from mflqr.loop.driver import drive
 from mflqr.loop.events import Event, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem
 from mflqr.supervision.lives import standing
-from mflqr.supervision.messages import Entry, ModeChange, Notice
+from mflqr.supervision.messages import Answer, Entry, ModeChange, Notice, Order
 from mflqr.theory.model import Array
+from mflqr_protocol.messages import PLAN_COLUMNS
 
 
 class Controller:
@@ -63,10 +64,28 @@ class Controller:
         self._sent = [*self._sent, inputs.copy()][-1 - delay :]
         return inputs[0].copy() if np.ndim(x) < 2 and len(inputs) == 1 else inputs.copy()
 
+    def plan(
+        self,
+        total_min: ArrayLike | None = None,
+        total_max: ArrayLike | None = None,
+        total_target: ArrayLike | None = None,
+        price: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+    ) -> None:
+        """Limits on the fleet's total, its target and price, and a forecast of the fleet's mean disturbances.
+
+        Each has a row for each tick, from the next step on, or is one number that holds for good. One that is left out
+        stays as it was. If the plan is refused, the one before it stays in force.
+        """
+        given = zip(PLAN_COLUMNS, (total_min, total_max, total_target, price, d), strict=True)
+        if columns := {name: rows for name, rows in given if rows is not None}:
+            self._feed(Order("plan", (columns,)))
+
     def reset(self) -> None:
         """The next state does not follow from the last, as after a Gymnasium reset. What was learned is kept."""
         self._sent = []
         self._tick += 1
+        self._loop.pass_over_a_tick()
 
     @property
     def mode(self) -> str:
@@ -88,6 +107,8 @@ class Controller:
                 self.notes.append(output.text)
             elif isinstance(output, ModeChange):
                 self.notes.append(f"{output.mode}: {output.reason}")
+            elif isinstance(output, Answer) and not output.ok:
+                raise PlanError(output.text)
         return inputs
 
     def _rows(self, name: str, given: ArrayLike, width: int) -> Array:

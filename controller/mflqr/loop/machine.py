@@ -18,7 +18,9 @@ from math import inf
 from mflqr.advisers import ledger
 from mflqr.advisers.panel import Panel
 from mflqr.episode.jobs import Outcome, Task
+from mflqr.errors import PlanError
 from mflqr.kernel.view import Gathered, View
+from mflqr.loop.after_the_tick import AfterTheTick
 from mflqr.loop.events import Checkpoint, Conclude, Event, Frames, Output, Send, Shutdown, Timer
 from mflqr.loop.gateways.codec import SUMS
 from mflqr.loop.gateways.hub import Hub
@@ -29,6 +31,7 @@ from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import NoReplies, Replies, Say
 from mflqr.loop.tick.station import Station
 from mflqr.settings.setup import Setup
+from mflqr.supervision import plans
 from mflqr.supervision.findings import Finding, Journalled
 from mflqr.supervision.messages import Entry, Notice, Order
 from mflqr.supervision.modes import Mode, Trigger
@@ -36,7 +39,7 @@ from mflqr.supervision.orders import Orders
 from mflqr.supervision.shadow import ShadowSupervisor
 from mflqr.supervision.state import State
 from mflqr.supervision.supervisor import Supervisor
-from mflqr_protocol import Frame, Via
+from mflqr_protocol import Frame, FrameError, Plan, Via
 
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
 ADVISER_FAILED = "an adviser has failed, and begins again; control goes on"
@@ -59,6 +62,7 @@ COUNTED = {
     "fallbacks": "times that a device took its own fallback, after inputs had stopped coming",
     "thinned": "ticks that the learner had no room for",
     "unrecorded": "ticks that the recording lacks",
+    "short": "ticks on which the fleet's total could not be met",
     "alarms": "alarms of the safety monitor",
 }
 
@@ -77,7 +81,9 @@ class Loop:
         self._books = self.supervisor.books
         self._say: Say = self._send_later
         self._replies = NoReplies() if self.shadow else Replies(setup, self._send_later)
-        self._station = Station(setup, memory.kernel, self._replies, self.counts, self._out, memory.state.lines)
+        self._station = Station(
+            setup, memory.kernel, self._replies, self.counts, self._out, memory.state.lines, self._take_a_plan
+        )
         self.health = self._station.kernel.health
         self._register = Register(self.health)
         self._fleet: Station | Hub = self._station
@@ -87,6 +93,7 @@ class Loop:
         self._followed = self.state
         self._failures = 0  # of the advisers
         self.advisers = self._new_advisers()
+        self.limits = setup.limits and AfterTheTick(setup, setup.limits, memory, self.counts, self._out)
         self._carry_out()
         self._advise(lambda: self.advisers.follow(self.state))
 
@@ -155,9 +162,7 @@ class Loop:
         elif isinstance(event, Journalled):
             self._decide([event])
         elif isinstance(event, Order):
-            self._advise(self.advisers.review)
-            Orders(self._books, self._memory.kernel).obey(event)
-            self._carry_out()
+            self._obey(event)
         elif isinstance(event, Conclude) and self.shadow and self._view is not None:
             self._advise(self.advisers.review)
             self._out.extend(filter(None, [self.advisers.conclusion(self._view, event.again)]))
@@ -168,6 +173,29 @@ class Loop:
         outputs = self._out.copy()
         self._out.clear()
         return outputs
+
+    def pass_over_a_tick(self) -> None:
+        """The next tick's number will be one too high, although no time has passed for the plan."""
+        if (kernel := self._memory.kernel).tick is not None:
+            kernel.tick += 1
+
+    def _take_a_plan(self, plan: Plan) -> None:
+        """From the wire. Its sender is told why, if it is refused."""
+        try:
+            plans.take(self._memory.kernel, self.setup, plan.columns, None if plan.tick is None else [plan.tick], True)
+        except PlanError as refusal:
+            raise FrameError(f"the plan: {refusal}") from None
+        self._keep()
+
+    def _obey(self, order: Order) -> None:
+        kernel = self._memory.kernel
+        plan = kernel.plan
+        if order.action != "plan":
+            self._advise(self.advisers.review)
+        Orders(self._books, kernel).obey(order)
+        self._carry_out()
+        if kernel.plan is not plan:
+            self._keep()
 
     # Frames, into ticks
 
@@ -210,7 +238,15 @@ class Loop:
     @cached_property
     def _hub(self) -> Hub:
         assert isinstance(self._replies, Replies)
-        return Hub(self.setup, self._memory.kernel, self._station.kernel, self._replies, self.counts, self._out)
+        return Hub(
+            self.setup,
+            self._memory.kernel,
+            self._station.kernel,
+            self._replies,
+            self.counts,
+            self._out,
+            self._take_a_plan,
+        )
 
     def _close_tick(self, now: float) -> None:
         if (view := self._fleet.close(now, self._books.state.mode.drives)) is not None:
@@ -238,6 +274,8 @@ class Loop:
             self.cost_level = seen.paid.level
         if findings:
             self._take_the_kernels_findings()
+        if self.limits is not None and (position := fleet.position()) is not None:
+            fleet.steer(self.limits.see(*position, view, books.state))
         if fleet.has_stepped:  # a restart is to find the new setpoints
             self._keep()
         if not drove:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from mflqr.advisers.memory import Account, Probing, Study
 from mflqr.kernel.memory import KernelMemory
+from mflqr.planning.history import History
 from mflqr.supervision.state import State
 from mflqr.theory.model import Array
 
@@ -16,6 +17,7 @@ class Memory:
     probing: Probing = field(default_factory=Probing)
     account: Account = field(default_factory=Account)
     nominal: Array | None = None  # the problem file's setpoints for [x; u], about which the sums were taken
+    history: History = field(default_factory=History)
 
     def copy(self) -> "Memory":
         """One that the run no longer changes."""
@@ -25,4 +27,5 @@ class Memory:
             study=replace(self.study),
             probing=replace(self.probing),
             account=replace(self.account),
+            history=self.history.copy(),
         )

@@ -13,7 +13,7 @@ from mflqr.errors import RunError
 BOX = "orders"
 PATIENCE = 10.0  # seconds that an order waits to be taken. An older one is never carried out
 LOOK = 0.02  # seconds between the sender's looks for the answer
-LONGEST = 2**20  # bytes
+LONGEST = 2**24  # bytes
 
 
 def send(folder: Path, words: Sequence[str]) -> dict[str, Any]:

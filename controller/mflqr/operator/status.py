@@ -85,6 +85,7 @@ class Status:
             "present": 0 if self.last is None or loop.mode is Mode.WAITING else self.last.view.agents,
             "devices": dict.fromkeys(map(str, absent), "absent") | aside,
             "counts": {name: loop.counts[name] for name in ("ticks", "frames", *FAULTS)},
+            "limits": None if loop.limits is None else loop.limits.figures(),
             "alarms": list(self._alarms),
             "events": list(self._events),
         }

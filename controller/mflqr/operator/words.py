@@ -1,5 +1,8 @@
 """An operator's words as an order for the loop. `mflqr ctl` and the page's API both speak these."""
 
+import json
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +10,7 @@ from mflqr.errors import RunError
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Stage
 from mflqr.supervision.lives import Lives
+from mflqr.supervision.plans import FOR_EVER
 
 USAGE = {
     "status": "status",
@@ -16,6 +20,7 @@ USAGE = {
     "reject": "reject [N]",
     "rollback": "rollback [N | start]",
     "setpoint": "setpoint STATE VALUE [AGENT…]",
+    "plan": "plan FILE",
     "let-go": "let-go AGENT…",
     "take-back": "take-back AGENT…",
     "stop": "stop",
@@ -41,6 +46,8 @@ def arguments_of(action: str, words: list[str], setup: Setup, lines: Callable[[]
         return (_earlier_gain(Lives(lines()), words[0] if words else None),)
     if action == "setpoint" and len(words) >= 2 - (setup.known.n == 1):
         return _setpoint(words, setup)
+    if action == "plan" and len(words) == 1:
+        return _plan(words[0], setup)
     if action in ("let-go", "take-back") and (agents := _agents(words, setup)):
         return (agents,)
     if words or " " in USAGE[action]:
@@ -62,6 +69,27 @@ def _earlier_gain(lives: Lives, word: str | None) -> dict[str, Any]:
     if life is None or not (life["gain"] in lives.used or life["origin"] == "start"):
         raise RunError(f"line {number} of the journal is no gain that was ever in use")
     return life
+
+
+def _plan(text: str, setup: Setup) -> tuple[Any, ...]:
+    """From a JSON object. Beside the columns it may have the first row's `tick`, or what `plan_file` adds."""
+    try:
+        columns = json.loads(text, parse_constant=str)  # so that a recording, which is JSON too, keeps an infinity
+        tick, ticks, times, lines = (columns.pop(key, None) for key in ("tick", "ticks", "times", "lines"))
+        ticks = ticks if tick is None else [tick]
+        if times is not None:
+            if not setup.timing.seconds:
+                raise RunError("a run in lockstep does not follow the clock, so its plan needs ticks, and not times")
+            now = time.time()
+            ticks = [(moment - now) / setup.timing.seconds for moment in times]
+        edges = None if ticks is None else [math.floor(each) for each in ticks]
+        if edges is not None and (not edges or edges != sorted(edges) or max(map(abs, edges)) > FOR_EVER):
+            raise RunError("the plan's ticks must rise, and be within reach")
+        if lines is not None:
+            lines = [int(line) % FOR_EVER for line in lines]
+        return json.loads(json.dumps(columns), parse_int=float), edges, times is None, lines or []
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise RunError('a plan is a JSON object such as {"total_max": [50, 50, "inf"], "tick": 1200}') from None
 
 
 def _setpoint(words: list[str], setup: Setup) -> tuple[int, float, list[int]]:

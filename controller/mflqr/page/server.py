@@ -129,6 +129,8 @@ class Server:
             words = orjson.loads(await request.read() or b"[]")
         except orjson.JSONDecodeError:
             words = None
+        if isinstance(words, dict) and request.match_info["action"] == "plan":
+            words = [orjson.dumps(words).decode()]
         if not isinstance(words, list) or not all(isinstance(word, str | int | float) for word in words):
             raise web.HTTPBadRequest(reason="the body must be empty, or a JSON list of the order's words")
         async with self._one_order:

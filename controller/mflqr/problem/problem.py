@@ -16,6 +16,7 @@ from mflqr.learning.settings import Learning
 from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
 from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
+from mflqr.problem.fleet_limits import range_of_the_levels, read_bounds, read_limits
 from mflqr.problem.gains import integrated_by, read_gain, with_filters
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import (
@@ -28,7 +29,7 @@ from mflqr.problem.schema import (
     validated,
 )
 from mflqr.problem.systems import with_matrices
-from mflqr.settings.safety import Limits, Safety
+from mflqr.settings.safety import Safety
 from mflqr.settings.setup import Setup, Signals, Timing
 from mflqr.tables.text import read_text
 from mflqr.theory.assumptions import check_weights
@@ -149,6 +150,9 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
         tuple(shared),
         tuple(chosen("stores", fleet.stores, states.names)),
     )
+    fleet_limits = read_limits(read, tables, setup.signals)
+    safety = replace(setup.safety, inputs=range_of_the_levels(fleet_limits, setup.safety.inputs, inputs))
+    setup = replace(setup, safety=safety, limits=fleet_limits)
     if any(table.classes is not None for table in tables.noise):
         setup = replace(setup, known=replace(known, owners=tuple(_owners(tables, setup))))
     drift = None if tables.drift is None else read_drift(read, tables.drift, setup, period)
@@ -200,31 +204,10 @@ def _safety(
     inputs: Signals,
     period: float | None,
 ) -> Safety:
-    def bounds(kind: str, signals: Signals) -> Limits | None:
-        given = {end: getattr(table, f"{kind}_{end}") for end in ("min", "max")}
-        if all(value is None for value in given.values()):
-            return None
-        low, high = (
-            read.each(
-                f"safety.{kind}_{end}",
-                open_end if value is None else value,
-                len(signals.names),
-                known.agents,
-                True,
-            )
-            for (end, value), open_end in zip(given.items(), (-np.inf, np.inf), strict=True)
-        )
-        low, high = np.broadcast_arrays(np.atleast_2d(low), high)
-        if (low >= high).any():
-            raise ProblemError(f"safety.{kind}_min must lie below safety.{kind}_max")
-        if (
-            signals.turns is not None
-            and (limited := (signals.turns > 0) & np.isfinite([low, high]).any(axis=(0, 1))).any()
-        ):
-            name = signals.names[int(limited.argmax())]
-            raise ProblemError(f"{name} is in fleet.angles, so it goes all the way round, and can have no limits")
-        return Limits(signals.from_plant(low), signals.from_plant(high))
-
+    input_limits, state_limits = (
+        read_bounds(read, "safety", table, kind, signals, known.agents)
+        for kind, signals in (("input", inputs), ("state", states))
+    )
     fallback = read_gain(read, "safety.fallback", table.fallback, registers, period) if table.fallback else None
     rate = (
         None
@@ -236,4 +219,4 @@ def _safety(
     if rate is not None and inputs.ratings is not None:
         rate = rate / inputs.ratings
     margins = None if table.margins is None else Margins(**dict(table.margins))
-    return Safety(table.risk, bounds("input", inputs), bounds("state", states), rate, fallback, margins)
+    return Safety(table.risk, input_limits, state_limits, rate, fallback, margins)

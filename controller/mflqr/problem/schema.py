@@ -12,13 +12,14 @@ from mflqr.design.settings import Margins
 from mflqr.errors import ProblemError
 from mflqr.learning.settings import Learning, Method, Structure
 from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
+from mflqr.settings.limits import BAND_RISK
 from mflqr.settings.safety import DEFAULT_RISK
 from mflqr.settings.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 
 FORMAT = 1
-MOST_DELAY, MOST_HISTORY = 50, 32  # ticks
+MOST_DELAY, MOST_HISTORY, MOST_HORIZON, MOST_CYCLE = 50, 32, 2000, 10_000  # ticks
 DEFAULT_URL = "tcp://127.0.0.1:5555"
 
 
@@ -88,6 +89,9 @@ class FleetTable(Table):
     hold: Words = []
     hold_ticks: Annotated[float, Field(ge=1, strict=True)] = DEFAULT_HOLD_TICKS
     delay: Annotated[Natural, Field(le=MOST_DELAY)] = 0
+    levels: Matrix = None
+    dwell: Annotated[Count, Field(le=MOST_HORIZON)] | None = None
+    cycle: Annotated[Count, Field(ge=2, le=MOST_CYCLE)] | None = None
 
 
 class CostTable(Table):
@@ -97,6 +101,7 @@ class CostTable(Table):
     R_bar: Matrix = None
     N: Matrix = None
     N_bar: Matrix = None
+    total: Annotated[float, Field(ge=0, strict=True)] = 0.0
 
 
 class NoiseTable(Table):
@@ -204,6 +209,16 @@ class SafetyTable(Table):
     fallback: GainTable | None = None
 
 
+class LimitsTable(Table):
+    state_min: Matrix = None
+    state_max: Matrix = None
+    risk: Annotated[float, Field(ge=1e-6, le=0.5, strict=True)] = BAND_RISK
+    total: dict[str, Annotated[float, Field(strict=True)]] = {}  # a weight for each signal that counts
+    total_min: Matrix = None
+    total_max: Matrix = None
+    horizon: Annotated[Count, Field(ge=2, le=MOST_HORIZON)] | None = None
+
+
 class RecordingTable(Table):
     file_size: Positive = 64.0  # megabytes
     agents: Count = 1000
@@ -244,6 +259,7 @@ class ProblemTables(Table):
     link: LinkTable = LinkTable()
     learning: LearningTable = LearningTable()
     safety: SafetyTable = SafetyTable()
+    limits: LimitsTable = LimitsTable()
     recording: RecordingTable = RecordingTable()
     log: LogTable = LogTable()
     page: PageTable = PageTable()

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mflqr.learning.settings import Learning
+from mflqr.settings.limits import FleetLimits
 from mflqr.settings.safety import Limits, Safety
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Known
@@ -16,6 +17,7 @@ from mflqr_protocol import Codec, State
 Clock = Literal["lockstep", "realtime", "controller"]
 
 DEFAULT_PATIENCE = 10  # ticks
+LEAST_CONTRASTED = 4  # agents: two halves, each with a deviation of its own
 FAST = 0.004  # seconds. The watch's test takes about 1.5 ms, which a shorter period cannot spare in one piece
 
 
@@ -71,6 +73,11 @@ class Timing:
     def lockstep(self) -> bool:
         return self.clock == "lockstep"
 
+    @cached_property
+    def seconds(self) -> float:
+        """That a tick takes by the wall clock. In lockstep there is no such time, and it is 0."""
+        return 0.0 if self.lockstep else self.period
+
     @property
     def is_fast(self) -> bool:
         return not self.lockstep and self.period < FAST
@@ -95,12 +102,23 @@ class Setup:
     approve: bool = False  # each candidate waits for an operator
     first: int = 0  # at a gateway: the number that its first agent has in the fleet,
     fleet: int | None = None  # and how many agents the whole fleet has
+    limits: FleetLimits | None = None
 
     @cached_property
     def agents(self) -> int:
         if self.known.agents is None:
             raise ValueError("a running fleet has a finite number of agents")
         return self.known.agents
+
+    @cached_property
+    def plans_the_mean(self) -> bool:
+        """A plan rests on each device's own model, which says nothing of a state that all share."""
+        return self.limits is not None and self.limits.total is not None and not self.shared
+
+    @cached_property
+    def learns_deviations(self) -> bool:
+        """The gain then only spreads the plan among the devices, and is learned and judged on that alone."""
+        return self.plans_the_mean and (self.fleet or self.agents) >= LEAST_CONTRASTED and not self.shadow
 
     @property
     def signals(self) -> tuple[Signals, Signals, Signals]:
@@ -113,7 +131,8 @@ class Setup:
 
     @cached_property
     def codec(self) -> Codec:
-        return Codec(self.known.n, self.known.m, self.fleet or self.agents, self.registers.disturbances)
+        has_a_total = self.limits is not None and self.limits.total is not None
+        return Codec(self.known.n, self.known.m, self.fleet or self.agents, self.registers.disturbances, has_a_total)
 
     def rows_of(self, state: State) -> slice:
         """Where a block's agents are in the arrays."""
@@ -136,6 +155,10 @@ class Setup:
 
         rate = None if safety.rate is None else own(safety.rate)
         labels = self.classes.labels
+        limits = self.limits
+        if limits is not None:
+            levels = None if limits.levels is None else own(limits.levels)
+            limits = replace(limits, band=own_limits(limits.band), levels=levels)
         return replace(
             self,
             known=replace(self.known, agents=agents),
@@ -147,4 +170,5 @@ class Setup:
             classes=self.classes if labels is None else replace(self.classes, labels=labels[rows]),
             first=first,
             fleet=self.agents,
+            limits=limits,
         )

@@ -16,6 +16,7 @@ from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Worst
+from mflqr.kernel.plan import FleetPlan, Steps
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.gram import Gram
@@ -27,6 +28,7 @@ from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
 from mflqr.loop.memory import Memory
+from mflqr.planning.history import History
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.safety.ratio import Ratio
 from mflqr.store import migration
@@ -132,12 +134,19 @@ STATE = Record(
     ("start", "accepted", "lines", "compared", "failures", "odd", "paused", "held", "released", "latched"),
     {"gains": GAINS, "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version"))},
 )
+STEPS = Record(Steps, ("ticks", "values"))
+FLEET_PLAN = Record(FleetPlan, (), dict.fromkeys(("total_min", "total_max", "total_target", "price", "d"), STEPS))
 RUN = Record(
     Memory,
     ("nominal",),
     {
         "state": STATE,
-        "kernel": Record(KernelMemory, ("setpoints",), {"start_worst": Record(Worst, ("fleet", "agent"))}),
+        "kernel": Record(
+            KernelMemory,
+            ("setpoints", "clock", "tick", "idle"),
+            {"start_worst": Record(Worst, ("fleet", "agent")), "plan": FLEET_PLAN},
+        ),
+        "history": Record(History, ("rows", "newest")),
         "study": Record(
             Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
         ),

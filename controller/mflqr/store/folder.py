@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -85,6 +86,7 @@ class StoredRun:
                 memory = checkpoint.unpacked((self.path / CHECKPOINT).read_bytes())
             except RunError as error:
                 raise RunError(f"{self.path}: {error}") from None
+            memory.kernel.idle = max(time.time() - (self.path / CHECKPOINT).stat().st_mtime, 0.0)
         state = memory.state
         if (classes := journal.classes_of(lines)).version >= state.classes.version and classes.labels is not None:
             if classes.count > state.classes.count:  # the sums are about means that no class has now

@@ -6,6 +6,7 @@
 | approve, reject | the waiting candidate goes on trial, or is dropped | |
 | rollback | an earlier gain drives at once, on trial unless it is proven; and candidates wait | resume or approve |
 | setpoint | a state's setpoint, for the fleet or for some agents | the next, by order or on the wire |
+| plan | limits on the total, targets, prices and forecasts | its last row, or the next plan with that column |
 | let-go | these devices get `stop` | take-back |
 | stop | the whole fleet gets `stop`; all that was learned is kept | clear |
 
@@ -14,14 +15,15 @@ Each one is kept in the checkpoint and written to the journal.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mflqr.errors import RunError
+from mflqr.errors import PlanError, RunError
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.screen import LARGEST
 from mflqr.safety.gate import Verdict
-from mflqr.supervision import gains, journal, words
+from mflqr.supervision import gains, journal, plans, words
 from mflqr.supervision.books import Books
 from mflqr.supervision.life import TRUSTED, Gain, Stage, Step
 from mflqr.supervision.messages import Answer, Order
@@ -39,13 +41,14 @@ class Orders:
         """An order that is refused changes nothing."""
         action: Callable[..., str] = getattr(self, f"_{order.action.replace('-', '_')}")
         try:
-            if self._setup.shadow:
-                raise RunError("a shadow run only listens, so it takes no orders")
+            if self._setup.shadow and order.action != "plan":
+                raise RunError("a shadow run only listens, so it takes no orders but a plan")
             text = action(*order.arguments)
-        except RunError as refusal:
+        except (RunError, PlanError) as refusal:
             self._books.messages.append(Answer(False, str(refusal)))
             return
-        self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
+        if order.time or order.action != "plan":  # a program may give one on every tick
+            self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
         self._books.messages.append(Answer(True, text))
 
     def _pause(self) -> str:
@@ -127,6 +130,9 @@ class Orders:
             raise RunError(f"{value:g} is outside the limits of {name}")
         self._kernel.setpoints = r
         return f"the setpoint of {name} is {value:g} for {words.named(agents) if agents else 'all agents'}"
+
+    def _plan(self, *arguments: Any) -> str:
+        return plans.take(self._kernel, self._setup, *arguments)
 
     def _let_go(self, agents: list[int]) -> str:
         self._books.set(released=tuple(sorted({*self._books.state.released, *agents})))

@@ -44,14 +44,14 @@ class Stamps:
 
     def seconds(self, cells: list[str], lines: list[int]) -> list[float]:
         """All cells are looked at first, since a later date may settle the order of day and month."""
-        parts = [self._split(cell, line) for cell, line in zip(cells, lines, strict=True)]
+        parts = [self.split(cell, line) for cell, line in zip(cells, lines, strict=True)]
         midnights = {}
         for (date, _), cell, line in zip(parts, cells, lines, strict=True):
             if date is not None and date not in midnights:
                 midnights[date] = self._days(date, cell, line)
         return [clock + (0.0 if date is None else midnights[date]) for date, clock in parts]
 
-    def _split(self, cell: str, line: int) -> tuple[Readings | None, float]:
+    def split(self, cell: str, line: int) -> tuple[Readings | None, float]:
         found = _STAMP.fullmatch(" ".join(cell[:100].split()).strip("'"))
         assert found is not None
         text = (found["date"] + (found["year"] or "")).strip(" ,")
@@ -90,6 +90,41 @@ class Stamps:
                 "write dates as 2026-03-01 or, for a log, give --day-first or --month-first"
             )
         return offsets.pop() + next(each for each in first if each is not None)
+
+
+def moments(cells: list[str], lines: list[int]) -> list[float]:
+    """Seconds since 1970, of times that must each mean one moment.
+
+    Without a zone they are this machine's local time. Times of day begin today, and may pass midnight.
+    """
+    found: list[float] = []
+    ways, parts = {0, 1}, []
+    for cell, line in zip(cells, lines, strict=True):
+        stamps = Stamps(None)
+        date, clock = stamps.split(cell, line)
+        parts.append((date, clock, stamps.has_zones))
+        ways = {way for way in ways if date is None or date[way] is not None}
+    today = datetime.now().replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=UTC).timestamp()
+    for (date, clock, _), cell, line in zip(parts, cells, lines, strict=True):
+        if date is None and found and today + clock < found[-1] - 43200:
+            today += 86400
+        midnights = {today} if date is None else {day for way in ways if (day := date[way]) is not None}
+        if len(midnights) != 1:
+            raise ProblemError(f"line {line}: {cell!r} may have its day or its month first; write dates as 2026-03-01")
+        found.append(midnights.pop() + clock)
+    return [
+        written if has_zone else _from_local_time(written, cell, line)
+        for written, (*_, has_zone), cell, line in zip(found, parts, cells, lines, strict=True)
+    ]
+
+
+def _from_local_time(written: float, cell: str, line: int) -> float:
+    local = datetime.fromtimestamp(written, UTC).replace(tzinfo=None)
+    first, second = (local.replace(fold=fold).timestamp() for fold in (0, 1))
+    if first != second:
+        happens = "comes twice" if first < second else "does not exist"
+        raise ProblemError(f"line {line}: {cell!r} {happens}, since the clocks change; add its offset, as in +01:00")
+    return first
 
 
 @lru_cache(maxsize=1024)

@@ -1,6 +1,5 @@
 """The gateways' messages as MessagePack. Whatever arrives, reading returns a checked message or raises FrameError."""
 
-from math import isfinite
 from typing import Any
 
 import msgpack
@@ -9,7 +8,8 @@ import numpy as np
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.health import Condition
 from mflqr.kernel.policy import ProbePlan
-from mflqr.kernel.screen import LARGEST
+from mflqr.loop.gateways import limits_codec
+from mflqr.loop.gateways.fields import ANY, Fields
 from mflqr.loop.gateways.messages import (
     CENSUS_AGENTS,
     SHOWN_AGENTS,
@@ -23,12 +23,11 @@ from mflqr.loop.gateways.messages import (
     Sums,
 )
 from mflqr.settings.setup import Setup
-from mflqr.theory.model import Array, Mask, Numbers
+from mflqr.theory.model import Array, Numbers
 from mflqr_protocol import FrameError
 from mflqr_protocol.messages import VERSION
 
 MOST_CLASSES = 256
-ANY = -1
 RELEASED_HOLDS = {False: 1, True: 16}  # release 5f97929 sends and needs `is_coloured`, and knows no `hold`
 
 
@@ -59,6 +58,9 @@ class GatewayCodec:
         self._agents = setup.agents
         self._integrates = bool(registers.held)
         self._problem = [setup.agents, self._n, self._m, self._d, self._width, setup.timing.clock]
+        if limits := setup.limits:
+            self._problem.append([each is not None for each in (limits.band, limits.total, limits.levels)])
+        self._setup = setup
 
     def encode(self, message: Sums | Command) -> bytes:
         body = _plain(message) | {"problem": self._problem}
@@ -97,6 +99,7 @@ class GatewayCodec:
             None if cost is None else self._cost(cost, agents, shown),
             None if rows is None else self._shown(rows, shown),
             fields.optional("squares", self._n),
+            None if (part := fields.part("position")) is None else limits_codec.position(part, self._setup),
         )
 
     def command(self, payload: bytes, agents: int) -> Command:
@@ -118,11 +121,12 @@ class GatewayCodec:
             fields.numbers("census", agents + 1, 2) if fields.has("census") else None,
             fields.integer("briefed"),
             None if brief is None else self._brief(brief, agents, classes),
+            None if (part := fields.part("steering")) is None else limits_codec.steering(part, self._setup),
         )
 
-    def _body(self, payload: bytes, opening: bytes) -> "_Fields":
+    def _body(self, payload: bytes, opening: bytes) -> Fields:
         try:
-            fields = _Fields(msgpack.unpackb(memoryview(payload)[len(opening) :], max_ext_len=0, max_array_len=16))
+            fields = Fields(msgpack.unpackb(memoryview(payload)[len(opening) :], max_ext_len=0, max_array_len=16))
         except (ValueError, TypeError, msgpack.UnpackException):
             raise FrameError("the body of a gateway's message is not one MessagePack map") from None
         if fields.of_type("problem", list) != self._problem:
@@ -131,12 +135,12 @@ class GatewayCodec:
             )
         return fields
 
-    def _means(self, fields: "_Fields", classes: int) -> Means:
+    def _means(self, fields: Fields, classes: int) -> Means:
         means = fields.needed_part("means")
         rows = means.floats("rows", classes, self._width)
         return Means(rows, means.floats("slow", *rows.shape) if self._integrates else None)
 
-    def _faults(self, fields: "_Fields", agents: int) -> Numbers:
+    def _faults(self, fields: Fields, agents: int) -> Numbers:
         flat = fields.numbers("faults", max(agents, len(Condition), self._n, self._m))
         faults = flat[: len(flat) // 3 * 3].reshape(3, -1)
         if len(flat):
@@ -146,7 +150,7 @@ class GatewayCodec:
                 raise FrameError("'faults' holds a number that is out of range")
         return faults
 
-    def _step(self, fields: "_Fields", classes: int) -> Step:
+    def _step(self, fields: Fields, classes: int) -> Step:
         n = self._n
         m = self._m
         sample = fields.part("sample")
@@ -161,7 +165,7 @@ class GatewayCodec:
             None if census is None else self._census(census),
         )
 
-    def _sample(self, fields: "_Fields") -> SampleRows:
+    def _sample(self, fields: Fields) -> SampleRows:
         x = fields.floats("x", ANY, self._n)
         u, asked = (fields.floats(key, len(x), self._m) for key in ("u", "u_asked"))
         following = fields.floats("x_next", *x.shape)
@@ -170,7 +174,7 @@ class GatewayCodec:
             x, u, asked, following, valid, fields.optional("probe", *u.shape), *self._references(fields, len(x))
         )
 
-    def _census(self, fields: "_Fields") -> CensusRows:
+    def _census(self, fields: Fields) -> CensusRows:
         x = fields.floats("x", ANY, self._n)
         u, probe = (fields.floats(key, len(x), self._m) for key in ("u", "probe"))
         usable, counted = (fields.flags(key, len(x)) for key in ("usable", "counted"))
@@ -178,10 +182,10 @@ class GatewayCodec:
             x, u, fields.floats("x_next", *x.shape), probe, usable, counted, *self._references(fields, len(x))
         )
 
-    def _references(self, fields: "_Fields", rows: int) -> tuple[Array | None, Array | None]:
+    def _references(self, fields: Fields, rows: int) -> tuple[Array | None, Array | None]:
         return fields.floats("d", rows, self._d) if self._d else None, fields.optional("r", rows, self._n)
 
-    def _cost(self, fields: "_Fields", agents: int, shown: int) -> Cost:
+    def _cost(self, fields: Fields, agents: int, shown: int) -> Cost:
         nominees = fields.numbers("nominees", agents)
         rows = shown + len(nominees)
         return Cost(
@@ -199,19 +203,19 @@ class GatewayCodec:
             fields.floats("answer", shown, self._m),
         )
 
-    def _shown(self, fields: "_Fields", rows: int) -> Shown:
+    def _shown(self, fields: Fields, rows: int) -> Shown:
         widths = ("u", self._m), ("r", self._n), ("d", self._d)
         u, r, d = (fields.optional(key, rows, width, gaps=True) for key, width in widths)
         x = fields.floats("x", rows, self._n, gaps=True)
         return Shown(x, fields.flags("fresh", rows), u, fields.flags("has_u", rows), r, d)
 
-    def _probes(self, fields: "_Fields", classes: int) -> ProbePlan:
+    def _probes(self, fields: Fields, classes: int) -> ProbePlan:
         sizes = fields.floats("sizes", 2, self._m)
         factors = fields.optional("factors", classes, self._m)
         hold = fields.integer("hold") if fields.has("hold") else RELEASED_HOLDS[fields.of_type("is_coloured", bool)]
         return ProbePlan(sizes, factors, hold, fields.floats("common", 1 + classes, self._m))
 
-    def _brief(self, fields: "_Fields", agents: int, classes: int) -> Brief:
+    def _brief(self, fields: Fields, agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None
         odd = fields.numbers("odd", agents)
         released = fields.numbers("released", agents)
@@ -232,63 +236,3 @@ def _plain(message: Any) -> dict[str, Any]:
         elif value is not None:
             fields[name] = _plain(value) if isinstance(value, tuple) else value
     return fields
-
-
-class _Fields:
-    def __init__(self, fields: object) -> None:
-        if type(fields) is not dict:
-            raise FrameError("a part of a gateway's message is not a map")
-        self._fields: dict[str, Any] = fields
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._fields)
-
-    def has(self, key: str) -> bool:
-        return key in self._fields
-
-    def part(self, key: str) -> "_Fields | None":
-        return self.needed_part(key) if key in self._fields else None
-
-    def needed_part(self, key: str) -> "_Fields":
-        return _Fields(self._fields.get(key))
-
-    def of_type(self, key: str, kind: type) -> Any:
-        if type(value := self._fields.get(key)) is not kind:
-            raise FrameError(f"{ascii(key)[:40]} must be of the type {kind.__name__}")
-        return value
-
-    def integer(self, key: str, end: int = 2**63) -> int:
-        if not 0 <= (value := int(self.of_type(key, int))) < end:
-            raise FrameError(f"{ascii(key)[:40]} is out of range")
-        return value
-
-    def real(self, key: str) -> float:
-        if not isfinite(value := float(self.of_type(key, float))):
-            raise FrameError(f"'{key}' is not finite")
-        return value
-
-    def floats(self, key: str, *shape: int, gaps: bool = False) -> Array:
-        values: Array = self._array(key, "<f8", shape)
-        if not gaps and not np.abs(values).max(initial=0.0) <= LARGEST**2.5:
-            raise FrameError(f"'{key}' is not finite")
-        return values
-
-    def optional(self, key: str, *shape: int, gaps: bool = False) -> Array | None:
-        return self.floats(key, *shape, gaps=gaps) if key in self._fields else None
-
-    def flags(self, key: str, count: int) -> Mask:
-        return np.asarray(self._array(key, "u1", (count,)) > 0)
-
-    def numbers(self, key: str, end: int, count: int = ANY) -> Numbers:
-        values: Numbers = self._array(key, "<i8", (count,))
-        if len(values) and not (values.min() >= 0 and values.max() < end):
-            raise FrameError(f"'{key}' holds a number that is out of range")
-        return values
-
-    def _array(self, key: str, kind: str, shape: tuple[int, ...]) -> Any:
-        data = self.of_type(key, bytes)
-        try:
-            return np.frombuffer(data, kind).reshape(shape)
-        except ValueError:
-            raise FrameError(f"'{key}' has the wrong size") from None

@@ -19,6 +19,7 @@ import numpy as np
 
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.policy import Law, Policy
+from mflqr.kernel.steering import Steering
 from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Output
 from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
@@ -54,7 +55,7 @@ class Gateway:
         self._codec = GatewayCodec(fleet)
         self._up = up
         self._tell = tell
-        memory = KernelMemory()
+        memory = self._memory = KernelMemory()
         self._out: list[Output] = []
         self.counts: Counter[str] = Counter()
         self._replies = Replies(setup, down)
@@ -166,6 +167,8 @@ class Gateway:
         K = old.K if np.array_equal(old.K, command.K) else command.K  # the kernel knows a new gain by a new object
         law = Law(K, command.policy, command.policy, command.aside, old.classes, command.late)
         self._policy = self._policy._replace(law=law, probes=command.probes)
+        if command.steering is not None:
+            self._steer(command.steering)
         self._station.answer(self._policy, now, command.means)
         assert self._station.inputs is not None
         self._summer.answered(view, self._station.inputs, self._kernel.answered())
@@ -174,6 +177,15 @@ class Gateway:
         self._drives = True
         self._say("the controller drives")
         self._take_outputs()
+
+    def _steer(self, steering: Steering) -> None:
+        """The kernel knows a new model by a new object."""
+        if (limiter := self._kernel.limiter) is None:
+            raise FrameError("it steers a fleet with limits, and this one has none")
+        old, new = limiter.steering.look_ahead, steering.look_ahead
+        is_same = old is not None and new is not None and np.array_equal(old.ahead, new.ahead)
+        path = steering.path and steering.path._replace(first=self._memory.clock)
+        limiter.steering = steering._replace(look_ahead=old if is_same else new, path=path)
 
     def _take_brief(self, brief: Brief, checksum: int) -> None:
         labels = None if brief.labels is None else brief.labels.astype(np.uint8)

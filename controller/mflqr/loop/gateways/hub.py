@@ -5,6 +5,7 @@ They still run, on their fallback, and so may move the rest unseen. So nothing i
 """
 
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from mflqr.kernel.findings import Runaway
 from mflqr.kernel.kernel import Kernel
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.policy import Law, Policy
+from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
 from mflqr.loop.events import Output, Ticked
@@ -21,6 +23,7 @@ from mflqr.loop.gateways import merging
 from mflqr.loop.gateways.briefs import Briefs
 from mflqr.loop.gateways.codec import SUMS, GatewayCodec
 from mflqr.loop.gateways.messages import CENSUS_AGENTS, Command, Sums
+from mflqr.loop.gateways.shares import Shares
 from mflqr.loop.tick.assembly import Arrival, Assembler, Closed
 from mflqr.loop.tick.complaints import Complaints
 from mflqr.loop.tick.replies import Replies
@@ -30,7 +33,7 @@ from mflqr.settings.setup import Setup
 from mflqr.supervision.messages import Notice
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Numbers
-from mflqr_protocol import Form, Frame, FrameError, Hello, Stop, Via
+from mflqr_protocol import Form, Frame, FrameError, Hello, Plan, Stop, Via
 from mflqr_protocol.messages import block_address
 
 HEARD_SHARE = 0.9  # of the agents that are present; with fewer, a tick's means are too unsure to learn from
@@ -62,6 +65,7 @@ class Hub:
         replies: Replies,
         counts: Counter[str],
         out: list[Output],
+        take_plan: Callable[[Plan], None],
     ) -> None:
         """Of the `kernel` it uses the backstop, the probes and each device's health, all for the whole fleet."""
         self._setup = setup
@@ -73,6 +77,8 @@ class Hub:
         self._codec = GatewayCodec(setup)
         self.assembler = Assembler[Sums](setup.agents, setup.timing, counts, lambda sums: None)
         self.complaints = Complaints(replies, counts, out)
+        self._take_plan = take_plan
+        self._shares = Shares(setup, memory)
         self._briefs = Briefs(setup, memory)
         self._sampler = Sampler(setup.agents, CENSUS_AGENTS)
         self._meter = merging.FleetMeter(setup)
@@ -98,7 +104,10 @@ class Hub:
         """Returns whether a tick may now be ready."""
         try:
             if not frame.payload.startswith(SUMS):
-                if not isinstance(message := self._setup.codec.read(frame), Hello):
+                if isinstance(message := self._setup.codec.read(frame), Plan):
+                    self._take_plan(message)
+                    return False
+                if not isinstance(message, Hello):
                     raise FrameError("this run's fleet is behind gateways, so this device must connect to one")
                 self._replies.meet(message.first, frame.address, Form.ARRAYS)
                 return False
@@ -123,6 +132,8 @@ class Hub:
         self._closed = closed
         heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
         self._take_attendance(heard, closed.tick, now)
+        self._memory.advance(closed.tick, closed.opened_at, self._setup.timing.seconds)
+        self._shares.read(heard)
         cost = self._finish_the_last_tick(heard)
 
         present = list(self._latest.values())
@@ -169,6 +180,14 @@ class Hub:
         self._gathers = gathers
         return self._seen
 
+    def position(self) -> tuple[Position, Array] | None:
+        """Of a fleet with limits, on a tick that was answered; and the mean input that is expected of it."""
+        shares = self._shares
+        return (shares.position, shares.planned) if shares.is_heard and self._command is not None else None
+
+    def steer(self, steering: Steering) -> None:
+        self._shares.steering = steering
+
     def let_go(self, reason: str) -> None:
         self._command = None
         self._reason = reason
@@ -203,6 +222,7 @@ class Hub:
             census=ends if ends is not None and ends[0] < ends[1] else None,
             briefed=checksum,
             brief=None if sums.briefed == checksum else brief,
+            steering=None if self._setup.limits is None else self._shares.of(sums),
         )
         self._replies.say(address, self._codec.encode(command))
 
@@ -235,7 +255,7 @@ class Hub:
     def _check_the_growth(self, heard: list[Sums], squares: Array) -> None:
         """Where only some gateways' devices run away, each of those gateways lets go of its own."""
         backstop = self._kernel.backstop
-        backstop.observe(squares)
+        backstop.observe(squares, self._shares.is_forced)
         if backstop.runaways(np.array(list(map(merging.squares, heard)))).all():
             self._kernel.findings.append(Runaway())
 
@@ -251,6 +271,7 @@ class Hub:
         self._out.append(ticked._replace(u=u))
         if (measured := self._meter.measured(costs)) is None:
             return None
+        measured = measured._replace(is_forced=self._shares.is_forced)
         self.has_stepped = measured.stepped
         self._kernel.backstop.answered(measured, law.gain == policy.start)
         return paid(measured, law, policy.probes, ticked.view)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.policy import ProbePlan
+from mflqr.kernel.steering import Position, Steering
 from mflqr.theory.model import Array, Mask, Numbers
 
 SHOWN_AGENTS = 1000  # the fleet's first, which the page, the recording and the backstop see one by one
@@ -103,6 +104,7 @@ class Sums(NamedTuple):
     cost: Cost | None
     shown: Shown | None
     squares: Array | None = None  # the mean square of each state's error, for the backstop. The release sent none
+    position: Position | None = None  # if the fleet has limits
 
 
 class Brief(NamedTuple):
@@ -129,3 +131,4 @@ class Command(NamedTuple):
     census: Numbers | None  # and the range of those for the census
     briefed: int
     brief: Brief | None
+    steering: Steering | None = None  # if the fleet has limits

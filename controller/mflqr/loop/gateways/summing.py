@@ -66,6 +66,7 @@ class Summer:
             cost,
             self._shown_rows(gathered, view) if self._shown else None,
             self._kernel.squares,
+            None if self._kernel.limiter is None else self._kernel.limiter.position(),
         )
 
     def answered(self, view: View, u: Array, measured: Measured) -> None:

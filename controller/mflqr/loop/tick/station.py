@@ -9,6 +9,7 @@ A controller has one for the devices that talk to it, and so has each gateway.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from math import isfinite
 
 import numpy as np
@@ -19,6 +20,7 @@ from mflqr.kernel.kernel import Kernel
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Measured
 from mflqr.kernel.policy import Law, Policy, ProbePlan
+from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
 from mflqr.loop.events import Output, Ticked
@@ -31,8 +33,8 @@ from mflqr.loop.tick.transitions import Transitions
 from mflqr.settings.setup import Setup
 from mflqr.supervision.messages import Notice
 from mflqr.supervision.words import named
-from mflqr.theory.model import Array, Mask
-from mflqr_protocol import Frame, FrameError, Hello, State
+from mflqr.theory.model import Array, Mask, column_mean
+from mflqr_protocol import Frame, FrameError, Hello, Plan, State
 
 SILENT_TICKS = 20  # after which disturbances that are declared and never sent are warned of
 
@@ -51,7 +53,9 @@ class Station:
         counts: Counter[str],
         out: list[Output],
         stream: int = 0,
+        take_plan: Callable[[Plan], None] | None = None,
     ) -> None:
+        self._take_plan = take_plan
         self._setup = setup
         self.replies = replies
         self._counts = counts
@@ -84,6 +88,8 @@ class Station:
             if not isinstance(state, State):
                 if isinstance(state, Hello):
                     self.replies.meet(state.first, frame.address, state.form)
+                elif isinstance(state, Plan) and self._take_plan is not None:
+                    self._take_plan(state)
                 else:
                     self._counts["ignored"] += 1
                 return False
@@ -137,7 +143,7 @@ class Station:
             self._drove = law, policy.probes
             self._line = law.line
         elif self._setup.shadow:  # it still works out the input that its law would give
-            self.inputs = self._setup.inputs.to_plant(kernel.limited(kernel.asked(policy.law)))
+            self.inputs = kernel.to_plant(kernel.limited(kernel.asked(policy.law)))
             self.unanswered = None
             kernel.release()
         else:
@@ -150,7 +156,7 @@ class Station:
         silent = self.kernel.observer.actuation.silent
         if silent is not None and not self._setup.timing.lockstep:  # its ramp has nowhere to start yet
             due = due & ~silent
-        self.inputs = self._setup.inputs.to_plant(sent)
+        self.inputs = self.kernel.to_plant(sent)
         self.replies.decide(self.inputs, due, line, view.let_go)
         self._reply()
 
@@ -177,6 +183,16 @@ class Station:
         measured = self.kernel.answered()
         self.has_stepped = measured.stepped
         return Seen(transition, paid(measured, *self._drove, view), self.kernel.backstop.growth.size)
+
+    def position(self) -> tuple[Position, Array] | None:
+        """Of a fleet with limits, on a tick that was answered; and the mean of its inputs."""
+        if self.kernel.limiter is None or self.inputs is None:
+            return None
+        return self.kernel.limiter.position(), column_mean(self._setup.inputs.from_plant(self.inputs))
+
+    def steer(self, steering: Steering) -> None:
+        assert self.kernel.limiter is not None
+        self.kernel.limiter.steering = steering
 
     def let_go(self, reason: str) -> None:
         self.unanswered = None
@@ -209,7 +225,10 @@ class Station:
                 self.complaints.complain(address, reason, state.form, now)
 
 
-def paid(measured: Measured, law: Law, probes: ProbePlan | None, view: View) -> Paid:
+def paid(measured: Measured, law: Law, probes: ProbePlan | None, view: View) -> Paid | None:
+    """A tick on which the total left no choice says nothing of a gain."""
+    if measured.is_forced:
+        return None
     reading = measured.reading
     setpoints = view.r if view.r is None or view.far is None else view.r * ~view.far[:, None]
     return Paid(reading.cost, reading.highest.fleet, law.gain, view.size, probes, setpoints, measured.input_squares)

@@ -5,6 +5,7 @@ import numpy as np
 from mflqr.kernel.observer import FleetObserver
 from mflqr.kernel.view import View
 from mflqr.learning.transition import SAMPLED_AGENTS, Census, Transition
+from mflqr.loop.tick.contrast import with_a_contrast
 from mflqr.loop.tick.sampling import Turn, copied
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
@@ -33,10 +34,13 @@ class Transitions:
             return None  # a gateway's still counts, for its means
         counted = observer.everyone if last.counted is None else last.counted
         u = actuation.applied
+        if self._setup.learns_deviations:
+            last, u, view = with_a_contrast(last, u, view, classes)
         probe = actuation.probe
         d, r = _without_the_wild(last.d, last), _without_the_wild(last.r, last)
         blur, guessed, unsure = self._uncertainty(last, counted)
         asked, late, age = actuation.explain(rows, valid[rows])
+        asked = u[rows] if self._setup.learns_deviations else asked
         census = None
         if in_census is not None:
             own = self._no_probe if probe is None else probe.own

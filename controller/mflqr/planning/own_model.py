@@ -1,0 +1,91 @@
+"""How one device answers its own state and input, as a state space. It is the learner's model, over all classes.
+
+    [x; past]⁺ = A [x; past] + B u + [drive; 0]
+
+The drive is all the rest, such as the weather, a load, or the pull of the other devices.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from mflqr.kernel.steering import LookAhead
+from mflqr.learning.estimate import Estimate
+from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.model import Array
+
+LONGEST_LAG = 12  # ticks past the dead time, within which an input's effect is taken to be strongest
+LEAST_LOOK = 3  # ticks. A device that is half as strong again as the model then still nears its limit without ringing
+FELT = 0.25  # of its effect at the last look, that an input must have at an earlier one. Less asks for violent inputs
+MOST_LOOKS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class OwnModel:
+    A: Array
+    B: Array
+    at_rest: Array  # the past, from [x; u]
+    n: int
+    dead_time: int
+
+    def responses(self, ticks: int) -> Array:
+        """x after 1, 2, … ticks, as (ticks, n, [x; past; u; drive]). The input and the drive are held."""
+        size = len(self.A)
+        held = np.hstack([0 * self.A, self.B, np.eye(size, self.n)])
+        now = np.eye(size, held.shape[1])
+        return np.array([(now := self.A @ now + held)[: self.n] for _ in range(ticks)])
+
+    def look_ahead(self, banded: list[int], dwell: int | None) -> LookAhead:
+        """It looks as far as a lag takes to pass. `dwell` is None for inputs that are not levels."""
+        size, m = self.B.shape
+        responses = self.responses(self.dead_time + LONGEST_LAG + (dwell or 0))[:, banded]
+        effects = responses[..., size : size + m]
+        levers = np.abs(effects[self.dead_time + LONGEST_LAG - 1]).argmax(axis=1)
+        steps = effects[:, np.arange(len(banded)), levers]
+        pulses = np.abs(np.diff(steps, axis=0, prepend=0))[: self.dead_time + LONGEST_LAG]
+        last = int((pulses >= 0.9 * pulses.max(axis=0)).argmax(axis=0).max())
+        last = last if dwell else max(last, self.dead_time + LEAST_LOOK - 1)
+        is_felt = (steps * steps[last] >= FELT * steps[last] ** 2).all(axis=1)
+        first = min(max(int(is_felt.argmax()), self.dead_time + (dwell is None)), last)
+        short = np.unique(np.linspace(first, last, MOST_LOOKS).round().astype(int)).tolist()
+        looks = [*short, last + dwell - 1] if dwell and dwell > 1 else short
+        kicks = np.diff(responses[: first + 1, :, size + m :], axis=0, prepend=0)
+        return LookAhead(
+            np.hstack([self.A, self.B]).T.copy(), self.at_rest.T, responses[looks], (kicks**2).sum(axis=0), len(short)
+        )
+
+
+def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: int) -> OwnModel | None:
+    """None until the data show that the inputs act. `delay` is the one that was declared."""
+    shown = {group: each for group, each in estimates.items() if group < len(sizes) and each.shows_the_inputs}
+    if 2 * sum(sizes[group] for group in shown) <= sum(sizes):
+        return None
+    layout = reduce(Regressors.joined, (each.regressors.needed_by(each.plant) for each in shown.values()))
+    terms = []
+    for group, estimate in shown.items():
+        units = estimate.regressors.sizes(estimate.units.sizes)
+        wide = estimate.regressors.joined(layout)
+        plant = estimate.regressors.widened(estimate.plant * units[: layout.n, None] / units, wide)
+        taps = [*range(1 + layout.lags), *range(1 + wide.lags, wide.taps)][: layout.taps]
+        terms.append(wide.blocks(plant)[:, 0 if sizes[group] > 1 else 1 + group, taps, : layout.n + layout.m])
+    return _state_space(np.average(terms, axis=0, weights=[sizes[group] for group in shown]), layout, delay)
+
+
+def _state_space(terms: Array, layout: Regressors, delay: int) -> OwnModel:
+    """`terms` is (n, taps, [x u]). The past is the earlier states, the earlier inputs, and the averages of both."""
+    n, m, lags = layout.n, layout.m, layout.lags
+    dead_time = layout.dead_time + delay
+    poles = AVERAGE_POLES * layout.averaged
+    widths = [n] * (1 + lags) + [m] * (lags + dead_time) + [n + m] * len(poles) + [m]
+    *parts, input_now = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    states, averages = parts[: 1 + lags], parts[len(parts) - len(poles) :]
+    inputs = [input_now, *parts[1 + lags : len(parts) - len(poles)]]
+    samples = [np.vstack([states[lag], inputs[dead_time + lag]]) for lag in range(1 + lags)]
+    next_state = np.einsum("itc,tcz->iz", terms, np.array([*samples, *averages]))
+    next_averages = [pole * each + (1 - pole) * samples[0] for pole, each in zip(poles, averages, strict=True)]
+    step = np.vstack([next_state, *states[:-1], *inputs[:-1], *next_averages])
+    both = np.eye(n + m)
+    at_rest = np.vstack([both[:0], *[both[:n]] * lags, *[both[n:]] * (lags + dead_time), *[both] * len(poles)])
+    return OwnModel(step[:, :-m], step[:, -m:], at_rest, n, dead_time)

@@ -1,0 +1,214 @@
+"""The planner. It sees the fleet's means after each tick is answered, and gives the kernel its steering.
+
+every tick       note the means, and follow the drive on the mean
+now and then     take the learner's newest model, and fit the forecasts again
+every few ticks  plan the mean
+"""
+
+from collections.abc import Mapping
+from math import ceil
+
+import numpy as np
+
+from mflqr.kernel.band import banded_states, narrowed
+from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.steering import LoadForecast, MeanPath, Position, Steering
+from mflqr.kernel.total import Interval
+from mflqr.learning.estimate import Estimate
+from mflqr.planning import forecast
+from mflqr.planning.history import History
+from mflqr.planning.mean_qp import MeanProgram, Outlook
+from mflqr.planning.own_model import OwnModel, own_model
+from mflqr.settings.limits import FleetLimits
+from mflqr.settings.safety import Limits
+from mflqr.settings.setup import Setup
+from mflqr.theory.model import MEAN, Array, Numbers
+
+PLANS_IN_A_HORIZON = 24
+LEAST_SECONDS = 0.05  # between two plans, so that a fast loop has time for its ticks
+REFIT_TICKS = 48
+SPREADS = 1.5  # of the devices about their mean, by which the mean keeps further inside the band
+USELESS = 2.0  # a model that misses the mean's next step by this much more than no model does is not planned on
+
+
+class Planner:
+    def __init__(self, setup: Setup, limits: FleetLimits, memory: KernelMemory, history: History) -> None:
+        self._setup = setup
+        self._limits = limits
+        self._memory = memory
+        self._history = history
+        self._banded = [] if limits.band is None else banded_states(limits.band)
+        n, m = setup.known.n, setup.known.m
+        ratings = np.hstack([each.sizes(setup.agents).mean(axis=0) for each in setup.signals])
+        self._d_ratings = ratings[n + m :]
+        weights = np.zeros(len(ratings)) if limits.total is None else limits.total.weights * ratings
+        self._on_u, self._on_d = weights[n : n + m], weights[n + m :]
+        in_a_horizon = max(limits.horizon // PLANS_IN_A_HORIZON, 1)
+        self._every = max(in_a_horizon, ceil(LEAST_SECONDS / (setup.timing.seconds or np.inf)))
+        self._estimates: Mapping[int, Estimate] | None = None
+        self._model: OwnModel | None = None
+        self._program: MeanProgram | None = None
+        self._known: Array | None = None  # the mean's [x; past]
+        self._planned_at = self._fitted_at = -np.inf
+        self.steering = Steering()
+        self.is_useless = False
+
+    def see(
+        self,
+        position: Position,
+        sent: Array,
+        estimates: Mapping[int, Estimate],
+        sizes: tuple[int, ...],
+        may_steer: bool,
+    ) -> Steering:
+        """`sent` is the mean input of this tick. A model stays in use while the learner has none."""
+        now = self._memory.clock
+        if estimates is not self._estimates:
+            self._estimates = estimates
+            self._take(own_model(estimates, sizes, self._setup.registers.delay) if estimates else None)
+        if position.reach is None:
+            return self.steering
+        loads = np.append(position.d, position.reach.load / self._setup.agents)
+        given = self._given(np.array([now]), loads)[0]
+        follows = now == self._history.newest + 1
+        self._history.add(now, np.concatenate([position.x, position.u, loads, given]), self._limits.cycle)
+        if now >= self._fitted_at + REFIT_TICKS or not follows:
+            self._refit(now)
+        elif self._model is not None and self._known is not None:
+            self._known, self._drive = _advanced(self._model, self._known, position.x, position.u)
+        if not may_steer:
+            self.steering = self.steering._replace(path=None)
+        if now >= self._planned_at + self._every:
+            self._planned_at = now
+            self._plan(position, sent, loads, may_steer)
+        return self.steering
+
+    def _take(self, model: OwnModel | None) -> None:
+        if model is None:
+            return
+        limits = self._limits
+        self._model = model
+        self._fitted_at = -np.inf
+        if self._banded:
+            dwell = None if limits.levels is None else limits.dwell
+            self.steering = self.steering._replace(look_ahead=model.look_ahead(self._banded, dwell))
+        if limits.total is not None and self._setup.plans_the_mean:
+            inputs = _of_the_mean(self._setup.safety.inputs, self._setup.known.m)
+            total = self._on_u, limits.total.cost
+            weights = self._setup.known.weights[MEAN]
+            self._program = MeanProgram(model, limits.horizon, weights, total, inputs, self._banded)
+
+    def _given(self, ticks: Numbers, loads: Array) -> Array:
+        """The user's forecast of the disturbances, and so of the total's load."""
+        if (steps := self._memory.plan.d) is None:
+            return np.full((len(ticks), len(loads)), np.nan)
+        d = steps.at(ticks) / self._d_ratings
+        return np.column_stack([d, loads[-1] + (d - loads[:-1]) @ self._on_d])
+
+    def _refit(self, now: int) -> None:
+        """The drive on the mean is put down to the measured disturbances, as far as they explain it."""
+        n, m = self._setup.known.n, self._setup.known.m
+        cycle = self._limits.cycle
+        self._fitted_at = now
+        rows = self._history.in_order()
+        loads, given = np.split(rows[:, n + m :], 2, axis=1)
+        self._loads = forecast.fitted(loads, now, cycle, given)
+        if self._model is None or self._program is None:
+            return
+        drives, self._known = _drives(self._model, rows[:, :n], rows[:, n : n + m])
+        causes = np.roll(loads[:, :-1], 1, axis=0)
+        is_known = np.isfinite(drives).all(axis=1)
+        self._from_d = np.zeros((causes.shape[1], n))
+        if is_known.sum() > forecast.LEAST_TICKS * (1 + causes.shape[1]):
+            centred = (each[is_known] - each[is_known].mean(axis=0) for each in (causes, drives))
+            self._from_d = np.linalg.lstsq(*centred, rcond=1e-9)[0]
+        self._drive = np.nan_to_num(drives[-1])
+        self._remainder = forecast.fitted(drives - causes @ self._from_d, now, cycle)
+        prices = np.diag(self._setup.known.weights[MEAN])[:n]
+        steps = forecast.mean_of_the_known(np.diff(rows[:, :n], axis=0) ** 2)
+        self.is_useless = bool(prices @ self._remainder.misses > USELESS * (prices @ steps))
+
+    def _plan(self, position: Position, sent: Array, loads: Array, may_steer: bool) -> None:
+        now = self._memory.clock
+        agents = self._setup.agents
+        horizon = self._limits.horizon
+        delay = self._setup.registers.delay
+        ticks = now + np.arange(horizon + delay + 2)
+        usual = self._loads.usual(ticks, self._given(ticks, loads))
+        coming = self._loads.ahead(usual, loads)
+        is_better = self._loads.misses[-1] < self._loads.changes[-1]
+        of_the_load = LoadForecast(now, agents * usual[:, -1], float(self._loads.memory[-1])) if is_better else None
+        self.steering = self.steering._replace(forecast=of_the_load)
+        if self._program is None or not may_steer or self.is_useless:
+            self.steering = self.steering._replace(path=None)
+            return
+        outlook = self._outlook(position, sent, coming, ticks)
+        if (solved := self._program.solved(outlook)) is None:  # the last plan stands, for as long as it reaches
+            return
+        states, inputs = solved
+        errors = np.vstack([outlook.start[: len(position.x)], states[:-1]]) - position.r
+        on_load = self._program.on_rest(self._loads.memory[-1] ** np.arange(1 + delay, 1 + delay + horizon)) / agents
+        path = MeanPath(now + 1, errors, inputs, agents * coming[1 : 1 + horizon, -1], on_load)
+        self.steering = self.steering._replace(path=path)
+
+    def _outlook(self, position: Position, sent: Array, coming: Array, ticks: Numbers) -> Outlook:
+        """From the next tick on. The total of a tick has the disturbances that the one after it reports."""
+        assert self._model is not None
+        assert self._known is not None
+        assert self._limits.total is not None
+        assert position.reach is not None
+        model, agents, horizon = self._model, self._setup.agents, self._limits.horizon
+        n, m = self._setup.known.n, self._setup.known.m
+        last_d = np.nan_to_num(self._history.rows[(ticks[0] - 1) % len(self._history.rows), n + m :][: len(position.d)])
+        remainder = self._remainder.ahead(self._remainder.usual(ticks), self._drive - last_d @ self._from_d)
+        drive = remainder[1:] + coming[:-1, :-1] @ self._from_d
+        start = model.A @ self._known + model.B @ sent
+        start[:n] += drive[0]
+
+        plan = self._memory.plan
+        acting = ticks[-horizon - 1 : -1]
+        away = (position.reach.rest + (position.weights - agents * self._on_u) @ position.u) / agents
+        band = _of_the_mean(self._limits.band, n)
+        spread = np.sqrt(np.maximum(position.squares - (position.x - position.r) ** 2, 0.0))
+        margin = position.margin * position.scatter + SPREADS * spread
+        return Outlook(
+            start,
+            position.r,
+            drive[1 : 1 + horizon],
+            coming[-horizon:, -1] + away,
+            plan.limits(acting, self._limits.total) / agents,
+            np.nan_to_num(plan.column("total_target", acting)) / agents,
+            np.nan_to_num(plan.column("price", acting)),
+            narrowed(band[0][self._banded], band[1][self._banded], margin[self._banded]),
+        )
+
+
+def _advanced(model: OwnModel, known: Array, x: Array, last_input: Array) -> tuple[Array, Array]:
+    """[x; past] on this tick, and the drive that led to it."""
+    known = model.A @ known + model.B @ last_input
+    drive = x - known[: model.n]
+    known[: model.n] = x
+    return known, drive
+
+
+def _drives(model: OwnModel, states: Array, last_inputs: Array) -> tuple[Array, Array]:
+    """The drive that led to each tick, and [x; past] on the last. After a gap the past is taken as at rest."""
+    if len(model.A) == model.n:
+        drives = states - np.roll(states, 1, axis=0) @ model.A.T - last_inputs @ model.B.T
+        drives[0] = np.nan
+        return drives, states[-1].copy()
+    drives = np.full(states.shape, np.nan)
+    follows = np.append(False, np.isfinite(states[:-1, 0]))
+    known = states[0]
+    for tick, (x, u) in enumerate(zip(states, last_inputs, strict=True)):
+        if follows[tick]:
+            known, drives[tick] = _advanced(model, known, x, u)
+        else:
+            known = np.concatenate([x, model.at_rest @ np.concatenate([x, u])])
+    return drives, known
+
+
+def _of_the_mean(limits: Limits | None, width: int) -> Interval:
+    if limits is None:
+        return np.full(width, -np.inf), np.full(width, np.inf)
+    return limits.low.mean(axis=0), limits.high.mean(axis=0)
