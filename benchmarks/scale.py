@@ -97,8 +97,8 @@ def killed(site, cluster, victim, turn):
     return carried_on, seconds, is_kept
 
 
-def kills(times=20):
-    tables = plants.paper(
+def kills(times=20, plant=plants.paper):
+    tables = plant(
         400, link={"clock": "realtime", "period": 0.05}, learning={"episodes": None, "windows_per_episode": 10}
     )
     results = {"a broker node": [], "a gateway": [], "the controller": []}

@@ -149,9 +149,7 @@ class Homes:
         costs = like.Q * (states - like.setpoint) ** 2 + like.R * (inputs - like.usual_power) ** 2
         switches = [np.flatnonzero(np.diff(each)) for each in inputs.T] if self.dwell else []
         return {
-            "cost": float(
-                (like.Q * (states - like.setpoint) ** 2 + like.R * (inputs - like.usual_power) ** 2)[later].mean()
-            ),
+            "cost": float(costs[later].mean()),
             "outside": float(((states < like.band[0]) | (states > like.band[1]))[later].mean()),
             "miss": max(float(misses.max()), 0.0) / like.power[1],
             "short dwells": sum(int((np.diff(each) < self.dwell).sum()) for each in switches),

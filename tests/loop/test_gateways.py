@@ -223,7 +223,7 @@ def test_the_page_and_the_report_work_for_more_agents_than_are_shown(processes):
 
 @pytest.mark.slow
 def test_on_a_cluster_all_are_back_soon_after_each_kind_of_kill():
-    for victim, ((carried_on, seconds, is_kept),) in scale.kills(times=1).items():
+    for victim, ((carried_on, seconds, is_kept),) in scale.kills(1, plants.forgiving).items():
         assert (carried_on, seconds < 5, is_kept) == (True, True, True), victim
 
 

@@ -82,8 +82,9 @@ class Limiter:
         if self.band is not None:
             self.band.read(view, self._last_input, self.steering.look_ahead)
         if self._tally is not None:
+            expected = applied if setup.shadow else actuation.expected  # another controller's inputs are no shortfall
             self._weights = self._tally.weights_of(self._driven)
-            self.reach = self._tally.reach(view, self._allowed, applied, actuation.expected, self._driven, self._own)
+            self.reach = self._tally.reach(view, self._allowed, applied, expected, self._driven, self._own)
 
     def planned(self) -> tuple[Array, Array] | None:
         """The mean's error and input on this tick, if it has a plan."""

@@ -37,6 +37,25 @@ class OwnModel:
         now = np.eye(size, held.shape[1])
         return np.array([(now := self.A @ now + held)[: self.n] for _ in range(ticks)])
 
+    def advanced(self, known: Array, x: Array, last_input: Array) -> tuple[Array, Array]:
+        """[x; past] on this tick, and the drive that led to it."""
+        known = self.A @ known + self.B @ last_input
+        drive = x - known[: self.n]
+        known[: self.n] = x
+        return known, drive
+
+    def drives(self, states: Array, last_inputs: Array) -> tuple[Array, Array]:
+        """The drive that led to each tick, and [x; past] on the last. After a gap the past is taken as at rest."""
+        drives = np.full(states.shape, np.nan)
+        follows = np.append(False, np.isfinite(states[:-1, 0]))
+        known = states[0]
+        for tick, (x, u) in enumerate(zip(states, last_inputs, strict=True)):
+            if follows[tick]:
+                known, drives[tick] = self.advanced(known, x, u)
+            else:
+                known = np.concatenate([x, self.at_rest @ np.concatenate([x, u])])
+        return drives, known
+
     def look_ahead(self, banded: list[int], dwell: int | None) -> LookAhead:
         """It looks as far as a lag takes to pass. `dwell` is None for inputs that are not levels."""
         size, m = self.B.shape
@@ -71,6 +90,26 @@ def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: 
         taps = [*range(1 + layout.lags), *range(1 + wide.lags, wide.taps)][: layout.taps]
         terms.append(wide.blocks(plant)[:, 0 if sizes[group] > 1 else 1 + group, taps, : layout.n + layout.m])
     return _state_space(np.average(terms, axis=0, weights=[sizes[group] for group in shown]), layout, delay)
+
+
+def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Array) -> float:
+    """The share of the mean's motion that comes from its own state and input, and that the model lacks.
+
+    It is what those explain of the drive, beyond the drive's own past. Weather and loads leave them nothing to explain.
+    """
+    n = states.shape[1]
+    own_past = [np.ones((len(drives) - 2, 1)), drives[1:-1], drives[:-2]]
+    rows = np.hstack([drives[2:], np.diff(states, axis=0)[1:], *own_past, states[1:-1], last_inputs[2:]])
+    results, steps, causes = np.split(rows[np.isfinite(rows).all(axis=1)], [n, 2 * n], axis=1)
+    if len(causes) < 3 * causes.shape[1]:
+        return 0.0
+    causes = causes / (np.abs(causes).max(axis=0) + 1e-300)
+    without, with_them = (
+        ((results - each @ np.linalg.lstsq(each, results, rcond=1e-9)[0]) ** 2).sum(axis=0)
+        / (len(each) - each.shape[1])
+        for each in (causes[:, : 1 + 2 * n], causes)
+    )
+    return float(prices @ (without - with_them) / (prices @ (steps**2).mean(axis=0) + 1e-300))
 
 
 def _state_space(terms: Array, layout: Regressors, delay: int) -> OwnModel:

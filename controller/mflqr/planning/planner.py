@@ -18,7 +18,7 @@ from mflqr.learning.estimate import Estimate
 from mflqr.planning import forecast
 from mflqr.planning.history import History
 from mflqr.planning.mean_qp import MeanProgram, Outlook
-from mflqr.planning.own_model import OwnModel, own_model
+from mflqr.planning.own_model import OwnModel, coupled_share, own_model
 from mflqr.settings.limits import FleetLimits
 from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Setup
@@ -28,7 +28,9 @@ PLANS_IN_A_HORIZON = 24
 LEAST_SECONDS = 0.05  # between two plans, so that a fast loop has time for its ticks
 REFIT_TICKS = 48
 SPREADS = 1.5  # of the devices about their mean, by which the mean keeps further inside the band
-USELESS = 2.0  # a model that misses the mean's next step by this much more than no model does is not planned on
+# Shares of the mean's motion that its model lacks. An input that is 40% stronger than in the model gives the first, and
+# there is then no plan. With the second there is none for good, once plans have raised the forecast's misses so much.
+MOST_COUPLING, SOME_COUPLING, HARM = 0.15, 0.02, 4.0
 
 
 class Planner:
@@ -51,7 +53,8 @@ class Planner:
         self._known: Array | None = None  # the mean's [x; past]
         self._planned_at = self._fitted_at = -np.inf
         self.steering = Steering()
-        self.is_useless = False
+        self._unplanned_misses = np.inf
+        self.is_useless = self._has_done_harm = False
 
     def see(
         self,
@@ -75,7 +78,7 @@ class Planner:
         if now >= self._fitted_at + REFIT_TICKS or not follows:
             self._refit(now)
         elif self._model is not None and self._known is not None:
-            self._known, self._drive = _advanced(self._model, self._known, position.x, position.u)
+            self._known, self._drive = self._model.advanced(self._known, position.x, position.u)
         if not may_steer:
             self.steering = self.steering._replace(path=None)
         if now >= self._planned_at + self._every:
@@ -115,7 +118,7 @@ class Planner:
         self._loads = forecast.fitted(loads, now, cycle, given)
         if self._model is None or self._program is None:
             return
-        drives, self._known = _drives(self._model, rows[:, :n], rows[:, n : n + m])
+        drives, self._known = self._model.drives(rows[:, :n], rows[:, n : n + m])
         causes = np.roll(loads[:, :-1], 1, axis=0)
         is_known = np.isfinite(drives).all(axis=1)
         self._from_d = np.zeros((causes.shape[1], n))
@@ -123,10 +126,15 @@ class Planner:
             centred = (each[is_known] - each[is_known].mean(axis=0) for each in (causes, drives))
             self._from_d = np.linalg.lstsq(*centred, rcond=1e-9)[0]
         self._drive = np.nan_to_num(drives[-1])
-        self._remainder = forecast.fitted(drives - causes @ self._from_d, now, cycle)
+        remainder = drives - causes @ self._from_d
+        self._remainder = forecast.fitted(remainder, now, cycle)
         prices = np.diag(self._setup.known.weights[MEAN])[:n]
-        steps = forecast.mean_of_the_known(np.diff(rows[:, :n], axis=0) ** 2)
-        self.is_useless = bool(prices @ self._remainder.misses > USELESS * (prices @ steps))
+        share = coupled_share(remainder, rows[:, :n], rows[:, n : n + m], prices)
+        misses = float(prices @ self._remainder.misses)
+        if self.steering.path is None:
+            self._unplanned_misses = misses
+        self._has_done_harm |= share > SOME_COUPLING and misses > HARM * self._unplanned_misses
+        self.is_useless = self._has_done_harm or share > MOST_COUPLING
 
     def _plan(self, position: Position, sent: Array, loads: Array, may_steer: bool) -> None:
         now = self._memory.clock
@@ -181,31 +189,6 @@ class Planner:
             np.nan_to_num(plan.column("price", acting)),
             narrowed(band[0][self._banded], band[1][self._banded], margin[self._banded]),
         )
-
-
-def _advanced(model: OwnModel, known: Array, x: Array, last_input: Array) -> tuple[Array, Array]:
-    """[x; past] on this tick, and the drive that led to it."""
-    known = model.A @ known + model.B @ last_input
-    drive = x - known[: model.n]
-    known[: model.n] = x
-    return known, drive
-
-
-def _drives(model: OwnModel, states: Array, last_inputs: Array) -> tuple[Array, Array]:
-    """The drive that led to each tick, and [x; past] on the last. After a gap the past is taken as at rest."""
-    if len(model.A) == model.n:
-        drives = states - np.roll(states, 1, axis=0) @ model.A.T - last_inputs @ model.B.T
-        drives[0] = np.nan
-        return drives, states[-1].copy()
-    drives = np.full(states.shape, np.nan)
-    follows = np.append(False, np.isfinite(states[:-1, 0]))
-    known = states[0]
-    for tick, (x, u) in enumerate(zip(states, last_inputs, strict=True)):
-        if follows[tick]:
-            known, drives[tick] = _advanced(model, known, x, u)
-        else:
-            known = np.concatenate([x, model.at_rest @ np.concatenate([x, u])])
-    return drives, known
 
 
 def _of_the_mean(limits: Limits | None, width: int) -> Interval:

@@ -96,13 +96,23 @@ class Shares:
         if all_kept := [each.kept for each in heard if each.kept is not None]:
             *sums, forced = np.sum(all_kept, axis=0).tolist()
             kept = Kept._make([*sums, 2 * forced > len(all_kept)])
+        size = sum(np.abs(each.weights).sum() for each in heard) + 1e-300
         reaches = [each.reach for each in heard if each.reach is not None]
-        reach = Reach(*np.sum([*reaches, *self._unheard()], axis=0).tolist()) if reaches else None
+        reach = (
+            Reach(
+                *np.sum([*reaches, *self._unheard(0.0 if kept is None else kept.on_their_own / size)], axis=0).tolist()
+            )
+            if reaches
+            else None
+        )
         weights = np.sum([each.weights for each in heard], axis=0)
         return Position(sum(counts), x, squares, r, u, d, float(outside), float(margin), scatter, weights, reach, kept)
 
-    def _unheard(self) -> list[Reach]:
-        """Agents that no gateway has ever spoken for are counted at their setpoints."""
+    def _unheard(self, of_the_others: float) -> list[Reach]:
+        """`of_the_others` is what the starting gain now draws for a unit of weight.
+
+        Agents that no gateway has ever spoken for are counted at their setpoints.
+        """
         setup = self._setup
         assert setup.limits is not None
         assert setup.limits.total is not None
@@ -113,6 +123,7 @@ class Shares:
             if first not in self._heard and (reach := position.reach) is not None:
                 kept = position.kept
                 draws = [0.0] if kept is None else [kept.sent, kept.wished, kept.on_their_own]
+                draws.append(of_the_others * float(np.abs(position.weights).sum()))
                 rest = reach.rest + draws[0], reach.least_rest + min(draws), reach.most_rest + max(draws)
                 found.append(Reach(reach.load, reach.load_step, *rest, 0.0, 0.0))
         return found
