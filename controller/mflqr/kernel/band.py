@@ -46,7 +46,7 @@ class BandKeeper:
 
     def read(self, view: View, last_input: Array, model: LookAhead | None) -> None:
         states = view.x[:, self._banded]
-        is_outside = ((states < self._low) | (states > self._high)).any(axis=1)
+        is_outside = np.asarray(((states < self._low) | (states > self._high)).any(axis=1))
         self.outside = float((is_outside if view.counted is None else is_outside[view.counted]).mean())
         if model is None:
             self._model = self._known = None

@@ -56,7 +56,7 @@ class Limiter:
         self._tally = None if limits.total is None else Tally(setup, limits.total)
         self._ones = np.ones((setup.agents, setup.known.m))
         self._driven: Mask | None = None  # the devices that will take this tick's input; None is all
-        self._own = 0 * self._ones  # what each would take under the starting gain
+        self._own: Array = 0 * self._ones  # what each would take under the starting gain
         self.reach: Reach | None = None
         self.kept: Kept | None = None
         self.is_bound = False  # a limit on the total has changed the last answer

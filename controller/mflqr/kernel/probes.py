@@ -27,7 +27,7 @@ class Probe(NamedTuple):
 @cache
 def halves(agents: int) -> Array:
     """1 or −1 for each agent, as a column. The Thue–Morse sequence also halves a class of every second agent."""
-    return 1.0 - 2.0 * (np.bitwise_count(np.arange(agents)) % 2)[:, None]
+    return np.where(np.bitwise_count(np.arange(agents)) % 2, -1.0, 1.0)[:, None]
 
 
 class ProbeSource:

@@ -93,7 +93,9 @@ class Loop:
         self._followed = self.state
         self._failures = 0  # of the advisers
         self.advisers = self._new_advisers()
-        self.limits = setup.limits and AfterTheTick(setup, setup.limits, memory, self.counts, self._out)
+        self.limits = (
+            None if setup.limits is None else AfterTheTick(setup, setup.limits, memory, self.counts, self._out)
+        )
         self._carry_out()
         self._advise(lambda: self.advisers.follow(self.state))
 

@@ -63,7 +63,7 @@ def _all_rows(table: Table) -> pandas.DataFrame:
 def _columns(table: Table, setup: Setup, filled: set[int]) -> dict[str, int]:
     """A column that is not understood is refused, since it may be a cap that is misspelt."""
     names = table.heading.names
-    wanted = {f"d {name}": (name,) for name in setup.disturbances.names}
+    wanted: dict[str, tuple[str, ...]] = {f"d {name}": (name,) for name in setup.disturbances.names}
     wanted |= NAMES | {"tick": ("tick",), "time": ROLES["time"], "date": ROLES["date"]}
     found: dict[str, int] = {}
     for key, words in wanted.items():

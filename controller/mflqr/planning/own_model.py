@@ -20,6 +20,7 @@ LONGEST_LAG = 12  # ticks past the dead time, within which an input's effect is 
 LEAST_LOOK = 3  # ticks. A device that is half as strong again as the model then still nears its limit without ringing
 FELT = 0.25  # of its effect at the last look, that an input must have at an earlier one. Less asks for violent inputs
 MOST_LOOKS = 4
+CLEARLY = 0.9  # of a mean square error
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: 
 def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Array) -> float:
     """The share of the mean's motion that comes from its own state and input, and that the model lacks.
 
-    It is what those explain of the drive, beyond the drive's own past. Weather and loads leave them nothing to explain.
+    They must explain the drive clearly better than its own past does. Weather and loads are their past's doing.
     """
     n = states.shape[1]
     own_past = [np.ones((len(drives) - 2, 1)), drives[1:-1], drives[:-2]]
@@ -104,12 +105,17 @@ def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Arra
     if len(causes) < 3 * causes.shape[1]:
         return 0.0
     causes = causes / (np.abs(causes).max(axis=0) + 1e-300)
-    without, with_them = (
-        ((results - each @ np.linalg.lstsq(each, results, rcond=1e-9)[0]) ** 2).sum(axis=0)
-        / (len(each) - each.shape[1])
-        for each in (causes[:, : 1 + 2 * n], causes)
+
+    def unexplained(columns: list[int]) -> float:
+        some = causes[:, [0, *columns]]
+        squares = (results - some @ np.linalg.lstsq(some, results, rcond=1e-9)[0]) ** 2
+        return float(prices @ squares.sum(axis=0)) / (len(some) - some.shape[1])
+
+    by_its_past, by_the_mean = (
+        unexplained(list(range(*ends))) for ends in ((1, 1 + 2 * n), (1 + 2 * n, len(causes.T)))
     )
-    return float(prices @ (without - with_them) / (prices @ (steps**2).mean(axis=0) + 1e-300))
+    motion = float(prices @ (steps**2).mean(axis=0)) + 1e-300
+    return (unexplained([]) - by_the_mean) / motion if by_the_mean < CLEARLY * by_its_past else 0.0
 
 
 def _state_space(terms: Array, layout: Regressors, delay: int) -> OwnModel:

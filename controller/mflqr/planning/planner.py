@@ -28,9 +28,7 @@ PLANS_IN_A_HORIZON = 24
 LEAST_SECONDS = 0.05  # between two plans, so that a fast loop has time for its ticks
 REFIT_TICKS = 48
 SPREADS = 1.5  # of the devices about their mean, by which the mean keeps further inside the band
-# Shares of the mean's motion that its model lacks. An input that is 40% stronger than in the model gives the first, and
-# there is then no plan. With the second there is none for good, once plans have raised the forecast's misses so much.
-MOST_COUPLING, SOME_COUPLING, HARM = 0.15, 0.02, 4.0
+MOST_COUPLING = 0.15  # of the mean's motion, in energy. An input that is 40% stronger than in the model has as much
 
 
 class Planner:
@@ -53,8 +51,7 @@ class Planner:
         self._known: Array | None = None  # the mean's [x; past]
         self._planned_at = self._fitted_at = -np.inf
         self.steering = Steering()
-        self._unplanned_misses = np.inf
-        self.is_useless = self._has_done_harm = False
+        self.is_useless = False
 
     def see(
         self,
@@ -123,18 +120,13 @@ class Planner:
         is_known = np.isfinite(drives).all(axis=1)
         self._from_d = np.zeros((causes.shape[1], n))
         if is_known.sum() > forecast.LEAST_TICKS * (1 + causes.shape[1]):
-            centred = (each[is_known] - each[is_known].mean(axis=0) for each in (causes, drives))
-            self._from_d = np.linalg.lstsq(*centred, rcond=1e-9)[0]
+            d, drive = (each[is_known] - each[is_known].mean(axis=0) for each in (causes, drives))
+            self._from_d = np.linalg.lstsq(d, drive, rcond=1e-9)[0]
         self._drive = np.nan_to_num(drives[-1])
         remainder = drives - causes @ self._from_d
         self._remainder = forecast.fitted(remainder, now, cycle)
         prices = np.diag(self._setup.known.weights[MEAN])[:n]
-        share = coupled_share(remainder, rows[:, :n], rows[:, n : n + m], prices)
-        misses = float(prices @ self._remainder.misses)
-        if self.steering.path is None:
-            self._unplanned_misses = misses
-        self._has_done_harm |= share > SOME_COUPLING and misses > HARM * self._unplanned_misses
-        self.is_useless = self._has_done_harm or share > MOST_COUPLING
+        self.is_useless = coupled_share(remainder, rows[:, :n], rows[:, n : n + m], prices) > MOST_COUPLING
 
     def _plan(self, position: Position, sent: Array, loads: Array, may_steer: bool) -> None:
         now = self._memory.clock

@@ -57,13 +57,13 @@ class GatewayCodec:
         self._width = registers.width
         self._agents = setup.agents
         self._integrates = bool(registers.held)
-        self._problem = [setup.agents, self._n, self._m, self._d, self._width, setup.timing.clock]
+        self._problem: list[Any] = [setup.agents, self._n, self._m, self._d, self._width, setup.timing.clock]
         if limits := setup.limits:
             self._problem.append([each is not None for each in (limits.band, limits.total, limits.levels)])
         self._setup = setup
 
     def encode(self, message: Sums | Command) -> bytes:
-        body = _plain(message) | {"problem": self._problem}
+        body: dict[str, Any] = _plain(message) | {"problem": self._problem}
         if probes := body.get("probes"):
             probes["is_coloured"] = probes["hold"] > 1
         return (SUMS if isinstance(message, Sums) else COMMAND) + bytes(msgpack.packb(body))
