@@ -1,7 +1,7 @@
 """CityLearn's 17 real homes: how far do their batteries cut the daily peak of the total?
 
-It needs the package's data alone: pip install --no-deps citylearn==2.1.2. The loads and the sun are theirs. The batteries
-are ours, with the size, the power and the efficiency that their schema gives. No day after the 120th is read.
+It needs the package's data alone: pip install --no-deps citylearn==2.1.2. The loads and the sun are theirs. The
+batteries are ours, with the size, the power and the efficiency that their schema gives. No day after 120 is read.
 """
 
 import json

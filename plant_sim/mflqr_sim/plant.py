@@ -4,6 +4,7 @@ from typing import Protocol
 
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
+from mflqr_sim.homes import Homes
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import SimTable
@@ -35,6 +36,8 @@ def built_in(problem: Problem, settings: SimTable) -> Plant:
         from mflqr_sim.fmu import FmuFleet
 
         return FmuFleet(problem, settings)
+    if settings.plant == "homes":
+        return Homes(problem, settings)
     if settings.plant == "feeder":
         from mflqr_sim.feeder import Feeder
 

@@ -110,7 +110,7 @@ class FmuTable(Table):
 
 
 class SimTable(Table):
-    plant: Literal["linear", "microgrid", "andes", "feeder", "fmu"] = "linear"
+    plant: Literal["linear", "microgrid", "andes", "feeder", "homes", "fmu"] = "linear"
     fmu: FmuTable | None = None
     microgrid: MicrogridTable = MicrogridTable()
     droop: str | None = None  # the state whose best droop `--measure` compares with

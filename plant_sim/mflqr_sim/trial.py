@@ -21,7 +21,7 @@ from mflqr_sim.devices import Devices
 from mflqr_sim.plant import built_in
 from mflqr_sim.settings import SimTable
 
-TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800, "feeder": 3000, "fmu": 3000}
+TICKS = {"linear": 6000, "microgrid": 6000, "andes": 800, "feeder": 3000, "fmu": 3000, "homes": 3000}
 TUNING_TICKS = 1500
 TUNING_RUNS = 25
 

@@ -117,7 +117,7 @@ def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
         "sim": {"noise": 0.1, "noise_memory": 0.8},
     }
     covered = 0
-    for seed in range(4):  # a 95% bar may miss
+    for seed in range(12):  # a 95% bar may miss
         journal = Rig(plants.merged(tables, sim={"seed": seed})).learn().journal
         line = [line for line in journal if line["applied"] and line["verdict"] == "certified"][-1]
         (F,), (F_bar,) = line["F"][0], line["F_bar"][0]
@@ -126,7 +126,7 @@ def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
         _, cost = oracle.steady_cost(step, [], np.diag([0, 0.01 * 0.36]), np.zeros((0, 0)), weights)
         assert F_bar == 0
         covered += abs(line["cost"] - cost) <= line["cost_error"]
-    assert covered >= 3
+    assert covered >= 9
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ def run_in(folder, *command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["try", "tune", "logs", "connect", "operate", "scale"])
+@pytest.mark.parametrize("name", ["try", "tune", "limits", "logs", "connect", "operate", "scale"])
 def test_a_task_page_runs(tmp_path, name):
     page, ports = ROOT / "docs" / f"{name}.md", {usual: free_port() for usual in (5555, 5020, 5601, 5602)}
     script, edits = "\n".join(blocks(page, "sh")), ";".join(f"s/:{usual}/:{free}/" for usual, free in ports.items())

@@ -29,6 +29,7 @@ LONGEST_HOLD, HOLD_FOR_A_LOAD = 32, 16  # ticks. White probes say little of the 
 # A law is decided where the states' response costs about as much as the input that causes it. So probes are made
 # slower while their price is under the first multiple of their own u'R u, and quicker while it is over the second.
 TOO_QUICK, TOO_SLOW = 1.3, 4.0
+AT_REST = 1e-20  # a cost that is rounding alone
 RATE_SHARE = 0.25  # of an input's rate limit, that a chosen probe may take
 
 
@@ -225,10 +226,14 @@ class Prober:
     def _sizes(self, state: State) -> Array | None:
         if self._unprobed < FIRST_TICKS or self._budget.pause or not self._allowance(state):
             return None
-        if self._probing.sizes is None and self._inputs and self._budget.quiet * self._allowance(state) > 0:
+        quiet = self._budget.quiet
+        if self._setup.plans_the_mean and quiet < AT_REST:  # a plan needs a model, even of devices that are all alike
+            sizes = np.where(np.isfinite(self._ceiling), self._ceiling, 1.0)
+            quiet = max(quiet, float(np.diag(self._setup.known.weights[DEVIATION])[-len(sizes) :] @ sizes**2))
+        if self._probing.sizes is None and self._inputs and quiet * self._allowance(state) > 0:
             self._probing.hold = self._least_hold
             input_rms = np.sqrt(np.median(self._inputs, axis=0))
-            self._resize(first_sizes(self._setup.known, self._budget.quiet, input_rms, self._allowance(state)))
+            self._resize(first_sizes(self._setup.known, quiet, input_rms, self._allowance(state)))
         return self._probing.sizes
 
     def _new_plan(self, classes: Classes) -> ProbePlan:

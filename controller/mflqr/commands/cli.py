@@ -36,7 +36,7 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 @app.command()
 def demo(
-    example: Annotated[str, Argument(help="paper, microgrid, makes, feeder or andes.")] = "paper",
+    example: Annotated[str, Argument(help="paper, microgrid, makes, homes, feeder or andes.")] = "paper",
     seed: Annotated[int, Option(min=0, help="The seed of the plant and of the probes.")] = 0,
     out: Out = None,
     link: Annotated[str, Option(help="zmq, mqtt (with a broker of its own) or a URL.")] = "zmq",

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
+from mflqr.commands import homes_demo
 from mflqr.commands.display import show_proposal
 from mflqr.commands.run import Options, opened
 from mflqr.commands.terminal import new_console, side_by_side
@@ -43,16 +44,23 @@ def demo(
     problem = read_fleet(file, shadow)
     problem = _with_seed(problem, seed)
     setup = problem.setup
-    if setup.learning.episodes is None:
+    has_a_plan = name == "homes"
+    if has_a_plan and shadow:
+        raise RunError("the homes have no controller of their own for --shadow to listen to")
+    if setup.learning.episodes is None and not has_a_plan:
         raise RunError(f"{name} is no demo; `mflqr init FILE --example {name}` writes it")
     if gateways > setup.agents or (gateways and shadow):
         raise RunError(f"--gateways takes up to {setup.agents}, one for each agent, and does not go with --shadow")
     title = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
+    def is_done(loop: Loop) -> bool:
+        if has_a_plan:
+            return loop.counts["ticks"] > homes_demo.DAYS * homes_demo.DAY + 1
+        return setup.learning.spent(loop.memory.study.episodes)
+
     def finished(loop: Loop) -> bool:
-        is_idle = page is None and not loop.busy and loop.state.on_trial is None
-        return is_idle and setup.learning.spent(loop.memory.study.episodes)
+        return page is None and not loop.busy and (has_a_plan or loop.state.on_trial is None) and is_done(loop)
 
     async def main() -> Controller:
         async with (
@@ -64,18 +72,22 @@ def demo(
             if page is not None:  # slow enough to watch, and until it is ended
                 arguments += ["--pace", str(WATCHED_RATE)]
                 console.print("It runs until you press Ctrl-C.")
+            if has_a_plan:
+                controller.companions.append(homes_demo.give_the_caps)
             await _run_with_plant(controller, arguments)
             return controller
 
     controller = run_sockets(main())
-    if not setup.learning.spent(controller.loop.memory.study.episodes):
+    if not is_done(controller.loop):
         if page is not None:
             return
         raise RunError("the demo ended before its last episode")
     line = standing(StoredRun.at(controller.folder.path).journal(), shadow)
     if shadow:
         show_proposal(console, line, setup)
-    if (truth := api.load(file)).drift is not None:
+    if has_a_plan:
+        homes_demo.show_the_days(console, controller.folder.path, setup)
+    elif (truth := api.load(file)).drift is not None:
         _compare(console, truth, journal.gain(line))
     else:
         console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")

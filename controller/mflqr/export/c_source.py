@@ -7,6 +7,7 @@ from string import Template
 
 import numpy as np
 
+from mflqr.export import c_limits
 from mflqr.export.law import WholeLaw
 from mflqr.report.figures import savings_text, stability_text
 from mflqr.report.margins import margins_text
@@ -14,6 +15,9 @@ from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
 
 UNLIMITED = 1e308
+NO_LIMITS = """#define mflqr_keep_track(state, agent, is_first) (void)(is_first)
+#define mflqr_within(state, agent, input, wish, low, high) mflqr_clip(wish, low, high)
+"""
 
 
 def as_c(law: WholeLaw) -> str:
@@ -62,9 +66,17 @@ def as_c(law: WholeLaw) -> str:
         "AT_D": columns["F_d"].start,
         "AT_ONE": columns["offset"].start,
     }
+    numbers: dict[str, float] = dict(sizes)
+    keeping = {"limits_state": "", "limits": NO_LIMITS}
+    if setup.limits is not None:
+        more, reals, wholes = c_limits.parts(law, setup.limits)
+        numbers, tables, whole_tables = numbers | more, tables | reals, whole_tables | wholes
+        text = Path(__file__).with_name("limits.c.in").read_text(encoding="utf-8")
+        keeping = {"limits_state": c_limits.STATE, "limits": text}
     return Template(Path(__file__).with_name("law.c.in").read_text(encoding="utf-8")).substitute(
+        keeping,
         about=_comment(law),
-        sizes="\n".join(f"#define MFLQR_{name} {size}" for name, size in sizes.items()),
+        sizes="\n".join(f"#define MFLQR_{name} {size}" for name, size in numbers.items()),
         hold_ticks=repr(float(registers.hold_ticks)),
         filter_pole=repr(float(registers.filter_pole)),
         tables="\n".join(
@@ -96,6 +108,10 @@ def _comment(law: WholeLaw) -> str:
     setup = law.setup
     line = law.line
     parts = [f"Gain {line['gain']} of the mflqr run {law.about['run']}.", law.caution]
+    if setup.limits is not None and setup.limits.total is not None:
+        parts.append("It does not keep the fleet's total, and follows no plan.")
+    if setup.limits is not None and setup.limits.band is not None and law.model is None:
+        parts.append("The run has no model yet, so this does not keep the band.")
     if "radius" in line:
         parts.append(
             f"Its mean-square radius: {stability_text(line, setup.timing.period)}. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from mflqr.errors import RunError
 from mflqr.loop.resume import resumed
+from mflqr.planning.own_model import OwnModel, own_model
 from mflqr.problem.problem import read_fleet
 from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Setup, Signals
@@ -36,6 +37,7 @@ class WholeLaw:
     setpoints: Array | None  # each agent's, in the plant's terms, if any has moved
     line: dict[str, Any]
     about: dict[str, Any]
+    model: OwnModel | None = None  # by which a device looks ahead to its band
 
     @classmethod
     def of(cls, path: Path, number: int | None = None) -> "WholeLaw":
@@ -59,9 +61,14 @@ class WholeLaw:
         state = memory.state
         K = state.in_use.K
         start = state.gains[state.start].K if holds else K
+        if setup.learns_deviations:  # the gain was neither learned nor tried on the mean
+            K = np.stack([K[DEVIATION], start[MEAN]])
+        estimates = memory.study.knowledge.estimates if setup.limits else {}
+        sizes = state.classes.tally(np.ones(setup.agents, dtype=bool))
+        model = own_model(estimates, sizes, setup.registers.delay) if estimates else None
         setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
         about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
-        return cls(setup, state.classes, K, start, lines[-1].get("on_start", []), setpoints, line, about)
+        return cls(setup, state.classes, K, start, lines[-1].get("on_start", []), setpoints, line, about, model)
 
     @property
     def caution(self) -> str:

@@ -49,6 +49,7 @@ class AfterTheTick:
         limits = None if self._limits.total is None else coming_limits(setup, memory.kernel)
         self.standing = standing(position, limits)
         self._counts["short"] += bool(self.standing.shortfall)
+        self._out.append(self.standing)
         self._ticks += 1
         self._outside += self.standing.outside
         self._out.extend(self._shortfalls.see(self.standing, view.tick))

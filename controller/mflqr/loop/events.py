@@ -7,6 +7,7 @@ from mflqr.episode.jobs import Job, Outcome
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
 from mflqr.loop.memory import Memory
+from mflqr.planning.standing import Standing
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Message, Order
 from mflqr.theory.model import Array
@@ -66,4 +67,4 @@ class Ticked(NamedTuple):
         return self.view.tick
 
 
-Output = Send | Job | Checkpoint | Message | Ticked
+Output = Send | Job | Checkpoint | Message | Ticked | Standing

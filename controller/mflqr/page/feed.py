@@ -60,7 +60,8 @@ def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
         "conditions": loop.health.conditions[rows].astype(np.uint8),
     }
     fields = {key: None if array is None else array[rows].tobytes() for key, array in arrays.items()}
-    return fields | {"time": time.time(), "cost": loop.cost_level}
+    limits = None if loop.limits is None else loop.limits.figures()
+    return fields | {"time": time.time(), "cost": loop.cost_level, "limits": limits}
 
 
 @asynccontextmanager
@@ -84,11 +85,14 @@ async def page_server(problem: Problem, address: str, folder: Path) -> AsyncIter
         "folder": str(folder),
     }
     about = {"states": _about(setup.states, setup.safety.states), "inputs": _about(setup.inputs, setup.safety.inputs)}
+    kept = [key for key in ("total", "band") if setup.limits and getattr(setup.limits, key) is not None]
     process = await start_child("mflqr.page.server")
     assert process.stdin is not None
     assert process.stdout is not None
     try:
-        process.stdin.write(msgpack.packb(opening | {"about": about | {"agents": min(setup.agents, MOST_SHOWN)}}))
+        process.stdin.write(
+            msgpack.packb(opening | {"about": about | {"agents": min(setup.agents, MOST_SHOWN), "limits": kept}})
+        )
         if not (said := (await process.stdout.readline()).decode().strip()).isdigit():
             raise RunError(f"cannot serve the page on {host}:{port}: {said or 'its process has died'}")
         name = f"[{host}]" if ":" in host else host

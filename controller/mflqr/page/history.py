@@ -19,6 +19,7 @@ class _Sample(NamedTuple):
     cost: float | None
     values: Array  # (agents, [x; u; r])
     summary: Array  # the least, the mean and the most of each
+    limits: dict[str, float | None] | None
 
 
 class History:
@@ -44,7 +45,9 @@ class History:
         values = np.hstack([x, rows("u", self._m, np.nan), rows("r", self._n, self._setpoints)])
         with warnings.catch_warnings(action="ignore"):  # of a signal that nobody has
             summary = np.array([np.nanmin(values, axis=0), np.nanmean(values, axis=0), np.nanmax(values, axis=0)])
-            self._samples.append(_Sample(sample["time"], sample["cost"], values.astype(np.float32), summary))
+            self._samples.append(
+                _Sample(sample["time"], sample["cost"], values.astype(np.float32), summary, sample.get("limits"))
+            )
         conditions = np.where(present, np.frombuffer(sample["conditions"], np.uint8), HEALTH.index("absent"))
         self.health = (conditions + ord("0")).astype(np.uint8).tobytes().decode()
 
@@ -64,4 +67,5 @@ class History:
             "cost": [each.cost for each in samples],
             "states": [signals[at] | {"setpoint": value[n + m + at]} for at in range(n)],
             "inputs": signals[n:],
+            "limits": [each.limits for each in samples],
         }

@@ -17,7 +17,7 @@ from mflqr.store.folder import PROBLEM, RECORDING, StoredRun
 from mflqr.supervision.lives import standing
 from mflqr.theory.model import Array
 
-TOPICS = ("/fleet", "/agents", "/mode", "/notice", "/journal", "/end", "/link")
+TOPICS = ("/fleet", "/agents", "/limits", "/mode", "/notice", "/journal", "/end", "/link")
 MOST_POINTS = 3000
 EDGE_TICKS = 200  # shown from the start of the run and from its end
 MOST_EVENTS = 200
@@ -60,6 +60,7 @@ class Facts:
     link: Thinned = field(default_factory=Thinned)  # (place, counts)
     counts: Counter[str] = field(default_factory=Counter)
     agents: Thinned = field(default_factory=Thinned)  # (place, [x − setpoint; u] of each recorded agent)
+    limits: Thinned = field(default_factory=Thinned)  # (place, /limits message)
     times: list[float] = field(default_factory=list)  # of the first recorded tick and of the last
     line_times: dict[int, float] = field(default_factory=dict)
     ending: str | None = None  # why the last start ended, if it said so
@@ -98,6 +99,8 @@ def facts_of(path: Path) -> Facts:
                         else None,
                     )
                 )
+            elif topic == "/limits":
+                facts.limits.add((facts.ticks - 1, fields))
             elif topic == "/mode":
                 facts.modes.append((facts.ticks, fields["mode"]))
                 facts.events.append((time, fields["tick"], f"{fields['mode']}: {fields['reason']}"))

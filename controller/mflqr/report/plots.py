@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from mflqr.report import loops
 from mflqr.report.drawing import BLUE, GREY, RED, new_figure
 from mflqr.report.facts import Facts
+from mflqr.report.limit_plots import limits_figure
 
 MODE_COLOURS = {
     "waiting": GREY,
@@ -69,6 +70,8 @@ def plots(facts: Facts) -> Iterator[tuple[str, str]]:
             with np.errstate(all="ignore"):
                 drawn.append(("The loop at the plant's input", loops.bode(facts.model, facts.setup, name)))
                 drawn.append(("Step responses, on the model", loops.step_responses(facts.model, facts.setup, name)))
+        if facts.limits.items and facts.setup.limits is not None:
+            drawn.append(("The fleet against its limits", limits_figure(facts)))
         if facts.ticks:
             drawn += [("The fleet before and after", _fleet(facts))]
             drawn += [("Inputs against their limits", _inputs(facts)), ("Each device", _devices(facts))]

@@ -13,6 +13,7 @@ import msgpack
 from mflqr.episode.jobs import Outcome
 from mflqr.loop.events import Event, Frames, Output, Shutdown, Ticked, Timer
 from mflqr.loop.machine import Loop
+from mflqr.planning.standing import Standing
 from mflqr.runtime.children import start_child
 from mflqr.store import checkpoint
 from mflqr.supervision.findings import Journalled
@@ -83,13 +84,15 @@ class Recorder:
             if type(output) is Ticked:
                 self._ticks += 1
                 pack(self._tick(output, now))
+            elif isinstance(output, Standing):
+                pack(("limits", now, output._asdict()))
             elif isinstance(output, Entry):
                 pack(("journal", now, output.line))
             elif isinstance(output, ModeChange):
                 pack(("mode", now, vars(output)))
             elif isinstance(output, Notice):
                 pack(("notice", now, vars(output)))
-        is_between_ticks = bool(outputs) and type(outputs[-1]) is Ticked
+        is_between_ticks = bool(outputs) and type(outputs[-1]) in (Ticked, Standing)
         if len(self._packer.getbuffer()) >= FLUSH_BYTES * (1 if is_between_ticks else 16):
             self._flush()
 

@@ -17,6 +17,7 @@ from mcap.reader import NonSeekingReader
 from zstandard import ZstdError
 
 from mflqr.errors import RunError
+from mflqr.planning.standing import Standing
 
 FORMAT = 2
 PATTERN = "[0-9]*-[0-9]*.mcap"
@@ -43,6 +44,7 @@ def schemas(states: Sequence[str], inputs: Sequence[str], disturbances: Sequence
             tick=whole, policy=whole, agents=whole, waited=number, mean=named, spread=named, setpoint=named
         ),
         "/agents": record(tick=whole, follows=flag, policy=whole, x=x, applied=u, applied_age=whole, u=u, r=x, d=d),
+        "/limits": record(**dict.fromkeys(Standing._fields, number)),
         "/journal": record(policy=whole, tick=whole, applied=flag, verdict=text, reason=text, **figures),
         "/mode": record(tick=whole, before=text, mode=text, reason=text),
         "/notice": record(level=text, text=text),

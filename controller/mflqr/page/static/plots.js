@@ -28,7 +28,7 @@ class Plot {
     const nothing = times.map(() => null);
     const limit = bounds => times.map(() => (bounds ? bounds[bounds.length > 1 ? agent : 0] ?? null : null));
     const { min, max } = this.signal;
-    const fresh = [times, found.high, found.low, found.value, found.setpoint, limit(min), limit(max)];
+    const fresh = [times, found.high, found.low, found.value, found.setpoint, found.floor ?? limit(min), found.cap ?? limit(max)];
     const all = this.data.map((column, at) => column.concat(fresh[at] ?? nothing));
     const first = all[0].findIndex(time => time > all[0].at(-1) - SHOWN_SECONDS);
     this.data = all.map(column => column.slice(Math.max(first, 0)));
@@ -40,6 +40,8 @@ class Plot {
 export class Plots {
   constructor(parent, fleet) {
     const plot = signal => new Plot(parent, signal.name + (signal.unit ? ` (${signal.unit})` : ""), signal);
+    this.total = fleet.limits.includes("total") ? new Plot(parent, "the total, its limits and its room", {}) : null;
+    this.band = fleet.limits.includes("band") ? new Plot(parent, "devices outside their band (%)", {}) : null;
     this.states = fleet.states.slice(0, MOST_PLOTS).map(plot);
     this.inputs = fleet.inputs.slice(0, MOST_PLOTS).map(plot);
     this.cost = new Plot(parent, "the fleet's cost of a tick", {});
@@ -47,7 +49,7 @@ export class Plots {
   }
 
   clear() {
-    [...this.states, ...this.inputs, this.cost].forEach(plot => plot.clear());
+    [...this.states, ...this.inputs, this.cost, this.total, this.band].forEach(plot => plot?.clear());
     this.since = 0;
   }
 
@@ -56,6 +58,15 @@ export class Plots {
     this.states.forEach((plot, at) => plot.add(series.time, series.states[at], agent));
     this.inputs.forEach((plot, at) => plot.add(series.time, series.inputs[at], agent));
     this.cost.add(series.time, { value: series.cost }, agent);
+    const column = figure => series.limits.map(each => (each ? figure(each) : null));
+    this.band?.add(series.time, { value: column(each => 100 * each.outside) }, agent);
+    this.total?.add(series.time, {
+      value: column(each => each.total),
+      low: column(each => each.room_down === null ? null : each.total - each.room_down),
+      high: column(each => each.room_up === null ? null : each.total + each.room_up),
+      floor: column(each => each.floor),
+      cap: column(each => each.cap),
+    }, agent);
   }
 }
 
