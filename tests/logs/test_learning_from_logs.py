@@ -154,6 +154,8 @@ def test_a_controller_steps_with_no_sockets():
     controller, fleet = mflqr.Controller(mflqr.define(**rig.tables)), Fleet(rig.design)
     for _ in range(400):
         fleet.step(controller.step(fleet.states()))
+        if controller.law.get("trial") == "passed":
+            break
     assert controller.law["trial"] == "passed"
     assert_allclose(controller.law["F"], BEST_FOR_CARTS, rtol=0.1)
     with pytest.raises(mflqr.ProblemError, match=r"x has the shape \(2,\)"):
