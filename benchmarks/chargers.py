@@ -1,7 +1,9 @@
 """EV2Gym's public chargers on a power target: mflqr beside the package's round robin.
 
-It needs: pip install ev2gym==2.0.0 multicopula numba pyyaml 'setuptools<81'. A charger's state is the charge that its car
-lacks, and 0 without a car. mflqr cannot be told that an empty charger takes nothing, and has only its report to go by.
+It needs: pip install ev2gym==2.0.0 multicopula numba pyyaml 'setuptools<81'.
+
+A charger's state is the charge that its car lacks, and 0 without a car. mflqr cannot be told that an empty charger
+takes nothing, and has only its report to go by.
 """
 
 from contextlib import chdir
@@ -61,7 +63,7 @@ def main():
     with chdir(Path(ev2gym.__file__).parent.parent):  # its configuration names files from there
         site = EV2Gym(config_file="ev2gym/example_config_files/PublicPST.yaml", seed=seeds[0])
     theirs = [squared_error(day, RoundRobin(day).get_action) for day in days(site, seeds)]
-    print(f"The mean squared error of a day, in kW²: mflqr {np.mean(by_mflqr(site, seeds)):,.0f}", end="")
+    print(f"The squared error of a day, in kW²: mflqr {np.mean(by_mflqr(site, seeds)):,.0f}", end="")
     print(f"; round robin {np.mean(theirs):,.0f}")
 
 

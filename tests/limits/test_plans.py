@@ -122,7 +122,7 @@ def test_a_file_of_clock_times_as_a_spreadsheet_saves_it(tmp_path):
 
 
 def test_a_file_of_ticks_with_a_dispatch_and_a_forecast(tmp_path):
-    plan = from_a_file(tmp_path, "tick,dispatch,load\n10,5,0.5\n14,-6,0.25\n")
+    plan = from_a_file(tmp_path, "tick,dispatch,load,why\n10,5,0.5,a test\n14,-6,0.25,\n")
     limits = {"total_min": [5, -6], "total_max": [5, -6]}
     assert plan == {"lines": [2, 3], "ticks": [10, 14, 18], "d": [(0.5,), (0.25,)], **limits}
 

@@ -32,7 +32,7 @@ def read_plan(path: Path, setup: Setup) -> dict[str, Any]:
     words = [*(word for names in NAMES.values() for word in names), *setup.disturbances.names]
     with opened(path, Hints(lambda row: column_named(row, words) is not None, words)) as table:
         rows = _all_rows(table)
-        found = _columns(table, setup, set(rows.columns[rows.notna().any()]))
+        found = _columns(table, setup, {at for at in rows if any(map(cells.is_number, rows[at].dropna().astype(str)))})
         plan: dict[str, Any] = {"lines": rows.index.tolist()}
         for name in NAMES.keys() & found.keys():
             for key in ("total_min", "total_max") if name == "dispatch" else (name,):
@@ -60,8 +60,8 @@ def _all_rows(table: Table) -> pandas.DataFrame:
     return pandas.concat(chunks)
 
 
-def _columns(table: Table, setup: Setup, filled: set[int]) -> dict[str, int]:
-    """A column that is not understood is refused, since it may be a cap that is misspelt."""
+def _columns(table: Table, setup: Setup, with_numbers: set[int]) -> dict[str, int]:
+    """Remarks are passed over. A column of numbers that is not understood is refused: it may be a cap."""
     names = table.heading.names
     wanted: dict[str, tuple[str, ...]] = {f"d {name}": (name,) for name in setup.disturbances.names}
     wanted |= NAMES | {"tick": ("tick",), "time": ROLES["time"], "date": ROLES["date"]}
@@ -70,7 +70,7 @@ def _columns(table: Table, setup: Setup, filled: set[int]) -> dict[str, int]:
         if (column := column_named(names, words)) is not None and column[0] not in found.values():
             found[key] = column[0]
     at = f"line {table.heading.line}"
-    if strange := [name for column, name in enumerate(names) if name and column in filled - set(found.values())]:
+    if strange := [name for column, name in enumerate(names) if name and column in with_numbers - set(found.values())]:
         known = ", ".join(["time", "tick", *NAMES, *setup.disturbances.names])
         raise PlanError(f"{at}: a plan has no column {strange[0]!r}; it may have one each of {known}")
     if "dispatch" in found and found.keys() & OPEN_ENDS.keys():
