@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import mflqr
 from benchmarks import limits, limits_at_scale, speed_limit
 from kit import homes, plants
 from kit.gateway_rig import GatewayRig
@@ -135,3 +136,13 @@ def test_a_mean_that_the_devices_own_model_does_not_fit_is_left_to_the_start():
     ours, theirs = (np.mean([each.run(1).last_tick.view.x ** 2 for _ in range(600)][-100:]) for each in (rig, start))
     assert any("does not predict the fleet's mean" in notice for notice in rig.notices)
     assert ours < theirs
+
+
+def test_the_band_is_kept_by_one_input_while_another_has_yet_to_show():
+    tables = {"fleet": {"agents": 10}, "cost": {"Q": 0.01, "R": np.eye(2)}, "start": {"F": [[-0.3], [-0.1]]}}
+    controller = mflqr.Controller(mflqr.define(**tables, limits={"state_min": -0.5}, learning={"episodes": 1}))
+    x, rng, states = np.zeros((10, 1)), np.random.default_rng(0), []
+    for _ in range(400):
+        x = 0.95 * x + 0.2 * controller.step(x)[:, :1] - 0.1 + 0.03 * rng.normal(size=x.shape)
+        states.append(x)
+    assert (np.mean(np.array(states[100:200]) < -0.5) > 0.9, np.mean(np.array(states[250:]) < -0.5) <= 0.01) == (1, 1)

@@ -1,6 +1,7 @@
 """An estimate of one class's ARX model and its additive noise, and draws from its uncertainty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
@@ -54,11 +55,15 @@ class Estimate:
 
     @property
     def shows_the_inputs(self) -> bool:
-        """Whether each input has an effect that stands far out of its error."""
+        return bool(self.shown_inputs.all())
+
+    @cached_property
+    def shown_inputs(self) -> Mask:
+        """For each input, whether it has an effect that stands far out of its error."""
         inputs = slice(self.regressors.n, self.regressors.n + self.regressors.m)
         terms = self.regressors.blocks(np.vstack([self.plant[None], self.plant_errors]))[..., inputs]
         terms = np.concatenate([terms, terms.cumsum(axis=-2)], axis=-2)  # an effect may be spread over many lags
-        return bool((np.abs(terms[0]) > BEYOND_DOUBT * terms[1:].std(axis=0)).any(axis=(0, 1, 2)).all())
+        return np.asarray((np.abs(terms[0]) > BEYOND_DOUBT * terms[1:].std(axis=0)).any(axis=(0, 1, 2)))
 
     def residuals(self, batch: Batch) -> Array:
         return batch.with_regressors(self.regressors).residuals(self.theta)

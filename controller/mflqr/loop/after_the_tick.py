@@ -18,6 +18,7 @@ from mflqr.theory.model import Array
 
 PLANNER_FAILED = "the planner has failed, and begins again; the total is still kept"
 USELESS = "the devices' own model does not predict the fleet's mean, so the starting gain steers that, with no plan"
+PATIENCE = 200  # ticks before that is said, since the first models are often rough
 
 
 class AfterTheTick:
@@ -33,7 +34,7 @@ class AfterTheTick:
         self._shortfalls = Shortfalls(limits.risk)
         self._failures = self._ticks = 0
         self._outside = 0.0
-        self._said_useless = False
+        self._useless_ticks = 0
         self.standing: Standing | None = None
 
     def figures(self) -> dict[str, float | None] | None:
@@ -63,7 +64,7 @@ class AfterTheTick:
                 self._out.append(Notice("warning", f"{PLANNER_FAILED} ({error!r})"))
             self._planner = Planner(setup, self._limits, memory.kernel, memory.history)
             return Steering()
-        if self._planner.is_useless and not self._said_useless:
-            self._said_useless = True
+        self._useless_ticks = (self._useless_ticks + 1) * self._planner.is_useless
+        if self._useless_ticks == PATIENCE:
             self._out.append(Notice("warning", USELESS))
         return steering

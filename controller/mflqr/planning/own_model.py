@@ -78,8 +78,8 @@ class OwnModel:
 
 
 def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: int) -> OwnModel | None:
-    """None until the data show that the inputs act. `delay` is the one that was declared."""
-    shown = {group: each for group, each in estimates.items() if group < len(sizes) and each.shows_the_inputs}
+    """None until the data show an input to act. Any other is taken to do nothing. `delay` is the declared one."""
+    shown = {group: each for group, each in estimates.items() if group < len(sizes) and each.shown_inputs.any()}
     if 2 * sum(sizes[group] for group in shown) <= sum(sizes):
         return None
     layout = reduce(Regressors.joined, (each.regressors.needed_by(each.plant) for each in shown.values()))
@@ -89,7 +89,8 @@ def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: 
         wide = estimate.regressors.joined(layout)
         plant = estimate.regressors.widened(estimate.plant * units[: layout.n, None] / units, wide)
         taps = [*range(1 + layout.lags), *range(1 + wide.lags, wide.taps)][: layout.taps]
-        terms.append(wide.blocks(plant)[:, 0 if sizes[group] > 1 else 1 + group, taps, : layout.n + layout.m])
+        own = wide.blocks(plant)[:, 0 if sizes[group] > 1 else 1 + group, taps, : layout.n + layout.m]
+        terms.append(own * np.append(np.ones(layout.n), estimate.shown_inputs))
     return _state_space(np.average(terms, axis=0, weights=[sizes[group] for group in shown]), layout, delay)
 
 
