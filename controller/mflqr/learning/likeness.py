@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.learning.transition import Transition
+from mflqr.learning.weighting import tamed
 from mflqr.theory.classes import Classes, Labels
 from mflqr.theory.model import Array, Mask
 
@@ -24,6 +25,7 @@ LEAST_AGENTS = 3  # of two that differ, neither is the odd one
 LEAST_TICKS = 30
 FITTED_AGENTS = 128  # the common model needs no more, and the rest are only held against it
 MEMORY = 400  # probed ticks, over which earlier evidence fades to 1/e
+WILD = 25.0  # times the usual squared residual, past which a tick's weight falls
 REPLACING = 4.0  # new evidence of a quarter of the old's weight is enough for that
 
 
@@ -149,13 +151,17 @@ def _scores(x: Array, u: Array, x_next: Array, probes: Array, whole: Mask, peers
     noise = np.median((r**2).sum(axis=0), axis=0) + 1e-9 * np.median((x_next**2).sum(axis=0), axis=0)
     scale = np.where(noise > 0, 1 / np.sqrt(noise / len(r) + 1e-300), 0.0)
 
+    # A few wild ticks would decide the sums, and their scatter could not show it.
+    sizes = np.median(r**2 @ scale**2, axis=1)
+    tame = tamed(sizes, WILD * float(np.median(sizes[whole.any(axis=1)])) + 1e-300)[:, None]
+
     scores = np.zeros((2, *u.shape))
     for j in range(m):
         columns = slice(STATE_LAGS * n + j, None, m)
         instruments = _lagged(probes[..., j : j + 1], INPUT_LAGS)
         h = regressors[..., columns] @ theta[columns] * whole[..., None]
         g = instruments @ _fit(instruments, h, weights)
-        scores[..., j] = ((r + h) * g) @ scale**2, (h * g) @ scale**2
+        scores[..., j] = tame * (((r + h) * g) @ scale**2), tame * ((h * g) @ scale**2)
     return scores
 
 
