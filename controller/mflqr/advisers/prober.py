@@ -118,7 +118,8 @@ class Prober:
         added = self._budget.charge(effect)
         self._prices = np.where(effect.seen, effect.prices, effect.least_prices)
         if not self.given and (before := probing.sizes) is not None and (allowance := self._allowance(state)):
-            self._resize(self._budget.sizes(effect, before, allowance, probing.mean_share, agents))
+            is_mixed = state.classes.labels is not None or self._setup.limits is not None
+            self._resize(self._budget.sizes(effect, before, allowance, probing.mean_share, agents, is_mixed))
             if state.accepted == state.start and not self._budget.pause:
                 self._find_the_pace(effect, before, allowance, agents)
         return added

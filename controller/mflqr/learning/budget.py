@@ -14,7 +14,7 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal
 FIRST_SHARE = 0.7  # of the input's RMS under the start. A probe of that size adds at most half to what the input does
 BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
 GROWTH = 2.0  # the most, up or down, from one measurement to the next
-UNSEEN_GROWTH = 3.0  # and the most while a lone agent shows no effect. A fleet's would show, so it may be near
+UNSEEN_GROWTH = 3.0  # and the most while no effect is seen, and none can be hidden
 IDLE = 0.02  # the share of the cost below which probes are not worth sending
 SMALL_ALLOWANCE = 0.1  # below it an effect is never seen, so the price's upper bound is taken for the price
 AIM = 0.8  # of the allowance, so that the price's error does not take the probes past it
@@ -54,8 +54,13 @@ class Budget:
         self._calm_residual = 0.0
         return True
 
-    def sizes(self, effect: ProbeEffect, present: Array, allowance: float, mean_share: float, agents: int) -> Array:
-        """Standard deviations as (2, m): of each agent's own probes, and of the common ones."""
+    def sizes(
+        self, effect: ProbeEffect, present: Array, allowance: float, mean_share: float, agents: int, is_mixed: bool
+    ) -> Array:
+        """Standard deviations as (2, m): of each agent's own probes, and of the common ones.
+
+        A loop `is_mixed` if it has classes or limits. One linear fit may then miss an effect that is there.
+        """
         is_unexplained = self._is_unexplained(effect)
         is_calm = effect.residual <= (1 + RISEN * effect.residual_error) * (self._calm_residual or np.inf)
         if effect.recent_added < NEGLIGIBLE * effect.recent or not effect.seen.any():
@@ -82,7 +87,7 @@ class Budget:
         # A response that is lost in the noise is no reason to shrink, unless the allowance has.
         least = present * np.where(effect.seen, 1 / GROWTH**2, min(np.sqrt(allowance / self._allowance), 1.0))
         self._allowance = allowance
-        most = np.where(effect.seen | (agents > 1), GROWTH, UNSEEN_GROWTH) * np.where(
+        most = np.where(effect.seen | is_mixed, GROWTH, UNSEEN_GROWTH) * np.where(
             present > 0, present, present.max(axis=0)
         )
         sizes = np.clip(wanted, least, most)

@@ -22,6 +22,7 @@ class Shares:
         self._known: dict[int, tuple[int, Position]] = {}  # each gateway's agents and last position, by its first agent
         self._heard: list[int] = []
         self._shares: dict[int, Array] = {}
+        self._on_their_own: float | None = None  # for a unit of weight, on the tick before
         self.steering = Steering()
 
     def read(self, heard: list[Sums]) -> None:
@@ -97,19 +98,16 @@ class Shares:
             *sums, forced = np.sum(all_kept, axis=0).tolist()
             kept = Kept._make([*sums, 2 * forced > len(all_kept)])
         size = sum(np.abs(each.weights).sum() for each in heard) + 1e-300
+        own = 0.0 if kept is None else float(kept.on_their_own / size)
+        trend = 0.0 if self._on_their_own is None else own - self._on_their_own
+        self._on_their_own = None if kept is None else own
         reaches = [each.reach for each in heard if each.reach is not None]
-        reach = (
-            Reach(
-                *np.sum([*reaches, *self._unheard(0.0 if kept is None else kept.on_their_own / size)], axis=0).tolist()
-            )
-            if reaches
-            else None
-        )
+        reach = Reach(*np.sum([*reaches, *self._unheard(own, own + 2 * trend)], axis=0).tolist()) if reaches else None
         weights = np.sum([each.weights for each in heard], axis=0)
         return Position(sum(counts), x, squares, r, u, d, float(outside), float(margin), scatter, weights, reach, kept)
 
-    def _unheard(self, of_the_others: float) -> list[Reach]:
-        """`of_the_others` is what the starting gain now draws for a unit of weight.
+    def _unheard(self, *of_the_others: float) -> list[Reach]:
+        """`of_the_others` is what the starting gain draws for a unit of weight: a tick ago, and by its trend.
 
         Agents that no gateway has ever spoken for are counted at their setpoints.
         """
@@ -123,7 +121,7 @@ class Shares:
             if first not in self._heard and (reach := position.reach) is not None:
                 kept = position.kept
                 draws = [0.0] if kept is None else [kept.sent, kept.wished, kept.on_their_own]
-                draws.append(of_the_others * float(np.abs(position.weights).sum()))
+                draws += [each * float(np.abs(position.weights).sum()) for each in of_the_others]
                 rest = reach.rest + draws[0], reach.least_rest + min(draws), reach.most_rest + max(draws)
                 found.append(Reach(reach.load, reach.load_step, *rest, 0.0, 0.0))
         return found
