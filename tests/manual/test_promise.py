@@ -37,7 +37,7 @@ def test_its_numbers_are_the_codes_and_its_files_exist():
     ):
         assert words in PROMISE
     files = re.findall(r"`(\S+\.py)`", PROMISE)
-    assert [(ROOT / "controller" / "mflqr" / name).exists() for name in files] == [True] * 14
+    assert [(ROOT / "controller" / "mflqr" / name).exists() for name in files] == [True] * 16
 
 
 def test_each_detector_names_a_test_that_exists():
