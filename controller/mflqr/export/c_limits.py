@@ -6,6 +6,7 @@ import numpy as np
 
 from mflqr.export.law import WholeLaw
 from mflqr.kernel import band
+from mflqr.kernel.steering import LookAhead
 from mflqr.settings.limits import FleetLimits
 from mflqr.theory.model import Array
 
@@ -21,12 +22,11 @@ def parts(law: WholeLaw, limits: FleetLimits) -> tuple[dict[str, float], dict[st
     setup = law.setup
     n, m = setup.known.n, setup.known.m
     banded = [] if limits.band is None or law.model is None else band.banded_states(limits.band)
-    known, step, at_rest = n, np.zeros((n + m, n)), np.eye(n + m, n)
-    ahead, scatter = np.zeros((1, 1, 2 * n + m)), np.zeros((1, n))
+    look = LookAhead(np.zeros((n + m, n)), np.zeros((n + m, 0)), np.zeros((1, 1, 2 * n + m)), np.zeros((1, n)), 1)
     if banded and law.model is not None:
         look = law.model.look_ahead(banded, None if limits.levels is None else limits.dwell)
-        known, step, at_rest = len(law.model.A), look.step, np.hstack([at_rest, look.at_rest])
-        ahead, scatter = look.ahead, look.scatter
+    step, ahead, scatter = look.step, look.ahead, look.scatter
+    known, at_rest = step.shape[1], np.hstack([np.eye(n + m, n), look.at_rest])
     levers = np.abs(ahead[-1, :, known : known + m]).argmax(axis=1)
     ends = np.array([[-np.inf] * n, [np.inf] * n])[None]
     if limits.band is not None:
@@ -37,6 +37,6 @@ def parts(law: WholeLaw, limits: FleetLimits) -> tuple[dict[str, float], dict[st
     numbers = {"KNOWN": known, "BANDED": len(banded), "LOOKS": len(ahead), "LEVELS": len(levels), "DWELL": limits.dwell}
     margins = {"AIM": aim, "ASCENT": ASCENT, "FIRST_MARGIN": -NormalDist().inv_cdf(aim)}
     shared = {key: getattr(band, key) for key in ("WIDEST_MARGIN", "MOST_NARROWING", "DRIVE_TICKS", "SCATTER_TICKS")}
-    reals = {"NEXT": step, "AT_REST": at_rest, "AHEAD": ahead, "SCATTER": scatter}
+    reals: dict[str, Array] = {"NEXT": step, "AT_REST": at_rest, "AHEAD": ahead, "SCATTER": scatter}
     reals |= {"BAND": ends.clip(-1e300, 1e300), "LEVEL": np.stack(levels, axis=1)}
     return {**numbers, **margins, **shared}, reals, {"LEVERS": np.column_stack([banded or [0], levers])}

@@ -110,7 +110,7 @@ def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Arra
     def unexplained(columns: list[int]) -> float:
         some = causes[:, [0, *columns]]
         squares = (results - some @ np.linalg.lstsq(some, results, rcond=1e-9)[0]) ** 2
-        return float(prices @ squares.sum(axis=0)) / (len(some) - some.shape[1])
+        return float(prices @ squares.sum(axis=0) / (len(some) - some.shape[1]))
 
     by_its_past, by_the_mean = (
         unexplained(list(range(*ends))) for ends in ((1, 1 + 2 * n), (1 + 2 * n, len(causes.T)))
