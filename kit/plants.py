@@ -34,14 +34,15 @@ def paper(agents=30, seed=0, **changes):
     return merged(merged(_PAPER, fleet={"agents": agents}, sim=plain, learning={"seed": seed}), **changes)
 
 
-def forgiving(**changes):
+def forgiving(agents=30, **changes):
     """The paper's plant, damped until it is stable with no control, for runs on the wall clock.
 
     A busy machine makes inputs late, and the paper's own plant then runs away, so that the controller lets go.
     """
     drift = {key: 0.3 * np.array(_PAPER["drift"][key]) for key in ("A1", "A1_bar")}
     noise = [{key: 0.2 * np.array(matrix) for key, matrix in _PAPER["noise"][0].items()}]
-    return merged(paper(drift=drift, noise=noise, start=dict.fromkeys(("F", "F_bar"), np.zeros((2, 3)))), **changes)
+    start = dict.fromkeys(("F", "F_bar"), np.zeros((2, 3)))
+    return merged(paper(agents, drift=drift, noise=noise, start=start), **changes)
 
 
 def from_the_optimum(tables):

@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import urllib.request
+from functools import partial
 
 import msgpack
 import numpy as np
@@ -223,7 +224,8 @@ def test_the_page_and_the_report_work_for_more_agents_than_are_shown(processes):
 
 @pytest.mark.slow
 def test_on_a_cluster_all_are_back_soon_after_each_kind_of_kill():
-    for victim, ((carried_on, seconds, is_kept),) in scale.kills(1, plants.forgiving).items():
+    poor = {key: 0.3 * np.array(plants.paper()["start"][key]) for key in ("F", "F_bar")}  # so that its trial is short
+    for victim, ((carried_on, seconds, is_kept),) in scale.kills(1, partial(plants.forgiving, start=poor)).items():
         assert (carried_on, seconds < 5, is_kept) == (True, True, True), victim
 
 
