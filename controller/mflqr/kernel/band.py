@@ -12,7 +12,7 @@ from mflqr.kernel.steering import LookAhead
 from mflqr.kernel.total import Interval
 from mflqr.kernel.view import View
 from mflqr.settings.safety import Limits
-from mflqr.theory.model import Array, column_mean
+from mflqr.theory.model import Array
 
 AIM = 0.5  # of the risk, so that the share's own scatter stays below it
 ASCENT = 1.0  # standard deviations of margin, for a tick on which every agent is outside
@@ -98,7 +98,7 @@ class BandKeeper:
             return
         surprise = (unexplained - self._drive) * view.fresh[:, None]
         self._drive = self._drive + surprise / min(self._ticks, DRIVE_TICKS)
-        squares = column_mean(surprise * surprise if view.counted is None else surprise[view.counted] ** 2)
+        squares = view.mean_of(surprise * surprise)
         self._variances += (squares - self._variances) / (SCATTER_TICKS if self._variances.any() else 1)
         self.scatter[self._banded] = np.sqrt(model.scatter @ self._variances)
 

@@ -48,7 +48,7 @@ class Kernel:
             self.limiter.read(view, self.feedback.last_sent if self.feedback.has_sent else None)
             error = self.limiter.unplanned(error)
         squares = error * error
-        self.squares = column_mean(squares if view.counted is None else squares[view.counted])
+        self.squares = view.mean_of(squares)
         if drives:
             self.backstop.observe(self.squares, self.is_forced)
             # No agent's size is more than the fleet's times their number, which spares a calm fleet the search.
@@ -104,11 +104,11 @@ class Kernel:
         stepped = view.moved is not None and self._meter.is_step(view.moved)
         signals = np.concatenate([self._error, self._sent], axis=1)
         if self._setup.learns_deviations:
-            signals -= column_mean(signals if view.counted is None else signals[view.counted])
+            signals -= view.mean_of(signals)
         reading = self._meter.measure(signals, view.counted, is_alone)
         asked = self._asked - column_mean(self._asked) if self._setup.learns_deviations else self._asked
         input_squares = None if self._is_probed else column_mean(asked * asked)
-        mean = None if is_alone else column_mean(signals if view.counted is None else signals[view.counted])
+        mean = None if is_alone else view.mean_of(signals)
         measured = Measured(reading, stepped, input_squares, mean, self.is_forced)
         self.backstop.answered(measured, self._is_under_the_start)
         return measured

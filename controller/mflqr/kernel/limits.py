@@ -95,8 +95,7 @@ class Limiter:
         """Each agent's error, less the mean's where the plan or the total has put that."""
         if (planned := self.planned()) is not None:
             return error - planned[0]
-        view = self._view
-        return error - column_mean(error if view.counted is None else error[view.counted]) if self.is_bound else error
+        return error - self._view.mean_of(error) if self.is_bound else error
 
     def limited(self, asked: Array, under_the_start: Array) -> Array:
         """The inputs to send. `under_the_start` is the starting gain's input for the fleet's mean."""
@@ -150,7 +149,7 @@ class Limiter:
         def mean(rows: Array | None, width: int) -> Array:
             if rows is None:
                 return np.zeros(width)
-            return column_mean(rows if view.counted is None else rows[view.counted])
+            return view.mean_of(rows)
 
         band = self.band
         return Position(

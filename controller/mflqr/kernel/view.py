@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Mask, column_mean
 from mflqr_protocol import State
 
 
@@ -59,6 +59,10 @@ class View(NamedTuple):
         if self.sizes is not None:
             return sum(self.sizes)
         return len(self.x) if self.counted is None else int(self.counted.sum())
+
+    def mean_of(self, rows: Array) -> Array:
+        """Over the agents that are counted."""
+        return column_mean(rows if self.counted is None else rows[self.counted])
 
     def tally(self, classes: Classes) -> tuple[int, ...]:
         """How many of each class are counted. The classes may have changed since this tick."""
