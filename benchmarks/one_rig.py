@@ -13,6 +13,7 @@ from kit.rig import Rig
 TICKS, TICKS_WITH_DEAD_TIME = 1600, 3200
 DEAD_TIMES = (5, 10, 20, 35, 50)
 STRETCH, BUDGET = 200, 0.5
+ROUNDING = 1e-9  # a rig that ends on its start is not worse than it
 
 
 def driven(rig, ticks, **learning):
@@ -75,12 +76,14 @@ def show(runs):
     for kind in (*dict.fromkeys(run["kind"] for run in runs), "all"):
         of = {key: np.array([run[key] for run in runs if kind in (run["kind"], "all")]) for key in list(runs[0])[2:-2]}
         medians = (f"{np.median(of[key]):.2f}" for key in ("end", "over the best", "over the optimum", "whole"))
-        counts = of["proven at"] <= 1000, of["end"] > 1, of["whole"] > 1.1, of["probes"] > 1.2 * BUDGET
+        counts = of["proven at"] <= 1000, of["end"] > 1 + ROUNDING, of["whole"] > 1.1, of["probes"] > 1.2 * BUDGET
         rows.append([kind, len(of["end"]), f"{np.median(of['proven at']):.0f}", *medians])
         rows[-1] += [*map(np.sum, counts), f"{np.median(of['probes']):.2f}", of["has its margins"].sum()]
     header = ["", "rigs", "first proven at", "end", "against LQG with margins", "against the optimum", "whole run"]
     header += ["proven by 1,000", "end worse", "whole run over 1.1", "probes over 0.6", "probes", "has its margins"]
     campaign.print_table(header, rows)
+    for key in ("end", "whole", "probes"):
+        print(f"The worst {key}:", *(f"{each:.2f}" for each in sorted(run[key] for run in runs)[:-4:-1]))
 
 
 def main():

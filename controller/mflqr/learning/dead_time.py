@@ -101,9 +101,9 @@ def _series(transitions: Sequence[Transition]) -> tuple[Array, Array, Array, Mas
         )
     )
     is_real = np.isin(np.arange(len(x)), np.cumsum(repeats) - repeats)
-    known = [*(_earlier(x, lag) for lag in range(STATE_LAGS + 1)), *(_averaged(x, pole) for pole in AVERAGE_POLES)]
+    known = [*(_earlier(x, lag) for lag in range(STATE_LAGS + 1)), *(moving_average(x, pole) for pole in AVERAGE_POLES)]
     if not is_probed:  # another controller's input tells of a slow load, which must not pass for its own effect
-        known.append(_averaged(u, AVERAGE_POLES[-1]))
+        known.append(moving_average(u, AVERAGE_POLES[-1]))
     return np.concatenate(known, axis=-1), causes, x_next, valid & is_real[:, None]
 
 
@@ -143,7 +143,8 @@ def _earlier(series: Array, lag: int) -> Array:
     return series[np.maximum(np.arange(len(series)) - lag, 0)]
 
 
-def _averaged(series: Array, pole: float) -> Array:
+def moving_average(series: Array, pole: float) -> Array:
+    """Of the ticks before each one. It begins at the first value."""
     averages = series.copy()
     for tick in range(1, len(series)):
         averages[tick] = pole * averages[tick - 1] + (1 - pole) * series[tick - 1]

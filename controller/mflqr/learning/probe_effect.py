@@ -2,7 +2,10 @@
 
 The closed loop is fitted as a black box, for the deviation and for the mean:
 
-    [u(t); x(t + 1)] = Σ Aₖ x(t − k) + Σ Bₖ p(t − k) + constant,        p the probe.
+    [u(t); x(t + 1)] = Σ Aₖ x(t − k) + Σ Bₖ p(t − k) + Σ Cₖ qₖ(t) + constant.
+
+Here p is the probe. Each qₖ is a moving average of the one before, and so stands for a stretch of older probes. They
+carry a response that is slow, or that lies behind a dead time which has yet to be found.
 
 The probes that were really sent are then played through that fit alone, and the response is priced by the cost.
 Where inputs are cheap, nearly all of that price comes through the states.
@@ -13,11 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.learning.dead_time import moving_average
 from mflqr.learning.transition import Transition
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, diagonal, energy
 
 SAMPLES_FOR_A_TERM, MOST_LAGS = 10, 5  # the fit's order grows with its data
 EXTRA_PROBE_LAGS = 3  # for a delay
+MOST_AVERAGES, AVERAGE_POLE = 3, 0.88  # together they reach back about 50 ticks, which is the longest dead time
 SEEN = 3.0  # times what chance would explain
 MOST_AGENTS = 16  # more add nothing to a fit of this size
 SLOWEST = 0.995  # the largest pole of the fit; a load that moves can make a closed loop look unstable
@@ -111,20 +116,24 @@ def _price(samples: Array, usable: Mask, weights: Array, n: int) -> _Priced | No
     state_lags = int(np.clip(usable.sum() // (SAMPLES_FOR_A_TERM * (n + m)), 1, MOST_LAGS))
     probe_lags = state_lags + EXTRA_PROBE_LAGS
     whole = np.logical_and.reduce([np.roll(usable, lag, axis=0) for lag in range(probe_lags - 1)])
+    averages = min(state_lags, MOST_AVERAGES)
     unknowns = state_lags * n + probe_lags * m + 1
     count = int(whole.sum())
     if count < 1.5 * unknowns or not probes.any():
         return None
-    past = [np.roll(x, lag, axis=0) for lag in range(state_lags)]
-    past += [np.roll(probes, lag, axis=0) for lag in range(probe_lags)]
-    regressors = np.concatenate(past, axis=-1)
+    past_states = [np.roll(x, lag, axis=0) for lag in range(state_lags)]
+    past_probes = _past_probes(probes, probe_lags, averages)
+    regressors = np.concatenate([*past_states, *past_probes], axis=-1)
     regressors = (regressors - regressors.mean(axis=0))[whole]  # each agent has a constant of its own
-    sizes = np.linalg.norm(regressors, axis=0)
-    sizes[sizes < 1e-100] = np.inf  # a coarse sensor's reading that has not moved yet explains nothing
     targets = (targets - targets.mean(axis=0))[whole]
-    theta = np.linalg.lstsq(regressors / sizes, targets, rcond=1e-7)[0] / sizes[:, None]
-    residuals = energy((targets - regressors @ theta)[:, m:], weights[:n, :n]) * count / (count - unknowns)
-    response = _response(theta[: state_lags * n], theta[state_lags * n :].reshape(probe_lags, m, m + n), probes)
+    theta, errors = _fit(regressors, targets)
+    short_theta, short_errors = _fit(regressors[:, : unknowns - 1], targets)
+    residuals, short_residuals = (energy(each[:, m:], weights[:n, :n]) for each in (errors, short_errors))
+    by_noise = SEEN * averages * m / max(count - len(theta), 1)  # the share that the averages may explain by chance
+    if short_residuals.sum() <= (1 + by_noise) * residuals.sum():
+        theta, residuals, past_probes = short_theta, short_residuals, past_probes[:probe_lags]
+    residuals = residuals * count / (count - len(theta) - 1)
+    response = _response(theta[: state_lags * n], theta[state_lags * n :].reshape(-1, m, m + n), past_probes)
 
     # Any fit explains some noise too, about one part in `count` for each of its terms. A price is never put below that.
     added = energy(response, weights).mean(axis=(0, 1))
@@ -134,16 +143,31 @@ def _price(samples: Array, usable: Mask, weights: Array, n: int) -> _Priced | No
     return _Priced(prices, added > SEEN * by_chance, residuals)
 
 
-def _response(on_states: Array, on_probes: Array, probes: Array) -> Array:
+def _fit(regressors: Array, targets: Array) -> tuple[Array, Array]:
+    """The coefficients, and what they leave."""
+    sizes = np.linalg.norm(regressors, axis=0)
+    sizes[sizes < 1e-100] = np.inf  # a coarse sensor's reading that has not moved yet explains nothing
+    theta = np.linalg.lstsq(regressors / sizes, targets, rcond=1e-7)[0] / sizes[:, None]
+    return theta, targets - regressors @ theta
+
+
+def _past_probes(probes: Array, lags: int, averages: int) -> list[Array]:
+    """p(t − k) for each lag, and then each qₖ(t). Probes from before these ticks count as zero."""
+    past = [np.concatenate([0 * probes[:lag], probes[: len(probes) - lag]]) for lag in range(lags)]
+    for _ in range(averages):
+        past.append(moving_average(past[-1], AVERAGE_POLE))
+    return past
+
+
+def _response(on_states: Array, on_probes: Array, past_probes: list[Array]) -> Array:
     """[x; u] under each input's probes alone, as (ticks, agents, inputs, n + m)."""
+    probes = past_probes[0]
     m = probes.shape[-1]
     size = len(on_states)
     n = on_states.shape[1] - m
     step = np.hstack([on_states[:, m:], np.eye(size, size - n)])  # acts on the row [x(t), x(t − 1), …]
     step *= SLOWEST / max(float(np.abs(np.linalg.eigvals(step)).max()), SLOWEST)
-    push = np.zeros((*probes.shape, m + n))
-    for lag, weights in enumerate(on_probes):
-        push[lag:] += probes[: len(probes) - lag, ..., None] * weights
+    push = np.einsum("ktam,kmv->tamv", past_probes, on_probes)
     states = np.zeros((*probes.shape, size))
     for tick in range(len(probes) - 1):
         states[tick + 1] = states[tick] @ step
