@@ -133,3 +133,15 @@ def test_the_saving_that_is_stated_is_true_under_steps_of_the_setpoint(every):
             assert line["measured_saving"] == pytest.approx(1 - cost / of_start, abs=line["measured_saving_error"])
             stated += 1
     assert stated
+
+
+@pytest.mark.parametrize(("ratio", "passes"), [(1.0, False), (0.3, True)])
+def test_a_surge_that_dies_away_is_no_credit_to_the_gain_that_drives_later(ratio, passes):
+    rng, ticks = np.random.default_rng(0), count()
+    tried, start = (Gain(number, np.zeros(1), Stage.GIVEN, number, plan=Plan(10, 10)) for number in (1, 0))
+    trial = Trial(tried, start, None, 1, 0, Record(np.zeros((0, 7)), 0.0, follows_a_surge=True))
+    verdict = None
+    while verdict is None:
+        cost = (ratio if trial.turn else 1.0) * (1 + 30 * (next(ticks) < 140)) * rng.chisquare(2)
+        verdict = trial.see(trial.turn, (cost, 0, 1, 0, 0, 0, 0))
+    assert isinstance(verdict, Passed) == passes

@@ -84,6 +84,7 @@ class Referee:
         reference = state.gains[state.accepted]
         base = None if state.accepted == state.start else reference.evidence or Measurement(None, 0)
         record = self._without_probes(state.on_trial.plan, paid.probes, paid.agents)
+        record = record._replace(follows_a_surge=state.has_surged)
         self._usual = (float(record.ticks[:, COST].sum()), len(record.ticks))
         return Trial(state.on_trial, reference, base, paid.agents, state.driving.number, record)
 

@@ -51,6 +51,7 @@ class Record(NamedTuple):
 
     ticks: Array
     doubt: float  # the relative error of that correction
+    follows_a_surge: bool = False  # the gain has passed the ceiling, so the start now has that surge to clear up
 
 
 class Trial:
@@ -63,6 +64,7 @@ class Trial:
         self._base = base
         self._agents = agents
         self._record = record
+        self._has_surged = record.follows_a_surge
         self._is_refinement = gain.plan.refines and self._has_the_same_agents
         self._tolerance = log(FOR_A_REFINEMENT if self._is_refinement else TOLERANCE)
         self._first_evidence: Ratio | None = None
@@ -89,7 +91,9 @@ class Trial:
             rests_on = self.turn
             yield from self._run(rests_on, INHERITED)
             ticks = yield from self._run(rests_on, NEW_RECORD)
-            self._record = Record(ticks if rests_on == self._reference.number else ticks[:0], 0.0)
+            # A surge dies away under any gain, and whichever drives later would get the credit for that.
+            is_fair = rests_on == self._reference.number and not self._has_surged
+            self._record = Record(ticks if is_fair else ticks[:0], 0.0)
         yield from self._run(self._gain.number, self._gain.plan.own_settling)
         is_large = (self._gain.figures.get("saving") or LARGE) >= LARGE or self._gain.evidence is not None
         has_a_record = len(self._record.ticks) >= LEAST_RECORD and (is_large or self._is_refinement)
@@ -162,11 +166,15 @@ class Trial:
         if not (is_dear or (ticks >= ENOUGH_TICKS and is_clear) or ticks >= MOST_TICKS):
             return None
         benefit_of_the_doubt = np.clip(self._gain.figures.get("saving") or 0.0, 0.0, error * 2 / 3)
+        if self._has_surged and not self._is_refinement:  # the doubt then counts against the gain
+            benefit_of_the_doubt = -error
         if typical > self._tolerance + benefit_of_the_doubt:
             return self._failed(Ratio(typical))
         return self._passed(self._sharper(ratio if is_fair else replace(ratio, variance=inf)), is_moving)
 
     def _failed(self, ratio: Ratio) -> Failed:
+        if ratio.value <= TOLERANCE:
+            return Failed(self._gain.number, "its cost has surged, and it did not measure clearly cheaper after that")
         return Failed(self._gain.number, f"it measured {ratio.value - 1:.0%} dearer than the gain before")
 
     def _sharper(self, ratio: Ratio) -> Ratio:

@@ -20,7 +20,7 @@ from mflqr.supervision.state import fallbacks
 
 
 def begin_trial(books: Books, gain: Gain) -> None:
-    books.set(turn=gain.number, strikes=0)
+    books.set(turn=gain.number, strikes=0, has_surged=False)
 
 
 def give_turn(books: Books, number: int) -> None:
@@ -78,7 +78,7 @@ def doubt(books: Books, why: str) -> None:
     state = books.state
     gain = state.gains[state.accepted]
     gain = books.move(gain.number, Step.DOUBT, plan=replace(gain.plan, refines=False, rescue=False))
-    books.set(accepted=state.start, compared=None, strikes=0)
+    books.set(accepted=state.start, compared=None, strikes=0, has_surged=False)
     give_turn(books, state.start)
     trial = journal.trial_fields(gain, state.gains[state.start])
     books.note(Verdict.IN_DOUBT, f"gain {gain.number} is on trial again: {why}", about=gain.line, **trial)

@@ -40,6 +40,7 @@ class State:
     alarms: int = 0  # counts the times that all which was learned of the plant became void
     turn: int | None = None  # in a trial, the gain that drives now; None is the accepted one
     strikes: int = 0  # the times that the gain on trial has passed the backstop's ceiling
+    has_surged: bool = False  # it has done so in this trial, or that is why it is on trial again
     is_growing: bool = False
     faulty: tuple[int, ...] = ()  # agents that the kernel has set aside
     probes: ProbePlan | None = None

@@ -177,8 +177,9 @@ class Supervisor:
         books = self.books
         if self.state.on_trial is None:
             gains.doubt(books, "the cost has passed double the worst that the start has met")
+            books.set(has_surged=True)
         elif self.state.strikes + 1 < STRIKES:
-            books.set(strikes=self.state.strikes + 1)
+            books.set(strikes=self.state.strikes + 1, has_surged=True)
             gains.give_turn(books, self.state.start)
         else:
             gains.fail_the_trial(books, "the cost twice passed double the worst that the start has met")
