@@ -16,6 +16,7 @@ import tomli_w
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
 PATIENCE = 60  # seconds; reached only when a test fails
+WHOLE_COMMAND = 110  # seconds. A run's learner gives way to every other process, and other tests run beside it
 CERTIFIED = "  certified"  # in the column of verdicts; a stop's reason can hold the word too
 
 
@@ -133,7 +134,7 @@ class Processes:
 
     def complete(self, *arguments, module="mflqr"):
         command = [sys.executable, "-m", module, *map(str, arguments)]
-        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=PATIENCE, check=False)
+        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=WHOLE_COMMAND, check=False)
 
     def __enter__(self):
         return self
