@@ -24,11 +24,16 @@ def routes(url: str, gateways: list[str], agents: int) -> Routes:
 
 
 class RoutedLink(Link):
-    def __init__(self, routes: Routes, firsts: Sequence[int], security: Security) -> None:
+    def __init__(
+        self, routes: Routes, firsts: Sequence[int], security: Security, patience: float | None = None
+    ) -> None:
         starts = list(routes)
         urls = list(routes.values())
         url_of = {first: urls[bisect(starts, first) - 1] for first in firsts}
-        links = {url: plant_link(url, [first for first in firsts if url_of[first] == url], security) for url in urls}
+        links = {
+            url: plant_link(url, [first for first in firsts if url_of[first] == url], security, patience)
+            for url in urls
+        }
         self._links = list(links.values())
         self.url = ", ".join(links)
         self._link_of = {block_address(first): links[url] for first, url in url_of.items()}

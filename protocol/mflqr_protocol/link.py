@@ -11,13 +11,20 @@ OPEN = Security()
 
 
 def controller_link(
-    url: str, max_frame: int, security: Security = OPEN, json: bool = False, keeps_status: bool = True
+    url: str,
+    max_frame: int,
+    security: Security = OPEN,
+    json: bool = False,
+    keeps_status: bool = True,
+    patience: float | None = None,
 ) -> Link:
-    """`json` is the encoding of the status that an MQTT link keeps."""
+    """`json` is the encoding of the status that an MQTT link keeps. It notices a frozen broker within `patience` s."""
     if _is_mqtt(url, security):
         from mflqr_protocol.mqtt import ControllerLink, MqttLink
 
-        return ControllerLink(url, security, json) if keeps_status else MqttLink(url, security, "state", "input")
+        link = ControllerLink(url, security, json) if keeps_status else MqttLink(url, security, "state", "input")
+        link.patience = patience
+        return link
     from mflqr_protocol.zeromq import RouterLink
 
     return RouterLink(url, max_frame, security)
@@ -34,11 +41,13 @@ def listener(url: str, max_frame: int, security: Security = OPEN) -> Listener:
     return RouterListener(url, max_frame, security)
 
 
-def plant_link(url: str, firsts: Sequence[int], security: Security = OPEN) -> Link:
+def plant_link(url: str, firsts: Sequence[int], security: Security = OPEN, patience: float | None = None) -> Link:
     if _is_mqtt(url, security):
         from mflqr_protocol.mqtt import MqttLink
 
-        return MqttLink(url, security, "input", "state", firsts[0] if len(firsts) == 1 else None)
+        link = MqttLink(url, security, "input", "state", firsts[0] if len(firsts) == 1 else None)
+        link.patience = patience
+        return link
     from mflqr_protocol.zeromq import DealerLink
 
     return DealerLink(url, firsts, security)

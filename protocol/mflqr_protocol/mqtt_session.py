@@ -27,6 +27,8 @@ TIMEOUT = 5.0  # seconds for the broker to answer
 FIRST_RETRY, LAST_RETRY = 0.05, 0.5  # seconds between attempts to reconnect, doubling
 CLUSTER_ROUNDS = 4  # over all of its addresses, before a cluster is given up at the start
 QUEUE = 1000  # frames that may wait to be sent
+# Shares of a session's patience: between looks at a connection, of silence before a ping, and for the ping's answer.
+LOOK, QUIET, ANSWER = 1 / 8, 1 / 8, 1 / 2
 
 Overhear = Callable[[str, bytes], None]  # takes a topic and its payload
 
@@ -49,6 +51,8 @@ class _Connection(aiomqtt.Client):
             raise aiomqtt.MqttError("the broker hung up")
         self._descriptor = self._socket.fileno()
         self._waiting = 0
+        self._heard_at = self._loop.time()
+        self._pinged_at: float | None = None
         self._has_bytes = _test_for_bytes(self._descriptor)
         self._client.on_message = self._take
         self._client.on_socket_register_write = None  # paho then writes at once
@@ -69,6 +73,16 @@ class _Connection(aiomqtt.Client):
         if self._client.want_write():
             self._loop.add_writer(self._descriptor, self._flush)
         return True
+
+    def is_frozen(self, patience: float) -> bool:
+        """A broker that hangs keeps its sockets open. So a silent one is pinged, and must answer."""
+        now = self._loop.time()
+        if self._readable():  # it is this process that has stalled, or has paused
+            self._heard_at, self._pinged_at = now, None
+        if self._pinged_at is None and now > self._heard_at + QUIET * patience and self._client.socket() is not None:
+            self._pinged_at = now
+            self._client._send_pingreq()
+        return self._pinged_at is not None and now > self._pinged_at + ANSWER * patience
 
     async def lost(self) -> None:
         with suppress(Exception):
@@ -98,6 +112,7 @@ class _Connection(aiomqtt.Client):
             self._overhear(topic, message.payload)
 
     def _drain(self) -> None:
+        self._heard_at, self._pinged_at = self._loop.time(), None
         more = True
         for _ in range(BURST):
             self._client.loop_read()
@@ -120,17 +135,23 @@ class Session(Listener):
 
     If the URL lists several brokers of one cluster, it keeps a second connection in reserve, subscribed and ignored. A
     cluster that has lost a node may take seconds to accept a new connection, while it still serves those that it has.
+
+    With a `patience`, it notices within so many seconds that a broker has frozen. The reserve then takes over.
     """
 
-    def __init__(self, url: str, security: Security, filters: Sequence[str], stem: str = "") -> None:
+    def __init__(
+        self, url: str, security: Security, filters: Sequence[str], stem: str = "", patience: float | None = None
+    ) -> None:
         self.url = url
+        self.patience = patience
+        self._frozen: set[_Connection] = set()
         self._filters = filters
         self._stem = stem
         self._paused = False
         self._brokers = deque(dict.fromkeys(map(_host_and_port, each_address(url))))
         self._live: dict[tuple[str, int], _Connection] = {}  # the first is in use
         self._dialling: set[tuple[str, int]] = set()
-        self._hints: list[str] = []  # further filters, which the broker may refuse
+        self.hints: list[str] = []  # further filters, which the broker may refuse
         self._options: dict[str, Any] = {
             "username": security.user,
             "password": security.password(),
@@ -142,7 +163,7 @@ class Session(Listener):
 
     @property
     def connected(self) -> bool:
-        return bool(self._live)
+        return any(connection not in self._frozen for connection in self._live.values())
 
     @property
     def _connection(self) -> _Connection | None:
@@ -162,6 +183,8 @@ class Session(Listener):
                     raise LinkError(f"cannot connect to {self.url}: {_plain(error)}") from None
                 await asyncio.sleep(LAST_RETRY)
         self._keepers = [asyncio.create_task(self._keep(each)) for each in (broker, None)[: len(self._brokers)]]
+        if self.patience is not None:
+            self._keepers.append(asyncio.create_task(self._notice_a_freeze(self.patience)))
 
     def pause(self, paused: bool) -> None:
         self._paused = paused
@@ -217,11 +240,24 @@ class Session(Listener):
         return broker
 
     async def _subscribe(self, connection: _Connection) -> None:
-        if wanted := [(topic, 0) for topic in (*self._filters, *self._hints)]:
+        if wanted := [(topic, 0) for topic in (*self._filters, *self.hints)]:
             answers = await _unless(connection.lost, connection.subscribe(wanted))
             for topic, answer in zip(self._filters, answers, strict=False):
                 if getattr(answer, "is_failure", False):
                     raise aiomqtt.MqttError(f"the broker does not allow a subscription to {topic}")
+
+    async def _notice_a_freeze(self, patience: float) -> None:
+        """A frozen connection is kept, since what is sent on it still arrives if the broker thaws."""
+        while True:
+            await asyncio.sleep(LOOK * patience)
+            was_connected, before = self.connected, self._connection
+            self._frozen = {connection for connection in self._live.values() if connection.is_frozen(patience)}
+            self._live = dict(sorted(self._live.items(), key=lambda each: each[1] in self._frozen))
+            if self._connection is not before:
+                self._tell("a broker does not answer; another carries on")
+                self._connected()
+            elif self.connected != was_connected:
+                self._tell("the broker is back" if self.connected else "the broker does not answer")
 
     async def _keep(self, broker: tuple[str, int] | None) -> None:
         """Keeps up one connection. It says once that the last has gone, once each reason, and once that it is back."""

@@ -33,10 +33,10 @@ def gateway(file: Path, url: str | None, devices: str, first: int, agents: int |
 async def _serve(problem: Problem, url: str, devices: str, first: int, agents: int, tell: Tell) -> None:
     setup = problem.setup
     clock = asyncio.get_running_loop()
-    up = plant_link(url, [first], problem.security(problem.tables.gateway.security))
-    down = controller_link(
-        devices, setup.codec.max_frame, _for_devices(problem, url, devices), problem.tables.link.payload == "json"
-    )
+    patience, is_json = setup.timing.link_patience, problem.tables.link.payload == "json"
+    up = plant_link(url, [first], problem.security(problem.tables.gateway.security), patience)
+    security = _for_devices(problem, url, devices)
+    down = controller_link(devices, setup.codec.max_frame, security, is_json, patience=patience)
     gateway = Gateway(setup, first, agents, down.send, partial(up.send, block_address(first)), tell)
     ended: asyncio.Future[str] = clock.create_future()
 

@@ -133,4 +133,5 @@ def _link(problem: Problem, url: str) -> Listener:
     largest = largest_frame(problem.setup)
     if problem.setup.shadow:
         return listener(url, largest, problem.security())
-    return controller_link(url, largest, problem.security(), problem.tables.link.payload == "json")
+    is_json = problem.tables.link.payload == "json"
+    return controller_link(url, largest, problem.security(), is_json, patience=problem.setup.timing.link_patience)

@@ -19,6 +19,7 @@ Clock = Literal["lockstep", "realtime", "controller"]
 DEFAULT_PATIENCE = 10  # ticks
 LEAST_CONTRASTED = 4  # agents: two halves, each with a deviation of its own
 FAST = 0.004  # seconds. The watch's test takes about 1.5 ms, which a shorter period cannot spare in one piece
+LEAST_WATCHDOG, WATCHDOG_PERIODS = 1.0, 1.5  # the first is in seconds, and outlasts a controller's hiccup
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,16 @@ class Timing:
     def seconds(self) -> float:
         """That a tick takes by the wall clock. In lockstep there is no such time, and it is 0."""
         return 0.0 if self.lockstep else self.period
+
+    @property
+    def watchdog(self) -> float:
+        """The default seconds without an input, after which a device falls back. At a slow period that is one miss."""
+        return max(LEAST_WATCHDOG, WATCHDOG_PERIODS * self.period)
+
+    @property
+    def link_patience(self) -> float | None:
+        """The seconds in which a frozen broker must be noticed. In lockstep the plant waits, so there is no hurry."""
+        return None if self.lockstep else self.watchdog
 
     @property
     def is_fast(self) -> bool:
