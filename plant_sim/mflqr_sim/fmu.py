@@ -11,10 +11,12 @@ import numpy as np
 from mflqr.errors import ProblemError, RunError, require
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
+from mflqr_sim.fmu_signals import Element, Signals, elements_of
+from mflqr_sim.plant import PlantEnded
 from mflqr_sim.settings import SimTable
 
 AGENT = "{agent}"
-REAL = ("Real", "Float64")  # in FMI 2 and 3
+DISCARDED, TERMINATED = 2, 3  # fmi2Discard, and fmi2Terminated
 
 
 class FmuFleet:
@@ -37,18 +39,24 @@ class FmuFleet:
         if count > 1 and self._description.coSimulation.canBeInstantiatedOnlyOncePerProcess:
             raise ProblemError(f"{table.file} allows one instance only, so it must hold the whole fleet: use {AGENT}")
 
-        def signals(key: str, given: list[str] | None, names: tuple[str, ...], settable: bool = False) -> list[int]:
-            if len(given or names) != len(names):
-                raise ProblemError(f"sim.fmu.{key} needs a variable for each of: {', '.join(names)}")
+        self._elements = elements_of(self._description)
+
+        def signals(key: str, given: list[str] | None, names: tuple[str, ...], settable: bool = False) -> Signals:
             if settable and self._is_one and not all(AGENT in name for name in given or names):
                 raise ProblemError(f"each of sim.fmu.{key} needs {AGENT}, since one instance is the whole fleet")
-            return self._references(key, given or names, settable)
+            found = self._signals(key, given or names, settable)
+            if len(found) != len(names) * setup.agents // count:
+                raise ProblemError(f"sim.fmu.{key} needs a variable for each of: {', '.join(names)}")
+            return found
 
         self._outputs = signals("outputs", table.outputs, setup.states.names)
         self._inputs = signals("inputs", table.inputs, setup.inputs.names, settable=True)
         self._disturbances = signals("disturbances", table.disturbances, setup.disturbances.names)
-        self._noisy = self._references("noise", list(table.noise), settable=True)
-        parameters = self._references("parameters", list(table.parameters))
+        self._noisy = self._signals("noise", list(table.noise), settable=True)
+        parameters = self._signals("parameters", list(table.parameters))
+        if len(self._noisy) + len(parameters) != (len(table.noise) + len(table.parameters)) * setup.agents // count:
+            raise ProblemError("sim.fmu.noise and sim.fmu.parameters name each element of an array, as in lag[1]")
+        self._has_ended = False
         self._instances = [_instance(folder, self._description, table.file) for _ in range(count)]
         self._set(parameters, self._parameter_values())
         for instance in self._instances:
@@ -61,34 +69,32 @@ class FmuFleet:
         return self._get(self._disturbances)
 
     def step(self, u: Array) -> Array:
+        if self._has_ended:  # its last state has been sent by now
+            raise PlantEnded(f"the FMU has asked to end the simulation, at {self._steps * self._step:g} s")
         sizes = list(self._table.noise.values())
         self._set(self._inputs, u)
         self._set(self._noisy, sizes * self._rng.standard_normal((self._agents, len(sizes))))
         for _ in range(self._table.steps):
             for instance in self._instances:
-                try:
-                    instance.doStep(self._steps * self._step, self._step)
-                except Exception as error:  # FMPy has no common base for its own
-                    raise RunError(f"the FMU failed at {self._steps * self._step:g} s: {error}") from None
+                self._has_ended |= _asks_to_end(instance, self._steps * self._step, self._step)
             self._steps += 1
+            if self._has_ended:
+                break
         return u
 
-    def _references(self, key: str, names: Sequence[str], settable: bool = False) -> list[int]:
+    def _signals(self, key: str, names: Sequence[str], settable: bool = False) -> Signals:
         """Those of one instance: agent after agent, if it is the whole fleet."""
-        variables = {
-            each.name: each.valueReference
-            for each in self._description.modelVariables
-            if each.type in REAL and (each.causality == "input" or not settable)
-        }
+        usable = {name: each for name, each in self._elements.items() if each[0].is_an_input or not settable}
         agents = range(self._table.first, self._table.first + self._agents) if self._is_one else [self._table.first]
-        wanted = [name.replace(AGENT, str(agent)) for agent in agents for name in names]
-        for name in wanted:
-            if name not in variables:
-                known = ", ".join(list(variables)[:20]) + ", …" * (len(variables) > 20)
+        found: list[Element] = []
+        for name in (name.replace(AGENT, str(agent)) for agent in agents for name in names):
+            if name not in usable:
+                known = ", ".join(list(usable)[:20]) + ", …" * (len(usable) > 20)
                 raise ProblemError(
                     f"sim.fmu.{key}: the FMU has no real {'input' if settable else 'variable'} {name!r}; it has {known}"
                 )
-        return [variables[name] for name in wanted]
+            found += usable[name]
+        return Signals(found)
 
     def _parameter_values(self) -> Array:
         values = np.zeros((self._agents, len(self._table.parameters)))
@@ -98,14 +104,28 @@ class FmuFleet:
             values[:, column] = given
         return values
 
-    def _get(self, references: list[int]) -> Array:
-        rows = [(each.getReal if hasattr(each, "getReal") else each.getFloat64)(references) for each in self._instances]
-        return np.reshape(rows, (self._agents, -1))
+    def _get(self, signals: Signals) -> Array:
+        return np.reshape([signals.get(instance) for instance in self._instances], (self._agents, -1))
 
-    def _set(self, references: list[int], rows: Array) -> None:
-        if references:
-            for each, values in zip(self._instances, rows.reshape(len(self._instances), -1).tolist(), strict=True):
-                (each.setReal if hasattr(each, "setReal") else each.setFloat64)(references, values)
+    def _set(self, signals: Signals, rows: Array) -> None:
+        if len(signals):
+            for instance, values in zip(self._instances, rows.reshape(len(self._instances), -1).tolist(), strict=True):
+                signals.set(instance, values)
+
+
+def _asks_to_end(instance: Any, time: float, step: float) -> bool:
+    """Takes one step. FMI 3 returns the request. FMI 2 discards the step, and gives the request as a status."""
+    try:
+        result = instance.doStep(time, step)
+    except Exception as error:  # FMPy has no common base for its own
+        if (
+            getattr(error, "status", None) == DISCARDED
+            and hasattr(instance, "getBooleanStatus")
+            and instance.getBooleanStatus(TERMINATED)
+        ):
+            return True
+        raise RunError(f"the FMU failed at {time:g} s: {error}") from None
+    return isinstance(result, tuple) and bool(result[1])
 
 
 def _unpacked(file: Path) -> tuple[Any, str]:

@@ -2,12 +2,17 @@
 
 from typing import Protocol
 
+from mflqr.errors import RunError
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
 from mflqr_sim.homes import Homes
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.microgrid import Microgrid
 from mflqr_sim.settings import SimTable
+
+
+class PlantEnded(RunError):
+    """Raised by `step` when the plant has come to its own end. The simulator then ends well."""
 
 
 class Plant(Protocol):

@@ -13,7 +13,7 @@ from mflqr_protocol import Frame, Stop, Tick
 from mflqr_protocol.link import Tell
 from mflqr_sim.devices import Devices
 from mflqr_sim.network import Network
-from mflqr_sim.plant import Plant
+from mflqr_sim.plant import Plant, PlantEnded
 from mflqr_sim.routes import RoutedLink, Routes
 from mflqr_sim.settings import SimTable, sim_settings
 
@@ -31,7 +31,9 @@ class Server:
         self._setup = problem.fleet_setup
         json = problem.tables.link.payload == "json" and all(url.startswith("mqtt") for url in routes.values())
         self._devices = Devices(plant, problem, settings, uuid4().hex[:12], json, list(routes))
-        self._link = RoutedLink(routes, self._devices.firsts, problem.security(settings.security))
+        self._link = RoutedLink(
+            routes, self._devices.firsts, problem.security(settings.security), self._setup.timing.link_patience
+        )
         self._network = Network(settings, self._setup.timing)
         self._period = self._setup.timing.period
         self._tell = tell
@@ -116,7 +118,13 @@ class Server:
                 await self._news.wait()
 
     def _advance(self) -> None:
-        self._devices.advance()
+        try:
+            self._devices.advance()
+        except PlantEnded as end:
+            if not self._ended:
+                self._tell(f"tick {self._devices.tick}: {end}")
+            self._end()
+            return
         self._steps += 1
         if self._devices.driven != self._driven:
             self._driven = not self._driven
