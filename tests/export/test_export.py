@@ -1,5 +1,6 @@
 """The law, taken away. Each form must give the controller's own inputs."""
 
+import copy
 import ctypes
 import json
 import subprocess
@@ -134,3 +135,22 @@ def test_a_size_limit_drops_the_oldest_parts_and_keeps_those_around_an_alarm(tmp
     assert {*range(95, 106), *range(550, 600)} <= set(kept)
     assert (0 in kept) == (len(kept) == 600) == (not limit)
     assert sum(path.stat().st_size for path in tmp_path.rglob("*.mcap")) <= (limit or np.inf)
+
+
+@pytest.mark.parametrize(
+    ("signal", "value"), [(0, np.nan), (0, np.inf), (0, 65535.0), (1, np.nan), (2, np.nan), (2, 65535.0), (3, 65535.0)]
+)
+def test_in_the_c_one_bad_reading_costs_one_device(tmp_path, signal, value):
+    """The signals are x, the applied input, r and d. The law has integrators, and acts on the mean."""
+    rig = Rig(plants.merged(PI, start={"F_bar": -0.05}))
+    ticks = [rig.run(1).last_tick for _ in range(200)]
+    clean = [[*each.gathered[2:4], 21 + 0 * each.view.x, each.gathered.d] for each in ticks]
+    spoilt = copy.deepcopy(clean)
+    for tick in spoilt[100:103]:
+        tick[signal][0] = value
+    folder = saved(rig, tmp_path / "run")
+    found, expected = inputs_in_c(folder, spoilt), inputs_in_c(folder, clean)
+    assert np.abs(found - expected)[:, 1:].max() < 0.2 * expected.std()
+    assert_allclose(found[-1], expected[-1], atol=0.2 * expected.std())
+    if signal != 1:
+        assert (found[100:103, 0] == found[99, 0]).all()

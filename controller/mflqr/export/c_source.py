@@ -9,14 +9,17 @@ import numpy as np
 
 from mflqr.export import c_limits
 from mflqr.export.law import WholeLaw
+from mflqr.kernel import screen
 from mflqr.report.figures import savings_text, stability_text
 from mflqr.report.margins import margins_text
 from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
 
 UNLIMITED = 1e308
+SCREENING = ("WILD", "FAR", "FROM_REST", "NEWCOMER", "FADE", "LARGEST", "UNSCALED")  # as the kernel has them
 NO_LIMITS = """#define mflqr_keep_track(state, agent, is_first) (void)(is_first)
 #define mflqr_within(state, agent, input, wish, low, high) mflqr_clip(wish, low, high)
+#define mflqr_blind mflqr_within
 """
 
 
@@ -35,10 +38,12 @@ def as_c(law: WholeLaw) -> str:
     ratings = np.hstack([each.sizes(setup.agents) for each in setup.signals])
     setpoints = setup.states.setpoints if law.setpoints is None else law.setpoints
     agents = np.stack([law.classes.of_agents(setup.agents), np.isin(np.arange(setup.agents), law.aside)], axis=1)
+    within_limits = np.zeros(registers.n) if setup.safety.states is None else screen.finite_reach(setup.safety.states)
     tables = {
         "GAIN": np.array([blocks_of(K, m) for K in (law.K, law.start)]),
         "NOMINAL": np.concatenate([each.setpoints for each in setup.signals]),
         "TURN": np.zeros(registers.n) if setup.states.turns is None else setup.states.turns,
+        "PLAUSIBLE": np.concatenate([within_limits, np.zeros(registers.disturbances)]),
         "POLES": np.array(AVERAGE_POLES),
         "SETPOINTS": _by_agent(setpoints),
         "RATINGS": _by_agent(ratings),
@@ -66,15 +71,16 @@ def as_c(law: WholeLaw) -> str:
         "AT_D": columns["F_d"].start,
         "AT_ONE": columns["offset"].start,
     }
-    numbers: dict[str, float] = dict(sizes)
+    numbers: dict[str, float] = {**sizes, "PATIENCE": setup.timing.patience}
+    numbers |= {name: getattr(screen, name) for name in SCREENING}
     keeping = {"limits_state": "", "limits": NO_LIMITS}
     if setup.limits is not None:
         more, reals, wholes = c_limits.parts(law, setup.limits)
         numbers, tables, whole_tables = numbers | more, tables | reals, whole_tables | wholes
-        text = Path(__file__).with_name("limits.c.in").read_text(encoding="utf-8")
-        keeping = {"limits_state": c_limits.STATE, "limits": text}
-    return Template(Path(__file__).with_name("law.c.in").read_text(encoding="utf-8")).substitute(
+        keeping = {"limits_state": c_limits.STATE, "limits": _part("limits")}
+    return Template(_part("law")).substitute(
         keeping,
+        screen=_part("screen"),
         about=_comment(law),
         sizes="\n".join(f"#define MFLQR_{name} {size}" for name, size in numbers.items()),
         hold_ticks=repr(float(registers.hold_ticks)),
@@ -86,6 +92,10 @@ def as_c(law: WholeLaw) -> str:
             ]
         ),
     )
+
+
+def _part(name: str) -> str:
+    return Path(__file__).with_name(f"{name}.c.in").read_text(encoding="utf-8")
 
 
 def _by_agent(rows: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class Screen:
         self._quiet = 0
         self._envelope = np.zeros(width)
         self._seen = 0
-        self._plausible = plausible if limits is None else np.maximum(plausible, _finite_reach(limits))
+        self._plausible = plausible if limits is None else np.maximum(plausible, finite_reach(limits))
 
     def excess(self, rows: Array) -> float:
         """By what factor these values pass the recent ones; at least 1."""
@@ -69,7 +69,7 @@ class Screen:
         return given
 
 
-def _finite_reach(limits: Limits) -> Array:
+def finite_reach(limits: Limits) -> Array:
     """A value within its limits is never wild."""
     reach = np.abs(np.vstack([limits.low, limits.high]))
     return np.asarray(np.where(np.isfinite(reach), reach, 0.0).max(axis=0))
