@@ -3,6 +3,7 @@
 import asyncio
 import json
 import signal
+import socket
 
 import msgpack
 import pytest
@@ -13,9 +14,13 @@ from kit.bench import SCALAR, state
 from kit.brokers import Broker, Client
 from kit.processes import free_port
 from kit.wires import Wire
+from mflqr.runtime.broker import embedded_broker
 from mflqr_protocol import Frame, Via
+from mflqr_protocol.codec import is_online, status
 from mflqr_protocol.interface import BURST
 from mflqr_protocol.link import controller_link, listener, plant_link
+from mflqr_protocol.mqtt_session import Session
+from mflqr_protocol.security import LinkError, Security
 
 
 class Ear:
@@ -148,3 +153,47 @@ def test_the_will_of_an_earlier_controller_is_corrected(processes):
         while msgpack.unpackb(watcher.next().payload)["online"]:
             pass
         assert msgpack.unpackb(watcher.next().payload)["online"]
+
+
+async def test_one_controller_drives_a_prefix_and_both_say_so(processes):
+    broker, news = Broker(processes), []
+    first, second = (controller_link(broker.url, 1000) for _ in range(2))
+    await first.open(lambda *_: None, news.append)
+    with pytest.raises(LinkError, match="another controller drives"):
+        await second.open(lambda *_: None, news.append)
+    assert "another controller is on fleet, and this one keeps driving" in news
+    assert first.send(b"0", b"input")
+    with Client(broker.port, "fleet/status") as client:
+        assert is_online(client.next().payload)
+    await first.close()
+    third = controller_link(broker.url, 1000)
+    await third.open(lambda *_: None, news.append)
+    await third.close()
+
+
+async def test_a_stale_status_keeps_no_controller_out(processes):
+    broker = Broker(processes)
+    with Client(broker.port, "nothing") as client:
+        client.publish("fleet/status", status(True, False, "0"), retain=True)
+    link = controller_link(broker.url, 1000)
+    await link.open(lambda *_: None, print)
+    assert link.send(b"0", b"input")
+    await link.close()
+
+
+async def test_the_embedded_broker_retains_and_sends_wills():
+    async with embedded_broker() as url:
+        ear = Ear()
+        link = await ear.on(controller_link(f"{url}/fleet", 10**6))
+        plant = await Ear().on(plant_link(f"{url}/fleet", [0]))
+        heard = asyncio.Queue()
+        watcher = Session(url, Security(), ["fleet/#"])
+        await watcher.open(lambda frames, _: [heard.put_nowait(frame) for frame in frames], print)
+        assert (frame := await heard.get()).via is Via.RETAINED
+        assert is_online(frame.payload)
+        plant.send(b"0", bytes(100_000))
+        assert (await heard.get()).payload == bytes(100_000)
+        link._connection._socket.shutdown(socket.SHUT_RDWR)
+        assert is_online((await heard.get()).payload) is False
+        for each in (link, plant, watcher):
+            await each.close()

@@ -15,7 +15,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +27,7 @@ from mflqr.errors import RunError
 from mflqr.operator import mailbox
 from mflqr.page.history import HEALTH, History
 
-OWN_FILES = {"": "index.html", "page.js": "page.js", "plots.js": "plots.js", "page.css": "page.css"}
-PLOT_FILES = ("uPlot.iife.js", "uPlot.min.css")
+OWN_FILES = {"": "index.html"} | {name: name for name in ("page.js", "plots.js", "chart.js", "page.css")}
 TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; "
@@ -49,11 +47,7 @@ class Server:
         self._status: dict[str, Any] = {"running": False}
         self._status_at = time.monotonic()
         self._one_order = asyncio.Lock()
-        plots = find_spec("uplot")
-        assert plots is not None
-        assert plots.origin is not None
         paths = {name: Path(__file__).with_name("static") / file for name, file in OWN_FILES.items()}
-        paths |= {name: Path(plots.origin).with_name("static") / name for name in PLOT_FILES}
         self._files = {name: (path.read_bytes(), TYPES[path.suffix]) for name, path in paths.items()}
 
     def take(self, kind: str, fields: dict[str, Any]) -> None:

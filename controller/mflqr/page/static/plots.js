@@ -1,7 +1,9 @@
 // The live plots, and the grid of devices.
 
+import { Chart } from "./chart.js";
+
 const BLUE = "#1f6fb2", BAND = "#1f6fb226", GREY = "#566270", RED = "#c0392b";
-const SHOWN_SECONDS = 60, HEIGHT = 150, MOST_PLOTS = 8;
+const SHOWN_SECONDS = 60, MOST_PLOTS = 8;
 export const COLOURS = {
   sound: "#9fcfb3", odd: "#e69f00", stuck: "#d55e00", outside: "#cc79a7",
   frozen: "#56b4e9", lost: RED, runaway: RED, released: "#7d5ba6", absent: "#566270",
@@ -10,14 +12,8 @@ export const COLOURS = {
 class Plot {
   constructor(parent, title, signal) {
     this.signal = signal;
-    this.box = parent.appendChild(document.createElement("div"));
-    const line = (stroke, width, dash) => ({ stroke, width, dash, points: { show: false } });
-    const series = [{}, line(BAND, 0), line(BAND, 0), line(BLUE, 1.5), line(GREY, 1), line(RED, 1, [5, 4]), line(RED, 1, [5, 4])];
-    const clock = (_, times) => times.map(time => new Date(1000 * time).toTimeString().slice(0, 8));
-    const axes = [{ size: 28, space: 80, values: clock }, { size: 58, values: (_, ticks) => ticks.map(tick => +tick.toPrecision(6)) }];
-    const options = { title, width: 300, height: HEIGHT, series, axes, bands: [{ series: [1, 2], fill: BAND }] };
+    this.chart = new Chart(parent, title);
     this.clear();
-    this.chart = new uPlot({ ...options, legend: { show: false }, cursor: { show: false } }, this.data, this.box);
   }
 
   clear() {
@@ -32,8 +28,12 @@ class Plot {
     const all = this.data.map((column, at) => column.concat(fresh[at] ?? nothing));
     const first = all[0].findIndex(time => time > all[0].at(-1) - SHOWN_SECONDS);
     this.data = all.map(column => column.slice(Math.max(first, 0)));
-    if (this.chart.width !== this.box.clientWidth) this.chart.setSize({ width: this.box.clientWidth, height: HEIGHT });
-    this.chart.setData(this.data);
+    const [time, high, low, value, setpoint, ...limits] = this.data;
+    this.chart.draw(time, { low, high, colour: BAND }, [
+      { values: value, colour: BLUE, width: 1.5 },
+      { values: setpoint, colour: GREY, width: 1 },
+      ...limits.map(values => ({ values, colour: RED, width: 1, dash: [5, 4] })),
+    ]);
   }
 }
 
