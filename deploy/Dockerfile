@@ -4,7 +4,7 @@ COPY pyproject.toml README.md /source/
 COPY controller /source/controller
 COPY plant_sim /source/plant_sim
 COPY protocol /source/protocol
-RUN pip install --no-cache-dir /source && useradd --create-home mflqr && install -d -o mflqr /var/lib/mflqr
+RUN pip install --no-cache-dir '/source[modbus]' && useradd --create-home mflqr && install -d -o mflqr /var/lib/mflqr
 USER mflqr
 WORKDIR /var/lib/mflqr
 ENTRYPOINT ["mflqr"]

@@ -18,7 +18,7 @@ import trustme
 from benchmarks.agents import learn
 from kit import plants
 from kit.bench import SCALAR, state
-from kit.brokers import Broker, missing, tool
+from kit.brokers import Broker, Client, missing, tool
 from kit.processes import free_port
 from kit.wires import Wire
 
@@ -50,14 +50,28 @@ def test_eight_c_agents_learn_through_a_broker_and_keep_their_own_watchdog(proce
         agent.expect("the fallback drives: no fresh input")
 
 
-def test_the_unit_is_valid(tmp_path):
-    unit = (DEPLOY / "mflqr.service").read_text().replace("/opt/mflqr/bin", str(Path(sys.executable).parent))
-    (tmp_path / "mflqr.service").write_text(unit)
-    passes(tool("systemd-analyze"), "verify", "--recursive-errors=no", tmp_path / "mflqr.service")
+@pytest.mark.parametrize("name", ["mflqr", "mflqr-bridge", "mflqr-gateway@"])
+def test_the_units_are_valid(tmp_path, name):
+    unit = (DEPLOY / f"{name}.service").read_text().replace("/opt/mflqr/bin", str(Path(sys.executable).parent))
+    (path := tmp_path / f"{name.replace('@', '@0')}.service").write_text(unit)
+    passes(tool("systemd-analyze"), "verify", "--recursive-errors=no", path)
 
 
 def test_the_compose_file_is_valid():
-    passes(tool("docker-compose"), "-f", DEPLOY / "compose.yaml", "config", "-q")
+    profiles = "--profile", "bridge", "--profile", "gateway"
+    passes(tool("docker-compose"), "-f", DEPLOY / "compose.yaml", *profiles, "config", "-q")
+
+
+@pytest.mark.parametrize(("user", "topic"), [("bridge", "fleet/state/7"), ("gateway0", "fleet/state/0")])
+def test_the_accounts_of_the_bridge_and_a_gateway_may_send_states_and_no_inputs(processes, tmp_path, user, topic):
+    passwords = tmp_path / "passwords"
+    passwords.write_text(f"{user}:secret\nshadow:secret\n")
+    passes(tool("mosquitto_passwd"), "-U", passwords)
+    broker = Broker(processes, f"password_file {passwords}\nacl_file {DEPLOY / 'mosquitto/acl'}\n")
+    with Client(broker.port, "fleet/#", "shadow", "secret") as ear, Client(broker.port, "x", user, "secret") as sender:
+        sender.publish("fleet/input/0", "input")
+        sender.publish(topic, "state")
+        assert ear.next().topic == topic
 
 
 def test_it_tells_systemd_that_it_is_ready_alive_and_stopping(processes, tmp_path):
