@@ -2,7 +2,6 @@
 
 import json
 import socket
-import socketserver
 import struct
 import threading
 import time
@@ -83,11 +82,17 @@ class Inverter:
 
     RATED = 20_000
 
-    def __init__(self, tanks, agent, models, refuses_charging=False):
+    def __init__(self, tanks, agent, models, refuses_charging=False, maker=""):
         self._tanks, self._agent, self._refuses_charging = tanks, agent, refuses_charging
         self.words, self._points, address = {40000: 0x5375, 40001: 0x6E53}, {}, 40002
-        for number in models:
-            points = sunspec.get_model_def(number)["group"]["points"]
+        for number in (1, *models) if maker else models:
+            group = sunspec.get_model_def(number)["group"]
+            modules = [
+                point | {"name": f"{point['name']}{module}"}
+                for module in range(1, 5 * (number == 160))
+                for point in group["groups"][0]["points"]
+            ]
+            points = group["points"] + modules
             length = sum(point["size"] for point in points)
             self.words |= dict.fromkeys(range(address, address + length), 0) | {
                 address: number,
@@ -96,9 +101,15 @@ class Inverter:
             for point in points:
                 self._points[number, point["name"]], address = (address, point), address + point["size"]
         self.words |= {address: 0xFFFF, address + 1: 0}
+        if maker:
+            self.words |= enumerate(struct.unpack(">16H", maker.encode().ljust(32, b"\0")), self.address_of("Mn"))
+        self["N"] = 4
         scales = {"SoC_SF": -2, "ChaState_SF": -2, "InOutWRte_SF": -2, "WMaxLimPct_SF": -2, "Hz_SF": -2}
         for name, value in (scales | dict.fromkeys(("WChaMax", "WMax", "WHRtg"), self.RATED) | {"WSetMod": 1}).items():
             self[name] = value
+
+    def address_of(self, name):
+        return next(self._found(name))[0].start
 
     def _found(self, name):
         formats = {"int16": ">h", "sunssf": ">h", "int32": ">i", "uint32": ">I", "float32": ">f"}
@@ -143,53 +154,10 @@ class Inverter:
         return True
 
 
-class ModbusGateway(socketserver.ThreadingTCPServer):
-    """Units 1 to N behind one port. It takes one connection at a time."""
-
-    daemon_threads = True
-
-    def __init__(self, units, latency=0.0, busy=lambda request: 0):
-        """`busy` gives the exception code for each request, by its count."""
-        super().__init__(("127.0.0.1", 0), None)
-        self.units, self._latency, self._busy, self._in_use = units, latency, busy, threading.Lock()
-        self.requests = self.writes = self.turned_away = 0
-        self.address = f"127.0.0.1:{self.server_address[1]}/1-{len(units)}"
-        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
-
-    def finish_request(self, connection, _):
-        if not self._in_use.acquire(timeout=0.2):
-            self.turned_away += 1
-            return
-        with suppress(OSError):
-            while len(header := connection.recv(7, socket.MSG_WAITALL)) == 7:
-                number, _, length, unit = struct.unpack(">HHHB", header)
-                reply = self._reply(self.units[unit - 1], connection.recv(length - 1, socket.MSG_WAITALL))
-                time.sleep(self._latency)
-                connection.sendall(struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
-        self._in_use.release()
-
-    def _reply(self, unit, request):
-        function, address, count = struct.unpack(">BHH", request[:5])
-        self.requests += 1
-        addresses = range(address, address + count)
-        if code := self._busy(self.requests):
-            return bytes([function | 0x80, code])
-        if function == 3 and set(addresses) <= (words := unit.read()).keys():
-            return bytes([3, 2 * count]) + b"".join(words[at].to_bytes(2) for at in addresses)
-        if function == 16 and set(addresses) <= unit.words.keys():
-            self.writes += 1
-            if unit.write(dict(zip(addresses, struct.unpack(f">{count}H", request[6:]), strict=True))):
-                return request[:5]
-            return bytes([0x90, 3])
-        return bytes([function | 0x80, 2])
-
-
 class Publishing:
     """Calls `publish` on a clock of its own, faster than the ticks and out of step with them."""
+
+    is_offline = False
 
     def __enter__(self):
         self._ended = threading.Event()
@@ -204,31 +172,37 @@ class Publishing:
 
     def _keep_publishing(self):
         while not self._ended.wait(PERIOD / 4.3):
-            self.publish()
+            if not self.is_offline:
+                self.publish()
 
 
 class Plugs(Publishing):
-    """In Tasmota's manner: JSON on tele/NAME/SENSOR, and commands in watts on cmnd/NAME/set."""
+    """JSON on tele/NAME/SENSOR, and commands in watts on cmnd/NAME/set. Only with `reports` is the power read back."""
 
-    def __init__(self, tanks, broker):
-        self._tanks, self._client, self.silent = tanks, Client(broker.port, "cmnd/+/set"), set()
-        self._client.paho.on_message = lambda _, __, message: tanks.drive(
-            int(message.topic.split("/")[1][-1]), json.loads(message.payload)["watts"] / 1e3
-        )
+    def __init__(self, tanks, broker, reports=False):
+        self._tanks, self._client, self.silent, self.writes = tanks, Client(broker.port, "cmnd/+/set"), set(), 0
+        self._client.paho.on_message = lambda _, __, message: self._obey(message)
+        power = {"command": "cmnd/{device}/set", "template": '{"watts": {value:.0f}}', "scale": 1e-3}
         self.table = {
             "driver": "mqtt",
             "broker": f"mqtt://127.0.0.1:{broker.port}",
             "devices": [f"plug{agent}" for agent in range(len(tanks.power))],
             "signals": {
                 "level": {"topic": "tele/{device}/SENSOR", "path": "TANK.Level[0]"},
-                "power": {"command": "cmnd/{device}/set", "template": '{"watts": {value:.0f}}', "scale": 1e-3},
+                "power": power | ({"topic": "tele/{device}/SENSOR", "path": "Watts"} if reports else {}),
             },
         }
+
+    def _obey(self, message):
+        if not self.is_offline:
+            self.writes += 1
+            self._tanks.drive(int(message.topic.split("/")[1][-1]), json.loads(message.payload)["watts"] / 1e3)
 
     def publish(self):
         for agent, level in enumerate(self._tanks.levels()):
             if agent not in self.silent:
-                self._client.paho.publish(f"tele/plug{agent}/SENSOR", json.dumps({"TANK": {"Level": [level]}}))
+                reading = {"TANK": {"Level": [level]}, "Watts": 1e3 * self._tanks.power[agent]}
+                self._client.paho.publish(f"tele/plug{agent}/SENSOR", json.dumps(reading))
 
     def close(self):
         self._client.__exit__()
@@ -250,7 +224,8 @@ class Target(Publishing):
         while self._socket.fileno() >= 0:
             with suppress(OSError):
                 for agent, power in enumerate(struct.unpack(self._form, self._socket.recv(999))):
-                    self._tanks.drive(agent, power)
+                    if not self.is_offline:
+                        self._tanks.drive(agent, power)
 
     def publish(self):
         self._socket.sendto(bytes(4) + struct.pack(self._form, *self._tanks.levels()), ("127.0.0.1", self._bridge))

@@ -134,7 +134,9 @@ class Processes:
 
     def complete(self, *arguments, module="mflqr"):
         command = [sys.executable, "-m", module, *map(str, arguments)]
-        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=WHOLE_COMMAND, check=False)
+        return subprocess.run(
+            command, cwd=self.folder, capture_output=True, text=True, timeout=WHOLE_COMMAND, check=False
+        )
 
     def __enter__(self):
         return self

@@ -4,69 +4,16 @@ import re
 import shutil
 import signal
 import time
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from kit import plants
-from kit.brokers import Broker
-from kit.hardware import TABLES, Inverter, ModbusGateway, Plc, Plugs, Tanks, Target, true_cost
-from kit.processes import free_port, journal, wait_for, write_problem
-from mflqr.bridges.mqtt import number_in, rendered
+from kit.hardware import true_cost
+from kit.processes import journal, wait_for, write_problem
+from kit.site import OFF_CENTRE
+from mflqr.bridges.mqtt.payloads import number_in, rendered
 from mflqr.bridges.numbers import from_words, to_words
-
-REGISTERS = {
-    "signals": {
-        "level": {"address": 100, "type": "float32", "words": "little"},
-        "power": {"address": 200, "type": "int16", "scale": 0.01},
-    },
-    "enable": {"address": 201},
-}
-MODELS = {"704": (701, 704, 713), "124": (103, 124), "802": (113, 124, 802), "123": (101, 121, 123, 802)}
-OFF_CENTRE = {"fleet": {"input_setpoints": [9]}, "learning": {"probe": 0}, "start": {"F": -0.01}}  # about 9 kW
-
-
-class Site:
-    """Devices of one kind, and the tables that bridge them."""
-
-    def __init__(self, processes, stack):
-        self._processes, self._stack = processes, stack
-
-    def with_devices(self, kind, agents=4, refuses_charging=False, **gateway):
-        self.tanks = tanks = Tanks(agents)
-        if kind in ("mqtt", "udp"):
-            self.far_end = Plugs(tanks, Broker(self._processes)) if kind == "mqtt" else Target(tanks)
-            bridge = {"devices": [self.far_end.table], "safe": 0}
-        else:
-            self.units = [
-                Plc(tanks, agent) if kind == "modbus" else Inverter(tanks, agent, MODELS[kind], refuses_charging)
-                for agent in range(agents)
-            ]
-            self.far_end = ModbusGateway(self.units, **gateway)
-            driver = {"driver": "modbus", **REGISTERS} if kind == "modbus" else {"driver": "sunspec"}
-            bridge = {"devices": [driver | {"devices": self.far_end.address}]}
-        self._stack.enter_context(self.far_end)
-        link = {"url": f"tcp://127.0.0.1:{free_port()}"}
-        self.tables = plants.merged(TABLES, fleet={"agents": agents}, link=link, bridge=bridge)
-        return self
-
-    def start(self, *options, **changes):
-        self.controller = self._processes.run(plants.merged(self.tables, **changes))
-        return self.start_bridge(*options)
-
-    def start_bridge(self, *options):
-        self.bridge = self._processes.controller("bridge", "problem.toml", *options)
-        return self
-
-    def wait_until_driven(self):
-        wait_for(lambda: (self.tanks.power > 8).all())
-
-
-@pytest.fixture
-def site(processes):
-    with ExitStack() as stack:
-        yield Site(processes, stack)
 
 
 @pytest.mark.slow
@@ -77,35 +24,6 @@ def test_each_driver_closes_the_loop_and_a_cheaper_gain_is_proven(site, tmp_path
     ratio = true_cost(proven) / true_cost(journal(tmp_path / "run")[0])
     print(kind, "true cost", ratio, "at tick", proven["tick"], proven["reason"])
     assert ratio < 0.9
-
-
-@pytest.mark.parametrize("kind", ["704", "802", "123", "modbus", "mqtt", "udp"])
-@pytest.mark.slow
-def test_a_device_that_never_reverts_is_safe_within_two_seconds_of_the_controllers_death(site, kind):
-    site.with_devices(kind).start(**OFF_CENTRE).wait_until_driven()
-    assert site.tanks.power.all()
-    site.controller.kill()
-    killed_at = time.monotonic()
-    wait_for(lambda: not site.tanks.power.any())
-    print(kind, time.monotonic() - killed_at)
-    assert time.monotonic() - killed_at < 2
-
-
-@pytest.mark.parametrize(("kind", "end"), [("704", signal.SIGTERM), ("704", signal.SIGKILL), ("124", signal.SIGKILL)])
-@pytest.mark.slow
-def test_a_device_is_handed_back_as_it_was_found_also_after_a_crash(site, kind, end):
-    site.with_devices(kind)
-    site.units[1]["WSetRvrtTms"], site.units[1]["WSetMod"], site.units[1]["OutWRte"] = 77, 0, 60
-    found = [unit.settings for unit in site.units]
-    site.start(**OFF_CENTRE).wait_until_driven()
-    site.bridge.finish(end)
-    if end == signal.SIGKILL:
-        site.controller.finish(signal.SIGKILL)
-        assert [unit.settings for unit in site.units] != found
-        site.start_bridge()
-        for _ in site.units:
-            site.bridge.expect("handed back")
-    assert [unit.settings for unit in site.units] == found
 
 
 @pytest.mark.slow

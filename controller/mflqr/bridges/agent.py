@@ -7,16 +7,14 @@ from uuid import uuid4
 import numpy as np
 
 from mflqr.bridges.custody import Custody
-from mflqr.bridges.driver import Device, DeviceError, Values
+from mflqr.bridges.driver import Device, DeviceError, Silent, Values
 from mflqr.bridges.guard import Guard, Rules
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 from mflqr_protocol import Error, Form, Input, State, Stop
 from mflqr_protocol.link import Tell
 
-# A device that does not answer holds up its whole channel. So it rests this many times as long as its failure took.
-REST_PER_FAILURE = 10
-LONGEST_REST = 30.0
+SLOWER = 3  # times as long as its last reading, that a device may take
 REPEAT_INTERVAL = 10.0  # seconds before the same words are said of a device again
 
 
@@ -32,33 +30,27 @@ class Agent:
         self._clock = asyncio.get_running_loop()
         self._run = uuid4().hex[:12]
         self._tick = -2
-        self._rests_until = -inf
-        self._failures = 0
+        self.title = f"agent {index} at {device.name}"
+        self.is_being_read = False
+        self.is_silent = False  # its last reading got no answer, so no tick waits for it
+        self.patience = 0.0  # seconds that it may take
+        self._has_a_gap = False
         self._told_at: dict[str, float] = {}
         self._last_words = ""
         self.guard = None if device.actuator is None else Guard(device.name, device.actuator, rules, custody, self._say)
         self.answer: asyncio.Future[Values | None] = self._clock.create_future()  # None stands for `stop`
 
-    async def sample(self, tick: int) -> State | None:
-        """None is a gap."""
-        if (began := self._clock.time()) < self._rests_until:
-            return None
-        try:
-            values = await self._device.sensor.read()
-            for name in (*self._setup.states.names, *self._setup.disturbances.names):
-                if not isfinite(values[name]):
-                    raise DeviceError(f"its {name} is not a finite number")
-        except DeviceError as error:
-            self._say(str(error))
-            rest = REST_PER_FAILURE * (self._clock.time() - began) * self._failures  # one failure costs no rest
-            self._rests_until = self._clock.time() + min(rest, LONGEST_REST)
-            self._failures = 1
+    async def sample(self, tick: int | None) -> State | None:
+        """None is a gap. Without a tick, it only finds out whether the device answers again."""
+        if (values := await self._read()) is None or tick is None:
             return None
         if self.guard is None:
             self._say("it is read, and never written")
+        else:
+            self.guard.after_a_reading(self._has_a_gap)
         setup = self._setup
         applied = self._applied(values) if tick == self._tick + 1 else None
-        self._tick, self._failures, self.answer = tick, 0, self._clock.create_future()
+        self._tick, self._has_a_gap, self.answer = tick, False, self._clock.create_future()
         state = State(self._run, tick, self.index, _row(values, setup.states.names), applied, self._form)
         return state.with_references(None, _row(values, setup.disturbances.names) if setup.disturbances.names else None)
 
@@ -73,6 +65,22 @@ class Agent:
             is_fresh = (message.run, message.tick, message.first) == (self._run, self._tick, self.index)
             if is_fresh and len(message.u) == 1 and np.isfinite(message.u).all():
                 self._resolve(dict(zip(self._setup.inputs.names, message.u[0].tolist(), strict=True)))
+
+    async def _read(self) -> Values | None:
+        began, self.is_being_read = self._clock.time(), True
+        try:
+            values = await self._device.sensor.read()
+            for name in (*self._setup.states.names, *self._setup.disturbances.names):
+                if not isfinite(values[name]):
+                    raise DeviceError(f"it gives no value for {name}")
+        except DeviceError as error:
+            self._say(str(error))
+            self._has_a_gap, self.is_silent = True, isinstance(error, Silent)
+            return None
+        finally:
+            self.is_being_read = False
+        self.is_silent, self.patience = False, SLOWER * (self._clock.time() - began)
+        return values
 
     def _resolve(self, inputs: Values | None) -> None:
         if not self.answer.done():
@@ -93,7 +101,7 @@ class Agent:
             self._told_at = {words: at for words, at in self._told_at.items() if at + REPEAT_INTERVAL > now}
             self._told_at[text] = now
             self._last_words = text
-            self._tell(f"agent {self.index} at {self._device.name}: {text}")
+            self._tell(f"{self.title}: {text}")
 
 
 def _row(values: Values, names: tuple[str, ...]) -> Array:

@@ -3,10 +3,12 @@
 Values are keyed by the names in `[fleet]`, and are in its units.
 """
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from math import inf
 from typing import Any
 
@@ -18,17 +20,37 @@ from mflqr_protocol.link import Tell
 Values = dict[str, float]
 Settings = dict[str, Any]  # a device's own, as JSON can hold them
 
+# Of the watchdog's time, for which one device may keep the others of its channel waiting. Three that fall silent
+# together then still leave the watchdog its time.
+FAIR_SHARE = 1 / 6
+
 
 class DeviceError(Exception):
     """The text is written for the operator."""
 
 
 class Refused(DeviceError):
-    """The device has answered, and will not do it."""
+    """The device has answered, and will not do it. `code` is its protocol's reason, if there is one."""
+
+    def __init__(self, text: str, code: int | None = None) -> None:
+        super().__init__(text)
+        self.code = code
 
 
 class NotYet(DeviceError):
     """It may work in a moment, and nothing is wrong so far."""
+
+
+class Silent(DeviceError):
+    """No answer came, and the wait for one has held up the channel."""
+
+
+class Receipt(Enum):
+    """What is known of the last thing that was sent to a device."""
+
+    NONE = auto()
+    HEARD = auto()  # the device has been heard since. Its protocol can tell no more
+    CONFIRMED = auto()  # the device has acknowledged it, or shows it
 
 
 class Sensor(ABC):
@@ -39,21 +61,43 @@ class Sensor(ABC):
 
 class Actuator(ABC):
     rest: Values | None = None  # what is safe on silence, if the user has named nothing
-    refresh = inf  # seconds after which a value must be written again, for it to hold
     can_hand_back = True
     shows_inputs_late = False  # if so, the value that was written counts, and not the one that is read
+    is_contested = False  # someone else has been heard to command the device
+
+    @property
+    def refresh(self) -> float:
+        """The seconds after which the last value must be written again, as for the device's timer."""
+        return inf
+
+    @property
+    def why_unconfirmed(self) -> str:
+        """Empty, unless no receipt for the last thing that was sent can be CONFIRMED."""
+        return ""
 
     @abstractmethod
     async def settings(self) -> Settings:
-        """All that `write` may change, as it stands now."""
+        """All that `write` may change, as it is in force now. What may not be in force is left out."""
 
     @abstractmethod
-    async def write(self, inputs: Values) -> Values:
-        """Returns them as they were sent, after rounding."""
+    async def rounded(self, inputs: Values) -> Values:
+        """The inputs as the device would take them."""
+
+    @abstractmethod
+    async def write(self, inputs: Values) -> None:
+        """Switches and timers are written only if the device does not show them already."""
 
     @abstractmethod
     async def hand_back(self, found: Settings) -> None:
         """Restore these settings. It may be a new process that does so."""
+
+    def receipt(self) -> Receipt:
+        """For the last `write` or `hand_back`. Where each request is acknowledged, those raise an error otherwise."""
+        return Receipt.CONFIRMED
+
+    def in_force(self) -> Values | None:
+        """The inputs that the last reading showed as set; none if it follows none. None if it cannot show them."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -71,10 +115,12 @@ class Site:
     problem: Problem
     shadow: bool
     timeout: float  # seconds for a device's answer
+    watchdog: float  # seconds
     write_interval: float  # seconds between writes: the period, or the user's limit
     safe: Array | None  # the safe inputs of the agents from this group's first on
     tell: Tell
     closing: AsyncExitStack  # takes what must be closed at the end
+    ending: asyncio.Event = field(default_factory=asyncio.Event)  # once it is set, devices are only handed back
     shared: dict[Hashable, Any] = field(default_factory=dict)  # connections, by their address
 
     @property

@@ -1,14 +1,15 @@
-"""The driver for any Modbus TCP device or PLC, from a map of its registers."""
+"""The driver for any Modbus device or PLC, from a map of its registers."""
 
 from collections.abc import Mapping
 from itertools import product
+from math import isnan, nan
 from typing import Any
 
 from pydantic import Field
 
-from mflqr.bridges.driver import Actuator, Device, Sensor, Settings, Site, Values
+from mflqr.bridges.driver import Actuator, Device, Refused, Sensor, Settings, Site, Values
 from mflqr.bridges.modbus_host import MOST_REGISTERS, Space, Unit, WritingHost, units_at
-from mflqr.bridges.numbers import Kind, Order, from_words, size_of, to_words
+from mflqr.bridges.numbers import Kind, Order, from_words, no_value, size_of, to_words
 from mflqr.errors import ProblemError
 from mflqr.problem.schema import Count, Flag, Natural, Table, Words, validated
 
@@ -25,6 +26,7 @@ class Register(Table):
     scale: float = 1.0
     offset: float = 0.0
     readable: Flag = True
+    none: list[float] | None = None  # stored numbers that mean "no value"; left out, the usual one of its type
 
     @property
     def count(self) -> int:
@@ -32,6 +34,12 @@ class Register(Table):
 
     def value(self, words: list[int]) -> float:
         return self.scale * from_words(words, self.type, self.words) + self.offset
+
+    def reading(self, words: list[int]) -> float:
+        """NaN for no value."""
+        usual = no_value(self.type)
+        nothing = [usual and float(usual)] if self.none is None else self.none
+        return nan if from_words(words, self.type, self.words) in nothing else self.value(words)
 
     def stored(self, value: float) -> list[int]:
         return to_words((value - self.offset) / self.scale, self.type, self.words)
@@ -53,77 +61,109 @@ class ModbusTable(Table):
     stride: Natural = 0  # addresses from one of those agents to the next
 
 
-class Block(Sensor):
-    """One agent's registers in a unit."""
+class Block:
+    """Some of one agent's registers in a unit."""
 
     def __init__(self, unit: Unit, shift: int, registers: Mapping[str, Register]) -> None:
         self._unit = unit
         self._shift = shift
-        self._registers = registers
-        self._requests = _requests(registers)
-
-    async def read(self) -> Values:
-        return {name: self._registers[name].value(words) for name, words in (await self.words()).items()}
+        self._registers = {name: register for name, register in registers.items() if register.readable}
+        self._requests = _requests(self._registers)
+        self.latest: dict[str, list[int]] = {}  # as they were last read
 
     async def words(self) -> dict[str, list[int]]:
         image: dict[tuple[Space, int], int] = {}
+        self.latest = {}
         for space, start, end in self._requests:
             words = await self._unit.host.read(self._unit.number, start + self._shift, end - start, space)
             image |= {(space, start + at): word for at, word in enumerate(words)}
-        return {
+        self.latest = {
             name: [image[register.table, register.address + at] for at in range(register.count)]
             for name, register in self._registers.items()
         }
+        return self.latest
+
+
+class Readings(Sensor):
+    def __init__(self, block: Block, signals: Mapping[str, Register]) -> None:
+        self._block = block
+        self._signals = signals
+
+    async def read(self) -> Values:
+        words = await self._block.words()
+        return {name: register.reading(words[name]) for name, register in self._signals.items()}
 
 
 class Setpoints(Actuator):
-    def __init__(self, unit: Unit, shift: int, inputs: Mapping[str, Register], switch: Switch | None) -> None:
+    def __init__(self, unit: Unit, shift: int, table: ModbusTable, block: Block, site: Site) -> None:
+        """Each reading's `block` also holds the registers that are written."""
         assert isinstance(unit.host, WritingHost)
         self._host = unit.host
         self._number = unit.number
         self._shift = shift
-        self._inputs = inputs
-        self._switch = switch
-        # The switch comes first, so that a device is never enabled with a value that is being restored.
-        self._changed: dict[str, Register] = {SWITCH: switch} if switch else {}
-        self._changed |= {f"input {name}": register for name, register in inputs.items()}
-        self._readable = Block(unit, shift, {name: each for name, each in self._changed.items() if each.readable})
-        self.can_hand_back = switch is not None or all(register.readable for register in inputs.values())
+        self._block = block
+        self._inputs = {name: table.signals[name] for name in site.inputs}
+        self._switch = table.enable
+        self._changed = _changed(table, site)
+        self._has_a_safe_value = site.safe is not None
+        self.can_hand_back = self._switch is not None or all(each.readable for each in self._inputs.values())
 
     async def settings(self) -> Settings:
-        off = {SWITCH: self._switch.stored(self._switch.off)} if self._switch else {}
-        return off | await self._readable.words()
-
-    async def write(self, inputs: Values) -> Values:
-        """The switch is set each time, since a device that restarts forgets it."""
-        stored = {name: register.stored(inputs[name]) for name, register in self._inputs.items()}
-        for name, words in stored.items():
-            await self._put(self._inputs[name], words)
+        found = await Block(Unit(self._host, self._number), self._shift, self._changed).words()
+        in_force = {name: words for name, words in found.items() if not isnan(self._changed[name].reading(words))}
         if self._switch is not None:
-            await self._put(self._switch, self._switch.stored(self._switch.on))
-        return {name: self._inputs[name].value(words) for name, words in stored.items()}
+            return {SWITCH: self._switch.stored(self._switch.off)} | in_force
+        if in_force != found and not self._has_a_safe_value:
+            raise Refused("its input's register shows no value, so it could not be handed back; see `safe` and `none`")
+        return in_force
+
+    async def rounded(self, inputs: Values) -> Values:
+        return {name: register.value(register.stored(inputs[name])) for name, register in self._inputs.items()}
+
+    async def write(self, inputs: Values) -> None:
+        """A switch that cannot be read is set with each new input, since a device that restarts forgets it."""
+        for name, register in self._inputs.items():
+            await self._put(register, register.stored(inputs[name]))
+        if (switch := self._switch) is not None and self._block.latest.get(SWITCH) != switch.stored(switch.on):
+            await self._put(switch, switch.stored(switch.on))
 
     async def hand_back(self, found: Settings) -> None:
+        self._block.latest = {}
         for name, register in self._changed.items():
             if name in found:
                 await self._put(register, found[name])
 
+    def in_force(self) -> Values | None:
+        latest, switch = self._block.latest, self._switch
+        if switch is not None and latest.get(SWITCH, switch.stored(switch.on)) != switch.stored(switch.on):
+            return {}
+        if not all(f"input {name}" in latest for name in self._inputs):
+            return None
+        shown = {name: register.reading(latest[f"input {name}"]) for name, register in self._inputs.items()}
+        return {name: value for name, value in shown.items() if not isnan(value)}
+
     async def _put(self, register: Register, words: list[int]) -> None:
-        await self._host.write(self._number, register.address + self._shift, words, register.table)
+        await self._host.write(self._number, register.address + self._shift, [words], register.table)
 
 
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
     table = validated(ModbusTable, given, key)
     _check(table, key, site)
-    inputs = {name: table.signals[name] for name in site.inputs}
     read = {name: register for name, register in table.signals.items() if register.readable} | table.applied
     devices = []
-    for unit, block in product(units_at(table.devices, f"{key}.devices", site), range(table.agents)):
-        shift = block * table.stride
-        actuator = None if site.shadow else Setpoints(unit, shift, inputs, table.enable)
-        name = f"{unit.name} register {inputs[site.inputs[0]].address + shift}"
-        devices.append(Device(name, unit.host, Block(unit, shift, read), actuator))
+    for unit, agent in product(units_at(table.devices, f"{key}.devices", site), range(table.agents)):
+        shift = agent * table.stride
+        block = Block(unit, shift, read if site.shadow else read | _changed(table, site))
+        actuator = None if site.shadow else Setpoints(unit, shift, table, block, site)
+        name = f"{unit.name} register {table.signals[site.inputs[0]].address + shift}"
+        devices.append(Device(name, unit.host, Readings(block, read), actuator))
     return devices
+
+
+def _changed(table: ModbusTable, site: Site) -> dict[str, Register]:
+    """By their names among the settings. The switch comes first, so that no value is restored while it is on."""
+    changed: dict[str, Register] = {SWITCH: table.enable} if table.enable else {}
+    return changed | {f"input {name}": table.signals[name] for name in site.inputs}
 
 
 def _check(table: ModbusTable, key: str, site: Site) -> None:

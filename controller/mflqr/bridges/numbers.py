@@ -28,6 +28,13 @@ def from_bytes(data: bytes, kind: Kind, order: Order = "big") -> list[float]:
         return list(np.frombuffer(data, _dtype(kind, order)).astype(float).tolist())
 
 
+def no_value(kind: Kind) -> int | None:
+    """What SunSpec, SMA and many others store for "no value": all ones, or the least of a signed type."""
+    if kind.startswith("float"):
+        return None
+    return int(np.iinfo(kind).min or np.iinfo(kind).max)
+
+
 def size_of(kind: Kind) -> int:
     """In bytes."""
     return np.dtype(kind).itemsize

@@ -1,6 +1,7 @@
 """The [bridge] table of a problem file, and which driver each of its groups of devices asks for."""
 
 from collections.abc import Callable
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from importlib import import_module
 from typing import Annotated, Any
@@ -13,18 +14,15 @@ from mflqr.bridges.guard import Rules
 from mflqr.errors import ProblemError, require
 from mflqr.problem.problem import Problem
 from mflqr.problem.schema import Matrix, OneOrMore, Positive, SecurityTable, Table, validated
-from mflqr.theory.model import Array
+from mflqr_protocol.link import Tell
 
 # Each module has `async def connect(given, key, site) -> list[Device]`.
 DRIVERS = {
     "sunspec": "mflqr.bridges.sunspec.driver",
     "modbus": "mflqr.bridges.modbus",
-    "mqtt": "mflqr.bridges.mqtt",
+    "mqtt": "mflqr.bridges.mqtt.driver",
     "udp": "mflqr.bridges.udp",
 }
-# The default watchdog: long enough for a controller's hiccup, and at a slow period it still fires on the first miss.
-LEAST_WATCHDOG = 1.0
-WATCHDOG_PERIODS = 1.5
 JITTER = 0.1  # of a period, by which a write may come early and still count as on time
 
 
@@ -33,6 +31,7 @@ class BridgeTable(Table):
     safe: Matrix = None
     watchdog: Positive | None = None  # seconds
     write_interval: Positive | None = None  # seconds
+    refresh: Positive | None = None  # seconds
     timeout: Positive = 1.0  # seconds
     state_file: str | None = None
     security: SecurityTable | None = None
@@ -78,30 +77,30 @@ async def connect_all(table: BridgeTable, site: Site) -> list[Device]:
     return devices
 
 
-def safe_inputs(table: BridgeTable, problem: Problem) -> Array | None:
+def site_for(table: BridgeTable, problem: Problem, shadow: bool, tell: Tell, closing: AsyncExitStack) -> Site:
+    timing = problem.setup.timing
     shape = agents, m = problem.setup.agents, problem.setup.known.m
-    return (
-        None
-        if table.safe is None
-        else np.broadcast_to(problem.reader.each("bridge.safe", table.safe, m, agents), shape)
-    )
+    safe = None
+    if table.safe is not None:
+        safe = np.broadcast_to(problem.reader.each("bridge.safe", table.safe, m, agents), shape)
+    interval = max(timing.period, table.write_interval or 0.0)
+    return Site(problem, shadow, table.timeout, table.watchdog or timing.watchdog, interval, safe, tell, closing)
 
 
-def rules_by_agent(table: BridgeTable, problem: Problem) -> Callable[[int], Rules]:
-    setup = problem.setup
+def rules_by_agent(table: BridgeTable, site: Site) -> Callable[[int], Rules]:
+    setup = site.problem.setup
     shape = (setup.agents, setup.known.m)
     limits = setup.safety.inputs
     period = setup.timing.period
     low = np.broadcast_to(-np.inf if limits is None else setup.inputs.to_plant(limits.low), shape)
     high = np.broadcast_to(np.inf if limits is None else setup.inputs.to_plant(limits.high), shape)
-    safe = safe_inputs(table, problem)
-    watchdog = table.watchdog or max(LEAST_WATCHDOG, WATCHDOG_PERIODS * period)
     interval = (table.write_interval or 0.0) - JITTER * period
 
     def rules(agent: int) -> Rules:
         def named(rows: Any) -> dict[str, float]:
             return dict(zip(setup.inputs.names, rows[agent].tolist(), strict=True))
 
-        return Rules(named(low), named(high), None if safe is None else named(safe), watchdog, interval)
+        safe = None if site.safe is None else named(site.safe)
+        return Rules(named(low), named(high), safe, period, site.watchdog, interval, table.refresh or np.inf)
 
     return rules

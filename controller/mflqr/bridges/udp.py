@@ -5,13 +5,15 @@ One packet holds the signals of all the group's agents, and one goes back with a
 
 import asyncio
 import socket
+from contextlib import suppress
 from math import inf
 from typing import Any, Literal
 
 import numpy as np
 
-from mflqr.bridges.driver import Actuator, Device, DeviceError, Sensor, Settings, Site, Values
+from mflqr.bridges.driver import Actuator, Device, DeviceError, Receipt, Sensor, Settings, Site, Values
 from mflqr.bridges.numbers import Kind, Order, as_bytes, from_bytes, size_of
+from mflqr.bridges.sent import Sent
 from mflqr.errors import ProblemError, RunError
 from mflqr.problem.schema import Count, Natural, Positive, Table, Words, validated
 from mflqr.runtime.addresses import host_and_port
@@ -46,7 +48,7 @@ class Inbox(asyncio.DatagramProtocol):
         self._stale = table.stale or STALE_PERIODS * site.problem.setup.timing.period
         self._size = table.skip + agents * len(self._names) * size_of(table.type)
         self._packet = b""
-        self._heard_at = -inf
+        self.heard_at = -inf
         self._trouble = ""
         self._rows: list[list[float]] | None = None
 
@@ -56,11 +58,11 @@ class Inbox(asyncio.DatagramProtocol):
         elif len(data) != self._size:
             self._trouble = f"; packets have {len(data)} bytes, and must have {self._size}"
         else:
-            self._packet, self._heard_at, self._trouble, self._rows = data, self._now(), "", None
+            self._packet, self.heard_at, self._trouble, self._rows = data, self._now(), "", None
 
     def values(self, agent: int) -> Values:
         table = self._table
-        if self._now() > self._heard_at + self._stale:
+        if self._now() > self.heard_at + self._stale:
             raise DeviceError(f"no fresh packet has come{self._trouble}")
         if self._rows is None:
             numbers = np.array(from_bytes(self._packet[table.skip :], table.type, table.byte_order))
@@ -98,25 +100,50 @@ class Reading(Sensor):
 
 
 class Writing(Actuator):
-    """A rig has no settings to restore, so it needs a safe value. That is sent again on each tick."""
+    """A rig has no settings to restore, so it needs a safe value. Each tick gets a packet, for the rig's own timer."""
 
-    def __init__(self, outbox: Outbox, agent: int, table: UdpTable, site: Site) -> None:
+    def __init__(self, outbox: Outbox, inbox: Inbox, agent: int, table: UdpTable, site: Site) -> None:
         self._outbox = outbox
+        self._inbox = inbox
         self._agent = agent
         self._type = table.type
         self._names = site.inputs
-        self.refresh = site.write_interval
+        self._now = asyncio.get_running_loop().time
+        self._sent = Sent()
+        self._interval = site.write_interval
+        self._reports = set(site.inputs) <= set(table.receives or ())
+
+    @property
+    def refresh(self) -> float:
+        return self._interval
+
+    @property
+    def why_unconfirmed(self) -> str:
+        return "" if self._reports else "the rig's packets do not report its inputs; see `receives`"
 
     async def settings(self) -> Settings:
         return {}
 
-    async def write(self, inputs: Values) -> Values:
+    async def rounded(self, inputs: Values) -> Values:
         row = from_bytes(as_bytes([inputs[name] for name in self._names], self._type), self._type)
-        await self._outbox.put(self._agent, row)
         return dict(zip(self._names, row, strict=True))
+
+    async def write(self, inputs: Values) -> None:
+        await self._outbox.put(self._agent, [inputs[name] for name in self._names])
+        self._sent.add(inputs, self._now())
 
     async def hand_back(self, found: Settings) -> None:
         """The safe value was the last to be written."""
+
+    def receipt(self) -> Receipt:
+        if self._inbox.heard_at <= self._sent.at:
+            return Receipt.NONE
+        if self.why_unconfirmed:
+            return Receipt.HEARD
+        with suppress(DeviceError):
+            if self._sent.is_shown_by(self._inbox.values(self._agent)):
+                return Receipt.CONFIRMED
+        return Receipt.NONE
 
 
 async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
@@ -150,7 +177,7 @@ async def connect(given: dict[str, Any], key: str, site: Site) -> list[Device]:
         raise ProblemError("bridge.safe is missing, and a rig on UDP has no other way to be made safe")
     devices = []
     for agent in range(agents):
-        actuator = None if outbox is None else Writing(outbox, agent, table, site)
+        actuator = None if outbox is None else Writing(outbox, inbox, agent, table, site)
         devices.append(Device(f"udp {table.rig} row {agent}", inbox, Reading(inbox, agent), actuator))
     return devices
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NoReturn
 
 from typer import Argument, BadParameter, Exit, Option
 
-from mflqr.commands.entry import new_app, one_blas_thread, run_app, say
+from mflqr.commands.entry import new_app, one_blas_thread, run_app, saying
 from mflqr.version import __version__
 
 app = new_app(
@@ -91,7 +91,7 @@ def run(
     approve: Annotated[bool, Option("--approve", help="Use no candidate until someone approves it.")] = False,
     page: Annotated[str | None, Option(help="Serve the live page here.", metavar="[HOST:]PORT")] = None,
 ) -> None:
-    """Control a fleet and learn its gains, until SIGINT or SIGTERM."""
+    """Control a fleet and learn its gains, until a signal ends it."""
     one_blas_thread()
     from mflqr.commands.run import Options, run
 
@@ -149,11 +149,12 @@ def bridge(
     link: LinkUrl = None,
     shadow: Annotated[bool, Option("--shadow", help="Only read the devices, and never write to them.")] = False,
 ) -> None:
-    """Join the devices of a problem file to a controller, until SIGINT or SIGTERM."""
+    """Join the devices of a problem file to a controller, until a signal ends it."""
     one_blas_thread()
     from mflqr.bridges.bridge import run_bridge
 
-    run_bridge(file, link, shadow, say)
+    with saying() as say:
+        run_bridge(file, link, shadow, say)
 
 
 @app.command()
@@ -166,11 +167,12 @@ def gateway(
     first: Annotated[int, Option(min=0, help="The number of its first agent in the fleet.")] = 0,
     agents: Annotated[int | None, Option(min=1, help="How many it serves. Default: all from --first on.")] = None,
 ) -> None:
-    """Serve a part of a large fleet, and send the controller only its sums, until SIGINT or SIGTERM."""
+    """Serve a part of a large fleet, and send the controller only its sums, until a signal ends it."""
     one_blas_thread()
     from mflqr.commands.gateway import gateway
 
-    gateway(file, link, devices, first, agents, say)
+    with saying() as say:
+        gateway(file, link, devices, first, agents, say)
 
 
 @app.command()

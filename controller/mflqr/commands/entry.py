@@ -5,8 +5,12 @@ import codecs
 import gc
 import io
 import os
+import queue
 import sys
-from typing import NoReturn
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn, TextIO
 
 import typer
 
@@ -14,6 +18,8 @@ from mflqr.errors import MflqrError
 
 SPELLINGS = {"\u0302": "_hat", "\u0304": "_bar", "−": "-", "–": "-", "‖": "||", "₂": "2", "±": "+-", "×": "x", "Δ": "d"}
 SPELLINGS |= {"…": "...", "≥": ">=", "≤": "<=", "→": "->", "ρ": "rho", "“": '"', "”": '"', "°": "deg"}
+MOST_UNSAID = 10_000  # lines that wait for a blocked terminal. Later ones are dropped
+LAST_WORDS = 2.0  # seconds that the terminal gets for them at the end
 
 
 def new_app(summary: str) -> typer.Typer:
@@ -28,7 +34,8 @@ def one_blas_thread() -> None:
 
 def run_app(app: typer.Typer, name: str) -> NoReturn:
     def fail(message: object, status: int) -> NoReturn:
-        print(f"{name}: {' '.join(str(message).split())}", file=sys.stderr)
+        with saying(sys.stderr) as say:
+            say(f"{name}: {' '.join(str(message).split())}")
         sys.exit(status)
 
     _write_any_character()
@@ -67,3 +74,34 @@ def _write_any_character() -> None:
 
 def say(text: str) -> None:
     print(text, flush=True)
+
+
+@contextmanager
+def saying(stream: TextIO | None = None) -> Iterator[Callable[[str], None]]:
+    """As `say`, but from a thread of its own. A terminal that is blocked or closed then holds up nothing."""
+    stream = stream or sys.stdout
+    lines: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+
+    def write(line: str) -> None:
+        try:
+            descriptor = stream.fileno()
+        except (AttributeError, io.UnsupportedOperation):
+            print(line, file=stream)
+            return
+        # Past the stream's buffer, whose lock a blocked thread would still hold when Python exits.
+        data = f"{line}\n".encode(stream.encoding, stream.errors or "replace")
+        while data:
+            data = data[os.write(descriptor, data) :]
+
+    def print_all() -> None:
+        while (line := lines.get()) is not None:
+            with suppress(OSError):
+                write(line)
+
+    printer = threading.Thread(target=print_all, daemon=True)
+    printer.start()
+    try:
+        yield lambda line: lines.put(line) if lines.qsize() < MOST_UNSAID else None
+    finally:
+        lines.put(None)
+        printer.join(LAST_WORDS)

@@ -13,6 +13,11 @@ from mflqr.errors import RunError
 MOST_DESCRIPTORS = 2**20  # asked for where the system states no limit
 GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
 THREAD_TURN = 1e-4  # seconds
+# Ctrl-Z is among them, since a suspended process would leave its devices on their last inputs. A fault cannot be.
+ENDING = (
+    *("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGABRT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGVTALRM"),
+    *("SIGPROF", "SIGXCPU", "SIGIO", "SIGPWR", "SIGSTKFLT", "SIGSYS", "SIGTRAP", "SIGBREAK"),
+)
 
 T = TypeVar("T")
 
@@ -25,13 +30,22 @@ def run_sockets(main: Coroutine[Any, Any, T]) -> T:
 
 
 def on_interrupt(callback: Callable[[str], object]) -> None:
-    """Call back on the event loop, with the signal's name, at SIGINT or SIGTERM."""
+    """Call back on the event loop, with the signal's name, at any signal that would end or suspend the process.
+
+    One that is ignored, as SIGHUP is under nohup, or that the program handles itself, is left alone.
+    """
     loop = asyncio.get_running_loop()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    names = {number: name for name in ENDING if (number := getattr(signal, name, None)) is not None}
+    real_time = range(getattr(signal, "SIGRTMIN", 1), getattr(signal, "SIGRTMAX", 0) + 1)
+    for number, name in (names | {number: f"signal {number}" for number in real_time}).items():
+        if name not in ("SIGINT", "SIGTERM") and signal.getsignal(number) is not signal.SIG_DFL:
+            continue
         try:
-            loop.add_signal_handler(number, callback, number.name)
+            loop.add_signal_handler(number, callback, name)
         except NotImplementedError:  # Windows
-            signal.signal(number, lambda got, _: loop.call_soon_threadsafe(callback, signal.Signals(got).name))
+            signal.signal(number, lambda got, _: loop.call_soon_threadsafe(callback, names[got]))
+    if hasattr(signal, "SIGTTOU"):  # a job in the background would be suspended for printing
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)
 
 
 def favour_the_tick() -> None:

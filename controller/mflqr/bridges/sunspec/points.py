@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from math import isnan
 from typing import NamedTuple
 
-from mflqr.bridges.numbers import Kind, from_words, size_of, to_words
+from mflqr.bridges.numbers import Kind, from_words, no_value, size_of, to_words
 
 MARKER, BASES, END = [0x5375, 0x6E53], (40000, 0, 50000), 0xFFFF  # "SunS"
 WATTS = 1  # WSetMod
-NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1}
 LARGEST_SCALE = 10
+COMMON, MAKER = 1, slice(2, 18)  # the model that names the device, and the registers of its maker's name
+MOST_MODULES = 5  # of model 160. One request holds no more
+
+Registers = Sequence[int | None]  # of one model, from its ID on. None is one that cannot be read
 
 
 class Point(NamedTuple):
@@ -26,19 +29,20 @@ class Point(NamedTuple):
         """How many of the model's registers hold it and its scale factor."""
         return max(self.end, (self.scale or 0) + 1)
 
-    def raw(self, registers: Sequence[int]) -> float | None:
-        """None if the device does not implement it."""
-        if len(registers) < self.end:
+    def raw(self, registers: Registers) -> float | None:
+        """None if the device does not implement it, or does not let it be read."""
+        words = [word for word in registers[self.offset : self.end] if word is not None]
+        if len(words) < self.end - self.offset:
             return None
-        value = from_words(list(registers[self.offset : self.end]), self.kind)
-        return None if isnan(value) or value == NOT_IMPLEMENTED.get(self.kind) else value
+        value = from_words(words, self.kind)
+        return None if isnan(value) or value == no_value(self.kind) else value
 
-    def step(self, registers: Sequence[int]) -> float | None:
+    def step(self, registers: Registers) -> float | None:
         """The size of one count."""
         power = 0.0 if self.scale is None else Point(self.scale, "int16").raw(registers)
         return None if power is None or abs(power) > LARGEST_SCALE else float(10.0**power)
 
-    def value(self, registers: Sequence[int]) -> float | None:
+    def value(self, registers: Registers) -> float | None:
         """In watts, hertz, percent or seconds."""
         raw = self.raw(registers)
         step = self.step(registers)
@@ -46,7 +50,7 @@ class Point(NamedTuple):
 
     def words(self, raw: float) -> list[int]:
         """It is clipped short of the value that means "not implemented"."""
-        none = NOT_IMPLEMENTED[self.kind]
+        none = no_value(self.kind) or 0
         return to_words(max(raw, none + 1) if none < 0 else min(raw, none - 1), self.kind)
 
 
@@ -70,6 +74,11 @@ MODELS: dict[int, dict[str, Point]] = {
         "OutWRte": Point(12, "int16", 25),
         "InWRte": Point(13, "int16", 25),
         "InOutWRte_RvrtTms": Point(15, "uint16"),
+        "ChaGriSet": Point(17, "uint16"),
+    },
+    160: {
+        "N": Point(8, "uint16"),
+        **{f"DCW{module + 1}": Point(21 + 20 * module, "uint16", 4) for module in range(MOST_MODULES)},
     },
     701: {"W": Point(10, "int16", 116), "Hz": Point(17, "uint32", 115)},
     704: {
@@ -86,9 +95,10 @@ MODELS: dict[int, dict[str, Point]] = {
 }
 
 # Where each quantity is looked for, in this order. A device without storage fixes 713's SoC at 0, so that comes last.
+BATTERY_POWER = (160, "DCW")  # the discharge less the charge, which are two modules
 _INVERTERS = (701, 103, 102, 101, 113, 112, 111)
 SOURCES = {
-    "W": [*((model, "W") for model in _INVERTERS), (802, "W")],
+    "W": [BATTERY_POWER, *((model, "W") for model in _INVERTERS), (802, "W")],
     "Hz": [(model, "Hz") for model in _INVERTERS],
     "%": [(802, "SoC"), (124, "ChaState"), (713, "SoC")],
 }

@@ -1,0 +1,1 @@
+"""The driver for devices that already publish on MQTT, as those of Tasmota, Shelly and Home Assistant do."""
