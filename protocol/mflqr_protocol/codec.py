@@ -207,23 +207,15 @@ def form_of(frame: Frame) -> Form:
     return Form.JSON if is_json else Form.ARRAYS
 
 
-def status(online: bool, as_json: bool, claim: str = "") -> bytes:
+def status(online: bool, as_json: bool) -> bytes:
     """What the controller keeps on an MQTT broker."""
-    return _pack({"v": VERSION, "type": "status", "online": online} | ({"claim": claim} if claim else {}), as_json)
+    return _pack({"v": VERSION, "type": "status", "online": online}, as_json)
 
 
 def is_online(payload: bytes) -> bool | None:
     """What a status says; None if this is no status."""
-    return None if (online := _of_a_status(payload, "online")) is None else bool(online)
-
-
-def claim_in(payload: bytes) -> str | None:
-    return claim if isinstance(claim := _of_a_status(payload, "claim"), str) else None
-
-
-def _of_a_status(payload: bytes, key: str) -> object:
     try:
-        return (json.loads(payload) if payload.startswith(b"{") else msgpack.unpackb(payload))[key]
+        return bool((json.loads(payload) if payload.startswith(b"{") else msgpack.unpackb(payload))["online"])
     except (ValueError, TypeError, KeyError, RecursionError, msgpack.UnpackException):
         return None
 

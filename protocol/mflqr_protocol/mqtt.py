@@ -7,10 +7,11 @@ from uuid import uuid4
 
 import aiomqtt
 
-from mflqr_protocol.codec import claim_in, is_online, status
+from mflqr_protocol.codec import is_online, status
 from mflqr_protocol.interface import Deliver, Link, Tell
+from mflqr_protocol.messages import Frame
 from mflqr_protocol.mqtt_session import Publisher, Session
-from mflqr_protocol.security import LinkError, Security, prefix_of
+from mflqr_protocol.security import Security, prefix_of
 
 MOST_PREFIXES = 5  # that are remembered as hints
 REPLY = 0.5  # seconds that the broker, and then a controller that is said to be online, get to reply
@@ -58,31 +59,33 @@ class ControllerLink(MqttLink):
 
     The will of an earlier process can come seconds after this one has started. So it hears the status, and corrects it.
 
-    One controller drives a prefix: the one with the older claim. It answers a younger claim with its own. The younger
-    controller then cannot open its link, or sends nothing until the older has gone.
+    One controller drives a prefix: the one with the older claim on `prefix/claim`. It answers a younger claim with its
+    own. The younger controller then hears and sends nothing, until the status says that the older has gone.
     """
 
     def __init__(self, url: str, security: Security, json: bool) -> None:
         super().__init__(url, security, "state", "input")
         self._status = f"{self.prefix}/status"
+        self._claims = f"{self.prefix}/claim"
         self._json = json
         self._online = True
-        self._claim = f"{time.time():017.6f}-{uuid4().hex[:8]}"  # an older one sorts first
-        self._echo = asyncio.Event()  # set once its own claim has come back. What came before may be a stale status
+        self._claim = f"{time.time():017.6f}-{uuid4().hex[:8]}".encode()  # an older one sorts first
+        self._echo = asyncio.Event()  # set once its own claim has come back, and so any retained status before it
         self._yielded = asyncio.Event()
         self._may_have_a_rival = False
-        self._rivals: set[str | None] = set()
-        self.hints = [self._status]
+        self._rival = b""
+        self.hints = [self._status, self._claims]
         self._options["will"] = aiomqtt.Will(self._status, status(False, json), retain=True)
 
     async def open(self, deliver: Deliver, tell: Tell) -> None:
-        await super().open(deliver, tell)
+        def unless_it_has_yielded(frames: list[Frame], more: bool) -> None:
+            if not self._yielded.is_set():
+                deliver(frames, more)
+
+        await super().open(unless_it_has_yielded, tell)
         with suppress(TimeoutError):
             await asyncio.wait_for(self._echo.wait(), REPLY)
             await asyncio.wait_for(self._yielded.wait(), REPLY * self._may_have_a_rival)
-        if self._yielded.is_set():
-            await self.close()
-            raise LinkError(f"another controller drives on {self.url}: end that one, or use another prefix")
 
     def send(self, address: bytes, payload: bytes) -> bool:
         return not self._yielded.is_set() and super().send(address, payload)
@@ -93,35 +96,31 @@ class ControllerLink(MqttLink):
         await super().close()
 
     def _connected(self) -> None:
-        self._echo.clear()
-        self._yielded.clear()
+        self._yielded.clear()  # if the older one is still there, it answers this claim
+        self.publish(self._claims, self._claim)
         self._publish_status()
 
     def _overhear(self, topic: str, payload: bytes) -> None:
-        if topic != self._status or not self._online or (online := is_online(payload)) is None:
+        if not self._online:
             return
-        claim = claim_in(payload)
-        if not online:
-            self._yielded.clear()  # if the older one is still there, it answers this claim
-            self._publish_status()
-        elif claim == self._claim:
+        if topic == self._status and is_online(payload) is False:
+            self._connected()
+        elif topic == self._status:
+            self._may_have_a_rival |= not self._echo.is_set()
+        elif topic == self._claims and payload == self._claim:
             self._echo.set()
-        elif not self._echo.is_set():
-            self._may_have_a_rival = True
-        else:
-            self._meet_a_rival(claim)
+        elif topic == self._claims:
+            self._meet_a_rival(payload)
 
-    def _meet_a_rival(self, claim: str | None) -> None:
-        """An earlier release makes no claim, and never yields."""
-        if is_older := claim is not None and claim < self._claim:
+    def _meet_a_rival(self, claim: bytes) -> None:
+        if is_older := claim < self._claim:
             self._yielded.set()
         else:
-            self._publish_status()
-        if claim not in self._rivals:
-            self._rivals.add(claim)
-            outcome = "this one sends nothing while it is there" if is_older else "this one keeps driving"
+            self.publish(self._claims, self._claim)
+        if claim != self._rival:
+            self._rival = claim
+            outcome = "this one stands by until that has gone" if is_older else "this one keeps driving"
             self._tell(f"another controller is on {self.prefix}, and {outcome}")
 
     def _publish_status(self) -> None:
-        if not self._yielded.is_set():
-            self.publish(self._status, status(self._online, self._json, self._claim * self._online), retain=True)
+        self.publish(self._status, status(self._online, self._json), retain=True)

@@ -11,7 +11,7 @@ import pytest
 from kit import plants
 from kit.hardware import true_cost
 from kit.processes import journal, wait_for, write_problem
-from kit.site import OFF_CENTRE
+from kit.site import MODELS, OFF_CENTRE
 from mflqr.bridges.mqtt.payloads import number_in, rendered
 from mflqr.bridges.numbers import from_words, to_words
 
@@ -78,8 +78,8 @@ def test_twenty_units_behind_one_slow_connection_run_at_the_period_that_the_brid
     assert site.bridge.finish(signal.SIGTERM) == site.controller.finish(signal.SIGTERM) == 0
     shutil.rmtree(tmp_path / "run")
     site.start(**OFF_CENTRE, link={"period": period}).wait_until_driven()
-    writes = site.far_end.writes
-    wait_for(lambda: site.far_end.writes >= writes + 20 * 20)
+    reads = site.far_end.requests - site.far_end.writes
+    wait_for(lambda: site.far_end.requests - site.far_end.writes >= reads + 20 * 20 * len(MODELS["704"]))
     site.bridge.finish(signal.SIGTERM)
     missed, ticks = map(int, re.search(r"(\d+) of (\d+) ticks missed", site.bridge.lines[-1]).groups())
     print(period, missed, ticks)

@@ -20,7 +20,7 @@ from mflqr_protocol.codec import is_online, status
 from mflqr_protocol.interface import BURST
 from mflqr_protocol.link import controller_link, listener, plant_link
 from mflqr_protocol.mqtt_session import Session
-from mflqr_protocol.security import LinkError, Security
+from mflqr_protocol.security import Security
 
 
 class Ear:
@@ -156,25 +156,22 @@ def test_the_will_of_an_earlier_controller_is_corrected(processes):
 
 
 async def test_one_controller_drives_a_prefix_and_both_say_so(processes):
-    broker, news = Broker(processes), []
-    first, second = (controller_link(broker.url, 1000) for _ in range(2))
-    await first.open(lambda *_: None, news.append)
-    with pytest.raises(LinkError, match="another controller drives"):
-        await second.open(lambda *_: None, news.append)
-    assert "another controller is on fleet, and this one keeps driving" in news
-    assert first.send(b"0", b"input")
-    with Client(broker.port, "fleet/status") as client:
-        assert is_online(client.next().payload)
+    broker, ears = Broker(processes), (Ear(), Ear())
+    first, second = [await ear.on(controller_link(broker.url, 1000)) for ear in ears]
+    assert [await ear.news.get() for ear in ears] == [
+        "another controller is on fleet, and this one keeps driving",
+        "another controller is on fleet, and this one stands by until that has gone",
+    ]
+    assert (first.send(b"0", b"input"), second.send(b"0", b"input")) == (True, False)
     await first.close()
-    third = controller_link(broker.url, 1000)
-    await third.open(lambda *_: None, news.append)
-    await third.close()
+    await until_sent(second, b"input")
+    await second.close()
 
 
 async def test_a_stale_status_keeps_no_controller_out(processes):
     broker = Broker(processes)
     with Client(broker.port, "nothing") as client:
-        client.publish("fleet/status", status(True, False, "0"), retain=True)
+        client.publish("fleet/status", status(True, False), retain=True)
     link = controller_link(broker.url, 1000)
     await link.open(lambda *_: None, print)
     assert link.send(b"0", b"input")
@@ -187,7 +184,7 @@ async def test_the_embedded_broker_retains_and_sends_wills():
         link = await ear.on(controller_link(f"{url}/fleet", 10**6))
         plant = await Ear().on(plant_link(f"{url}/fleet", [0]))
         heard = asyncio.Queue()
-        watcher = Session(url, Security(), ["fleet/#"])
+        watcher = Session(url, Security(), ["fleet/status", "fleet/state/+"])
         await watcher.open(lambda frames, _: [heard.put_nowait(frame) for frame in frames], print)
         assert (frame := await heard.get()).via is Via.RETAINED
         assert is_online(frame.payload)

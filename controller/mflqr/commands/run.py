@@ -65,6 +65,8 @@ async def opened(
     def warn(text: str) -> None:
         if controller:
             controller.warn(text)
+        else:
+            console.print(f"warning: {text}", style="yellow")
 
     async with AsyncExitStack() as stack:
         setup = replace(problem.setup, approve=options.approve)

@@ -13,9 +13,15 @@ from mflqr.errors import RunError
 MOST_DESCRIPTORS = 2**20  # asked for where the system states no limit
 GARBAGE = 100_000  # new containers between collections; a tick makes no cycles
 THREAD_TURN = 1e-4  # seconds
+ALWAYS = (
+    "SIGINT",
+    "SIGTERM",
+    "SIGQUIT",
+)  # also in a job that a shell has put in the background, and told to ignore them
 # Ctrl-Z is among them, since a suspended process would leave its devices on their last inputs. A fault cannot be.
 ENDING = (
-    *("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGABRT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGVTALRM"),
+    *ALWAYS,
+    *("SIGHUP", "SIGTSTP", "SIGABRT", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGVTALRM"),
     *("SIGPROF", "SIGXCPU", "SIGIO", "SIGPWR", "SIGSTKFLT", "SIGSYS", "SIGTRAP", "SIGBREAK"),
 )
 
@@ -38,7 +44,7 @@ def on_interrupt(callback: Callable[[str], object]) -> None:
     names = {number: name for name in ENDING if (number := getattr(signal, name, None)) is not None}
     real_time = range(getattr(signal, "SIGRTMIN", 1), getattr(signal, "SIGRTMAX", 0) + 1)
     for number, name in (names | {number: f"signal {number}" for number in real_time}).items():
-        if name not in ("SIGINT", "SIGTERM") and signal.getsignal(number) is not signal.SIG_DFL:
+        if name not in ALWAYS and signal.getsignal(number) is not signal.SIG_DFL:
             continue
         try:
             loop.add_signal_handler(number, callback, name)
