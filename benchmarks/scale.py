@@ -14,7 +14,7 @@ from kit import oracle, plants
 from kit.gateway_rig import GatewayRig
 from kit.processes import journal, wait_for
 from kit.rig import Rig
-from mflqr.operator import mailbox
+from mflqr.store import mailbox
 
 GATEWAYS = 4
 DOWN = 2.0  # seconds for which a killed process stays away

@@ -12,6 +12,16 @@ from mflqr.supervision.messages import Order
 CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
 ROOM = Design(np.array([[0.9, 0.08], [0, 0.7]]), np.array([[0], [1.0]]), np.array([0.05, 0.05]), 4)
 
+ROOMS = {
+    "fleet": {"agents": 4, "states": "room", "state_setpoints": 21},
+    "cost": {"Q": 1, "R": 0.05},
+    "start": {"F": -0.2},
+    "drift": {"A1": 0.9, "B1": 0.5},
+    "learning": {"windows_per_episode": 8},
+    "safety": {"state_max": 30},
+    "sim": {"noise": 0.05},
+}
+
 
 def carts(**changes):
     Q, R, start = np.diag([10, 0.3]), np.array([[0.02]]), np.array([[-0.4, -0.5]])
@@ -44,3 +54,14 @@ def order(rig, text):
     action, words = action_of(text.split())
     rig.sent = rig.feed(Order(action, arguments_of(action, words, rig.loop.setup, lambda: rig.journal), "noon"))
     return rig.answer
+
+
+def driven_rooms(controller, ticks=3000, until=lambda: False, agents=4, seed=0):
+    """The plant of ROOMS under an `mflqr.Controller`. Returns the last inputs."""
+    rng, x = np.random.default_rng(seed), np.full((agents, 1), 21.0)
+    for _ in range(ticks):
+        u = controller.step(x)
+        x = 21 + 0.9 * (x - 21) + 0.5 * u + 0.05 * rng.standard_normal(x.shape)
+        if until():
+            break
+    return u

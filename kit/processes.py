@@ -37,7 +37,8 @@ def wait_for(condition, patience=PATIENCE):
 
 def journal(folder):
     path = Path(folder, "gains.jsonl")
-    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+    lines = [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+    return [{key: value for key, value in line.items() if key not in ("crc", "written", "rests_on")} for line in lines]
 
 
 def write_problem(path, tables):

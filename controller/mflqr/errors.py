@@ -1,5 +1,6 @@
 """Failures that a user can mend. Commands print them as one line, with no traceback."""
 
+import warnings
 from importlib.util import find_spec
 
 
@@ -21,6 +22,14 @@ class PlanError(ProblemError):
 
 class RunError(MflqrError):
     """A run cannot start or go on."""
+
+
+class DamageWarning(UserWarning):
+    """A part of a run's folder is damaged, and the rest is used. Commands print it as one line."""
+
+
+def warn_of_damage(text: str) -> None:
+    warnings.warn(text, DamageWarning, stacklevel=1)
 
 
 def require(module: str, extra: str) -> None:

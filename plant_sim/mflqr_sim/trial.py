@@ -13,7 +13,7 @@ from mflqr.problem.problem import Problem
 from mflqr.settings.setup import Setup
 from mflqr.store.folder import StoredRun
 from mflqr.supervision import journal
-from mflqr.supervision.lives import standing
+from mflqr.supervision.lives import Lives, standing
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import Array, energy
 from mflqr_protocol.link import Tell
@@ -93,10 +93,10 @@ def compare(problem: Problem, settings: SimTable, folder: Path, ticks: int | Non
     if not (lines := run.journal()):
         raise RunError(f"{folder} has no gain yet")
     last = standing(lines, run.shadow)
-    classes = journal.classes_of(lines[: last["policy"] + 1])
+    classes = journal.classes_of(Lives(line for line in lines if line["policy"] <= last["policy"]).grouping)
     if np.shape(last["F"]) != (setup.known.m, setup.known.n) or len(classes.of_agents(setup.agents)) != setup.agents:
         raise RunError(f"{folder} is from a problem of another size")
-    laws = {"before": (journal.gain(lines[0]), journal.classes_of(lines[:1]))}
+    laws = {"before": (journal.gain(lines[0]), journal.classes_of(Lives(lines[:1]).grouping))}
     if settings.droop is not None:  # tuned on another disturbance than the one that it is measured on
         laws["best droop"] = best_droop(problem, settings.model_copy(update={"seed": settings.seed + 1})), setup.classes
     laws["after"] = journal.gain(last), classes

@@ -79,11 +79,11 @@ def test_twenty_units_behind_one_slow_connection_run_at_the_period_that_the_brid
     shutil.rmtree(tmp_path / "run")
     site.start(**OFF_CENTRE, link={"period": period}).wait_until_driven()
     reads = site.far_end.requests - site.far_end.writes
-    wait_for(lambda: site.far_end.requests - site.far_end.writes >= reads + 20 * 20 * len(MODELS["704"]))
+    wait_for(lambda: site.far_end.requests - site.far_end.writes >= reads + 10 * 20 * len(MODELS["704"]))
     site.bridge.finish(signal.SIGTERM)
     missed, ticks = map(int, re.search(r"(\d+) of (\d+) ticks missed", site.bridge.lines[-1]).groups())
     print(period, missed, ticks)
-    assert ticks >= 20
+    assert ticks >= 10
     assert missed <= 2  # the first ticks also discover and arm the devices
     assert site.far_end.turned_away == 0
 

@@ -16,9 +16,9 @@ from kit import plants
 from kit.brokers import tool
 from kit.processes import free_port
 from kit.rig import Rig
-from mflqr.commands.folders import held
 from mflqr.export.c_source import as_c
 from mflqr.export.law import WholeLaw
+from mflqr.library.folders import held
 from mflqr.store import recording
 from mflqr.store.parts import Parts
 from mflqr.supervision.messages import Entry

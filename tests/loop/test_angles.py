@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mflqr
 from kit import plants
-from mflqr.commands.folders import held
+from mflqr.library.folders import held
 from mflqr.problem.stored import stored_text
 from mflqr.supervision.messages import Entry
 from tests.export.test_export import inputs_in_c

@@ -13,9 +13,9 @@ from selenium.webdriver.support.select import Select
 
 from kit import plants
 from kit.browser import chromium
+from kit.cases import ROOMS
 from kit.processes import free_port, journal, wait_for, write_problem
 from mflqr.store import recording
-from tests.supervision.test_orders import ROOMS
 
 NAME = "<img src=x onerror=document.title='x'>"
 
@@ -108,13 +108,13 @@ def test_in_a_browser_approve_roll_back_and_find_a_failed_device(processes, tmp_
 
         browser.get(url)
         wait_for(lambda: "waits for your approval" in the("words").text)
-        assert re.search(r"Candidate \d+ The start\ndeviations: gain margin [\d.]+ ", the("margins").text)
+        assert re.search(r"Gain \d+ The start\ndeviations: gain margin [\d.]+ ", the("margins").text)
         the("approve").click()
         approved = wait_for(lambda: [line["policy"] for line in journal(tmp_path / "run") if "approved" in line])[0]
         wait_for(lambda: approved in policies_on_the_wire())
         Select(the("gains")).select_by_value("start")
         the("rollback").click()
-        wait_for(lambda: "rolled back" in the("gain").text or "The start" in the("gain").text)
+        wait_for(lambda: the("gain").text == "The start")
         wait_for(lambda: policies_on_the_wire()[-1] > approved)
         browser.find_element("css selector", "[data-health=absent]").click()
         wait_for(lambda: the("device").text == "agent 5: not heard")

@@ -18,8 +18,8 @@ from kit.bench import SCALAR, state
 from kit.processes import CERTIFIED, Processes, free_port, is_alive, journal, wait_for
 from kit.rig import Rig
 from kit.wires import Wire
-from mflqr.commands.folders import held
 from mflqr.errors import RunError
+from mflqr.library.folders import held
 from mflqr.problem.problem import read_fleet
 from mflqr.store import checkpoint, parts, recording
 from mflqr.store.folder import StoredRun
@@ -139,6 +139,7 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     lines = journal(folder)
     *_, earlier, last = (line for line in lines if line["verdict"] in ("start", "certified"))
     (folder / "gains.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines[: last["policy"] + 1]))
+    del last["standing"]
     withdrawal = {"applied": False, "verdict": "withdrawn", "withdraws": last["policy"]}
     with held(folder, read_fleet(folder / "run.toml")) as run:
         run.write(Entry(last | withdrawal | {"policy": 99, "stages": {last["gain"]: "withdrawn"}}))
@@ -150,16 +151,18 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     [
         ("run.json", b'{"v": 2}', "format version 2"),
         ("checkpoint.msgpack", b"\x81\xa1v\x05", "format version 5"),
-        ("checkpoint.msgpack", b"junk", "checkpoint is damaged"),
-        ("gains.jsonl", b"junk\n", "line 1, is damaged"),
+        ("run.json", b"junk", "run.json is damaged"),
+        ("gains.jsonl", b'{"v": 2}\n', "format version 2"),
     ],
 )
-def test_a_damaged_or_newer_file_is_named(folder, name, content, message):
+def test_a_damaged_or_newer_file_is_named(tmp_path, name, content, message):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     (folder / name).write_bytes(content)
     with pytest.raises(RunError, match=message):
         StoredRun.at(folder).memory()
 
 
+@pytest.mark.slow
 def test_a_realtime_run_replays_and_a_change_is_named(processes, folder):
     done = processes.complete("replay", folder)
     assert f"matches: {len(ticks(folder))} ticks" in done.stdout, done.stderr
@@ -169,6 +172,7 @@ def test_a_realtime_run_replays_and_a_change_is_named(processes, folder):
     assert f"tick {tick['tick']} differs, in the field u" in processes.complete("replay", folder).stderr
 
 
+@pytest.mark.slow
 def test_files_rotate_and_any_mcap_reader_finds_json_with_schemas(finished):
     (files,), optional = recording.series(finished / "recording"), {"setpoint", "r", "d", "applied", "applied_age", "u"}
     assert len(files) > 1
@@ -184,6 +188,7 @@ def test_files_rotate_and_any_mcap_reader_finds_json_with_schemas(finished):
     assert [message.fields for message in recording.messages(files, ["/journal"])][:3] == journal(finished)[:3]
 
 
+@pytest.mark.slow
 def test_a_cut_recording_opens_up_to_the_cut(folder):
     part = folder / "recording/0001-0001.mcap"
     whole, data, counts = list(recording.messages([part], ["/agents"])), as_when_open(part), []

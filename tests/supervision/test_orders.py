@@ -9,22 +9,12 @@ import pytest
 
 from kit import plants
 from kit.bench import REALTIME, Bench, singles
-from kit.cases import carts, order, said
+from kit.cases import ROOMS, carts, order, said
 from kit.parts import Fleet
 from kit.processes import journal
 from kit.rig import Harness, Rig
 from mflqr.errors import RunError
 from mflqr.store import checkpoint
-
-ROOMS = {
-    "fleet": {"agents": 4, "states": "room", "state_setpoints": 21},
-    "cost": {"Q": 1, "R": 0.05},
-    "start": {"F": -0.2},
-    "drift": {"A1": 0.9, "B1": 0.5},
-    "learning": {"windows_per_episode": 8},
-    "safety": {"state_max": 30},
-    "sim": {"noise": 0.05},
-}
 
 
 def operated(approve=False, **options):

@@ -16,7 +16,7 @@ from mflqr.learning.settings import FIRST_EPISODE
 from mflqr.safety.gate import Ruling, Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, LacksMargins, Progress, Ruled, Unstable
-from mflqr.supervision.life import WIDER
+from mflqr.supervision.life import WIDER, Plan
 from mflqr.supervision.modes import Mode, Trigger
 from mflqr.supervision.state import State
 
@@ -24,6 +24,7 @@ RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; sh
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty
 FIRST_LOOK, NEXT_LOOK = 4.0**2, 3.0**2  # growth of the mean square that calls for an early look at the data
 SURE = 3.0  # error bars by which the radius must then be past 1
+LEAST_OFFERED = 0.01  # the least saving that an operator is asked about. A smaller one would be shown as 0 or 1%
 LONGEST_WAIT = 64  # episodes; after 1, 2 and 3 failed trials the next waits 1, 8 and 27, or 1, 4 and 9 that grow
 
 
@@ -136,6 +137,9 @@ class Learner:
         if plan is not None and ruling is not None and not plan.rescue and study.episodes < study.next_trial:
             reason = f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
             ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
+        if plan and ruling and evidence and (self._setup.approve or state.held) and _saves_nothing(plan, evidence):
+            reason = "the candidate would save nothing on the gain in use, so it is not offered"
+            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
         if is_unstable and (state.on_trial or (plan and (self._setup.approve or state.held))):
             yield Unstable(state.in_use.number)  # going back never waits for a trial's end, or for an approval
         # Between episodes, a refusal gets a line only if its verdict is new.
@@ -192,3 +196,8 @@ class Learner:
 def is_growing(state: State) -> bool:
     """Whether the plant itself has shown that the gain in use may not hold it."""
     return state.mode is Mode.RELEARNING or state.is_growing
+
+
+def _saves_nothing(plan: Plan, evidence: Evidence) -> bool:
+    saving = evidence.saving
+    return plan.refines and saving is not None and saving.value <= max(saving.error, LEAST_OFFERED)

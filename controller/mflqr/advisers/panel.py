@@ -11,6 +11,7 @@ from mflqr.advisers.prober import Prober
 from mflqr.advisers.referee import Referee
 from mflqr.advisers.schedule import Schedule
 from mflqr.advisers.seen import Seen
+from mflqr.advisers.trial import TrialSoFar
 from mflqr.advisers.warnings import Warnings
 from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Job, Outcome, Task
@@ -51,6 +52,10 @@ class Panel:
         self._surge = 0.0
         self._unpriced_ticks = 0
         self._delay_line = DelayLine(study.knowledge.dead_time)  # the watch sees the inputs as its model does
+
+    @property
+    def trial(self) -> TrialSoFar | None:
+        return self._referee.progress
 
     def add(self, seen: Seen) -> bool:
         """Returns whether the batch should now be looked at."""

@@ -9,8 +9,9 @@ from mflqr.advisers.comparison import COST, ECHOES
 from mflqr.advisers.memory import Account
 from mflqr.advisers.prober import Prober
 from mflqr.advisers.seen import Paid
-from mflqr.advisers.trial import Record, Row, Trial
+from mflqr.advisers.trial import Record, Row, Trial, TrialSoFar
 from mflqr.kernel.policy import ProbePlan
+from mflqr.safety.ratio import Ratio
 from mflqr.supervision.findings import Advice, Turn
 from mflqr.supervision.life import WIDER, Measurement, Plan
 from mflqr.supervision.state import State
@@ -19,6 +20,7 @@ from mflqr.theory.model import Array, Known, diagonal
 RECORD_TICKS = 400  # two episodes. Older ticks say little of today's disturbance
 PROBES_DOUBT = 0.2  # of the probes' measured effect. They keep to a budget within about that much
 MOST_PROBED = 0.6  # the largest share of a record's cost that is put down to probes
+FIRST_TICKS, LIKE_COSTS = 60, 3.0  # the fewest ticks that show a gain's dearest one; and how many times that is alike
 FADES = tuple(np.exp(-1 / np.array(ECHOES)).tolist())
 
 
@@ -34,6 +36,7 @@ class Referee:
         self._motion = (1.0, 0.0, *[0.0] * len(ECHOES))
         self._case: tuple[int, ...] = ()  # the trial, or the record, begins again when this changes
         self._trial: Trial | None = None
+        self._first_ticks, self._dearest = FIRST_TICKS, 0.0  # the accepted gain's dearest tick, on trial or soon after
         self._is_open = False  # a trial has yet to give its verdict
         self._usual = (0.0, 0)  # in a trial: the accepted gain's summed cost so far, and its ticks
 
@@ -41,6 +44,10 @@ class Referee:
     def due(self) -> int | None:
         """In how many ticks a trial wants to act."""
         return self._trial.due if self._trial else None
+
+    @property
+    def progress(self) -> TrialSoFar | None:
+        return self._trial.progress if self._trial else None
 
     def follow(self, state: State) -> None:
         tried = state.on_trial
@@ -51,6 +58,9 @@ class Referee:
         if self._case[:3] != case[:3] or len(self._case) > 3:
             has_passed = self._case[3:4] == (state.accepted,)  # its ticks on trial begin its record
             self._record = self._tried if has_passed else deque(maxlen=RECORD_TICKS)
+        if self._case[:1] != case[:1]:
+            self._dearest = max((row[COST] for row, _ in self._record), default=0.0)
+            self._first_ticks = FIRST_TICKS - len(self._record)
         self._tried = deque(maxlen=RECORD_TICKS)
         self._case = case
         self._trial = None
@@ -63,7 +73,7 @@ class Referee:
             self._record.clear()
             self._trial = None
         if not self._is_open:
-            ledger.book(self._account, paid.cost, paid.cost, state.measured)
+            self._book_a_usual_tick(paid, state)
             if paid.gain == state.accepted:
                 self._record.append((row, paid.probes))
             return None
@@ -101,6 +111,15 @@ class Referee:
         ticks[:, COST] -= added * min(MOST_PROBED / (share + 1e-300), 1.0)
         share = min(share, MOST_PROBED)
         return Record(ticks, PROBES_DOUBT * share / (1 - share))
+
+    def _book_a_usual_tick(self, paid: Paid, state: State) -> None:
+        """A saving holds for costs like those on which it was measured. Any gain pays for a setpoint out of reach."""
+        if self._first_ticks > 0:
+            self._first_ticks, self._dearest = self._first_ticks - 1, max(self._dearest, paid.cost)
+        credited = min(paid.cost, LIKE_COSTS * self._dearest)
+        ledger.book(self._account, credited, credited, state.measured)
+        if credited < paid.cost:
+            ledger.book(self._account, paid.cost - credited, paid.cost - credited, Ratio())
 
     def _book_a_tried_tick(self, paid: Paid, state: State) -> None:
         """A tick under another gain is taken to have cost the accepted one what its own ticks did."""

@@ -54,6 +54,14 @@ class Record(NamedTuple):
     follows_a_surge: bool = False  # the gain has passed the ceiling, so the start now has that surge to clear up
 
 
+class TrialSoFar(NamedTuple):
+    """For an operator."""
+
+    stage: str
+    ticks: int
+    ratio: Ratio | None  # the gain's cost over its reference's, at the latest look
+
+
 class Trial:
     """`turn` is the gain that it wants to drive, and `due` for how many more ticks."""
 
@@ -71,11 +79,18 @@ class Trial:
         self._setpoints_move = moves(record.ticks) > 0  # also in ticks that belong to neither gain
         self.turn = turn
         self.due = 0
+        self._stage, self._ticks = "letting the last gain's effect die away", 0
+        self._latest: Ratio | None = None
         self._course = self._rescue() if gain.plan.rescue else self._test()
         next(self._course)
 
+    @property
+    def progress(self) -> TrialSoFar:
+        return TrialSoFar(self._stage, self._ticks, self._latest)
+
     def see(self, gain: int, row: Row) -> Verdict | None:
         """Takes a tick, and the number of the gain that drove it."""
+        self._ticks += 1
         self._setpoints_move |= row[MOVED] > 0
         if gain != self.turn:
             return None
@@ -88,7 +103,7 @@ class Trial:
 
     def _test(self) -> Course:
         if self.turn != self._gain.number:
-            rests_on = self.turn
+            rests_on, self._stage = self.turn, "measuring the cost of the gain before"
             yield from self._run(rests_on, INHERITED)
             ticks = yield from self._run(rests_on, NEW_RECORD)
             # A surge dies away under any gain, and whichever drives later would get the credit for that.
@@ -104,13 +119,13 @@ class Trial:
     def _against_the_record(self) -> Generator[None, Row, Passed | None]:
         """It goes on while the saving looks large. It cannot fail a gain, since a disturbance may have grown."""
         record = self._record.ticks
-        ticks = record[:0]
+        ticks, self._stage = record[:0], "holding its cost against the record of the gain before"
         quicker = max(self._gain.plan.settling / self._gain.plan.own_settling, 1.0)
         for length in LOOKS:
             awaits_moves = moves(record) > 0 and not self._is_refinement
             while len(ticks) < length or (awaits_moves and moves(ticks) < LEAST_MOVES and len(ticks) < ENOUGH_TICKS):
                 ticks = np.concatenate([ticks, (yield from self._run(self._gain.number, BLOCK))])
-            ratio = comparison.against_the_record(ticks, record, self._record.doubt, quicker)
+            ratio = self._latest = comparison.against_the_record(ticks, record, self._record.doubt, quicker)
             is_moving = self._setpoints_move
             is_fair = not is_moving or (moves(ticks) >= LEAST_MOVES and moves(record) > 0)
             self._first_evidence = ratio if is_fair else None
@@ -127,7 +142,7 @@ class Trial:
 
         Their lengths are drawn at random, so that no disturbance with a period keeps falling on one gain.
         """
-        plan = self._gain.plan
+        plan, self._stage = self._gain.plan, "alternating between the two gains"
         rng = np.random.default_rng(self._gain.line)
         settling = {self._gain.number: plan.own_settling, self._reference.number: plan.settling}
         ours: list[Array] = []
@@ -147,7 +162,7 @@ class Trial:
                 return verdict
 
     def _look(self, ours: list[Array], theirs: list[Array], ticks: int) -> Verdict | None:
-        ratio = comparison.in_pairs(ours, theirs)
+        ratio = self._latest = comparison.in_pairs(ours, theirs)
         has_moved = moves(*ours, *theirs) > 0
         is_moving = has_moved or (self._setpoints_move and ticks < ENOUGH_TICKS)
         is_fair = not is_moving or min(moves(*ours), moves(*theirs)) >= LEAST_MOVES
@@ -185,6 +200,7 @@ class Trial:
 
     def _rescue(self) -> Course:
         """There is nothing to compare with. The gain must show that the cost has stopped growing."""
+        self._stage = "seeing whether the cost stops growing"
         costs: list[float] = []
         while len(costs) < LEAST_PAIRS or costs[-1] > min(costs[:-1]) * STILL_GROWING:
             costs = [*costs[1 - LEAST_PAIRS :], (yield from self._run(self._gain.number, BLOCK))[:, COST].mean()]

@@ -9,10 +9,7 @@ from typer import Argument, BadParameter, Exit, Option
 from mflqr.commands.entry import new_app, one_blas_thread, run_app, saying
 from mflqr.version import __version__
 
-app = new_app(
-    "Learn the feedback gains of a fleet of like devices while controlling it. "
-    "Try `mflqr demo`; --version gives the release."
-)
+app = new_app("Learn the feedback gains of a fleet of like devices while controlling it. Try `mflqr demo`.")
 
 File = Annotated[Path, Argument(help="The problem file (TOML).", metavar="FILE")]
 Folder = Annotated[Path, Argument(help="A run's folder.", metavar="DIR")]
@@ -32,6 +29,21 @@ InputShift = Annotated[
     ),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def _show_the_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"mflqr {__version__}")
+        raise Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_the_version, is_eager=True, help="Show the release.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -301,9 +313,6 @@ def _given(**options: object) -> dict[str, object]:
 
 def main() -> NoReturn:
     words = sys.argv[1:]
-    if words == ["--version"]:
-        print(f"mflqr {__version__}")
-        sys.exit(0)
     for at in range(len(words) - 1) if words[:1] == ["demo"] else ():  # its --page takes an address, or none
         if words[at] == "--page" and words[at + 1].rpartition(":")[2].isdigit():
             sys.argv.insert(at + 2, "--page-at")

@@ -24,9 +24,7 @@ from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
 from mflqr.runtime.system import run_sockets
-from mflqr.store.folder import StoredRun
 from mflqr.supervision import journal
-from mflqr.supervision.lives import standing
 from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
@@ -82,7 +80,7 @@ def demo(
         if page is not None:
             return
         raise RunError("the demo ended before its last episode")
-    line = standing(StoredRun.at(controller.folder.path).journal(), shadow)
+    line = controller.folder.lives.standing(shadow)
     if shadow:
         show_proposal(console, line, setup)
     if has_a_plan:

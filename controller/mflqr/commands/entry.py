@@ -8,13 +8,14 @@ import os
 import queue
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn, TextIO
+from typing import Any, NoReturn, TextIO
 
 import typer
 
-from mflqr.errors import MflqrError
+from mflqr.errors import DamageWarning, MflqrError
 
 SPELLINGS = {"\u0302": "_hat", "\u0304": "_bar", "−": "-", "–": "-", "‖": "||", "₂": "2", "±": "+-", "×": "x", "Δ": "d"}
 SPELLINGS |= {"…": "...", "≥": ">=", "≤": "<=", "→": "->", "ρ": "rho", "“": '"', "”": '"', "°": "deg"}
@@ -39,6 +40,7 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
         sys.exit(status)
 
     _write_any_character()
+    _print_damage_plainly()
     atexit.register(gc.freeze)  # the last collection of all that is imported is a quarter of a short command's time
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name=name, standalone_mode=False)
@@ -57,6 +59,20 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
             raise
         fail(error, 1)
     sys.exit(status if isinstance(status, int) else 0)
+
+
+def _print_damage_plainly() -> None:
+    """Each fault once, however often its file is read."""
+    usual, said = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **options: Any) -> None:
+        if category is not DamageWarning:
+            usual(message, category, *rest, **options)
+        elif str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
 
 
 def _write_any_character() -> None:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import Progress
 
-from mflqr.commands import folders
 from mflqr.commands.display import show_proposal
 from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
+from mflqr.library import folders
 from mflqr.logs.writing import write_log
 from mflqr.problem.problem import read_fleet
 from mflqr.store import recording
@@ -95,12 +95,24 @@ def export(path: Path, out: Path | None) -> None:
     series = recording.series(path / RECORDING)
     if not series:
         raise RunError(f"{path} has no recording")
-    ticks = ((message.fields for message in recording.messages(parts, ["/agents"])) for parts in series)
+    damaged = set[str]()
+
+    def ticks_of(parts: list[Path]) -> Iterator[dict[str, Any]]:
+        for topic, _, fields in recording.messages(parts, ["/agents", "/gap"]):
+            if topic == "/agents":
+                yield fields
+            elif "damaged" in fields:
+                damaged.add(fields["damaged"])
+
     moved = any("setpoint" in each.fields for parts in series for each in recording.messages(parts, ["/fleet"]))
     if out is None:
         if isinstance(sys.stdout, io.TextIOWrapper):  # it is a file, whatever the console can show
             sys.stdout.reconfigure(encoding="utf-8", newline="")
-        write_log(sys.stdout, setup, ticks, moved)
-        return
-    with out.open("x", encoding="utf-8", newline="") as file:
-        print(f"Wrote {write_log(file, setup, ticks, moved)} ticks to {out}")
+        count = write_log(sys.stdout, setup, map(ticks_of, series), moved)
+    else:
+        with out.open("x", encoding="utf-8", newline="") as file:
+            count = write_log(file, setup, map(ticks_of, series), moved)
+    if damaged:
+        raise RunError(f"the {count:,} ticks that are whole are written, and {', '.join(sorted(damaged))} is damaged")
+    if out is not None:
+        print(f"Wrote {count} ticks to {out}")

@@ -6,36 +6,41 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from mflqr.commands import folders
+import typer
+
+from mflqr.advisers.ledger import learning_cost
 from mflqr.commands.terminal import new_console, show_margins
 from mflqr.errors import RunError
-from mflqr.operator import mailbox
+from mflqr.library import folders
 from mflqr.operator.advice import REMEDIES
-from mflqr.operator.status import described, state_of
-from mflqr.operator.words import action_of
+from mflqr.operator.status import described
+from mflqr.operator.words import action_of, arguments_of
+from mflqr.report.figures import learning_cost_text, state_of
 from mflqr.report.limits import limits_rows
 from mflqr.report.margins import margin_table
 from mflqr.report.pid import pid_text
+from mflqr.store import locks, mailbox
 from mflqr.store.folder import CLEAR_REQUEST, StoredRun
 from mflqr.supervision.life import Stage
-from mflqr.supervision.lives import standing
+from mflqr.supervision.lives import Lives
 
 SHOWN_ALARMS = 5
 
 
 def ctl(path: Path, words: list[str], as_json: bool) -> None:
-    run = StoredRun.at(path)
     action, rest = action_of(words or ["status"])
-    if run.is_running and action == "plan" and len(rest) == 1:
-        answer = _send_a_plan(run, Path(rest[0]))
-    elif run.is_running:
-        answer = mailbox.send(path, words or ["status"])
+    if locks.is_held(path):  # a stop is not to wait for any file to be read
+        if action == "setpoint" and sys.stdin.isatty() and not as_json:
+            _ask_if_it_is_far(path, rest)
+        is_a_plan = action == "plan" and len(rest) == 1
+        answer = _send_a_plan(StoredRun.at(path), Path(rest[0])) if is_a_plan else mailbox.send(path, [action, *rest])
     elif action == "status":
-        answer = {"ok": True, "status": _at_rest(run)}
+        answer = {"ok": True, "status": _at_rest(StoredRun.at(path))}
     elif action == "clear":
         clear(path)
         return
     else:
+        StoredRun.at(path)
         raise RunError(f"no run is using {path}, so there is nobody to give that order to")
     if not answer["ok"]:
         raise RunError(answer["text"])
@@ -45,6 +50,19 @@ def ctl(path: Path, words: list[str], as_json: bool) -> None:
         _show(answer["status"])
     else:
         new_console().print(f"{answer['text'][0].upper()}{answer['text'][1:]}.")
+    if action != "stop" and not answer.get("kept", True):
+        raise RunError("the order is carried out, and could not be written to the disk")
+
+
+def _ask_if_it_is_far(path: Path, words: list[str]) -> None:
+    """Only a person at a terminal is asked."""
+    setup = folders.problem_of(StoredRun.at(path)).setup
+    state, value, _ = arguments_of("setpoint", words, setup, Lives(), Lives)
+    known = mailbox.send(path, ["status"])["status"]["setpoints"][state]
+    if not known["near"][0] <= value <= known["near"][1]:
+        seen = "{:.4g} to {:.4g}".format(*known["seen"]) + f" {known['unit']}".rstrip()
+        if not typer.confirm(f"{value:g} is far outside what {known['name']} has been, which is {seen}. Send it?"):
+            raise RunError("nothing was sent")
 
 
 def _send_a_plan(run: StoredRun, file: Path) -> dict[str, Any]:
@@ -66,15 +84,15 @@ def clear(folder: Path) -> None:
 
 
 def _at_rest(run: StoredRun) -> dict[str, Any]:
-    lines = run.journal()
-    latch = run.latch()
-    gain = described(standing(lines, run.shadow), folders.problem_of(run).setup) if lines else None
+    lives, memory, latch = run.past.lives, run.memory(), run.latch()
+    gain = described(lives.standing(run.shadow), folders.problem_of(run).setup) if lives.gains else None
     state = {
         "running": False,
         "mode": "stopped" if latch else "ended",
         "reason": latch,
         "words": "Not running",
         "gain": gain,
+        "learning_cost": memory and learning_cost(memory.account),
     }
     return state | {"next": f"It was stopped: {latch}. {REMEDIES['stopped']}" if latch else ""}
 
@@ -87,6 +105,7 @@ def _show(status: dict[str, Any]) -> None:
     if status["running"]:
         counts = status["counts"]
         aside = [f"agent {agent} is {name}" for agent, name in status["devices"].items()]
+        rows["also"] = "; ".join(status["also"])
         rows["since"] = status["reason"]
         rows["fleet"] = f"{status['present']:,} of {status['agents']:,} agents at tick {status['tick'] or 0:,}"
         rows["devices"] = ", ".join(aside[:12]) + ", …" * (len(aside) > 12)
@@ -96,10 +115,17 @@ def _show(status: dict[str, Any]) -> None:
         rows["gain"] = f"{gain['number']}, {gain['state']}"
     if gain is not None and gain["radius"] is not None:
         rows["gain"] += f"; radius {gain['stability']}; measured saving on the start {gain['measured']}"
-    if candidate := status.get("candidate"):
-        rows["candidate"] = (
-            f"{candidate['number']}; predicted saving {candidate['predicted']}; radius {candidate['stability']}"
+    if trial := status.get("trial"):
+        rows["trial"] = (
+            f"{trial['ticks']:,} ticks, {trial['stage']}; saving on {trial['against']} so far {trial['saving']}"
         )
+        if (accepted := status["accepted"])["measured_saving"] is not None:
+            rows["proven"] = f"{accepted['name']}; measured saving on the start {accepted['measured']}"
+    if status["learning_cost"] is not None:
+        rows["run's cost"] = learning_cost_text(status["learning_cost"])
+    if candidate := status.get("candidate"):
+        saving = f"predicted saving on {status['accepted']['name']} {candidate['predicted']}"
+        rows["candidate"] = f"{candidate['number']}; {saving}; radius {candidate['stability']}"
         rows["its gain"] = "; ".join(
             f"{key} = {[[float(f'{v:.4g}') for v in row] for row in candidate[key]]}" for key in ("F", "F_bar")
         )
@@ -112,8 +138,9 @@ def _show(status: dict[str, Any]) -> None:
         if each and each.get("margin_table"):
             show_margins(console, each["margin_table"], f"{name} {each['number']}")
     for alarm in status.get("alarms", [])[-SHOWN_ALARMS:]:
+        text = f"{alarm['text']}. {'That is over.' if alarm['over'] else alarm['remedy']}"
         console.print(
-            f"  {datetime.fromtimestamp(alarm['time']):%H:%M:%S}   {alarm['text']}. {alarm['remedy']}", style="yellow"
+            f"  {datetime.fromtimestamp(alarm['time']):%H:%M:%S}   {text}", style="dim" if alarm["over"] else "yellow"
         )
 
 

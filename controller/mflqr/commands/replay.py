@@ -45,29 +45,50 @@ def replay(path: Path) -> None:
     if not series:
         raise RunError(f"{path} has no recording")
     matched = Counter(dict.fromkeys(COMPARED, 0))
+    left_out, failures = [], []
     for parts in series:
-        player = None
-        for topic, _, fields in recording.messages(parts, [*COMPARED, "/gap", "/replay/start", "/replay/events"]):
-            if topic == "/replay/start":
-                if fields["v"] < recording.FORMAT:
-                    raise RunError("an earlier release made this recording, and only that one can replay it")
-                player = _Player(fields)
-            elif topic == "/gap" or player is None:
-                raise RunError(
-                    f"{matched['/agents']} ticks match, but then a part of {parts[0].name[:4]}-*.mcap is missing"
-                )
-            elif topic == "/replay/events":
-                matched.update(player.play(msgpack.unpackb(b64decode(fields["data"]))))
-            else:
-                player.expect(topic, fields)
-    print("The replay matches: {} ticks, {} verdicts and {} changes of mode.".format(*matched.values()))
+        name = f"{parts[0].name[:4]}-*.mcap"
+        try:
+            _replay_a_series(parts, matched)
+        except _NotReplayable as reason:
+            left_out.append(f"{name}: {reason}")
+        except RunError as failure:
+            failures.append(f"{failure}, in {name}")
+    summary = "{} ticks, {} verdicts and {} changes of mode".format(*matched.values())
+    if failures or len(left_out) == len(series):
+        raise RunError("; ".join([*failures, *left_out]) + f". Before or beside that, {summary} match" * bool(failures))
+    print(*(f"Left out is {each}." for each in left_out), f"The replay matches: {summary}.", sep="\n")
+
+
+class _NotReplayable(Exception):
+    """Nothing is wrong with the series."""
+
+
+def _replay_a_series(parts: list[Path], matched: Counter[str]) -> None:
+    player = None
+    for topic, _, fields in recording.messages(parts, [*COMPARED, "/gap", "/replay/start", "/replay/events"]):
+        if "damaged" in fields:
+            raise RunError(f"{fields['damaged']} is damaged")
+        if topic == "/replay/start":
+            player = _Player(fields)
+        elif topic == "/gap" or player is None:
+            raise RunError("a part is missing")
+        elif topic == "/replay/events":
+            matched.update(player.play(msgpack.unpackb(b64decode(fields["data"]))))
+        else:
+            player.expect(topic, fields)
+    if player is None:
+        raise _NotReplayable("it ends before its first record")
 
 
 class _Player:
     def __init__(self, start: dict[str, Any]) -> None:
+        if start.get("mflqr") != __version__:
+            raise _NotReplayable("an earlier release made this recording, and only that one can replay it")
+        if start["carries_on"]:
+            raise _NotReplayable("it began in the middle of a run, when the recorder was replaced")
         if not start["replayable"]:
-            raise RunError("the fleet is larger than recording.agents, so too little was recorded for a replay")
-        self.is_older = start.get("mflqr") != __version__
+            raise _NotReplayable("the fleet is larger than recording.agents, so too little was recorded for a replay")
         setup = for_fleet(build_problem(tomllib.loads(start["problem"])), start["shadow"]).setup
         setup = replace(setup, approve=start.get("approve", False))
         self._loop = Loop(setup, checkpoint.unpacked(b64decode(start["memory"])))
@@ -113,18 +134,13 @@ class _Player:
         what, keys = COMPARED[topic]
         made = self._made[topic]
         if not made:
-            raise self._mismatch(f"tick {recorded['tick']} differs: the replay does not have its {what}")
+            raise RunError(f"tick {recorded['tick']} differs: the replay does not have its {what}")
         replayed = made.popleft()
         for key in keys:
             if not _same(recorded[key], replayed[key]):
                 is_plain = np.ndim(recorded[key]) == np.ndim(replayed[key]) == 0
                 shown = f": {recorded[key]} became {replayed[key]}" if is_plain else ""
-                raise self._mismatch(f"tick {recorded['tick']} differs, in the field {key} of its {what}{shown}")
-
-    def _mismatch(self, text: str) -> RunError:
-        return RunError(
-            text + "; an earlier release made this recording, and only that one decides alike" * self.is_older
-        )
+                raise RunError(f"tick {recorded['tick']} differs, in the field {key} of its {what}{shown}")
 
     def _play(self, now: float, kind: str, *fields: Any) -> bool:
         """Returns False for the outcome of a job that the replay never asked for."""

@@ -3,16 +3,17 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 
 from rich.console import Console
 
-from mflqr.commands import folders
 from mflqr.commands.display import displaying
 from mflqr.commands.summary import show_summary
 from mflqr.commands.terminal import new_console
+from mflqr.library import folders
 from mflqr.loop.gateways.codec import largest_frame
 from mflqr.loop.machine import Loop
 from mflqr.operator import desk
@@ -23,7 +24,7 @@ from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.system import need_helper_processes, run_sockets
-from mflqr.store.folder import RECORDING, StoredRun
+from mflqr.store.folder import RECORDING
 from mflqr_protocol.link import Listener, controller_link, listener
 
 SILENCE = 15.0  # seconds with no frame, after which the likely causes are named
@@ -77,16 +78,16 @@ async def opened(
         inherits = options.start_from if folder.memory is None else None
         inherited = folders.inheritance(inherits, problem) if inherits else None
         loop = Loop(setup, folder.memory or inherited)
-        observers = list[Observer]()
+        status = Status(loop, path.resolve().name, deepcopy(folder.lives))
+        observers: list[Observer] = [status.observe]
+        page = metrics = None
         if options.metrics is not None:
-            from mflqr.runtime.metrics import serving
+            from mflqr.operator.metrics import Metrics
 
-            served = stack.enter_context(serving(loop, options.metrics))
-            observers.append(served.observe)
-            console.print(f"Metrics are at {served.url}")
-        status = Status(loop, path.resolve().name, StoredRun.at(path).journal())
-        page = None
-        observers.append(status.observe)
+            metrics = Metrics(loop, status, options.metrics)
+            stack.enter_context(metrics.listener)
+            observers.append(metrics.observe)
+            console.print(f"Metrics are at {metrics.url}")
         if options.page is not None:
             from mflqr.page.feed import page_server
 
@@ -114,13 +115,16 @@ async def opened(
         observers.append(stack.enter_context(displaying(console, setup)))
         controller = Controller(loop, link, folder, recorder, observers)
         controller.is_finished = finished
+        status.disk_faults, status.warn = controller.disk_faults, controller.warn
         controller.companions.append(lambda running: desk.serve(running, status))
         controller.companions.append(lambda running: _warn_of_silence(running, link.url))
         if page is not None:
             controller.companions.append(lambda _: page.run(loop, status))
+        if metrics is not None:
+            controller.companions.append(lambda _: metrics.serve())
         yield controller
-    if loop.counts["ticks"] and (lines := StoredRun.at(path).journal()):
-        show_summary(console, loop, lines, path)
+    if loop.counts["ticks"] and status.lives.gains:
+        show_summary(console, loop, status, path)
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
 

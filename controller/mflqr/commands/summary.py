@@ -1,30 +1,26 @@
 """What a run says when it ends: the gain, its measured saving, and what to do next."""
 
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 
-from mflqr.advisers.ledger import learning_cost
 from mflqr.commands.display import show_law
 from mflqr.commands.terminal import show_margins
 from mflqr.loop.machine import Loop
-from mflqr.operator.status import state_of
-from mflqr.report.figures import compared_with, learning_cost_text, saving_text, savings_text, stability_text
+from mflqr.operator.status import Status
+from mflqr.report.figures import compared_with, learning_cost_text, saving_text, savings_text, stability_text, state_of
 from mflqr.report.margins import margin_table
-from mflqr.supervision.lives import standing
 from mflqr.supervision.words import named
 
 
-def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path: Path) -> None:
-    account = loop.memory.account
+def show_summary(console: Console, loop: Loop, status: Status, path: Path) -> None:
+    lives = status.lives
     setup = loop.setup
-    line = standing(lines, loop.shadow)
+    line = lives.standing(loop.shadow)
     console.print(f"\nThe run has ended after {loop.counts['ticks']:,} ticks.")
     if "radius" not in line:
-        refusal = next(
-            (each["reason"] for each in reversed(lines) if "episode" in each and each["verdict"] != "certified"), None
-        )
+        judged = lives.last_judged
+        refusal = judged["reason"] if judged and judged["verdict"] != "certified" else None
         first = "No gain is proposed" if loop.shadow else "The gain in use is the start, or has no certificate"
         console.print(f"{first}{f'. The last refusal: {refusal}' if refusal else ''}.", style="bold")
     elif loop.shadow:
@@ -40,11 +36,10 @@ def show_summary(console: Console, loop: Loop, lines: list[dict[str, Any]], path
         show_law(console, line)
         console.print(f"  Its mean-square radius is {stability_text(line, setup.timing.period)}.")
         show_margins(console, margin_table(line, setup))
-    if account.spent:
-        console.print(
-            f"The cost of the run so far, with its probes and trials: {learning_cost_text(learning_cost(account))}."
-        )
-    if aside := lines[-1].get("on_start"):
+    if loop.memory.account.spent:
+        cost = learning_cost_text(status.now()["learning_cost"])
+        console.print(f"The cost of the run so far, with its probes and trials: {cost}.")
+    if aside := (lives.last or {}).get("on_start"):
         console.print(f"Set aside: {named(aside)}.", style="yellow")
     console.print("Next:")
     for command, purpose in _next_steps(loop, "radius" in line, path):

@@ -43,14 +43,14 @@ class WholeLaw:
     def of(cls, path: Path, number: int | None = None) -> "WholeLaw":
         """The gain in use, a shadow run's proposal, or the gain on that line of the journal."""
         run = StoredRun.at(path)
-        lines = run.journal()
+        last = run.past.lives.last or {}
         memory = run.memory()
         setup = read_fleet(path / PROBLEM).setup
         if memory is None:
             raise RunError(f"{path} has no gain yet")
-        line = chosen_line(run, lines, number)
+        line = chosen_line(run, number)
         if run.shadow and number is None and line["verdict"] != "certified":
-            raise RunError(f"{path} proposes no gain: {lines[-1]['reason']}")
+            raise RunError(f"{path} proposes no gain: {last['reason']}")
         lags = max(len(line.get("H", [[]])[0]) // setup.registers.signals - len(AVERAGE_POLES), int("H" in line))
         setup = replace(setup, registers=setup.registers.with_history(lags))
         setup = replace(setup, start=setup.registers.refitted(setup.start))
@@ -68,7 +68,7 @@ class WholeLaw:
         model = own_model(estimates, sizes, setup.registers.delay) if estimates else None
         setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
         about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
-        return cls(setup, state.classes, K, start, lines[-1].get("on_start", []), setpoints, line, about, model)
+        return cls(setup, state.classes, K, start, last.get("on_start", []), setpoints, line, about, model)
 
     @property
     def caution(self) -> str:
@@ -159,11 +159,13 @@ class WholeLaw:
         return fields | {key: value for key, value in optional.items() if value is not None} | {"evidence": evidence}
 
 
-def chosen_line(run: StoredRun, lines: list[dict[str, Any]], number: int | None) -> dict[str, Any]:
+def chosen_line(run: StoredRun, number: int | None) -> dict[str, Any]:
     """The gain in use or proposed, or else the one on this line. A candidate that was refused has no life."""
-    lives = Lives(lines)
     if number is None:
-        return lives.standing(run.shadow)
+        return run.past.lives.standing(run.shadow)
+    if (life := run.past.lives.on_line(number)) is not None:
+        return life
+    lives = Lives(lines := run.journal())
     if (line := next((line for line in lines if line["policy"] == number), None)) is None:
         raise RunError(f"the journal of {run.path} has no line {number}")
     return lives.on_line(number) or line | {"gain": number, "stage": line["verdict"], "origin": line["verdict"]}

@@ -23,11 +23,11 @@ class WholeModel:
 
     def __init__(self, path: Path, number: int | None = None) -> None:
         run = StoredRun.at(path)
-        lines = run.journal()
+        has_begun = bool(run.past.lives.gains)
         self._name = path.resolve().name
         self._setup = read_fleet(path / PROBLEM).setup
-        self._line = chosen_line(run, lines, number) if lines else {}
-        if not lines or (model := Identified.of(self._setup, run.memory(), self._line)) is None:
+        self._line = chosen_line(run, number) if has_begun else {}
+        if not has_begun or (model := Identified.of(self._setup, run.memory(), self._line)) is None:
             raise RunError(f"{path} has no model: it needs an episode in which every input is probed or dithered")
         self._model = model
         self._loops = loops_of(model.posterior)

@@ -42,6 +42,7 @@ class AfterTheTick:
         if self.standing is None:
             return None
         so_far = {"outside_so_far": self._outside / self._ticks, "short_ticks": self._counts["short"]}
+        so_far["risk"] = self._limits.risk
         return self.standing._asdict() | so_far
 
     def see(self, position: Position, sent: Array, view: View, state: State) -> Steering:

@@ -170,6 +170,8 @@ class Loop:
             self._out.extend(filter(None, [self.advisers.conclusion(self._view, event.again)]))
         if isinstance(event, Shutdown):
             self._fleet.let_go(event.reason)
+            if self.counts["ticks"]:  # so that the folder has the whole run's cost
+                self._keep()
         else:
             self._run(now)
         outputs = self._out.copy()

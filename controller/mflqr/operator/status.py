@@ -1,7 +1,8 @@
-"""How a run stands, for `mflqr ctl status` and the page. A tick pays only for keeping a reference."""
+"""How a run stands. `mflqr ctl`, the page, the metrics, the summary, the report and the library all read this."""
 
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,107 +11,172 @@ from mflqr.advisers.ledger import learning_cost
 from mflqr.kernel.health import Condition
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.machine import Loop
-from mflqr.operator.advice import in_plain_words, next_step, remedy
-from mflqr.report import figures
+from mflqr.operator.advice import REMEDIES, concerns
+from mflqr.operator.lately import Lately
+from mflqr.report import figures, story
 from mflqr.report.margins import margin_table
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Stage
 from mflqr.supervision.lives import Lives
 from mflqr.supervision.messages import Entry, ModeChange, Notice
 from mflqr.supervision.modes import Mode
+from mflqr.supervision.words import named
+from mflqr.theory.model import Mask
 
 RECENT = 30
 MOST_GAINS = 50
 MOST_NAMED = 200
+LOCKSTEP_SILENCE = 3.0  # seconds. In lockstep no deadline notices a plant that has died
 FAULTS = ("late", "incomplete", "skipped", "predicted", "stale", "malformed", "wild", "fallbacks", "alarms")
-TROUBLE = ("set aside", "reverted", "in doubt", "noise contradicted")
+LET_GO = (Condition.FROZEN, Condition.LOST, Condition.RELEASED, Condition.RUNAWAY)
 
 Line = dict[str, Any]
 
 
 class Status:
-    def __init__(self, loop: Loop, name: str, lines: list[Line]) -> None:
-        """`lines` are those that the journal had when the run began."""
+    def __init__(self, loop: Loop, name: str, lives: Lives, has_a_link: bool = True) -> None:
+        """It takes over `lives`, which are those that the journal had when the run began."""
         self._loop = loop
         self._name = name
-        self._lives = Lives(lines)
+        self._has_a_link = has_a_link
         self._alarms: deque[Line] = deque(maxlen=RECENT)
         self._events: deque[Line] = deque(maxlen=RECENT)
-        self.last: Ticked | None = None
+        self._is_out_of_reach = False
+        self.lives = lives
+        self.lately = Lately(loop.setup)
+        self.disk_faults: dict[str, str] = {}  # the run's own
+        self.warn: Callable[[str], None] = lambda text: self.observe(Notice("warning", text))
 
     def observe(self, output: Output) -> None:
         if type(output) is Ticked:
-            self.last = output
+            self.lately.see(output)
+            if bool(self.lately.out_of_reach) != self._is_out_of_reach:
+                self._tell_of_the_reach()
         elif isinstance(output, Entry):
-            line = output.line
-            self._lives.add(line)
-            self._lives.forget_all_but(4 * MOST_GAINS)
-            self._note(f"{line['verdict']}: {line['reason']}", line["verdict"] if line["verdict"] in TROUBLE else None)
+            self.lives.add(output.line)
+            self.lives.forget_all_but(4 * MOST_GAINS)
+            self.lately.heard_at = time.monotonic()  # in lockstep the plant has waited for this
+            self._note(story.of_a_line(output.line))
         elif isinstance(output, ModeChange):
-            is_trouble = (
-                output.mode in (Mode.FALLBACK, Mode.STOPPED, Mode.WAITING) and output.before is not Mode.STOPPED
-            )
-            self._note(f"{output.mode}: {output.reason}", output.mode.value if is_trouble else None)
+            self._note(story.of_a_mode(output.before.value, output.mode.value, output.reason))
         elif isinstance(output, Notice):
-            self._note(f"{output.level}: {output.text}", None)
+            self._note(story.of_a_notice(output.level, output.text))
 
     def now(self) -> dict[str, Any]:
-        loop = self._loop
-        decided = loop.state
-        lives = self._lives.gains
-        conditions = loop.health.conditions
-        number = decided.in_use.number
-        in_use = lives.get(number) or {"gain": number, "verdict": "start", "stage": Stage.GIVEN}
-        used = [life for life in lives.values() if life["gain"] in self._lives.used or life["verdict"] == "start"]
-        state = {"mode": loop.mode.value, "reason": decided.reason, "paused": decided.paused, "held": decided.held}
-        state |= {"on_trial": decided.on_trial is not None, "approve": loop.setup.approve, "shadow": loop.shadow}
-        waiting = decided.waiting and lives.get(decided.waiting.number)
-        state["candidate"] = self._gain(waiting) if waiting else None
-        absent = [] if self.last is None else np.flatnonzero(~self.last.view.present)[:MOST_NAMED].tolist()
-        aside = {
-            str(agent): Condition(conditions[agent]).name.lower() for agent in np.flatnonzero(conditions)[:MOST_NAMED]
-        }
-        return state | {
+        loop, state, last = self._loop, self._loop.state, self.lately.last
+        status = {
             "run": self._name,
             "running": True,
-            "words": in_plain_words(state),
-            "next": next_step(state),
-            "tick": self.last and self.last.tick,
+            "mode": loop.mode.value,
+            "reason": state.reason,
+            "paused": state.paused,
+            "held": state.held,
+            "approve": loop.setup.approve,
+            "shadow": loop.shadow,
+            "probing": state.probes is not None and state.may_probe(loop.setup),
+            "tick": last and last.tick,
             "episodes": loop.memory.study.episodes,
-            "gain": self._gain(in_use),
-            "gains": [self._gain(line, brief=True) for line in used[-MOST_GAINS:]],
             "cost": loop.cost_level,
             "learning_cost": learning_cost(loop.memory.account),
-            "agents": loop.setup.agents,
-            "present": 0 if self.last is None or loop.mode is Mode.WAITING else self.last.view.agents,
-            "devices": dict.fromkeys(map(str, absent), "absent") | aside,
             "counts": {name: loop.counts[name] for name in ("ticks", "frames", *FAULTS)},
             "limits": None if loop.limits is None else loop.limits.figures(),
-            "alarms": list(self._alarms),
+            "setpoints": self.lately.setpoints(loop.memory.kernel.setpoints),
+            "disk": dict(self.disk_faults),
             "events": list(self._events),
         }
+        status |= self._gains() | self._devices()
+        found = concerns(status)
+        return status | found[0]._asdict() | {"also": [each.words for each in found[1:]], "alarms": self._told(status)}
 
-    def _note(self, text: str, trouble: str | None) -> None:
-        event = {"time": time.time(), "tick": self.last.tick if self.last else 0, "text": text}
-        self._events.append(event)
-        if trouble is not None:
-            self._alarms.append(event | {"remedy": remedy(trouble)})
+    def silent(self) -> Mask:
+        """The agents that are not heard."""
+        return self.lately.silent() | bool(self._silent_for())
 
-    def _gain(self, line: Line, brief: bool = False) -> Line:
-        return described(line, self._loop.setup, brief)
+    @property
+    def _patience(self) -> float:
+        timing = self._loop.setup.timing
+        return LOCKSTEP_SILENCE if timing.lockstep else timing.watchdog
 
+    def _silent_for(self) -> float:
+        """The seconds since the last tick, once they are too many."""
+        seconds = time.monotonic() - self.lately.heard_at
+        is_waited_for = self._loop.setup.timing.lockstep and (self._loop.busy or self._loop.mode is Mode.STOPPED)
+        return seconds if self._has_a_link and seconds > self._patience and not is_waited_for else 0.0
 
-def state_of(life: Line) -> str:
-    """A gain's stage, in an operator's words."""
-    stage = life["stage"]
-    if stage in (Stage.GIVEN, Stage.CANDIDATE, Stage.WAITING):
-        return "certified" if "radius" in life else "fallback" if life["origin"] == "fallback" else "start"
-    return "failed its trial" if stage == Stage.FAILED else str(stage)
+    def _gains(self) -> dict[str, Any]:
+        state, lives = self._loop.state, self.lives
+
+        def life_of(number: int) -> Line:
+            return lives.gains.get(number) or {"gain": number, "origin": "start", "stage": Stage.GIVEN}
+
+        def shown(number: int) -> Line:
+            return described(life_of(number), self._loop.setup)
+
+        trial = None
+        if state.on_trial is not None:
+            stage, ticks, ratio = self._loop.advisers.trial or ("waiting for its first tick", 0, None)
+            saving = {} if ratio is None else {"saving": ratio.saving.value, "saving_error": ratio.saving.error}
+            trial = {"gain": state.on_trial.number, "against": figures.name_of(life_of(state.accepted))}
+            trial |= {"driving": figures.name_of(life_of(state.driving.number)), "stage": stage, "ticks": ticks}
+            trial["saving"] = figures.saving_text(saving, "saving")
+        used = [life for life in lives.gains.values() if life["gain"] in lives.used or life["origin"] == "start"]
+        return {
+            "on_trial": trial is not None,
+            "trial": trial,
+            "gain": shown(state.in_use.number),
+            "accepted": shown(state.accepted),
+            "candidate": shown(state.waiting.number) if state.waiting else None,
+            "gains": [described(life, self._loop.setup, brief=True) for life in used[-MOST_GAINS:]],
+        }
+
+    def _devices(self) -> dict[str, Any]:
+        loop = self._loop
+        conditions, silent = loop.health.conditions, self.silent()
+        is_let_go = np.isin(conditions, LET_GO) & (not loop.setup.timing.lockstep)  # there they get the start
+        aside = {
+            str(each): Condition(conditions[each]).name.lower() for each in np.flatnonzero(conditions)[:MOST_NAMED]
+        }
+        tally = {"silent": silent, "let go": is_let_go & ~silent, "set aside": (conditions > 0) & ~is_let_go & ~silent}
+        return {
+            "agents": loop.setup.agents,
+            "present": int((~silent).sum()),
+            "silent_for": self._silent_for(),
+            "devices": dict.fromkeys(map(str, np.flatnonzero(silent)[:MOST_NAMED]), "absent") | aside,
+            "tally": {kind: int(each.sum()) for kind, each in tally.items()}
+            | {"out of reach": len(self.lately.out_of_reach)},
+        }
+
+    def _told(self, status: dict[str, Any]) -> list[Line]:
+        """Each alarm with whether it is `over`. Only the latest of a kind can still be on."""
+        mode = self._loop.mode
+        is_on = {
+            "waiting": mode is Mode.WAITING,
+            "stopped": mode is Mode.STOPPED,
+            "fallback": mode in (Mode.FALLBACK, Mode.RELEARNING),
+            "set aside": bool(self._loop.health.conditions.any()),
+            "in doubt": status["on_trial"],
+            "out of reach": self._is_out_of_reach,
+            "noise contradicted": (self.lives.last_judged or {}).get("verdict") == "noise contradicted",
+        }
+        return [alarm | {"over": not is_on.pop(alarm["kind"], False)} for alarm in reversed(self._alarms)][::-1]
+
+    def _tell_of_the_reach(self) -> None:
+        self._is_out_of_reach = not self._is_out_of_reach
+        if self._is_out_of_reach:
+            text = f"{named(self.lately.out_of_reach)}: an input stays at its limit, and the setpoint is not reached"
+            self.warn(text)
+            self._alarms.append(self._events[-1] | {"kind": "out of reach", "remedy": REMEDIES["out of reach"]})
+
+    def _note(self, event: story.Event) -> None:
+        told = {"time": time.time(), "tick": self.lately.last.tick if self.lately.last else 0, "text": event.text}
+        self._events.append(told)
+        if event.trouble is not None:
+            self._alarms.append(told | {"kind": event.trouble, "remedy": REMEDIES[event.trouble]})
 
 
 def described(line: Line, setup: Setup, brief: bool = False) -> Line:
     """A gain's evidence, as numbers and as text."""
-    fields = {"number": line["gain"], "state": state_of(line)}
+    fields = {"number": line["gain"], "name": figures.name_of(line), "state": figures.state_of(line)}
     fields["measured"] = figures.saving_text(line, "measured_saving")
     if brief:
         return fields
@@ -118,6 +184,7 @@ def described(line: Line, setup: Setup, brief: bool = False) -> Line:
         "F",
         "F_bar",
         "radius",
+        "cost",
         "saving",
         "saving_error",
         "measured_saving",

@@ -1,15 +1,18 @@
-"""An operator's words as an order for the loop. `mflqr ctl` and the page's API both speak these."""
+"""An operator's words as an order for the loop. `mflqr ctl`, the page's API and the library all speak these."""
 
 import json
 import math
+import re
 import time
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 from mflqr.errors import RunError
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Stage
 from mflqr.supervision.lives import Lives
+from mflqr.supervision.messages import Order
 from mflqr.supervision.plans import FOR_EVER
 
 USAGE = {
@@ -26,8 +29,8 @@ USAGE = {
     "stop": "stop",
     "clear": "clear",
 }
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 START = {"policy": 0, "verdict": "start"}  # stands for the start as the problem file now has it
-Lines = list[dict[str, Any]]
 
 
 def action_of(words: Sequence[str]) -> tuple[str, list[str]]:
@@ -39,20 +42,29 @@ def action_of(words: Sequence[str]) -> tuple[str, list[str]]:
     raise RunError(f"there is no order {' '.join(words)[:40]!r}; there are {', '.join(USAGE.values())}")
 
 
-def arguments_of(action: str, words: list[str], setup: Setup, lines: Callable[[], Lines]) -> tuple[Any, ...]:
+def arguments_of(
+    action: str, words: list[str], setup: Setup, lives: Lives, whole: Callable[[], Lives]
+) -> tuple[Any, ...]:
+    """`lives` has the latest gains. `whole` reads all of them, for a rollback to an older one."""
     if action in ("approve", "reject") and len(words) <= 1:
         return tuple(map(_number, words))
     if action == "rollback" and len(words) <= 1:
-        return (_earlier_gain(Lives(lines()), words[0] if words else None),)
+        word = words[0] if words else None
+        is_old = word is not None and word.isdecimal() and lives.on_line(_number(word)) is None
+        return (_earlier_gain(whole() if is_old else lives, word),)
     if action == "setpoint" and len(words) >= 2 - (setup.known.n == 1):
         return _setpoint(words, setup)
     if action == "plan" and len(words) == 1:
         return _plan(words[0], setup)
-    if action in ("let-go", "take-back") and (agents := _agents(words, setup)):
-        return (agents,)
+    if action in ("let-go", "take-back") and words:
+        return (_agents(words, setup) or list(range(setup.agents)),)
     if words or " " in USAGE[action]:
         raise RunError(f"write it as: {USAGE[action]}")
     return ()
+
+
+def order_now(action: str, arguments: tuple[Any, ...]) -> Order:
+    return Order(action, arguments, datetime.now(UTC).isoformat(timespec="milliseconds"))
 
 
 def _earlier_gain(lives: Lives, word: str | None) -> dict[str, Any]:
@@ -98,21 +110,25 @@ def _setpoint(words: list[str], setup: Setup) -> tuple[int, float, list[int]]:
         words = [names[0], *words]
     if words[0].casefold() not in names or len(words) < 2:
         raise RunError(f"write it as: {USAGE['setpoint']}. The states are {', '.join(setup.states.names)}")
-    try:
-        value = float(words[1])
-    except ValueError:
-        raise RunError(f"{words[1][:40]!r} is not a number") from None
+    if not NUMBER.fullmatch(words[1].strip()):
+        raise RunError(f"{words[1][:40]!r} is not a number" + "; write its decimals after a point" * ("," in words[1]))
+    value = float(words[1])
     return names.index(words[0].casefold()), value, _agents(words[2:], setup)
 
 
 def _agents(words: list[str], setup: Setup) -> list[int]:
-    """Numbers, or ranges such as 4-7."""
+    """Numbers, or ranges such as 4-7. No word, or `all`, gives an empty list."""
+    given = " ".join(words).replace(",", " ").lower().split()
+    if not words or given == ["all"]:
+        return []
     agents: set[int] = set()
-    for word in (word for word in " ".join(words).replace(",", " ").split() if word.lower() != "agent"):
-        first, _, last = word.partition("-")
-        if not _number(first) <= _number(last or first) < setup.agents:
+    for word in (word for word in given if word not in ("agent", "agents")):
+        first, is_a_range, last = word.partition("-")
+        if not _number(first) <= _number(last if is_a_range else first) < setup.agents:
             raise RunError(f"there is no agent {word[:40]}; they run from 0 to {setup.agents - 1}")
         agents.update(range(int(first), int(last or first) + 1))
+    if not agents:
+        raise RunError("name the agents, as in 2 5-7, or write `all`")
     return sorted(agents)
 
 

@@ -17,9 +17,10 @@ from mflqr.errors import RunError
 from mflqr.loop.events import Ticked
 from mflqr.loop.machine import Loop
 from mflqr.operator.status import Status
+from mflqr.page.history import HEALTH
 from mflqr.problem.problem import Problem
 from mflqr.runtime.addresses import host_and_port
-from mflqr.runtime.children import start_child
+from mflqr.runtime.children import replacement_pauses, start_child
 from mflqr.settings.safety import Limits
 from mflqr.settings.setup import Signals
 
@@ -27,26 +28,60 @@ TOKEN_VARIABLE = "MFLQR_PAGE_TOKEN"
 SHORTEST_TOKEN = 16
 SAMPLE_SECONDS = 0.1
 SAMPLES_FOR_A_STATUS = 4
+GAP = 5  # times the usual step between samples, after which a plot's line is broken
 MOST_SHOWN = 20_000  # agents
 MOST_WAITING = 2**22  # bytes; past that, the server is behind and samples are left out
 
 
 class Feed:
-    def __init__(self, process: asyncio.subprocess.Process, url: str) -> None:
+    def __init__(self, opening: dict[str, Any]) -> None:
+        self._opening = opening
+        self._process: asyncio.subprocess.Process | None = None
+        self.url = ""
+
+    async def start(self) -> int:
+        """Returns the port, which a later server keeps."""
+        await self.close()
+        process = self._process = await start_child("mflqr.page.server")
         assert process.stdin is not None
+        assert process.stdout is not None
         self._pipe = process.stdin.transport
-        self.url = url
+        self._pipe.write(msgpack.packb(self._opening))
+        if not (said := (await process.stdout.readline()).decode().strip()).isdigit():
+            place = f"{self._opening['host']}:{self._opening['port']}"
+            raise RunError(f"cannot serve the page on {place}: {said or 'its process has died'}")
+        self._opening["port"] = int(said)
+        return int(said)
+
+    async def close(self) -> None:
+        if (process := self._process) is not None and process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()
 
     async def run(self, loop: Loop, status: Status) -> None:
+        for pause in replacement_pauses():
+            await self._feed(loop, status)
+            status.warn("the page's process has died, and is replaced")
+            await asyncio.sleep(pause)
+            try:
+                await self.start()
+            except (RunError, OSError) as error:
+                status.warn(str(error))
+
+    async def _feed(self, loop: Loop, status: Status) -> None:
         shown = None
         count = 0
         while not self._pipe.is_closing():
             if self._pipe.get_write_buffer_size() < MOST_WAITING:
-                if status.last is not None and status.last is not shown:
-                    shown = status.last
-                    self._pipe.write(msgpack.packb(("sample", _sample(shown, loop))))
+                if (last := status.lately.last) is not None and last is not shown:
+                    shown = last
+                    self._pipe.write(msgpack.packb(("sample", _sample(last, loop))))
                 if count % SAMPLES_FOR_A_STATUS == 0:
-                    self._pipe.write(msgpack.packb(("status", status.now()), default=lambda value: value.item()))
+                    conditions = np.where(status.silent(), HEALTH.index("absent"), loop.health.conditions)
+                    health = (conditions[:MOST_SHOWN] + ord("0")).astype(np.uint8).tobytes().decode()
+                    for record in (("health", health), ("status", status.now())):
+                        self._pipe.write(msgpack.packb(record, default=lambda value: value.item()))
             count += 1
             await asyncio.sleep(SAMPLE_SECONDS)
 
@@ -54,11 +89,8 @@ class Feed:
 def _sample(ticked: Ticked, loop: Loop) -> dict[str, Any]:
     view = ticked.view
     rows = slice(MOST_SHOWN)
-    arrays: dict[str, Any] = {"x": ticked.gathered.x, "u": ticked.u, "fresh": view.fresh, "present": view.present}
-    arrays |= {
-        "r": None if view.r is None else loop.setup.states.to_plant(view.r),
-        "conditions": loop.health.conditions[rows].astype(np.uint8),
-    }
+    r = None if view.r is None else loop.setup.states.to_plant(view.r)
+    arrays: dict[str, Any] = {"x": ticked.gathered.x, "u": ticked.u, "fresh": view.fresh, "r": r}
     fields = {key: None if array is None else array[rows].tobytes() for key, array in arrays.items()}
     limits = None if loop.limits is None else loop.limits.figures()
     return fields | {"time": time.time(), "cost": loop.cost_level, "limits": limits}
@@ -86,21 +118,16 @@ async def page_server(problem: Problem, address: str, folder: Path) -> AsyncIter
     }
     about = {"states": _about(setup.states, setup.safety.states), "inputs": _about(setup.inputs, setup.safety.inputs)}
     kept = [key for key in ("total", "band") if setup.limits and getattr(setup.limits, key) is not None]
-    process = await start_child("mflqr.page.server")
-    assert process.stdin is not None
-    assert process.stdout is not None
+    longest_step = GAP * max(SAMPLE_SECONDS, setup.timing.seconds)
+    feed = Feed(
+        opening | {"about": about | {"agents": min(setup.agents, MOST_SHOWN), "limits": kept, "gap": longest_step}}
+    )
     try:
-        process.stdin.write(
-            msgpack.packb(opening | {"about": about | {"agents": min(setup.agents, MOST_SHOWN), "limits": kept}})
-        )
-        if not (said := (await process.stdout.readline()).decode().strip()).isdigit():
-            raise RunError(f"cannot serve the page on {host}:{port}: {said or 'its process has died'}")
         name = f"[{host}]" if ":" in host else host
-        yield Feed(process, f"http{'s' * bool(files)}://{name}:{said}/" + ("" if given else f"#token={token}"))
+        feed.url = f"http{'s' * bool(files)}://{name}:{await feed.start()}/" + ("" if given else f"#token={token}")
+        yield feed
     finally:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
+        await feed.close()
 
 
 def _about(signals: Signals, limits: Limits | None) -> list[dict[str, Any]]:

@@ -30,7 +30,6 @@ class History:
         self._setpoints = np.array([state["setpoint"] for state in about["states"]])
         room = MOST_VALUES // (self._agents * (2 * self._n + self._m))
         self._samples: deque[_Sample] = deque(maxlen=int(np.clip(room, 20, MOST_SAMPLES)))
-        self.health = str(HEALTH.index("absent")) * self._agents  # a digit for each agent
 
     def add(self, sample: dict[str, Any]) -> None:
         def rows(key: str, width: int, usual: Any) -> Array:
@@ -40,7 +39,7 @@ class History:
             given = np.frombuffer(sample[key]).reshape(-1, width)
             return np.pad(given, ((0, self._agents - len(given)), (0, 0)), constant_values=np.nan)
 
-        fresh, present = (np.frombuffer(sample[key], bool) for key in ("fresh", "present"))
+        fresh = np.frombuffer(sample["fresh"], bool)
         x = np.where(np.pad(fresh, (0, self._agents - len(fresh)))[:, None], rows("x", self._n, np.nan), np.nan)
         values = np.hstack([x, rows("u", self._m, np.nan), rows("r", self._n, self._setpoints)])
         with warnings.catch_warnings(action="ignore"):  # of a signal that nobody has
@@ -48,8 +47,6 @@ class History:
             self._samples.append(
                 _Sample(sample["time"], sample["cost"], values.astype(np.float32), summary, sample.get("limits"))
             )
-        conditions = np.where(present, np.frombuffer(sample["conditions"], np.uint8), HEALTH.index("absent"))
-        self.health = (conditions + ord("0")).astype(np.uint8).tobytes().decode()
 
     def series(self, since: float, agent: int | None) -> dict[str, Any]:
         """Each signal has its `value`: the fleet's mean, or that agent's own. `low` and `high` span the fleet."""

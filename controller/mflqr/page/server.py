@@ -24,8 +24,9 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from mflqr.errors import RunError
-from mflqr.operator import mailbox
 from mflqr.page.history import HEALTH, History
+from mflqr.runtime.system import run_sockets
+from mflqr.store import mailbox
 
 OWN_FILES = {"": "index.html"} | {name: name for name in ("page.js", "plots.js", "chart.js", "page.css")}
 TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -37,7 +38,9 @@ HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-LARGEST_BODY = 2**16  # bytes
+LARGEST_BODY = 2**22  # bytes, which is room for a long plan
+MOST_CLIENTS = 100
+IDLE, SWEEP = 15.0, 0.2  # seconds without a request, which outlast an order; and between looks at the clients
 
 
 class Server:
@@ -46,19 +49,23 @@ class Server:
         self._history = History(opening["about"])
         self._status: dict[str, Any] = {"running": False}
         self._status_at = time.monotonic()
-        self._one_order = asyncio.Lock()
+        self._health = str(HEALTH.index("absent")) * opening["about"]["agents"]  # a digit for each agent
+        self._asked_at: dict[Any, float] = {}  # when each connection last made a request
         paths = {name: Path(__file__).with_name("static") / file for name, file in OWN_FILES.items()}
         self._files = {name: (path.read_bytes(), TYPES[path.suffix]) for name, path in paths.items()}
 
-    def take(self, kind: str, fields: dict[str, Any]) -> None:
+    def take(self, kind: str, fields: Any) -> None:
         if kind == "sample":
             self._history.add(fields)
+        elif kind == "health":
+            self._health = fields
         else:
             self._status, self._status_at = fields, time.monotonic()
 
     def application(self) -> web.Application:
         @web.middleware
         async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+            self._asked_at[request.protocol] = time.monotonic()
             try:
                 response = self._refusal(request) or await handler(request)
             except web.HTTPException as error:
@@ -76,6 +83,21 @@ class Server:
         )
         return app
 
+    async def drop_idle_clients(self, server: web.Server) -> None:
+        """So that connections which ask for nothing can never keep an operator out."""
+        while True:
+            now = time.monotonic()
+            self._asked_at = {each: self._asked_at.get(each, now) for each in server.connections}
+            newest_first = sorted(self._asked_at, key=self._asked_at.__getitem__, reverse=True)
+            for place, client in enumerate(newest_first):
+                if place >= MOST_CLIENTS or now > self._asked_at[client] + IDLE:
+                    client.force_close()
+            await asyncio.sleep(SWEEP)
+
+    def _has_the_token(self, request: web.Request) -> bool:
+        given = request.headers.get("Authorization", "")
+        return hmac.compare_digest(given.encode(errors="replace"), f"Bearer {self._opening['token']}".encode())
+
     def _refusal(self, request: web.Request) -> web.Response | None:
         is_open = self._opening["is_open"]
         is_api = request.path.startswith("/api/")
@@ -88,10 +110,8 @@ class Server:
             or site not in ("none", "same-origin")
         ):
             return _json({"ok": False, "text": "a page of another site may not use this one"}, 403)
-        given = request.headers.get("Authorization", "")
-        wanted = f"Bearer {self._opening['token']}"
         needs_token = is_api and not (is_open and request.method in ("GET", "HEAD"))
-        if needs_token and not hmac.compare_digest(given.encode(errors="replace"), wanted.encode()):
+        if needs_token and not self._has_the_token(request):
             return _json({"ok": False, "text": "this needs the run's token, as in `Authorization: Bearer TOKEN`"}, 401)
         return None
 
@@ -104,11 +124,13 @@ class Server:
         what = request.match_info["what"]
         about = self._opening["about"]
         if what == "status":
-            return _json(self._status | {"age": time.monotonic() - self._status_at})
+            return _json(
+                self._status | {"age": time.monotonic() - self._status_at, "may_order": self._has_the_token(request)}
+            )
         if what == "fleet":
             return _json(about)
         if what == "devices":
-            return _json({"names": HEALTH, "health": self._history.health})
+            return _json({"names": HEALTH, "health": self._health})
         if what != "series":
             raise web.HTTPNotFound
         with suppress(ValueError):
@@ -127,12 +149,11 @@ class Server:
             words = [orjson.dumps(words).decode()]
         if not isinstance(words, list) or not all(isinstance(word, str | int | float) for word in words):
             raise web.HTTPBadRequest(reason="the body must be empty, or a JSON list of the order's words")
-        async with self._one_order:
-            try:
-                order = [request.match_info["action"], *map(str, words)]
-                answer = await asyncio.to_thread(mailbox.send, Path(self._opening["folder"]), order)
-            except (RunError, OSError) as error:
-                return _json({"ok": False, "text": str(error)}, 503)
+        try:
+            order = [request.match_info["action"], *map(str, words)]
+            answer = await asyncio.to_thread(mailbox.send, Path(self._opening["folder"]), order)
+        except (RunError, OSError) as error:
+            return _json({"ok": False, "text": str(error)}, 503)
         return _json(answer, 200 if answer["ok"] else 409)
 
 
@@ -182,9 +203,10 @@ async def _serve(records: Iterator[Any]) -> None:
         os._exit(0)  # the controller has gone
 
     threading.Thread(target=follow, daemon=True).start()
-    await asyncio.Event().wait()
+    assert runner.server is not None
+    await server.drop_idle_clients(runner.server)
 
 
 def main() -> None:
     logging.disable()  # of requests that are malformed
-    asyncio.run(_serve(_records()))
+    run_sockets(_serve(_records()))

@@ -1,11 +1,12 @@
 """The problem as a run's folder keeps it."""
 
+import tomllib
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from mflqr.problem.problem import Problem
+from mflqr.problem.problem import Problem, build_problem
 from mflqr.problem.schema import FORMAT, is_matrix
 from mflqr.settings.setup import Setup
 
@@ -32,6 +33,13 @@ def stored_text(problem: Problem) -> str:
         return kept
 
     return tomli_w.dumps({"version": FORMAT, **plain("", problem.tables)})
+
+
+def with_more_agents(problem: Problem, more: int) -> Problem:
+    """A problem that gives anything for each agent says what the new ones lack."""
+    tables = tomllib.loads(stored_text(problem))
+    tables["fleet"]["agents"] = problem.fleet_setup.agents + more
+    return build_problem(tables)
 
 
 def difference(one: Setup, other: Setup) -> str | None:

@@ -4,6 +4,7 @@ from math import log
 from typing import Any
 
 from mflqr.settings.setup import Setup
+from mflqr.supervision.life import Stage
 
 Line = dict[str, Any]
 UNKNOWN = "unknown"
@@ -84,3 +85,16 @@ def unseen_text(line: Line, setup: Setup) -> str:
         f"{fits('one_tick_fit')} one tick ahead, and {fits('fit')} {unseen['horizon']} ticks ahead "
         f"(100% is perfect, and 0% is no better than the average). {verdict}"
     )
+
+
+def name_of(life: Line) -> str:
+    """A gain has this one name, wherever it is shown."""
+    return "the start" if life.get("origin") == "start" and "radius" not in life else f"gain {life['gain']}"
+
+
+def state_of(life: Line) -> str:
+    """A gain's stage, in an operator's words."""
+    stage = life["stage"]
+    if stage in (Stage.GIVEN, Stage.CANDIDATE, Stage.WAITING):
+        return "certified" if "radius" in life else "fallback" if life["origin"] == "fallback" else "start"
+    return "failed its trial" if stage == Stage.FAILED else str(stage)

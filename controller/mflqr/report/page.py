@@ -10,7 +10,8 @@ import numpy as np
 
 from mflqr.errors import RunError
 from mflqr.loop.machine import COUNTED
-from mflqr.report.facts import MOST_EVENTS, Facts, facts_of
+from mflqr.report.facts import Facts, facts_of
+from mflqr.report.figures import name_of, saving_text, state_of
 from mflqr.report.margins import margin_table
 from mflqr.report.plots import plots
 from mflqr.report.verdict import verdict
@@ -20,6 +21,7 @@ OPENING = '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name
 HEAD = """<meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 """
+MOST_GAINS = 30
 STYLE = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
 
 
@@ -48,21 +50,39 @@ def page(facts: Facts) -> str:
         f"<style>{STYLE}</style>",
         f'<p class="run">{kind} {escape(facts.name)}: {size}. {escape(_when(facts))}</p>',
         f'<header class="{said.tone}"><h1>{said.headline}</h1><dl>{answers}</dl></header>',
+        _savings(facts),
+        _timeline(facts),
         _margins(facts),
-        *(f'<h2>{title}</h2><div role="img" aria-label="{title}">{svg}</div>' for title, svg in plots(facts)),
+        *(
+            f'<h2>{title}</h2><div class="plot" role="img" aria-label="{title}">{svg}</div>'
+            for title, svg in plots(facts)
+        ),
     ]
-    if facts.lines:
+    if facts.lives.gains:
         parts.append(_gain(facts, facts.standing))
-    rows = (
-        [line["policy"], _clock(facts.line_times.get(line["policy"])), line["tick"], line["verdict"], line["reason"]]
-        for line in facts.lines[-MOST_EVENTS:]
-    )
-    parts.append(_table("Journal", ("line", "time", "tick", "verdict", "reason"), rows))
-    parts.append(
-        _table("Events", ("time", "tick", "what happened"), ((_clock(time), *rest) for time, *rest in facts.events))
-    )
     counts = [(f"{facts.counts[name]:,}", meaning) for name, meaning in COUNTED.items() if facts.counts[name]]
     return "\n".join([*parts, _table("Counts", ("count", "of"), counts), "</html>\n"])
+
+
+def _savings(facts: Facts) -> str:
+    """Each gain that has driven the plant, and what became of it."""
+    lives = facts.lives
+    rows = [
+        [name_of(life), state_of(life), saving_text(life, "measured_saving"), saving_text(life, "saving_on_start")]
+        for number, life in lives.gains.items()
+        if number in lives.used and life["origin"] == "certified"
+    ]
+    header = "", "it is", "measured saving on the start", "predicted"
+    return _table("What each gain saved", header, rows[-MOST_GAINS:])
+
+
+def _timeline(facts: Facts) -> str:
+    items = ""
+    for time, tick, event in facts.timeline():
+        when = " · ".join(filter(None, (_clock(time), "" if tick is None else f"tick {tick:,}")))
+        kind = "trouble" if event.trouble or event.kind in ("outage", "restart") else event.kind
+        items += f'<li class="{kind}"><small>{when}</small>{escape(event.text)}</li>\n'
+    return f'<h2>What happened</h2><ol class="timeline">{items}</ol>' if items else ""
 
 
 def _clock(time: float | None) -> str:
@@ -86,7 +106,7 @@ def _when(facts: Facts) -> str:
 
 
 def _margins(facts: Facts) -> str:
-    header, *rows = (margin_table(facts.standing, facts.setup) if facts.lines else []) or [[]]
+    header, *rows = (margin_table(facts.standing, facts.setup) if facts.lives.gains else []) or [[]]
     return _table("Margins at the plant's input", header, rows)
 
 

@@ -176,8 +176,9 @@ def _fleet(facts: Facts) -> Figure:
         for row, name in enumerate(names):
             mean, spread = (np.array([tick[key][name] for tick in ticks], dtype=float) for key in ("mean", "spread"))
             plot = axes[row, column]
-            plot.fill_between(places, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0)
-            plot.plot(places, mean, color=BLUE, linewidth=1)
+            at, mean, spread = _with_gaps(plot, facts, places, mean, spread)
+            plot.fill_between(at, mean - spread, mean + spread, color=BLUE, alpha=0.2, linewidth=0)
+            plot.plot(at, mean, color=BLUE, linewidth=1)
             setpoints = [tick.get("setpoint", {}).get(name, states.setpoints[row]) for tick in ticks]
             plot.plot(places, setpoints, color=GREY, linewidth=0.6, drawstyle="steps-post")
             axes[row, 0].set_ylabel(name + (f" ({states.units[row]})" if states.units[row] else ""))
@@ -193,7 +194,16 @@ def _by_the_clock(plot: Axes, facts: Facts) -> None:
     plot.xaxis.set_major_formatter(
         lambda at, _: f"{at:,.0f}\n{datetime.fromtimestamp(np.interp(at, places, times)):{pattern}}"
     )
-    plot.set_xlabel("ticks recorded, and the time")
+    plot.set_xlabel("ticks recorded, and the time" + ". A grey bar is an outage" * bool(facts.breaks))
+
+
+def _with_gaps(plot: Axes, facts: Facts, places: Any, *columns: Any) -> list[Any]:
+    """The places and these columns, with no line drawn across an outage."""
+    breaks = [place for place in facts.breaks if places[0] < place <= places[-1]][-MOST_GAINS:]
+    for place in breaks:
+        plot.axvline(place - 0.5, color=GREY, linewidth=3, alpha=0.5)
+    rows = np.searchsorted(places, breaks)
+    return [np.insert(np.asarray(each, dtype=float), rows, np.nan, axis=0) for each in (places, *columns)]
 
 
 def _recorded_agents(facts: Facts) -> tuple[Any, Any]:
@@ -212,8 +222,9 @@ def _inputs(facts: Facts) -> Figure:
     for j, (name, plot) in enumerate(zip(names, axes[:, 0], strict=True)):
         u = signals[..., setup.known.n + j]
         title = f"{name}: the mean and the range over the fleet"
-        plot.fill_between(places, np.nanmin(u, axis=1), np.nanmax(u, axis=1), color=BLUE, alpha=0.2, linewidth=0)
-        plot.plot(places, np.nanmean(u, axis=1), color=BLUE, linewidth=1)
+        at, broken = _with_gaps(plot, facts, places, u)
+        plot.fill_between(at, np.nanmin(broken, axis=1), np.nanmax(broken, axis=1), color=BLUE, alpha=0.2, linewidth=0)
+        plot.plot(at, np.nanmean(broken, axis=1), color=BLUE, linewidth=1)
         if limits is not None:
             low, high = (setup.inputs.to_plant(each)[: u.shape[1], j] for each in (limits.low, limits.high))
             for bound in np.unique(np.append(low, high))[:12]:
@@ -259,7 +270,7 @@ def _link(facts: Facts) -> Figure:
     modes.legend(loc="upper right", ncols=7, borderaxespad=0)
 
     places, ticks = zip(*facts.fleet.items, strict=True)
-    agents.plot(places, _column(list(ticks), "agents"), color=BLUE, drawstyle="steps-post")
+    agents.plot(*_with_gaps(agents, facts, places, _column(list(ticks), "agents")), color=BLUE, drawstyle="steps-post")
     agents.set(title="Agents present", ylim=(0, 1.15 * facts.setup.agents))
     waits.plot(places, 1e3 * _column(list(ticks), "waited"), ".", color=BLUE, ms=2)
     waits.set(

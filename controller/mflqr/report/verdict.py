@@ -12,12 +12,12 @@ from mflqr.report.figures import (
     saving_text,
     savings_text,
     stability_text,
+    state_of,
     unseen_text,
 )
 from mflqr.report.margins import margins_text
 from mflqr.report.pid import pid_text
 from mflqr.supervision.life import Stage
-from mflqr.supervision.lives import standing
 from mflqr.supervision.words import named
 
 
@@ -33,27 +33,30 @@ def verdict(facts: Facts) -> Verdict:
     shadow = facts.setup.shadow
     if facts.latch:
         text = f"The controller has let go, and the plant is on its own fallback: {facts.latch}."
-        return Verdict("bad", "Stopped", {"Is it safe?": text, "What now?": "Find the cause, then run `mflqr clear`."})
-    line: Line = standing(lines, shadow) if lines else {"verdict": "start", "policy": 0, "gain": 0}
-    later = [each for each in lines[line["policy"] + 1 :] if "episode" in each]
+        answers = {"Is it safe?": text, "What now?": "Find the cause, then run `mflqr clear`."}
+        return Verdict("bad", "Stopped", answers | _so_far(facts))
+    line: Line = facts.standing if facts.lives.gains else {"verdict": "start", "policy": 0, "gain": 0}
+    later = [each for each in lines if each["policy"] > line["policy"] and "episode" in each]
+    has_ended = not facts.is_running and bool(facts.times)
     latest = f"The latest verdict is “{later[-1]['verdict']}”: {later[-1]['reason']}." if later else ""
     if line["verdict"] in ("reverted", "rolled back"):
         latest = f"It went {line['reason']}. {latest}"
     modes = [mode for _, mode in facts.modes if mode != "waiting"]
     if line["verdict"] == "fallback" or (modes and modes[-1] in ("fallback", "relearning")):
         text = f"After an alarm, the gain in use has no certificate. The plant is being learned again. {latest}"
-        return Verdict("bad", "Recovering from an alarm", {"Is it safe?": text})
+        return Verdict("bad", "Recovering from an alarm", {"Is it safe?": text} | _so_far(facts))
     if "radius" not in line:
         safe = (
             "Nothing was sent to the plant."
             if shadow
-            else f"The starting gain is in use ({lines[0]['reason']})."
+            else f"The starting gain {'was' if has_ended else 'is'} in use ({lines[0]['reason']})."
             if lines
             else "Nothing has run."
         )
         better = latest or "No episode has ended yet."
         headline = "No gain is proposed" if shadow else "The starting gain is in use"
-        answers = {"Is it safe?": safe, "How much better?": f"Not known. {better}"}
+        headline = "It ended on the starting gain" if has_ended and not shadow else headline
+        answers = {"Is it safe?": safe, "How much better?": f"Not known. {better}"} | _so_far(facts)
         return Verdict("unsure", headline, answers | _of_the_data(facts) | _devices(lines))
 
     safe = (
@@ -87,11 +90,25 @@ def verdict(facts: Facts) -> Verdict:
         answers["How sure?"] += (
             f" The plant is not quite the assumed model, and the figures allow for that: {line['misfit']}."
         )
-    return Verdict(
-        "unsure" if doubted or on_trial else "good",
-        f"A certified gain is {'proposed' if shadow else 'on trial' if on_trial else 'in use'}",
-        answers,
+    headline = f"A certified gain is {'proposed' if shadow else 'on trial' if on_trial else 'in use'}"
+    if has_ended and not shadow:
+        headline = f"It ended with gain {line['gain']}, {state_of(line)}"
+    return Verdict("unsure" if doubted or on_trial else "good", headline, answers)
+
+
+def _so_far(facts: Facts) -> dict[str, str]:
+    """What was saved is still true of a run that has stopped, or has gone back."""
+    measured = [life for life in facts.lives.gains.values() if life.get("measured_saving") is not None]
+    if not measured:
+        return {}
+    saving = (
+        f"Gain {measured[-1]['gain']} measured a saving of {saving_text(measured[-1], 'measured_saving')} on the start."
     )
+    return {"How much better?": f"{saving} It does not drive now. {_cost_of_the_run(facts)}"}
+
+
+def _cost_of_the_run(facts: Facts) -> str:
+    return f"The cost of the run so far, with its probes and trials: {learning_cost_text(facts.learning_cost)}."
 
 
 def _better(line: Line, facts: Facts) -> str:
@@ -100,10 +117,10 @@ def _better(line: Line, facts: Facts) -> str:
         return f"Its predicted saving against {compared_with(line, facts.setup)}: {saving_text(line, 'saving')}. {cost}"
     if any(each.get("plan", {}).get("rescue") and each["against"] == 0 for each in facts.lines):
         return f"The starting gain has no cost to compare with, since it is unstable. {cost}"
-    return (
-        f"Its saving on the starting gain: {savings_text(line)}. {cost} The cost of the run so far, "
-        f"with its probes and trials: {learning_cost_text(line.get('learning_cost'))}."
-    )
+    accepted = facts.lives.accepted or line
+    proven = f" Gain {accepted['gain']}, which is proven: {savings_text(accepted)}."
+    proven *= accepted["gain"] != line["gain"] and accepted["stage"] == Stage.PROVEN
+    return f"Its saving on the starting gain: {savings_text(line)}.{proven} {cost} {_cost_of_the_run(facts)}"
 
 
 def _of_the_data(facts: Facts) -> dict[str, str]:

@@ -3,8 +3,11 @@
 import asyncio
 import os
 import sys
+import time
+from collections.abc import Iterator
 
 NICENESS = 10
+FIRST_PAUSE, LAST_PAUSE = 0.1, 30.0  # seconds before a helper is replaced
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -28,3 +31,12 @@ async def start_child(module: str, *arguments: str) -> asyncio.subprocess.Proces
     except (OSError, AttributeError):  # it has died already, or this is not Linux
         pass
     return process
+
+
+def replacement_pauses() -> Iterator[float]:
+    """They double while a helper keeps dying."""
+    pause = FIRST_PAUSE
+    while True:
+        asked_at = time.monotonic()
+        yield pause
+        pause = FIRST_PAUSE if time.monotonic() > asked_at + 2 * LAST_PAUSE else min(2 * pause, LAST_PAUSE)

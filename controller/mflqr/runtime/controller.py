@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from mflqr.episode.jobs import Job
 from mflqr.errors import RunError
@@ -13,14 +14,15 @@ from mflqr.runtime.learner_process import LearnerProcess
 from mflqr.runtime.recorder import Recorder
 from mflqr.runtime.service import keep_alive
 from mflqr.runtime.system import favour_the_tick, on_interrupt
-from mflqr.store.folder import RunFolder
+from mflqr.store.folder_writer import RunFolder
 from mflqr.supervision.findings import Journalled
-from mflqr.supervision.messages import Answer, Entry, ModeChange, Notice, Order
+from mflqr.supervision.messages import RECOVER, Answer, Entry, ModeChange, Notice, Order
 from mflqr.supervision.modes import Mode
 from mflqr_protocol import Frame
 from mflqr_protocol.link import Link, Listener
 
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
+ORDERS_WRITE, RETRY = 3.0, 0.5  # seconds that the disk gets for an order; and between attempts, while it fails
 
 Observer = Callable[[Output], None]
 
@@ -45,6 +47,8 @@ class Controller:
         self._ended: asyncio.Future[str] = self._clock.create_future()
         self._alarm = AlarmClock(self._wake)
         self._paused = False
+        self.disk_faults: dict[str, str] = {}  # by what could not be written, while that lasts
+        self._failed_at = 0.0
         self._answer: Answer | None = None
         self.companions: list[Callable[[Controller], Coroutine[None, None, None]]] = []  # tasks that run beside it
         self.is_finished: Callable[[Loop], bool] = lambda loop: False  # asked after each event
@@ -55,17 +59,18 @@ class Controller:
             self._feed(Frames(frames, more))
 
     async def order(self, order: Order) -> Answer:
-        """The answer comes once the order is on the disk, or after a wait for a disk that hangs."""
-        await self._written()
+        """It acts at once. The answer comes when it is on the disk, or says that it is not."""
         self._answer = None
         self._feed(order)
-        answer = self._answer or Answer(False, "the run is ending")
-        await self._written()
-        return answer
-
-    async def _written(self) -> None:
+        if not (answer := self._answer or Answer(False, "the run is ending")).ok:
+            return answer
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._writes.join(), LAST_WRITES / 5)
+            await asyncio.wait_for(self._writes.join(), ORDERS_WRITE)
+            needed = {"latch"} if order.action == "stop" else {"latch", "journal", "checkpoint"}
+            if not needed & self.disk_faults.keys():
+                return answer
+        text = f"{answer.text}. But that is not on the disk yet, and a restart would forget it"
+        return replace(answer, text=text, is_kept=False)
 
     def warn(self, text: str) -> None:
         self._notify(Notice("warning", text))
@@ -84,6 +89,8 @@ class Controller:
         reason = "the controller failed"
         favour_the_tick()
         try:
+            if self.folder.recovery is not None:
+                self._feed(Order(RECOVER, (self.folder.recovery,)))
             self._feed(Timer())
             reason = await self._ended
             if self.loop.shadow:
@@ -94,6 +101,7 @@ class Controller:
             self._handle(Shutdown(reason))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._writes.join(), LAST_WRITES)
+                await asyncio.wait_for(self._catch_up(), LAST_WRITES)
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -150,10 +158,7 @@ class Controller:
             if isinstance(output, Entry):
                 self._writes.put_nowait(output)
             elif isinstance(output, ModeChange) and Mode.STOPPED in (output.before, output.mode):
-                try:
-                    self.folder.set_latch(output.reason if output.mode is Mode.STOPPED else None)
-                except OSError as error:
-                    self.warn(f"a restart would not know of this change: {_plain(error)}")
+                self._note_the_disk("latch", self._set_the_latch())
             for observer in self._observers:
                 observer(output)
 
@@ -166,27 +171,60 @@ class Controller:
             self._ended.set_exception(error)
 
     async def _write(self) -> None:
-        """In a thread, so that a slow disk delays a new gain and never a tick."""
-        told: dict[str, str] = {}
+        """In a thread, so that a slow disk delays a new gain and never a tick. What has failed is tried again."""
         while True:
-            item, failure = await self._writes.get(), ""
-            what = "journal" if isinstance(item, Entry) else "checkpoint"
+            if self.disk_faults and self._writes.empty():
+                await asyncio.sleep(RETRY / 10)
+                if self._clock.time() > self._failed_at + RETRY:
+                    await self._catch_up()
+                continue
+            item = await self._writes.get()
             try:
                 if isinstance(item, Entry):
-                    await asyncio.to_thread(self.folder.write, item)
+                    await self._write_a_line(item)
                 elif item is self._unsaved:
-                    await asyncio.to_thread(self.folder.save, item.memory)
-            except OSError as error:
-                failure = f"cannot write the {what}: {_plain(error)}"
-                if not self.loop.supervisor.started:
-                    raise RunError(failure) from None
-                if told.get(what) != failure:
-                    self.warn(failure)
+                    self._note_the_disk("checkpoint", await _failure_of(self.folder.save, item.memory))
             finally:
                 self._writes.task_done()
-            told[what] = failure
-            if isinstance(item, Entry):
-                self._feed(Journalled(not failure))
+
+    async def _write_a_line(self, entry: Entry) -> None:
+        failure = await _failure_of(self.folder.write, entry)
+        if failure and not self.loop.supervisor.started:
+            raise RunError(f"cannot write the journal: {failure}")
+        self._note_the_disk("journal", failure)
+        self._feed(Journalled(not failure))
+
+    async def _catch_up(self) -> None:
+        if "latch" in self.disk_faults:
+            self._note_the_disk("latch", self._set_the_latch())
+        if "checkpoint" in self.disk_faults and self._unsaved is not None:
+            self._note_the_disk("checkpoint", await _failure_of(self.folder.save, self._unsaved.memory))
+        if "journal" in self.disk_faults:
+            self._note_the_disk("journal", await _failure_of(self.folder.catch_up))
+
+    def _set_the_latch(self) -> str:
+        try:
+            self.folder.set_latch(self.loop.state.latched)
+        except OSError as error:
+            return _plain(error)
+        return ""
+
+    def _note_the_disk(self, what: str, failure: str) -> None:
+        before = self.disk_faults.pop(what, "")
+        if failure:
+            self.disk_faults[what], self._failed_at = failure, self._clock.time()
+        if failure and failure != before:
+            self.warn(f"cannot write the {what}: {failure}; control goes on")
+        elif before and not failure:
+            self._notify(Notice("info", f"the {what} is being written again"))
+
+
+async def _failure_of(write: Callable[..., None], *arguments: object) -> str:
+    try:
+        await asyncio.to_thread(write, *arguments)
+    except OSError as error:
+        return _plain(error)
+    return ""
 
 
 def _plain(error: OSError) -> str:

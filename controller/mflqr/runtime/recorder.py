@@ -14,7 +14,7 @@ from mflqr.episode.jobs import Outcome
 from mflqr.loop.events import Event, Frames, Output, Shutdown, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.planning.standing import Standing
-from mflqr.runtime.children import start_child
+from mflqr.runtime.children import replacement_pauses, start_child
 from mflqr.store import checkpoint
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Entry, ModeChange, Notice, Order
@@ -51,6 +51,7 @@ class Recorder:
             "input_setpoints": setup.inputs.setpoints.tolist(),
             "memory": checkpoint.packed(loop.first_memory),
             "replayable": self._replayable,
+            "carries_on": False,  # the series before this one is of the same start
             "states": setup.states.names,
             "inputs": setup.inputs.names,
             "disturbances": setup.disturbances.names,
@@ -64,6 +65,10 @@ class Recorder:
 
     async def open(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
+        await self._start()
+        self._tasks = asyncio.create_task(self._keep_a_writer()), asyncio.create_task(self._keep_flushing())
+
+    async def _start(self) -> None:
         self._process = await start_child("mflqr.runtime.recording_writer", self._folder)
         assert self._process.stdin is not None
         self._pipe = self._process.stdin.transport
@@ -72,7 +77,6 @@ class Recorder:
 
             fcntl.fcntl(self._pipe.get_extra_info("pipe").fileno(), fcntl.F_SETPIPE_SZ, PIPE_BYTES)
         self._pipe.write(msgpack.packb(self._opening))
-        self._tasks = asyncio.create_task(self._listen()), asyncio.create_task(self._keep_flushing())
 
     def record(self, event: Event | None, now: float, outputs: list[Output]) -> None:
         pack = self._packer.pack
@@ -151,6 +155,26 @@ class Recorder:
             if len(self._packer.getbuffer()):
                 self._report()
 
+    async def _keep_a_writer(self) -> None:
+        """A new one begins a new series. That has no state to begin from, and so cannot be replayed."""
+        pauses = replacement_pauses()
+        while True:
+            await self._listen()
+            if self._tasks[1].cancelling():
+                return
+            self._warn("the recorder's process has died, and is replaced; control goes on")
+            self._pipe.close()
+            await self._process.wait()
+            await asyncio.wait([self._tasks[1]], timeout=next(pauses))
+            if self._tasks[1].cancelling():
+                return
+            self._replayable = False
+            self._opening |= {"replayable": False, "carries_on": True, "memory": b""}
+            with suppress(OSError):
+                await self._start()
+            if self._tasks[1].cancelling():
+                self._pipe.close()
+
     async def _listen(self) -> None:
         """The far end says how many ticks it could not write, and why."""
         assert self._process.stdout is not None
@@ -161,8 +185,6 @@ class Recorder:
             if reason != told:
                 self._warn(f"the recording cannot be written: {reason}; control goes on" if reason else RESUMED)
             told = reason
-        if not self._tasks[1].cancelling():
-            self._warn("the recorder's process has died, so nothing more is recorded; control goes on")
 
 
 def _fields(event: Event) -> tuple[Any, ...]:

@@ -31,7 +31,7 @@ class RecordingWriter:
         self._rated, (n, m, d) = opening["rated"], map(len, self._names)
         self._codec = Codec(n, m, opening["agents"], d)
         self._parts = Parts(folder, opening["file_bytes"], opening["limit"], schemas(*self._names))
-        start = {key: opening[key] for key in ("mflqr", "problem", "shadow", "approve", "replayable")}
+        start = {key: opening[key] for key in ("mflqr", "problem", "shadow", "approve", "replayable", "carries_on")}
         self._start: dict[str, Any] | None = {"v": FORMAT, **start, "memory": b64encode(opening["memory"]).decode()}
         self._answers: deque[bytes | None] = deque(maxlen=OLDEST_ANSWER)  # the newest first
         self._failed = False

@@ -28,6 +28,7 @@ class Verdict(StrEnum):
     REVERTED = "reverted"
     ROLLED_BACK = "rolled back"
     ORDERED = "ordered"
+    RECOVERED = "recovered"
     WITHDRAWN = "withdrawn"
     SET_ASIDE = "set aside"
     TAKEN_BACK = "taken back"

@@ -5,6 +5,7 @@ So a class or an attribute can be renamed without changing a file. A key may be 
 Any other change to the keys needs a new version and a migration. No code is ever loaded from a file.
 """
 
+import zlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +42,11 @@ from mflqr.theory.units import Units
 
 FORMAT = 4
 ARRAY = 1  # the extension type that holds [dtype, shape, bytes]
+
+
+class Damaged(RunError):
+    def __init__(self) -> None:
+        super().__init__("its checkpoint is damaged")
 
 
 @dataclass(frozen=True)
@@ -157,12 +163,17 @@ RUN = Record(
 
 
 def packed(memory: Memory) -> bytes:
-    return bytes(msgpack.packb({"v": FORMAT, "run": RUN.stored(memory)}, default=_from_numpy))
+    """Its last four bytes, which are the value of `crc`, are a checksum of all before them."""
+    stored = {"v": FORMAT, "run": RUN.stored(memory), "crc": bytes(4)}
+    body = bytes(msgpack.packb(stored, default=_from_numpy))[:-4]
+    return body + zlib.crc32(body).to_bytes(4)
 
 
 def unpacked(data: bytes) -> Memory:
     try:
         stored = msgpack.unpackb(data, ext_hook=_array, use_list=False)
+        if ("crc" in stored or stored["v"] == FORMAT) and zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
+            raise Damaged
         if stored["v"] > FORMAT:
             raise RunError(f"its checkpoint has format version {stored['v']}, and this release reads up to {FORMAT}")
         run = migration.from_version_1(stored) if stored["v"] == 1 else stored["run"]
@@ -170,8 +181,8 @@ def unpacked(data: bytes) -> Memory:
         if stored["v"] < 3:
             memory.study.knowledge = replace(memory.study.knowledge, **migration.models_of_version_2(run["learned"]))
         gains = {number: replace(gain, stage=Stage(gain.stage)) for number, gain in memory.state.gains.items()}
-    except (ValueError, TypeError, KeyError, AttributeError, msgpack.UnpackException):
-        raise RunError("its checkpoint is damaged; move that file away to carry on from the journal alone") from None
+    except (ValueError, TypeError, LookupError, AttributeError, SyntaxError, msgpack.UnpackException):
+        raise Damaged from None
     return replace(memory, state=replace(memory.state, gains=gains))
 
 

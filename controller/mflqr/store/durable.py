@@ -4,13 +4,19 @@ import os
 from pathlib import Path
 
 
-def replace_file(path: Path, data: bytes) -> None:
-    """It leaves the old file or the new one, and never a mixture."""
+def replace_file(path: Path, data: bytes, spare: Path | None = None) -> None:
+    """It leaves the old file or the new one, and never a mixture. The old one then becomes the `spare`."""
     draft = path.with_name(f".{path.name}.new")
-    with draft.open("wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        draft.unlink(missing_ok=True)  # or it would take the last room on a full disk
+        raise
+    if spare is not None and path.exists():
+        path.replace(spare)
     draft.replace(path)
     sync_names(path.parent)
 

@@ -1,5 +1,6 @@
 """One run at a time in a folder. The system drops the lock when its process ends, however that is."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
@@ -31,8 +32,20 @@ def is_held(folder: Path) -> bool:
             return False
     except Timeout:
         return True
-    except OSError:  # it may not write there, so it can give no order either
-        return False
+    except OSError:
+        return _is_held_as_a_reader_sees_it(path)
+
+
+def _is_held_as_a_reader_sees_it(path: Path) -> bool:
+    """filelock opens its file for writing. The lock that it takes can be tested without that."""
+    with suppress(ImportError, OSError), path.open("rb") as file:
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 def remove(folder: Path) -> None:

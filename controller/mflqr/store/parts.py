@@ -7,6 +7,7 @@ earlier start left cut, is written again in one piece: compressed, and with the 
 import errno
 import os
 import shutil
+import struct
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -19,14 +20,17 @@ from typing import Any, BinaryIO
 import mcap.writer
 import orjson
 import zstandard
+from mcap.exceptions import McapError
 from mcap.records import Channel, Message, Schema
 from mcap.stream_reader import StreamReader
 from mcap.writer import MCAP0_MAGIC, IndexType, Writer
 
 from mflqr.store import retention
-from mflqr.store.recording import DAMAGE, FORMAT, files, numbers
+from mflqr.store.mcap_scan import checksum
+from mflqr.store.recording import FORMAT, files, numbers, scan
 
 RESERVE = 2**25  # bytes that are left free on the disk for the journal and the checkpoint
+CHUNK = 2**16  # bytes that are compressed together, and that one damaged bit can therefore spoil
 STALE = 5.0  # seconds without a write, after which no recorder can still have a cut file open
 
 # mcap has no setting for the level. On digits, zstd's default of 3 gives 5% more than its quickest.
@@ -59,7 +63,7 @@ class Parts:
     def add(self, topic: str, time: float, message: dict[str, Any]) -> None:
         stamp = round(time * 1e6) * 1000
         data = orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
-        self._writer.add_message(self._channels[topic], stamp, data, stamp)
+        self._writer.add_message(self._channels[topic], stamp, data, stamp, checksum(topic, stamp, data))
 
     def mark_alarm(self) -> None:
         retention.marker(self._path).touch()
@@ -92,7 +96,8 @@ class Parts:
         with suppress(OSError):
             for path in files(self._folder):
                 is_left_over = numbers(path)[0] < series and now() - path.stat().st_mtime > STALE and _is_cut(path)
-                if path == full or is_left_over:
+                is_sound = is_left_over and None not in scan(path.read_bytes())  # a copy would end at any damage
+                if path == full or is_sound:
                     finished(path)
         with suppress(OSError):
             if self._limit:
@@ -123,13 +128,14 @@ def finished(path: Path) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with path.open("rb") as source, draft.open("wb") as target:
-            writer = Writer(target, index_types=IndexType.CHUNK | IndexType.MESSAGE)
+            writer = Writer(target, CHUNK, index_types=IndexType.CHUNK | IndexType.MESSAGE)
             schemas: dict[int, int] = {}
             channels: dict[int, int] = {}
             writer.start(library="mflqr")
             for record in _records(source):
                 if isinstance(record, Message):
-                    writer.add_message(channels[record.channel_id], record.log_time, record.data, record.publish_time)
+                    channel = channels[record.channel_id]
+                    writer.add_message(channel, record.log_time, record.data, record.publish_time, record.sequence)
                 elif isinstance(record, Schema) and record.id not in schemas:
                     schemas[record.id] = writer.register_schema(record.name, record.encoding, record.data)
                 elif isinstance(record, Channel) and record.id not in channels:
@@ -147,7 +153,7 @@ def finished(path: Path) -> None:
 
 def _records(file: BinaryIO) -> Iterator[Any]:
     """Up to a cut. A message that the cut has shortened is left out."""
-    with suppress(*DAMAGE):
+    with suppress(McapError, zstandard.ZstdError, struct.error, ValueError, KeyError):
         for record in StreamReader(file).records:
             if isinstance(record, Message) and not file.peek(1):  # type: ignore[attr-defined]
                 orjson.loads(record.data)

@@ -3,27 +3,22 @@
 Each start of the controller writes a new series of parts, NNNN-NNNN.mcap. `store.parts` writes them.
 """
 
-import struct
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import orjson
-from mcap.exceptions import McapError
-from mcap.reader import NonSeekingReader
-from zstandard import ZstdError
 
-from mflqr.errors import RunError
+from mflqr.errors import RunError, warn_of_damage
 from mflqr.planning.standing import Standing
+from mflqr.store.mcap_scan import Scan
 
 FORMAT = 2
 PATTERN = "[0-9]*-[0-9]*.mcap"
 ROWS = ("x", "applied", "u", "r", "d")
 OLDEST_ANSWER = 8  # ticks; an applied input that is an answer no older than this is stored as its age
-DAMAGE = (McapError, ZstdError, struct.error, ValueError, KeyError)
 
 
 def schemas(states: Sequence[str], inputs: Sequence[str], disturbances: Sequence[str]) -> dict[str, Any]:
@@ -52,7 +47,7 @@ def schemas(states: Sequence[str], inputs: Sequence[str], disturbances: Sequence
         "/gap": record(),
         "/end": record(reason=text),
         "/replay/start": record(
-            v=whole, mflqr=text, problem=text, shadow=flag, approve=flag, replayable=flag, memory=text
+            v=whole, mflqr=text, problem=text, shadow=flag, approve=flag, replayable=flag, carries_on=flag, memory=text
         ),
         "/replay/events": record(data=text),
     }
@@ -70,8 +65,9 @@ def series(folder: Path) -> list[list[Path]]:
 
 
 def messages(parts: Sequence[Path], topics: Collection[str]) -> Iterator[Message]:
-    """In the order in which they were written. A file that was cut is read up to the cut; a lost one is a /gap.
+    """In the order in which they were written. A file that was cut is read up to the cut.
 
+    A file that is lost is a /gap. So is damage, with the file's name as `damaged`, and a warning.
     In every format, the signals of /agents come as a row for each agent, or as None.
     """
     expected = 1
@@ -79,21 +75,51 @@ def messages(parts: Sequence[Path], topics: Collection[str]) -> Iterator[Message
         if numbers(path)[1] != expected and "/gap" in topics:
             yield Message("/gap", 0.0, {})
         expected = numbers(path)[1] + 1
-        answers = deque[Any](maxlen=OLDEST_ANSWER)
-        with suppress(FileNotFoundError, *DAMAGE), path.open("rb") as file:  # a size limit may drop it meanwhile
-            for _, channel, message in NonSeekingReader(file).iter_messages(topics, log_time_order=False):
-                if (version := int(channel.metadata["v"])) > FORMAT:
-                    raise RunError(f"{path} has format version {version}, and this release reads up to {FORMAT}")
-                fields = orjson.loads(message.data)
-                if version > 1 and channel.topic == "/agents":
-                    _as_rows(fields, answers)
-                yield Message(channel.topic, message.log_time / 1e9, fields)
+        time = 0.0
+        for message in _in_a_part(path, topics):
+            if message is not None:
+                time = message.time
+                yield message
+                continue
+            warn_of_damage(f"{path} is damaged; the rest of it is read")
+            if "/gap" in topics:
+                yield Message("/gap", time, {"damaged": path.name})
+
+
+def scan(data: bytes) -> Scan:
+    return Scan(data, list(schemas((), (), ())), FORMAT)
+
+
+def _in_a_part(path: Path, topics: Collection[str]) -> Iterator[Message | None]:
+    """None is damage."""
+    answers = deque[Any](maxlen=OLDEST_ANSWER)
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:  # a size limit has dropped it meanwhile
+        return
+    for found in scan(data):
+        if found is not None and found.version > FORMAT:
+            raise RunError(f"{path} has format version {found.version}, and this release reads up to {FORMAT}")
+        if found is not None and found.topic not in topics:
+            continue
+        try:
+            fields = None if found is None else orjson.loads(found.data)
+        except orjson.JSONDecodeError:
+            fields = None
+        if found is None or fields is None:
+            answers.clear()
+            yield None
+            continue
+        if found.version > 1 and found.topic == "/agents":
+            _as_rows(fields, answers)
+        yield Message(found.topic, found.stamp / 1e9, fields)
 
 
 def _as_rows(fields: dict[str, Any], answers: deque[Any]) -> None:
     for key in fields.keys() & ROWS:
         fields[key] = list(map(list, zip(*fields[key].values(), strict=True)))
-    fields.setdefault("applied", answers[-fields["applied_age"]] if "applied_age" in fields else None)
+    age = fields.get("applied_age", 0)
+    fields.setdefault("applied", answers[-age] if 0 < age <= len(answers) else None)
     answers.append(fields.setdefault("u", None))
 
 

@@ -91,6 +91,6 @@ class Books:
             self._written_classes = state.classes.version
         law = journal.law_fields(ruling, state.in_use.K if before is None else before, self.setup, state.classes)
         line = {"v": journal.FORMAT, "policy": state.lines, "gain": gain, "tick": self.tick, "applied": applied}
-        self.messages.append(Entry(line | law | facts))
+        self.messages.append(Entry(line | law | facts | {"standing": journal.standing_of(state)}))
         self.unwritten.append(state.lines)
         self.set(lines=state.lines + 1)

@@ -10,6 +10,7 @@ from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.ratio import Ratio
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
+from mflqr.supervision.state import State
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr.theory.named_gain import from_named_parts, named_parts
@@ -57,6 +58,13 @@ def pid_fields(K: Array, setup: Setup, classes: Classes) -> Line:
     return {"pid": loops}
 
 
+def standing_of(state: State) -> Line:
+    """Each line has it, so that none depends on the one before. A candidate's stage is that of its own line."""
+    stages = {str(number): gain.stage.value for number, gain in state.gains.items() if gain.stage != Stage.CANDIDATE}
+    orders = {"paused": state.paused, "held": state.held, "released": list(state.released)}
+    return {"accepted": state.accepted, "stages": stages} | orders
+
+
 def trial_fields(gain: Gain, against: Gain) -> Line:
     return {"trial": BEGUN, "against": against.line, "plan": {"steps": [1.0], **asdict(gain.plan)}}
 
@@ -79,10 +87,11 @@ def grouping_fields(classes: Classes) -> Line:
     return {"grouping": fields | {"labels": classes.labels.tolist(), "version": classes.version}}
 
 
-def classes_of(lines: list[Line]) -> Classes:
-    """As the last of these lines has them."""
-    if (found := next((line["grouping"] for line in reversed(lines) if "grouping" in line), None)) is None:
+def classes_of(line: Line | None) -> Classes:
+    """From the last line that has a `grouping`, if one has."""
+    if line is None:
         return Classes()
+    found = line["grouping"]
     labels = np.array(found["labels"], dtype=np.uint8)
     return Classes(tuple(found["names"]), labels, tuple(found["parents"]), tuple(found["sizes"]), found["version"])
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from mflqr.supervision.modes import Mode
 
+RECOVER = "recover"  # the one order that the run gives itself
+
 
 @dataclass(frozen=True)
 class Order:
@@ -43,6 +45,7 @@ class Answer:
 
     ok: bool
     text: str
+    is_kept: bool = True  # it has reached the disk
 
 
 Message = Entry | ModeChange | Notice | Answer

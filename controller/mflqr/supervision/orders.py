@@ -10,7 +10,7 @@
 | let-go | these devices get `stop` | take-back |
 | stop | the whole fleet gets `stop`; all that was learned is kept | clear |
 
-Each one is kept in the checkpoint and written to the journal.
+Each one is written to the journal, and outlives a restart.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from mflqr.safety.gate import Verdict
 from mflqr.supervision import gains, journal, plans, words
 from mflqr.supervision.books import Books
 from mflqr.supervision.life import TRUSTED, Gain, Stage, Step
-from mflqr.supervision.messages import Answer, Order
+from mflqr.supervision.messages import RECOVER, Answer, Order
 from mflqr.supervision.modes import Mode, Trigger
 from mflqr.theory.classes import blocks_of
 
@@ -39,6 +39,9 @@ class Orders:
 
     def obey(self, order: Order) -> None:
         """An order that is refused changes nothing."""
+        if order.action == RECOVER:
+            self._recover(*order.arguments)
+            return
         action: Callable[..., str] = getattr(self, f"_{order.action.replace('-', '_')}")
         try:
             if self._setup.shadow and order.action != "plan":
@@ -50,6 +53,15 @@ class Orders:
         if order.time or order.action != "plan":  # a program may give one on every tick
             self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
         self._books.messages.append(Answer(True, text))
+
+    def _recover(self, reason: str) -> None:
+        """The run's own order, when it has carried on from a damaged folder. Its line makes the journal whole again."""
+        books = self._books
+        gain = books.state.in_use
+        if books.state.on_trial is None:
+            books.apply(gain.number, Verdict.RECOVERED, reason, gain.K, **journal.evidence_fields(gain, self._setup))
+        else:
+            books.note(Verdict.RECOVERED, reason)
 
     def _pause(self) -> str:
         self._books.set(paused=True)

@@ -10,7 +10,8 @@ export const COLOURS = {
 };
 
 class Plot {
-  constructor(parent, title, signal) {
+  constructor(parent, title, signal, gap) {
+    this.gap = gap;
     this.signal = signal;
     this.chart = new Chart(parent, title);
     this.clear();
@@ -21,12 +22,15 @@ class Plot {
   }
 
   add(times, found, agent) {
-    const nothing = times.map(() => null);
     const limit = bounds => times.map(() => (bounds ? bounds[bounds.length > 1 ? agent : 0] ?? null : null));
     const { min, max } = this.signal;
     const fresh = [times, found.high, found.low, found.value, found.setpoint, found.floor ?? limit(min), found.cap ?? limit(max)];
-    const all = this.data.map((column, at) => column.concat(fresh[at] ?? nothing));
-    const first = all[0].findIndex(time => time > all[0].at(-1) - SHOWN_SECONDS);
+    const all = this.data;
+    times.forEach((time, row) => {
+      if (time > all[0].at(-1) + this.gap) all.forEach((column, at) => column.push(at ? null : time));
+      all.forEach((column, at) => column.push(fresh[at]?.[row] ?? null));
+    });
+    const first = all[0].findIndex(time => time > all[0].at(-1) - Math.max(SHOWN_SECONDS, 20 * this.gap));
     this.data = all.map(column => column.slice(Math.max(first, 0)));
     const [time, high, low, value, setpoint, ...limits] = this.data;
     this.chart.draw(time, { low, high, colour: BAND }, [
@@ -39,12 +43,12 @@ class Plot {
 
 export class Plots {
   constructor(parent, fleet) {
-    const plot = signal => new Plot(parent, signal.name + (signal.unit ? ` (${signal.unit})` : ""), signal);
-    this.total = fleet.limits.includes("total") ? new Plot(parent, "the total, its limits and its room", {}) : null;
-    this.band = fleet.limits.includes("band") ? new Plot(parent, "devices outside their band (%)", {}) : null;
+    const plot = signal => new Plot(parent, signal.name + (signal.unit ? ` (${signal.unit})` : ""), signal, fleet.gap);
+    this.total = fleet.limits.includes("total") ? new Plot(parent, "the total, its limits and its room", {}, fleet.gap) : null;
+    this.band = fleet.limits.includes("band") ? new Plot(parent, "devices outside their band (%)", {}, fleet.gap) : null;
     this.states = fleet.states.slice(0, MOST_PLOTS).map(plot);
     this.inputs = fleet.inputs.slice(0, MOST_PLOTS).map(plot);
-    this.cost = new Plot(parent, "the fleet's cost of a tick", {});
+    this.cost = new Plot(parent, "the fleet's cost of a tick", {}, fleet.gap);
     this.since = 0;
   }
 

@@ -1,4 +1,4 @@
-"""Run folders as the commands see them: which one to write, and whether it is for this problem."""
+"""Run folders as the commands and the library see them: which one to write, and whether it is for this problem."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +13,8 @@ from mflqr.loop.memory import Memory
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.problem.stored import difference, stored_text
 from mflqr.store import locks
-from mflqr.store.folder import ABOUT, JOURNAL, PROBLEM, RunFolder, StoredRun
+from mflqr.store.folder import ABOUT, BEHIND, CHECKPOINT, JOURNAL, PROBLEM, SPARE, STANDING, StoredRun
+from mflqr.store.folder_writer import RunFolder
 from mflqr.supervision.life import Gain, Stage
 from mflqr.supervision.state import State
 
@@ -33,20 +34,19 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
     """A run that never got as far as its first gain leaves nothing behind."""
     made = [folder for folder in (path, *path.parents) if not folder.exists()]
     was_a_run = (path / ABOUT).exists()
-    folder = RunFolder(path, stored_text(problem), problem.setup.shadow, lambda path: _check(path, problem))
+    folder = RunFolder(path, stored_text(problem), problem.setup.shadow, lambda path: check_the_problem(path, problem))
     try:
         earlier = read_fleet(path / PROBLEM).setup
         if folder.memory is not None and folder.memory.nominal is None:
             folder.memory = replace(folder.memory, nominal=earlier.nominal)
-        if was_a_run and (path / PROBLEM).read_bytes() != stored_text(problem).encode():
-            folder.keep_problem(stored_text(problem))
+        folder.keep_problem(stored_text(problem))
         yield folder
     finally:
         folder.close()
         with suppress(OSError):
             if not was_a_run and (path / JOURNAL).stat().st_size == 0:
-                for name in (JOURNAL, ABOUT, PROBLEM):
-                    (path / name).unlink()
+                for name in (JOURNAL, ABOUT, PROBLEM, BEHIND, CHECKPOINT, SPARE, STANDING):
+                    (path / name).unlink(missing_ok=True)
                 locks.remove(path)
                 for empty in made:
                     empty.rmdir()
@@ -55,7 +55,7 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
 def inheritance(path: Path, problem: Problem) -> Memory:
     """Another run's certified gain and its sums, to start from."""
     run = StoredRun.at(path)
-    _check(path, problem)
+    check_the_problem(path, problem)
     memory = run.memory()
     if memory is not None and memory.state.latched:
         raise RunError(f"{path} ended in a latched stop, so its gain is not one to start from: {memory.state.latched}")
@@ -72,6 +72,6 @@ def inheritance(path: Path, problem: Problem) -> Memory:
     return Memory(state, study=Study(memory.study.knowledge), nominal=nominal)
 
 
-def _check(path: Path, problem: Problem) -> None:
+def check_the_problem(path: Path, problem: Problem) -> None:
     if (key := difference(read_fleet(path / PROBLEM).setup, problem.setup)) is not None:
         raise RunError(f"{path} is from a different problem: {key} is not as in {path / PROBLEM}")
