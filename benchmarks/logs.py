@@ -7,7 +7,7 @@ import pandas
 from scipy.linalg import solve_discrete_lyapunov
 
 import mflqr
-from benchmarks import campaign
+from benchmarks import bench_logs, campaign
 from kit import fleets, loops, lqg, oracle
 from kit.parts import Fleet, stage_cost
 
@@ -209,5 +209,23 @@ def show(runs):
     print("Shifted for no cause:", [each["seed"] for each in runs if each.get("shifted") and each["flaw"] != "shifted"])
 
 
+def show_benches(runs):
+    groups = {plant: [each for each in runs if each["driver"] == plant] for plant in bench_logs.PLANTS}
+    groups |= {f"of those, {flaw}": [each for each in runs if each["flaw"] == flaw] for flaw in bench_logs.FLAWS}
+    rows = [
+        [
+            name,
+            *(share(group, key) for key in ("certified", "stable", "asks", "certified when told", "stable when told")),
+        ]
+        for name, group in (groups | {"all": runs}).items()
+    ]
+    header = ["bench", "gets a gain", "it is stable", "is asked for the shift", "and gets a gain when told", "stable"]
+    campaign.print_table(header, rows)
+    print("Unstable:", [each["seed"] for each in runs if False in (each.get("stable"), each.get("stable when told"))])
+
+
 if __name__ == "__main__":
-    show(campaign.each(run, range(campaign.runs(__doc__, 600))))
+    seeds = campaign.options(__doc__, 500).seeds
+    of_fleets = len(seeds) * 3 // 5
+    show(campaign.each(run, seeds[:of_fleets]))
+    show_benches(campaign.each(bench_logs.run_and_answer, seeds[of_fleets:]))

@@ -107,7 +107,7 @@ def test_in_a_browser_approve_roll_back_and_find_a_failed_device(processes, tmp_
             return browser.find_element("id", name)
 
         browser.get(url)
-        wait_for(lambda: "waits for your approval" in the("words").text)
+        wait_for(lambda: "waits for your approval" in browser.find_element("tag name", "body").text)
         assert re.search(r"Gain \d+ The start\ndeviations: gain margin [\d.]+ ", the("margins").text)
         the("approve").click()
         approved = wait_for(lambda: [line["policy"] for line in journal(tmp_path / "run") if "approved" in line])[0]

@@ -19,6 +19,7 @@ LinkUrl = Annotated[str | None, Option("--link", help="Use this link, not the fi
 Out = Annotated[Path | None, Option(help="The run's folder. Default: a new one under runs/.", metavar="DIR")]
 Shadow = Annotated[bool, Option("--shadow", help="Only listen and propose, while another controller drives.")]
 DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="How the log writes a date such as 01/02.")]
+TimeUnit = Annotated[str | None, Option(help="The unit of the log's times, if they have none: s, ms, us and so on.")]
 InputShift = Annotated[
     int | None,
     Option(
@@ -228,12 +229,13 @@ def learn(
     as_json: AsJson = False,
     input_shift: InputShift = None,
     day_first: DayFirst = None,
+    time_unit: TimeUnit = None,
 ) -> None:
     """Propose a gain from logs of another controller, as shadow mode does."""
     one_blas_thread()
     from mflqr.commands.logs import learn
 
-    learn(file, logs, out, as_json, _given(input_shift=input_shift, day_first=day_first))
+    learn(file, logs, out, as_json, _given(input_shift=input_shift, day_first=day_first, time_unit=time_unit))
 
 
 @app.command()
@@ -275,15 +277,16 @@ def init(
     inputs: Annotated[list[str] | None, Option("--input", help="A signal of that log that is an input.")] = None,
     period: Annotated[float | None, Option(min=1e-9, help="Seconds in a tick. Default: as in that log.")] = None,
     day_first: DayFirst = None,
+    time_unit: TimeUnit = None,
 ) -> None:
     """Write a commented problem file to start from."""
     if log is not None:
         from mflqr.commands.logs import init_from
 
-        init_from(file, log, inputs or [], period, _given(day_first=day_first))
+        init_from(file, log, inputs or [], period, _given(day_first=day_first, time_unit=time_unit))
         return
-    if inputs or period or day_first is not None:
-        raise BadParameter("--input, --period and --day-first describe a log, and --from is missing.")
+    if inputs or period or time_unit or day_first is not None:
+        raise BadParameter("--input, --period, --time-unit and --day-first describe a log, and --from is missing.")
     from mflqr.examples import copy_example
 
     copy_example(example, file)

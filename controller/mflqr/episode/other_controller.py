@@ -56,13 +56,16 @@ class Watched:
         law = self._law
         setup = self._job.setup
         kind, text = KINDS[law.kind]
-        if law.kind is Kind.INTEGRAL and self._registers.m == 1:
-            state = int(np.abs(law.integral[MEAN, 0]).argmax())
-            ticks = law.K[MEAN, 0, state] / law.integral[MEAN, 0, state]
-            Kp = -self._belief.main.units.inverse.gain(law.K)[MEAN, 0, state]
-            Ti = float(f"{ticks * (setup.timing.period or 1):.2g}")
-            unit = "s" if setup.timing.period else "ticks"
-            text += f", about Kp = {Kp:.2g} and Ti = {Ti:g} {unit} on {setup.states.names[state]}"
+        if law.kind is Kind.INTEGRAL:
+            j, state = np.unravel_index(np.abs(law.integral[MEAN]).argmax(), law.integral[MEAN].shape)
+            ticks = law.K[MEAN, j, state] / law.integral[MEAN, j, state]
+            if not ticks > 0:  # the sum works against the gain, which is no PI controller
+                kind, text = KINDS[Kind.DYNAMIC]
+            elif self._registers.m == 1:
+                Kp = -self._belief.main.units.inverse.gain(law.K)[MEAN, 0, state]
+                Ti = float(f"{ticks * (setup.timing.period or 1):.2g}")
+                unit = "s" if setup.timing.period else "ticks"
+                text += f", about Kp = {Kp:.2g} and Ti = {Ti:g} {unit} on {setup.states.names[state]}"
         if law.kind is not Kind.UNKNOWN and (extras := self._extras()):
             text += f"; with {' and '.join(extras)}"
         other = "the starting gain" if setup.start.any() else "no feedback"

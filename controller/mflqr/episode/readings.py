@@ -73,14 +73,21 @@ class Readings:
     def _of_another_controllers_data(self) -> Iterator[Reading]:
         usual = self._usual
         pools = self._knowledge.pools
-        yield Reading(_refitted(usual, pools, self._rng, HIDDEN_LAGS), SHORT_DELAY, widens_bars=True)
-        if (slow := self.without_loads) is not None and slow.loop(slow.working(self._job.start)).is_stable():
+        yield Reading(with_hidden_lags(usual, pools, self._rng), SHORT_DELAY, widens_bars=True)
+        # Only a start that works can rule this out. Under another controller, the plant need not be stable by itself.
+        start = self._job.start
+        if (slow := self.without_loads) is not None and (not start.any() or slow.loop(slow.working(start)).is_stable()):
             yield Reading(slow, SLOW_PLANT)
         if self._job.setup.learning.doubts_rows:
             yield Reading(replace(usual, late=usual.late + 1), ROW_OFF, is_drawn=False)
             if _seems_delayed(usual.main):
                 sooner = {group: _a_tick_sooner(each) for group, each in usual.estimates.items()}
                 yield Reading(replace(usual, estimates=sooner), ROW_OFF, is_drawn=False, widens_bars=True)
+
+
+def with_hidden_lags(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:
+    """With the first lags of the input, whether or not they stand out."""
+    return _refitted(usual, pools, rng, HIDDEN_LAGS)
 
 
 def long_model(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:

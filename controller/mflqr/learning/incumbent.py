@@ -149,7 +149,8 @@ class _Input:
         if _surprise(theta[:n] - self.gain, free_root) > chdtri(n, SUSPECT):
             self.root = np.column_stack([self.root, (theta[:n] - self.gain) / 2])
         # About its own averages, Σ e knows the future a little, and so seems to act. Without them it does not.
-        if min(level.misfit - with_sums.misfit, fixed.misfit - fitted(lagged, sums).misfit) > chdtri(n, SURE_INTEGRAL):
+        by_sums = min(level.misfit - with_sums.misfit, fixed.misfit - fitted(lagged, sums).misfit)
+        if by_sums > chdtri(n, SURE_INTEGRAL) and not explains(with_sums.squares, free, len(past)):
             self.kind, self._integral, self.is_slow = Kind.INTEGRAL, with_sums.theta[-n:], with_sums.order > 0
             self._take(with_sums)
             self._left = regression(centred, self._target, np.r_[self._causes, sums])[1] / count

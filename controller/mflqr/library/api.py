@@ -107,7 +107,14 @@ def solve(problem: Problem) -> Result:
     """The optimal gain, with its closed loop proved stable. AssumptionError names what rules one out."""
     truth = Truth(problem)
     model = truth.model
-    K, P = optimum(model, None if problem.tables.start is None else truth.gain(problem.setup.start))
+    try:
+        K, P = optimum(model, None if problem.tables.start is None else truth.gain(problem.setup.start))
+    except AssumptionError as error:
+        if names := truth.unmoved():
+            remedy = "leave it out of the states, or give the model an input that moves it"
+            cause = f"no input moves {' and '.join(names)}, and it does not settle by itself"
+            raise AssumptionError(f"the plant is not mean-square stabilisable: {cause}; {remedy}") from error
+        raise
     return _result(truth, K, P, best_feedforward(model, K, P))
 
 

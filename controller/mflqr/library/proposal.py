@@ -77,7 +77,7 @@ def learned_from(
     given = validated(LogTable, {**problem.tables.log.model_dump(exclude_unset=True), **options}, "log")
     learned = learn_from(read_logs(sources, setup, given, reading), setup, given, learning)
     line = learned.lines[-1]
-    needs_data = line["verdict"] in NEEDS_DATA and "log.ignore" not in line["reason"]
+    needs_data = line["verdict"] in NEEDS_DATA and not learned.asks and "log.ignore" not in line["reason"]
     return learned, experiment_for(learned, setup) if needs_data else None
 
 

@@ -1,6 +1,7 @@
 """Put a log's inputs into the rows that the convention asks for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mflqr.errors import ProblemError
 from mflqr.logs.alignment import alignment
 from mflqr.logs.reading import Log
 from mflqr.logs.resampling import Spell
+from mflqr.logs.rivals import choices
 from mflqr.problem.schema import LogTable
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
@@ -18,28 +20,33 @@ FOUND = {
 }
 
 
-def aligned(log: Log, setup: Setup, options: LogTable) -> tuple[Log, bool]:
-    """Also returns whether the shift is known, and not only that none was found."""
-    shift: int | None = 0 if log.is_ours and options.input_shift is None else options.input_shift
-    notes = []
-    if shift is None:
-        n, m = setup.known.n, setup.known.m
-        found = alignment(_for_the_test(log, setup), n, m, setup.start[MEAN, :, :n])
-        if not found.is_clear:
-            raise ProblemError(
-                "the log does not show whether a row's input answers its state or has led to it; "
-                "say which with --input-shift 0 or 1, or give a gain that works in [start]"
-            )
-        if found.shift < 0 and log.is_averaged:
-            raise ProblemError(
-                "the inputs answer the states more often than once in link.period, which would mislead the model; "
-                "set the period to that of the controller in the log"
-            )
-        if not found.shift:
-            return log, found.is_pinned
-        shift = found.shift
-        notes = [f"{FOUND[shift]}. They were shifted; to state the convention, give --input-shift {shift} or 0"]
-    return replace(log, spells=_shifted(log.spells, setup, shift), notes=log.notes + notes), True
+class Aligned(NamedTuple):
+    log: Log  # as it is likeliest to be read
+    shift: int
+    is_known: bool  # and not only that no shift was found
+    rivals: dict[int, Log]  # by their shifts: the other readings that are open
+
+
+def aligned(log: Log, setup: Setup, options: LogTable) -> Aligned:
+    def shifted(shift: int) -> Log:
+        return replace(log, spells=_shifted(log.spells, setup, shift)) if shift else log
+
+    if options.input_shift is not None or log.is_ours:
+        return Aligned(shifted(options.input_shift or 0), options.input_shift or 0, True, {})
+    n, m = setup.known.n, setup.known.m
+    found = alignment(_for_the_test(log, setup), n, m, setup.start[MEAN, :, :n])
+    if not found.is_clear:
+        raise ProblemError(f"the log does not show which row an input belongs to. Give {choices(0, found.shift)}")
+    if found.shift < 0 and log.is_averaged:
+        raise ProblemError(
+            "the inputs answer the states more often than once in link.period, which would mislead the model; "
+            "set the period to that of the controller in the log"
+        )
+    return Aligned(shifted(found.shift), found.shift, found.is_pinned, {each: shifted(each) for each in found.rivals})
+
+
+def shift_note(shift: int) -> str:
+    return f"{FOUND[shift]}. They were shifted; to state the convention, give --input-shift {shift} or 0"
 
 
 def _for_the_test(log: Log, setup: Setup) -> list[Array]:

@@ -3,11 +3,16 @@
 A state and an input in one row move together if the controller answered that state, and also if the row has the input
 that led to it. A general model fits both alike. Two things tell them apart.
 
-- **Simplicity.** Most controllers are simple: u = F x + G Σ x + dither. So each shift of the input is scored by the
-  likelihood of an ARX plant together with such a controller, and the shifts are compared by Vuong's test.
+- **Simplicity.** Most controllers are a PID with dither. So each shift of the input is scored by the likelihood of an
+  ARX plant together with such a controller, and the shifts are compared by Vuong's test. A PID can also mimic the
+  inverse of a plant of first order, so that two shifts tie. They are then scored again with a PI controller.
 - **Sign.** Feedback opposes what the input then goes on to do. The plant's first response agrees with it.
 
 Where the two disagree, the gain that the user brought says which way feedback acts.
+
+All of that is guesswork about the controller, which may be none of these. And a state that echoes the input, such as
+a coil's current, passes for feedback. So they only choose the reading that is fitted first, and name its *rivals*. The
+rows as they stand are always a rival to a shift. `rivals.py` then tries the gain on each.
 """
 
 from collections.abc import Sequence
@@ -32,12 +37,17 @@ class Alignment(NamedTuple):
     shift: int
     is_clear: bool = True
     is_pinned: bool = True  # False if no feedback shows the row, so that a shift would only look like another delay
+    tied: tuple[int, ...] = ()  # shifts that the data favour no less
+
+    @property
+    def rivals(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys([0] * bool(self.shift) + list(self.tied)))
 
 
 def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignment:
     """A spell's row holds [x; the input that led to x by the convention; d; r]. `start` is a gain F that works."""
     for depth in DEPTHS:
-        halves = [(half, _whole(half, depth)) for half in halves_of(spells, depth + 2)]
+        halves = [(half, _whole(half, depth)) for half in halves_of(spells, depth + 3)]
         needed = 5 * depth * spells[0].shape[-1]
         if halves := [(half, rows) for half, rows in halves if rows.sum() > max(needed, rows.size / 10)]:
             break
@@ -45,38 +55,64 @@ def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignmen
         return Alignment(0, is_pinned=False)
     for shift in SHIFTS:  # a controller with no dither would pass for a plant with no noise
         if all(_follows_exactly(*half, n, m, shift) for half in halves):
-            return Alignment(shift)
-    scores = {shift: np.sum([_scores(*half, n, m, shift, depth) for half in halves], axis=0) for shift in SHIFTS}
+            return Alignment(shift, is_clear=not shift)  # a row off, it may be a state that echoes the input
     least = MATERIAL * sum(rows.sum() for _, rows in halves)
+    as_pi, with_derivative = (
+        {shift: np.sum([_scores(*half, n, m, shift, depth, has_it) for half in halves], axis=0) for shift in SHIFTS}
+        for has_it in (False, True)
+    )
+    # A PI controller is a PID too, and its fit converges more surely.
+    as_pid = _Scores({shift: max(as_pi[shift], with_derivative[shift], key=np.sum) for shift in SHIFTS}, least)
+    winner = next((each for each in SHIFTS if sum(as_pid.lead(each, other) for other in SHIFTS) == 2), None)
+    if winner in (0, -1):
+        return Alignment(winner)
+    scores = as_pid if winner else _Scores(as_pi, least)
+    found = _by_sign(scores, halves, n, m, depth, start * _ratios(spells, n, m))
+    # Early inputs that are not put right seem to cause the states that they answered, and that model is the worst.
+    early = as_pid.lead(-1, found.shift)
+    may_be_early = early > 0 or (early == 0 and (found.shift == 1 or _loop(halves, n, m, -1, depth).may_be_feedback))
+    return found._replace(tied=found.tied + (-1,) * (may_be_early and found.shift != -1))
 
-    def against_no_shift(shift: int) -> int:
-        """1 if it is surely likelier, and −1 if it is surely less so."""
-        lead = scores[shift] - scores[0]
-        return int(np.sign(lead.sum())) * (abs(z_score(lead)) > SURE and abs(lead.sum()) > least)
 
-    early = against_no_shift(-1)
-    late = against_no_shift(1)
+class _Scores(NamedTuple):
+    of: dict[int, Array]  # each tick's log-likelihood, under each shift
+    least: float  # lead that matters
+
+    def lead(self, shift: int, other: int) -> int:
+        """1 if it is surely likelier than the other, and −1 if it is surely less so."""
+        lead = self.of[shift] - self.of[other]
+        return int(np.sign(lead.sum())) * bool(abs(z_score(lead)) > SURE and abs(lead.sum()) > self.least)
+
+
+def _ratios(spells: Sequence[Array], n: int, m: int) -> Array:
+    """They bring a gain into the units of the halves."""
+    scale = np.nanstd(np.concatenate(spells)[..., : n + m], axis=(0, 1)) + 1e-300
+    return np.asarray(scale[:n] / scale[n:, None])
+
+
+def _by_sign(scores: _Scores, halves: list[tuple[Array, Mask]], n: int, m: int, depth: int, known: Array) -> Alignment:
+    """By these scores, the sign of the loop, and the gain that is `known` to work."""
+    early = scores.lead(-1, 0)
+    late = scores.lead(1, 0)
     in_the_row = _loop(halves, n, m, 0, depth)
-    if early > 0 and scores[-1].sum() > scores[1].sum():
+    if early > 0 and scores.of[-1].sum() > scores.of[1].sum():
         return Alignment(-1)
     if early == 0 and late <= 0 and _loop(halves, n, m, -1, depth).sign < 0:
         return Alignment(-1)
     if late < 0 or (late == 0 and in_the_row.sign <= 0):
-        return Alignment(0, is_pinned=in_the_row.gain is not None)
+        is_undecided = late == 0 and in_the_row.gain is not None and in_the_row.sign == 0
+        return Alignment(0, is_pinned=in_the_row.gain is not None, tied=(1,) * is_undecided)
     if in_the_row.gain is None:
         return Alignment(1)
-
-    scale = np.nanstd(np.concatenate(spells)[..., : n + m], axis=(0, 1)) + 1e-300
-    known = start * scale[:n] / scale[n:, None]
     if (in_the_row.gain * known).sum() > ALIKE * np.linalg.norm(in_the_row.gain) * np.linalg.norm(known):
         return Alignment(0)
     return Alignment(
-        1, is_clear=bool(start.any()) or in_the_row.sign > 0 or not (in_the_row.sign or in_the_row.is_exact)
+        1, is_clear=bool(known.any()) or in_the_row.sign > 0 or not (in_the_row.sign or in_the_row.is_exact)
     )
 
 
 def _whole(half: Array, depth: int) -> Mask:
-    return np.asarray(lagged(np.isfinite(half).all(axis=-1, keepdims=True), range(-2, depth + 1)).all(axis=-1))
+    return np.asarray(lagged(np.isfinite(half).all(axis=-1, keepdims=True), range(-2, depth + 2)).all(axis=-1))
 
 
 def _answering(half: Array, n: int, m: int, shift: int) -> Array:
@@ -94,11 +130,11 @@ def _follows_exactly(half: Array, rows: Mask, n: int, m: int, shift: int) -> boo
     return bool((left[rows].var(axis=0) < EXACT * u[rows].var(axis=0)).any())
 
 
-def _scores(half: Array, rows: Mask, n: int, m: int, shift: int, depth: int) -> Array:
-    """Each tick's log-likelihood."""
+def _scores(half: Array, rows: Mask, n: int, m: int, shift: int, depth: int, with_derivative: bool) -> Array:
     w = _answering(half, n, m, shift)
     errors = [residuals(w[..., :n], lagged(w, range(1, depth + 1)), rows)]
-    w = np.concatenate([w, w[..., :n].cumsum(axis=0)], axis=-1)
+    x = w[..., :n]
+    w = np.concatenate([w, x.cumsum(axis=0), *[x - np.roll(x, 1, axis=0)] * with_derivative], axis=-1)
     stacked = lagged(w, range(depth + 1))
     stacked = (stacked - (stacked * rows[..., None]).sum(axis=0) / np.maximum(rows.sum(axis=0), 1)[:, None]) * rows[
         ..., None
@@ -121,6 +157,10 @@ class _Loop(NamedTuple):
     gain: Array | None  # (m, n); None if they do not move together
     sign: int  # of the first response that stands out, in the direction that this gain looks at
     is_exact: bool  # nothing else moves the input: a controller with no dither, or a plant with no noise
+
+    @property
+    def may_be_feedback(self) -> bool:
+        return self.gain is not None and self.sign <= 0
 
 
 def _loop(halves: list[tuple[Array, Mask]], n: int, m: int, shift: int, depth: int) -> _Loop:

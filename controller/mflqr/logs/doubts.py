@@ -6,25 +6,27 @@ import numpy as np
 
 from mflqr.logs.aligning import in_the_laws_units
 from mflqr.logs.confounding import is_confounder
+from mflqr.logs.logged_loop import runaway
 from mflqr.logs.reading import Log
 from mflqr.logs.validation import Validation
+from mflqr.loop.memory import Memory
 from mflqr.safety.gate import Verdict
 from mflqr.settings.setup import Setup
 
 CLAIMS = ("radius", "cost", "saving", "saving_on_start", "excess_cost")
 
 
-def about(line: dict[str, Any], log: Log, setup: Setup, tried: Validation | None) -> dict[str, Any]:
+def about(line: dict[str, Any], log: Log, setup: Setup, memory: Memory, tried: Validation | None) -> dict[str, Any]:
     """The fields of the line that change. A line that is refused keeps no claim of a saving."""
     found = _hidden_cause(log, setup) or _failed_validation(tried)
     if line["verdict"] == Verdict.CERTIFIED:
-        found = found or _untried(tried)
+        found = found or _untried(tried) or _not_held(log, setup, memory)
     elif line["verdict"] == Verdict.TOO_LITTLE_EXCITATION and not (found and found[0] is Verdict.UNCERTAIN):
         found = None
-    return {} if found is None else _refused(line, *found)
+    return {} if found is None else refused(line, *found)
 
 
-def _refused(line: dict[str, Any], verdict: Verdict, reason: str) -> dict[str, Any]:
+def refused(line: dict[str, Any], verdict: Verdict, reason: str) -> dict[str, Any]:
     void = {key: None for name in CLAIMS for key in (name, f"{name}_error") if key in line}
     return void | {"verdict": verdict.value, "reason": reason}
 
@@ -39,6 +41,20 @@ def _failed_validation(tried: Validation | None) -> tuple[Verdict, str] | None:
 def _untried(tried: Validation | None) -> tuple[Verdict, str] | None:
     return (
         None if tried else (Verdict.UNCERTAIN, "the log is too short to try the model on a part that it has not seen")
+    )
+
+
+def _not_held(log: Log, setup: Setup, memory: Memory) -> tuple[Verdict, str] | None:
+    """With several classes, the log may have had a controller for each, and one fit would stand for none."""
+    knowledge = memory.study.knowledge
+    if memory.state.classes.count > 1:
+        return None
+    spells = [in_the_laws_units(spell, setup)[..., : setup.registers.signals] for spell in log.spells]
+    if (growth := runaway(knowledge.estimates[0], knowledge.dead_time, spells)) is None:
+        return None
+    return Verdict.POOR_FIT, (
+        f"on the model, the logged controller would let the state grow by {growth:.0%} a tick, and yet it held the "
+        "plant, so the model is wrong. Check which column is the input, and --input-shift; or log with more dither"
     )
 
 

@@ -12,7 +12,7 @@ from mflqr.logs.guessing import Guess, Signal, guessed
 from mflqr.logs.names import EVERY_AGENT
 from mflqr.logs.reading import Log, read_logs
 from mflqr.problem.problem import build_problem, naming
-from mflqr.problem.schema import FORMAT
+from mflqr.problem.schema import FORMAT, LogTable, validated
 from mflqr.tables.table import Hints, on_disk, opened
 
 TEMPLATE = """\
@@ -59,7 +59,7 @@ def first_problem(path: Path, inputs: Sequence[str], period: float | None, optio
     """The file's text, and a sentence on what was found. `options` are keys of [log]."""
     with on_disk(path) as copy:
         with naming(path), opened(copy, Hints()) as table:
-            guess = guessed(table, inputs)
+            guess = guessed(table, inputs, validated(LogTable, options, "log"))
             has_step = bool(table.heading.step)
         tables = _tables(guess, options)
         try:
@@ -76,6 +76,8 @@ def first_problem(path: Path, inputs: Sequence[str], period: float | None, optio
         if signals
     )
     sentence = f"{len(guess.labels)} agent{'s' * (len(guess.labels) > 1)}, with {found}"
+    if log.assumes_seconds and not period:
+        sentence += f".\nIts times have no unit, so a tick is taken to be {log.period:g} s. If not, give --time-unit"
     return _text(path, guess, tables, log, period or log.period), sentence
 
 
@@ -139,6 +141,11 @@ def _text(path: Path, guess: Guess, tables: dict[str, Any], log: Log, period: fl
 
     low, high = np.array([(column.min(), column.max()) for column in given[n : n + m]]).T
     low, high = np.where(low < high, low, -np.inf), np.where(low < high, high, np.inf)
+    # The median of an input with two levels is one of them, which leaves no room on that side.
+    averages = np.array([float(f"{column.mean():.10g}") for column in given[n : n + m]])
+    inside = [round(mean, places + 1) for mean, places in zip(averages.tolist(), digits[n:].tolist(), strict=True)]
+    averages = np.where((low < inside) & (inside < high), inside, averages)
+    centres[n:] = np.where((low < centres[n:]) & (centres[n:] < high), centres[n:], averages)
     limits = f"input_min = {_numbers(low)}\ninput_max = {_numbers(high)}"
     options = [f"{key} = {_toml(value)}\n" for key, value in tables["log"].items() if key != "columns"]
     return TEMPLATE.format(

@@ -55,7 +55,7 @@ class Grid:
         if ratio > 1 + RATE_TOLERANCE and (quickest.is_even or ratio > 50):
             raise ProblemError(
                 f"its rows are {quickest.usual:.6g} s apart, and link.period is {period:g} s; "
-                'if its times are not in seconds, name their unit, as in "time [ms]" or log.time_unit'
+                "if its times are not in seconds, name their unit, with --time-unit or log.time_unit"
             )
         self.rows_are_ticks = not is_timed or (quickest.is_even and abs(ratio - 1) <= RATE_TOLERANCE)
         self.period = 1.0 if not is_timed else quickest.usual if self.rows_are_ticks else period or quickest.usual

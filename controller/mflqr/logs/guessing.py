@@ -16,11 +16,12 @@ from mflqr.tables.columns import ROLES, plain, readings_of
 from mflqr.tables.table import Floats, Table, Unit
 
 INPUT_WORDS = (  # the surest first
-    ("u", "input", "in", "command", "cmd", "control", "op", "mv", "cv", "pwm", "duty", "valve", "throttle", "actuator"),
-    ("q", "heater", "heat", "heating", "force", "torque", "thrust", "pump", "fan", "damper", "dimmer"),
+    ("u", "input", "command", "cmd", "control", "op", "mv", "cv", "pwm", "duty", "valve", "throttle", "actuator"),
+    ("q", "heater", "heat", "heating", "force", "torque", "thrust", "pump", "fan", "damper", "dimmer", "hvac"),
 )
 DISTURBANCE_WORDS = ("outdoor", "outdoors", "outside", "ambient", "load", "sun", "solar", "pv", "wind", "disturbance")
 MOST_SIGNALS = 30  # of one agent; a log with more needs a problem file that picks some
+CLEARLY = 2.0  # times as jumpy as the only other signal, from which one is taken for the input
 SAMPLED_ROWS = 5000  # of each column
 
 
@@ -46,9 +47,9 @@ class Guess:
     why: str  # the inputs were chosen
 
 
-def guessed(table: Table, inputs: Sequence[str]) -> Guess:
+def guessed(table: Table, inputs: Sequence[str], options: LogTable) -> Guess:
     """`inputs` are names that the user gave."""
-    keys = Keys.of(table, LogTable(), set())
+    keys = Keys.of(table, options, set())
     columns, agents = _single_readings(table, keys) if keys.name else _columns(table, keys)
     signals = _grouped(columns, agents is None)
     labels = agents or sorted({label for each in signals for label in each.columns} - {EVERY_AGENT}, key=natural)
@@ -66,6 +67,8 @@ def guessed(table: Table, inputs: Sequence[str]) -> Guess:
         for each in signals
         if each not in named and any(f" {w} " in f" {plain(each.name)} " for w in SETPOINT_WORDS)
     ]
+    if any(plain(each.name) == "current temperature" for each in signals):  # a thermostat's, beside its setpoint
+        targets += [each for each in signals if plain(each.name) == "temperature" and each not in named]
     measured = [each for each in signals if each not in named + targets and each.words & set(DISTURBANCE_WORDS)]
     rest = [each for each in signals if each not in targets + measured]
     chosen, why = (named, "you named them") if named else _inputs(rest, targets)
@@ -174,7 +177,12 @@ def _inputs(signals: list[Signal], targets: list[Signal]) -> tuple[list[Signal],
         steps = max(signal.samples.values(), key=np.ptp)
         return float(np.quantile(np.abs(np.diff(steps, prepend=steps[0])), 0.995) / (steps.std() + 1e-300))
 
-    return [max(signals, key=jumpiness)], "its values jump the most; if that is wrong, give --input NAME"
+    # Sunshine jumps too, and so does a cell's voltage with its current. So jumps decide only between a lone pair.
+    moving = sorted(filter(jumpiness, signals), key=jumpiness, reverse=True)
+    if len(moving) != 2 or jumpiness(moving[0]) < CLEARLY * jumpiness(moving[1]):
+        names = ", ".join(each.name for each in signals)
+        raise ProblemError(f"does not show which of its signals is the input; name it with --input, among {names}")
+    return moving[:1], "its values jump, and the state's do not; if that is wrong, give --input NAME"
 
 
 def _driven(labels: list[str], inputs: list[Signal], is_wide: bool) -> list[str]:

@@ -12,9 +12,19 @@ import pandas
 from numpy.typing import NDArray
 
 from mflqr.errors import ProblemError
-from mflqr.logs.names import EVERY_AGENT, Place, Places, natural, places_of, signal_names, with_and_without_agent
+from mflqr.logs.names import (
+    EVERY_AGENT,
+    MissingSignalError,
+    Place,
+    Places,
+    natural,
+    places_of,
+    signal_names,
+    with_and_without_agent,
+)
 from mflqr.problem.schema import LogTable
 from mflqr.settings.setup import Setup
+from mflqr.tables.cells import GAP_WORDS
 from mflqr.tables.columns import READING, ROLES, column_named, plain, readings_of
 from mflqr.tables.table import Hints, Table
 from mflqr.tables.times import TimeColumns
@@ -22,6 +32,7 @@ from mflqr.tables.times import TimeColumns
 MOST_SERIES = 100_000  # names of single readings
 MOST_OTHERS = 4  # columns that are no signal of the problem, and are looked at as hidden causes
 NOT_TAGS = ("", "result", "table", "start", "stop", "friendly name", "domain", "source", "quality", "status", "id")
+THERMOSTAT_MODES = ("off", "heat", "cool", "heat_cool", "auto", "dry", "fan_only")
 OURS = "mflqr's "
 
 
@@ -55,15 +66,17 @@ class Keys:
         run = column(ROLES["run"], "run", options.run)
         name = column(READING["name"])
         value = column(READING["value"])
-        if name is None or value is None or signals:
+        if name is None or value is None:
             return cls(time, tick, agent, run)
+        first = table.first_rows
+        if signals or _has_attributes(first, value):
+            return cls(time, tick, name if agent is None and plain(names[name]) == "entity id" else agent, run)
         units = column(READING["units"])
         used = {name, value, units, tick, run, *([time.time, time.date] if time else [])}
-        first = next(table.chunks(), (None, 0))[0]
         tags = [
             at
             for at, each in enumerate(names)
-            if at not in used and plain(each) not in (*NOT_TAGS, *ROLES["time"]) and first is not None
+            if at not in used and plain(each) not in (*NOT_TAGS, *ROLES["time"])
             if at == agent or not pandas.api.types.is_float_dtype(first[at]) or (first[at].dropna() % 1 == 0).all()
         ]
         return cls(time, tick, None, run, (name, *tags), value, units)
@@ -98,6 +111,12 @@ class Keys:
         }
 
 
+def _has_attributes(rows: pandas.DataFrame, value: int) -> bool:
+    """As Home Assistant exports a thermostat: its state is the mode, and its readings have columns of their own."""
+    states = set(map(_text, rows[value].unique()))
+    return states <= {*THERMOSTAT_MODES, *GAP_WORDS, ""} and bool(states & set(THERMOSTAT_MODES[1:]))
+
+
 def _text(cell: object) -> str:
     return "" if pandas.isna(cell) else str(cell).strip().removesuffix(".0")
 
@@ -130,7 +149,9 @@ class Layout:
         for signal, found in zip(signal_names(setup), places[: setup.registers.signals], strict=False):
             if not found:
                 have = ", ".join(name[:40] for name in names[:12] if name) + ", …" * (len(names) > 12)
-                raise ProblemError(f"line {line}: there is no {kind} {signal}, among {have}; name it in [log.columns]")
+                raise MissingSignalError(
+                    f"line {line}: there is no {kind} {signal}, among {have}; name it in [log.columns]"
+                )
         labels = sorted(
             {label for found in places[: setup.registers.signals] for label in found} - {EVERY_AGENT}, key=natural
         )

@@ -14,8 +14,8 @@ from mflqr.kernel.view import Gathered
 from mflqr.learning.batch import Batch
 from mflqr.learning.dead_time import DelayLine
 from mflqr.learning.transition import Transition
-from mflqr.logs import doubts
-from mflqr.logs.aligning import aligned
+from mflqr.logs import doubts, rivals
+from mflqr.logs.aligning import aligned, shift_note
 from mflqr.logs.reading import Log
 from mflqr.logs.resampling import Spell
 from mflqr.logs.selection import Selection
@@ -46,6 +46,7 @@ class Learned:
     memory: Memory
     notes: list[str]
     log: Log
+    asks: bool = False  # which way the log is to be read; more data of the same kind would not help
 
 
 @dataclass
@@ -77,7 +78,7 @@ class _Pass:
 def learn_from(
     log: Log, setup: Setup, options: LogTable, progress: Callable[[float], None] = lambda _: None
 ) -> Learned:
-    log, knows_rows = aligned(log, setup, options)
+    log, shift, knows_rows, others = aligned(log, setup, options)
     ticks = sum(len(spell.values) for spell in log.spells)
     learning = setup.learning
     windows = max(learning.windows_per_episode, -(-ticks // (MOST_EPISODES * learning.window)))
@@ -85,12 +86,10 @@ def learn_from(
     setup = replace(setup, learning=learning, timing=replace(setup.timing, clock="lockstep"), shadow=True)
 
     whole, tried = _passed(log, setup, None, progress)
-    if (
-        whole.memory.state.classes.version != setup.classes.version
-    ):  # the data from before they were found are not to be lost
-        found = whole.memory.state
+    if whole.memory.state.classes.version != setup.classes.version:
+        # Classes were found, and the data from before that are not to be lost.
         notes = whole.notes
-        again = Memory(replace(State.beginning(setup), classes=found.classes, odd=found.odd))
+        again = _with_classes_of(whole.memory.state, setup)
         whole, tried = _passed(log, replace(setup, declares_classes=True), again, progress)
         whole.notes[:0] = notes
     if len(whole.lines) == 1:
@@ -99,11 +98,36 @@ def learn_from(
     line = whole.lines[-1] | {"policy": 1} | ({"unseen": _unseen_fields(tried, whole)} if tried else {})
     if whole.memory.state.classes.labels is not None:
         line |= journal.grouping_fields(whole.memory.state.classes)
-    line |= doubts.about(line, log, setup, tried)
+    line |= doubts.about(line, log, setup, whole.memory, tried)
+    rival = _unheld_rival(line, others, setup, whole.memory) if line["verdict"] == Verdict.CERTIFIED else None
+    if rival is not None:
+        line |= doubts.refused(line, Verdict.UNCERTAIN, rivals.question(shift, rival))
+    elif shift and options.input_shift is None:
+        whole.notes.insert(0, shift_note(shift))
     is_certified = line["verdict"] == Verdict.CERTIFIED
     line |= {"gain": 1 if is_certified else None, "stages": {"1": Stage.CANDIDATE.value} if is_certified else {}}
     notes = list(dict.fromkeys([*log.notes, *whole.notes]))
-    return Learned([whole.lines[0], line | {"notes": notes}], whole.memory, notes, log)
+    return Learned(
+        [whole.lines[0], line | {"notes": notes, "dropped": log.dropped}], whole.memory, notes, log, rival is not None
+    )
+
+
+def _unheld_rival(line: Line, others: dict[int, Log], setup: Setup, memory: Memory) -> int | None:
+    """The shift of a rival reading that the gain on this line does not hold, if there is one."""
+    K = setup.registers.refitted(journal.gain(line))
+    for shift, log in others.items():
+        rival = _Pass(Loop(replace(setup, declares_classes=True), _with_classes_of(memory.state, setup)))
+        rival.feed(Timer())
+        for tick in _ticks(log.spells, setup):
+            rival.feed(tick)
+        rival.feed(Conclude(again=True))
+        if not rivals.holds(K, rival.memory, setup):
+            return shift
+    return None
+
+
+def _with_classes_of(found: State, setup: Setup) -> Memory:
+    return Memory(replace(State.beginning(setup), classes=found.classes, odd=found.odd))
 
 
 def _passed(
@@ -177,4 +201,5 @@ def _unseen_fields(tried: Validation, whole: _Pass) -> Line:
 
     fits = np.nan_to_num(tried.fits, nan=-1e6).clip(-1e6).tolist()
     figures = {"ticks": tried.ticks, "horizon": tried.horizon, "fit": fits[1], "one_tick_fit": fits[0]}
+    figures |= {"one_tick_unchanged_fit": fits[2], "unchanged_fit": fits[3]}
     return figures | {"failure": tried.failure, "measured": shown(tried.measured), "predicted": shown(tried.predicted)}

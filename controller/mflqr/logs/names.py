@@ -13,6 +13,10 @@ SETPOINT_WORDS = ("setpoint", "set point", "sp", "ref", "reference", "target")
 _AGENT = r"(?:agent|device|unit)? ?(\d{1,9})"
 
 
+class MissingSignalError(ProblemError):
+    """A table lacks a signal, which another file may have."""
+
+
 class Place(NamedTuple):
     at: int  # among the names
     unit: str
@@ -38,7 +42,7 @@ def places_of(names: Sequence[str], setup: Setup, given: Mapping[str, list[str]]
         if plain(signal) in mapped:
             found[number] = _by_table(names, mapped[plain(signal)])
             if not found[number] and loosely:
-                raise ProblemError(
+                raise MissingSignalError(
                     f"has no column {', '.join(mapped[plain(signal)][:4])}, as log.columns.{signal} says"
                 )
     for number in sorted(range(setup.registers.signals * loosely), key=lambda number: -len(signals[number])):

@@ -11,8 +11,10 @@ import pandas
 from numpy.typing import NDArray
 
 from mflqr.errors import ProblemError
+from mflqr.logs.dropped import Dropped
 from mflqr.logs.layout import Layout
 from mflqr.logs.names import EVERY_AGENT, Place, label_of, natural
+from mflqr.logs.restarts import Restarts
 from mflqr.problem.schema import LogTable
 from mflqr.settings.setup import Setup
 from mflqr.tables.table import Floats, Table, Unit
@@ -39,6 +41,7 @@ class Parser:
         self.clock = None
         if keys.time is not None and keys.tick is None:
             self.clock = Clock(table, keys.time, options.day_first, setup.timing.period or None)
+        self.restarts = Restarts()
         self.runs = dict[str, int]()
         self.agents = dict[str, int]()
         self._is_long = layout.labels == [EVERY_AGENT]
@@ -59,11 +62,12 @@ class Parser:
             labels = None
             if self._is_long:
                 agents = labels = self._numbered(chunk, keys.agent, self.agents)
+        times = self._times(chunk, runs, labels)
         records = np.empty(len(rows), self.dtype)
-        records["run"] = runs[rows]
+        records["run"] = self._split_at_restarts(chunk, runs, labels, times)[rows]
         records["agent"] = agents
         records["values"] = values
-        records["time"], records["line"] = self._times(chunk, runs, labels)[rows], chunk.index.to_numpy()[rows]
+        records["time"], records["line"] = times[rows], chunk.index.to_numpy()[rows]
         counts = np.bincount(agents)
         for agent in np.flatnonzero(counts).tolist():
             self.rows[agent] += counts[agent]
@@ -76,6 +80,21 @@ class Parser:
     def labels(self) -> list[str]:
         """Of the agents, by the numbers that the records have."""
         return list(self.agents) if self._is_long and not self._layout.keys.name else self._layout.labels
+
+    def _split_at_restarts(
+        self, chunk: pandas.DataFrame, runs: NDArray[np.intp], labels: NDArray[np.intp] | None, times: Floats
+    ) -> NDArray[np.intp]:
+        """A clock with dates does not start again, though it may change for the winter."""
+        if self.clock is not None and self.clock.has_dates:
+            return runs
+        clocks = (runs * 2**8 + chunk.attrs.get("part", 0)) * 2**32 + (0 if labels is None else labels)
+        counts = self.restarts.counts(clocks, times, chunk)
+        if not counts.any():
+            return runs
+        names = list(self.runs)
+        codes, pairs = pandas.factorize(runs * 2**32 + counts)
+        stretches = [names[pair >> 32] + f" {pair % 2**32}" * bool(pair % 2**32) for pair in pairs.tolist()]
+        return np.asarray(np.array([self.runs.setdefault(name, len(self.runs)) for name in stretches])[codes])
 
     def _times(self, chunk: pandas.DataFrame, runs: NDArray[np.intp], labels: NDArray[np.intp] | None) -> Floats:
         keys = self._layout.keys
@@ -164,12 +183,18 @@ class Parser:
         return found
 
 
-def sorted_records(table: Table, parser: Parser, setup: Setup, progress: Progress) -> Iterator[Records]:
+def sorted_records(
+    table: Table, parser: Parser, setup: Setup, progress: Progress, dropped: Dropped
+) -> Iterator[Records]:
     """Blocks of records by run and time, with runs and agents numbered in the order of their names."""
     with TemporaryFile() as spool:
         for chunk, share in table.chunks():
-            spool.write(parser.records(chunk).data)
+            records = parser.records(chunk)
+            is_unusable = np.isinf(records["values"][:, : setup.registers.signals]).any(axis=1)
+            dropped.add("a cell says that it has no value", records["line"][is_unusable])
+            spool.write(records.data)
             progress(share)
+        dropped.add("it is a total, or the header again", sorted(table.summaries))
         agents = _ranks(_checked_labels(parser, setup))
         runs = _ranks(list(parser.runs))
 

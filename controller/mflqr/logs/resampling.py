@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.errors import ProblemError
+from mflqr.logs.dropped import Dropped
 from mflqr.logs.grid import Grid
 from mflqr.logs.records import Records
 from mflqr.tables.cells import GAP
@@ -34,7 +35,9 @@ class Spell(NamedTuple):
 
 
 class Resampler:
-    def __init__(self, grid: Grid, first: Records, shape: tuple[int, int, int], is_local: bool) -> None:
+    def __init__(
+        self, grid: Grid, first: Records, shape: tuple[int, int, int], is_local: bool, dropped: Dropped
+    ) -> None:
         """`shape` has the numbers of agents, states and inputs."""
         self._agents, self._n, self._m = shape
         self._grid = grid
@@ -46,9 +49,8 @@ class Resampler:
         self._silence = SILENCE * max(float(np.quantile(waits, 0.99, method="lower")) if len(waits) else 1.0, 1.0)
         self._end: tuple[int, int] | None = None  # the run and the tick that come next
         self.held = np.zeros(self._width)
-        self.dropped = 0
+        self._dropped = dropped
         self.averaged = 0
-        self.repeated = 0
 
     def spells(self, blocks: Iterable[Records]) -> Iterator[Spell]:
         """The last ticks of a block wait for the next, which may add to them."""
@@ -120,12 +122,14 @@ class Resampler:
             read[cells] = values
         else:
             order = np.lexsort((records["time"], -moves.round(6), cells))  # the best reading of each cell comes last
+            is_spare = np.zeros(len(records), dtype=bool)
             for signal in range(self._width):
                 own = order[~np.isnan(values[order, signal])]
                 is_best = np.append(np.diff(cells[own]) != 0, True)[: len(own)]
                 read[cells[own[is_best]], signal] = values[own[is_best], signal]
                 read[cells[own[self._clashes(records[own], signal)]], signal] = GAP
-                self.dropped += int((~is_best).sum()) * (signal < self._n)
+                is_spare[own[~is_best]] |= signal < self._n
+            self._dropped.add("another reading is nearer to the same tick", records["line"][is_spare])
 
         table = np.concatenate([self._last[None], read.reshape(count, self._agents, self._width)])
         for signal in np.flatnonzero(self._holds).tolist():
@@ -163,5 +167,6 @@ class Resampler:
                 f"line {line}: it is for the same agent and tick as line {earlier}, with other values; "
                 "if they are from two runs, add a column named run"
             )
-        self.repeated += len(clashes) * (signal == 0)
+        if signal == 0:
+            self._dropped.add("a time comes twice, as when a clock changes", records["line"][clashes])
         return clashes

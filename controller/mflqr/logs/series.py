@@ -15,15 +15,15 @@ MOST_SAMPLES = 30_000
 BLOCK = 10  # ticks over which scores are summed, since neighbours are alike
 
 
-def halves_of(spells: Sequence[Array], gap: int) -> Iterator[Array]:
-    """Each as (ticks, agents, signals), scaled to an RMS of 1. The spells are joined by so many ticks of NaN."""
+def halves_of(spells: Sequence[Array], gap: int, sizes: Array | None = None) -> Iterator[Array]:
+    """Each as (ticks, agents, signals), in these sizes or with an RMS of 1. So many ticks of NaN join the spells."""
     some = slice(None, None, -(-spells[0].shape[1] // MOST_AGENTS))
     every = -(-sum(each[:, some, 0].size for each in spells) // MOST_SAMPLES)
     chosen = spells[::-every][::-1]
     nothing = np.full((gap, *spells[0].shape[1:]), np.nan)
     with warnings.catch_warnings(action="ignore"):  # of ticks on which nobody was heard
         own = np.concatenate([part[:, some] for each in chosen for part in (nothing, each)])
-        scale = np.nanstd(own, axis=(0, 1))
+        scale = np.nanstd(own, axis=(0, 1)) if sizes is None else sizes
         # Differences between neighbours stand for the deviations, since a mean would jump as agents come and go.
         halves = [np.diff(own, axis=1) / np.sqrt(2), own.mean(axis=1, keepdims=True)][own.shape[1] == 1 :]
         halves = [(half - np.nanmean(half, axis=0)) / np.where(scale > 0, scale, 1.0) for half in halves]

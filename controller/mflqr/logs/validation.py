@@ -29,7 +29,7 @@ WORSE = 2.0  # times the squared errors of a guess that needs no model
 class Validation:
     ticks: int
     horizon: int
-    fits: Array  # (2, n): one tick ahead, and `horizon` ticks ahead
+    fits: Array  # (4, n): one tick ahead and `horizon` ticks ahead; then the same for a guess that nothing changes
     failure: str | None
     measured: Array  # (ticks, n): of the first agent, in working units; NaN for a gap
     predicted: Array  # `horizon` ticks ahead
@@ -44,9 +44,21 @@ def validation(estimate: Estimate, batch: Batch, warming: int) -> Validation | N
     x = batch.x_next
     ahead, horizon = _errors_ahead(estimate, batch, errors)
     spread = np.linalg.norm(batch.masked(x - x[batch.valid].mean(axis=0)), axis=(0, 1))
-    fits = np.array([1 - np.linalg.norm(each, axis=(0, 1)) / np.maximum(spread, 1e-12) for each in (errors, ahead)])
+    misses = errors, ahead, *_changes(batch, estimate.regressors.n, horizon)
+    fits = np.array([1 - np.linalg.norm(each, axis=(0, 1)) / np.maximum(spread, 1e-12) for each in misses])
     shown = np.where(batch.valid[:, :1], x[:, 0], np.nan)
     return Validation(batch.ticks, horizon, fits, _failure(estimate, batch, errors), shown, shown - ahead[:, 0])
+
+
+def _changes(batch: Batch, n: int, horizon: int) -> tuple[Array, Array]:
+    """How far the state moves in one tick, and in `horizon` ticks."""
+    steps = batch.masked(batch.x_next - batch.deviation[..., :n] - batch.class_mean[:, None, :n])
+    total = np.zeros(steps.shape)
+    ticks = batch.stamps[:, 0]
+    for lag in range(min(horizon, batch.ticks)):
+        then = slice(batch.ticks - lag)
+        total[lag:] += steps[then] * (ticks[lag:] - ticks[then] == lag)[:, None, None]
+    return steps, batch.masked(total)
 
 
 def _errors_ahead(estimate: Estimate, batch: Batch, errors: Array) -> tuple[Array, int]:

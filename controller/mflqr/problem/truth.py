@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mflqr.problem.problem import Problem
+from mflqr.theory.assumptions import unmoved_states
 from mflqr.theory.model import Array
 from mflqr.theory.statespace import ForcedModel, StateSpace
 
@@ -30,6 +31,13 @@ class Truth:
         for group in self.space.groups:
             self.space.add_forecast(model, group, self._drift.d_memory)
         return model
+
+    def unmoved(self) -> list[str]:
+        """The names of the states that no input moves, and that do not settle."""
+        slots = [slot for _, slot in self.space.states]
+        unmoved = (slots[place] for place in unmoved_states(self.model))
+        own = self.space.registers.parts["F"]
+        return list(dict.fromkeys(self.setup.states.names[slot.signal] for slot in unmoved if slot in own))
 
     def under(self, K: Array, disturbed: bool = True) -> ForcedModel:
         """Under a gain with no integral action, the integrators rest at zero."""

@@ -79,7 +79,14 @@ def unseen_text(line: Line, setup: Setup) -> str:
         each = zip(unseen[key], setup.states.names[:8], strict=False)
         return ", ".join(f"{fit:z.0%} for {name}" if fit > -1 else f"below -100% for {name}" for fit, name in each)
 
-    verdict = f"It fails there: {unseen['failure']}." if unseen["failure"] else "Those ticks do not contradict it."
+    verdict = (
+        f"The model fails there: {unseen['failure']}."
+        if unseen["failure"]
+        else "Those ticks do not contradict the model."
+    )
+    if "unchanged_fit" in unseen:
+        plain = f"{fits('one_tick_unchanged_fit')}, and {fits('unchanged_fit')}"
+        verdict = f"The guess that nothing changes gets {plain}. {verdict}"
     return (
         f"The model was tried on the last {unseen['ticks']:,} ticks, which it had not seen. Its fit is "
         f"{fits('one_tick_fit')} one tick ahead, and {fits('fit')} {unseen['horizon']} ticks ahead "

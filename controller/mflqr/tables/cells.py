@@ -17,7 +17,7 @@ GAP_WORDS = frozenset(
         *("#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
     }
 )
-SWITCH_WORDS = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
+SWITCH_WORDS = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0, "heating": 1.0, "idle": 0.0, "cooling": -1.0}
 LONGEST_CELL = 100  # characters
 TIDY = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": None, "\x1a": None, "\u200b": None}

@@ -17,6 +17,8 @@ ROLES = {  # the earlier word of a role wins
     "date": ("date", "datum", "fecha"),
     "agent": ("agent", "agent id", "device", "device id", "unit", "id"),
 }
+# Names of a column of times that say their unit. ArduPilot writes TimeUS, and once wrote TimeMS.
+CLOCKS_WITH_UNITS = {"timeus": "us", "timems": "ms", "micros": "us", "millis": "ms", "time boot ms": "ms"}
 # Of a table with one row for each reading.
 READING = {
     "name": (

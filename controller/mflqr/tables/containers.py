@@ -13,7 +13,7 @@ import numpy as np
 from mflqr.errors import ProblemError
 from mflqr.tables.delimited import Row, trimmed
 
-SIGNATURES = {b"MATLAB": "mat", b"\x89HDF": "mat", b"PAR1": "parquet", b"\x93NUMPY": "npy"}
+SIGNATURES = {b"MATLAB": "mat", b"\x89HDF": "mat", b"PAR1": "parquet", b"\x93NUMPY": "npy", b"ULog\x01": "ulg"}
 LARGEST_UNPACKED = 2**31  # bytes, of a file whose variables are read whole
 
 
@@ -22,7 +22,7 @@ def kind_of(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(8)
     if head.startswith(b"PK\3\4"):
-        with _as("zip"), zipfile.ZipFile(path) as archive:
+        with read_as("zip"), zipfile.ZipFile(path) as archive:
             names = archive.namelist()
         return "xlsx" if "xl/workbook.xml" in names else "npz" if all(n.endswith(".npy") for n in names) else "text"
     found = (kind for signature, kind in SIGNATURES.items() if head.startswith(signature))
@@ -31,12 +31,12 @@ def kind_of(path: Path) -> str:
 
 def variables(path: Path, kind: str) -> dict[str, Any]:
     """The arrays of a .mat, .npz or .npy file. A structure's fields are named as in `log.time`."""
-    with _as(kind):
+    with read_as(kind):
         if kind == "npy":
             return {path.stem: np.load(path, mmap_mode="r", allow_pickle=False)}
         if kind == "npz":
             with zipfile.ZipFile(path) as archive:
-                _check_size(sum(each.file_size for each in archive.infolist()))
+                check_size(sum(each.file_size for each in archive.infolist()))
             with np.load(path, allow_pickle=False) as loaded:
                 return dict(loaded)
         with path.open("rb") as file:
@@ -44,7 +44,7 @@ def variables(path: Path, kind: str) -> dict[str, Any]:
                 return _hdf5(path)
         from scipy.io import loadmat, whosmat
 
-        _check_size(sum(8 * int(np.prod(shape, dtype=float)) for _, shape, kind in whosmat(path) if kind != "sparse"))
+        check_size(sum(8 * int(np.prod(shape, dtype=float)) for _, shape, kind in whosmat(path) if kind != "sparse"))
         return dict(_fields("", {key: value for key, value in loadmat(path).items() if not key.startswith("__")}))
 
 
@@ -58,7 +58,7 @@ def _fields(prefix: str, given: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _hdf5(path: Path) -> dict[str, Any]:
     """MATLAB stores each array transposed."""
-    h5py = _library("h5py", "a .mat file of version 7.3")
+    h5py = library("h5py", "a .mat file of version 7.3")
     found = dict[str, Any]()
 
     def take(name: str, item: Any) -> None:
@@ -67,14 +67,14 @@ def _hdf5(path: Path) -> dict[str, Any]:
 
     with h5py.File(path) as file:
         file.visititems(take)
-        _check_size(sum(item.nbytes for item in found.values()))
+        check_size(sum(item.nbytes for item in found.values()))
         return {name: np.transpose(item[()]) for name, item in found.items()}
 
 
 def sheet_rows(path: Path, sheet: str | None) -> Iterator[Row]:
     """Of the sheet with this name, or else of the one with the most rows. Cells come as text."""
-    openpyxl = _library("openpyxl", "a workbook")
-    with _as("xlsx"), path.open("rb") as file, closing(openpyxl.load_workbook(file, True, data_only=True)) as book:
+    openpyxl = library("openpyxl", "a workbook")
+    with read_as("xlsx"), path.open("rb") as file, closing(openpyxl.load_workbook(file, True, data_only=True)) as book:
         if sheet is not None and sheet not in book.sheetnames:
             raise ProblemError(f"has no sheet {sheet}; it has {', '.join(book.sheetnames)}")
         chosen = book[sheet] if sheet else max(book.worksheets, key=lambda each: each.max_row or 0)
@@ -89,28 +89,28 @@ def _text(cell: Any) -> str:
 
 def parquet_frames(path: Path, rows: int) -> Iterator[tuple[Any, float]]:
     """With the share of the rows that has been read."""
-    parquet = _library("pyarrow.parquet", "a Parquet file")
-    with _as("parquet"), parquet.ParquetFile(path) as file:
+    parquet = library("pyarrow.parquet", "a Parquet file")
+    with read_as("parquet"), parquet.ParquetFile(path) as file:
         done = 0
         for batch in file.iter_batches(rows):
             done += len(batch)
             yield batch.to_pandas(), done / file.metadata.num_rows
 
 
-def _library(name: str, what: str) -> Any:
+def library(name: str, what: str, extra: str = "files") -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise ProblemError(f"is {what}, which needs the extra `files`: pip install 'mflqr[files]'") from None
+        raise ProblemError(f"is {what}, which needs the extra `{extra}`: pip install 'mflqr[{extra}]'") from None
 
 
-def _check_size(size: int) -> None:
+def check_size(size: int) -> None:
     if size > LARGEST_UNPACKED:
         raise ProblemError(f"unpacks to {size / 1e9:.1f} GB, and the most is 2 GB; save it as Parquet or CSV")
 
 
 @contextmanager
-def _as(kind: str) -> Iterator[None]:
+def read_as(kind: str) -> Iterator[None]:
     try:
         yield
     except (ProblemError, MemoryError, FileNotFoundError, PermissionError, IsADirectoryError):

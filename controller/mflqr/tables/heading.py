@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mflqr.errors import ProblemError
 from mflqr.tables import cells, units
+from mflqr.tables.columns import ROLES, column_named
 from mflqr.tables.delimited import Row
 
 LABVIEW_END = "***End_of_Header***"
@@ -27,9 +28,10 @@ def heading_of(head: list[Row], is_header: Callable[[list[str]], bool]) -> Headi
     known = (index for index, (_, row) in enumerate(head) if len(row) > 1 and not _is_data(row) and is_header(row))
     guessed = (index for index in range(len(head)) if _looks_like_a_header(head, index))
     if (index := next(known, next(guessed, None))) is None:
-        raise ProblemError("has no header row with the names of its columns")
+        return _numbered(head)
 
     line, names = head[index]
+    names = _with_its_index_named(names, head[index + 1 : index + 2])
     is_marked = names[0] in ("#", "%") and all(len(row) < len(names) for _, row in head[index + 1 : index + 4])
     names = names[1:] if is_marked else [names[0].lstrip("#% "), *names[1:]]  # as numpy writes a header
     end = line
@@ -46,6 +48,22 @@ def heading_of(head: list[Row], is_header: Callable[[list[str]], bool]) -> Headi
     step = labview.get("Delta_X", [""])[0].replace(",", ".")
     seconds = float(step) if re.fullmatch(r"\d+\.?\d*([eE][+-]?\d\d?)?", step) else None
     return Heading(names, found + [""] * (len(names) - len(found)), line, end, seconds)
+
+
+def _numbered(head: list[Row]) -> Heading:
+    """A table of nothing but values has numbers for names."""
+    rows = [(line, row) for line, row in head if not cells.is_comment(row)]
+    if len(rows) < 2 or len(rows[0][1]) < 2 or not all(map(_is_value, rows[0][1])):
+        raise ProblemError("has no header row with the names of its columns")
+    line, first = rows[0]
+    names = _with_its_index_named(["", *(f"column_{at}" for at in range(1, len(first)))], rows[:1])
+    return Heading([names[0] or "column_0", *names[1:]], [""] * len(names), line, line - 1)
+
+
+def _with_its_index_named(names: list[str], below: list[Row]) -> list[str]:
+    """pandas writes an index of dates with no name."""
+    has_dates = not names[0] and any(_TIME.match(row[0][:100]) for _, row in below)
+    return ["time", *names[1:]] if has_dates and column_named(names, ROLES["time"]) is None else names
 
 
 def _is_value(cell: str) -> bool:

@@ -5,7 +5,8 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,7 +17,7 @@ import pandas
 from numpy.typing import NDArray
 
 from mflqr.errors import ProblemError
-from mflqr.tables import containers, delimited, units
+from mflqr.tables import containers, delimited, ulog, units
 from mflqr.tables.cells import GAP, Numbers
 from mflqr.tables.heading import LABVIEW_END, Heading, heading_of
 from mflqr.tables.text import LONGEST_LINE, readable
@@ -46,6 +47,12 @@ class Table:
     heading: Heading
     numbers: Numbers
     _chunks: Callable[[], Chunks]
+    summaries: set[int] = field(default_factory=set)  # the lines of totals and of repeated headers that were met
+
+    @cached_property
+    def first_rows(self) -> pandas.DataFrame:
+        """The first chunk, which has no rows if the table has none."""
+        return next((chunk for chunk, _ in self.chunks()), pandas.DataFrame(columns=range(len(self.heading.names))))
 
     def chunks(self) -> Chunks:
         """Without blank rows, totals and repeats of the header. It can be called again."""
@@ -58,7 +65,9 @@ class Table:
             keep = chunk.notna().to_numpy().any(axis=1)
             for column in {0, key}:
                 if not pandas.api.types.is_numeric_dtype(chunk[column]):
-                    keep &= ~chunk[column].isin([*spellings, names[key], LABVIEW_END]).to_numpy()
+                    is_summary = chunk[column].isin([*spellings, names[key], LABVIEW_END]).to_numpy()
+                    self.summaries.update(chunk.index[is_summary].tolist())
+                    keep &= ~is_summary
             if keep.any():
                 yield chunk if keep.all() else chunk[keep], share
 
@@ -126,7 +135,8 @@ def opened(source: Source, hints: Hints) -> Iterator[Table]:
         elif kind == "parquet":
             yield _of_frames(lambda: containers.parquet_frames(path, CHUNK_CELLS // 8), hints)
         else:
-            frame = _frame_of_vectors(containers.variables(path, kind))
+            is_ulog = kind == "ulg"
+            frame = ulog.frame_of(path, hints.words) if is_ulog else _frame_of_vectors(containers.variables(path, kind))
             yield _of_frames(lambda: _sliced(frame), hints)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mflqr.errors import ProblemError
 from mflqr.tables import cells, units
-from mflqr.tables.columns import ROLES, column_named
+from mflqr.tables.columns import CLOCKS_WITH_UNITS, ROLES, column_named, plain
 from mflqr.tables.stamps import Stamps
 from mflqr.tables.table import Floats, Table, by_code
 
@@ -35,7 +35,9 @@ class TimeColumns:
         """Among these of its names. `given` names the column, or those of the date and the time."""
         if unit is not None and units.seconds_in(unit) is None:
             raise ProblemError(f"log.time_unit is {unit!r}, and must be one of {', '.join(units.SECONDS)}")
-        time = column_named(names, given[-1:] if given else ROLES["time"])
+        time = column_named(names, given[-1:] if given else (*ROLES["time"], *CLOCKS_WITH_UNITS))
+        if time is not None and not given and _is_a_setting(table, time[0]):
+            return cls.of(table, [name * (at != time[0]) for at, name in enumerate(names)], given, unit)
         date = column_named(names, given[:-1] if given else ROLES["date"])
         if given and (time is None or (len(given) > 1 and date is None)):
             raise ProblemError(
@@ -46,7 +48,14 @@ class TimeColumns:
             date = None
         if time is None:
             return None
-        return cls(time[0], date and date[0], unit or time[1] or table.heading.units[time[0]])
+        stated = time[1] or table.heading.units[time[0]] or CLOCKS_WITH_UNITS.get(plain(names[time[0]]), "")
+        return cls(time[0], date and date[0], unit or stated)
+
+
+def _is_a_setting(table: Table, column: int) -> bool:
+    """Such as a sample time Ts that is written once, beside the first row."""
+    rows = table.first_rows
+    return len(rows) > 2 and bool(rows[column].notna().iloc[0] and rows[column].iloc[1:].isna().all())
 
 
 class Clock:
@@ -59,6 +68,8 @@ class Clock:
         self._unit = units.seconds_in(columns.unit)
         self._last, self._added = np.nan, 0.0  # the last time as it was written, and what was added to it
         self.is_local = False  # dates with no time zone, whose clock may change
+        self.has_dates = False
+        self.is_assumed = False  # the times are plain numbers with no unit, and are taken as seconds
         self.changes = 0
 
     def seconds(self, chunk: pandas.DataFrame, labels: NDArray[np.intp] | None = None) -> Floats:
@@ -74,6 +85,7 @@ class Clock:
             seconds = self._texts(times, dates)
         if not np.isfinite(seconds).all():
             raise ProblemError(f"line {chunk.index[np.isfinite(seconds).argmin()]}: {self._name} is missing")
+        self.has_dates = self.is_local or bool(seconds[0] > EPOCHS[0][0] / 1000)
         return self._unfolded(seconds, labels)
 
     def _numbers(self, times: pandas.Series, dates: pandas.Series | None) -> Floats:
@@ -106,9 +118,15 @@ class Clock:
             return 1.0
         if (unit := next((unit for low, high, unit in EPOCHS if low < values[0] < high), None)) is not None:
             return unit
-        if not _are_days(values[0]):
-            return 1.0
         step = float(np.median(steps))
+        if not _are_days(values[0]):
+            self.is_assumed = not EPOCHS[0][0] < 1000 * values[0] < EPOCHS[0][1]
+            if self.is_assumed and not self._period and _counts_from_power_up(values, step):
+                raise ProblemError(
+                    f"{self._name} has no unit, and goes up by {step:g} from row to row; "
+                    "say whether that is in s, ms or us, with --time-unit or log.time_unit"
+                )
+            return 1.0
         if self._period:
             return min((1.0, DAY), key=lambda unit: abs(np.log(step * unit / (self._period or 1.0))))
         if not np.allclose(values, values.round(4), rtol=0, atol=1e-9) and step < 1:
@@ -160,6 +178,12 @@ class Clock:
 def _first(column: pandas.Series) -> str:
     line = column.first_valid_index()
     return "" if line is None else str(column[line]).strip()
+
+
+def _counts_from_power_up(values: Floats, step: float) -> bool:
+    """As a board's millis() and micros() do: whole numbers that begin anywhere, or that go up by thousands."""
+    is_whole = bool((values == values.round()).all())
+    return is_whole and step > 1 and step % 60 != 0 and (values.min() > 100 * step or step >= 1000)
 
 
 def _are_days(value: float) -> bool:

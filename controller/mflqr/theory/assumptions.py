@@ -6,7 +6,8 @@ from mflqr.errors import AssumptionError
 from mflqr.theory.lyapunov import ClosedLoop, is_positive
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Model, diagonal
 
-ROUND_OFF = 1e-10  # relative; a weight this close to semidefinite counts as semidefinite
+ROUND_OFF = 1e-10  # relative
+SINGLE_PRECISION = 1e-6  # relative; a weight this close to semidefinite counts as semidefinite
 RANK_TOLERANCE = 1e-13
 
 
@@ -15,11 +16,11 @@ def check_weights(known: Known) -> None:
     n = known.n
     for half, (state_name, input_name) in enumerate([("Q", "R"), ("Q + Q_bar", "R + R_bar")]):
         Q, R = known.weights[half, :n, :n], known.weights[half, n:, n:]
-        if _lowest_relative_eigenvalue(Q, known.weights[DEVIATION, :n, :n]) < -ROUND_OFF:
+        if _lowest_relative_eigenvalue(Q, known.weights[DEVIATION, :n, :n]) < -SINGLE_PRECISION:
             raise _broken(state_name, "positive semidefinite", Q)
         if _lowest_relative_eigenvalue(R, known.weights[DEVIATION, n:, n:]) < RANK_TOLERANCE:
             raise _broken(input_name, "positive definite", R)
-        if _lowest_relative_eigenvalue(known.weights[half], known.weights[DEVIATION]) < -ROUND_OFF:
+        if _lowest_relative_eigenvalue(known.weights[half], known.weights[DEVIATION]) < -SINGLE_PRECISION:
             name = "[Q N; N' R]" + " with the bars added" * (half == MEAN)
             raise _broken(name, "positive semidefinite, or the cost could be negative", known.weights[half])
 
@@ -77,3 +78,17 @@ def _unseen_subspaces(free: ClosedLoop, bases: list[Array]) -> list[Array]:
 def _null_space(M: Array, size: float) -> Array:
     _, values, directions = np.linalg.svd(M, full_matrices=False)
     return np.asarray(directions[values <= RANK_TOLERANCE * size].T)
+
+
+def unmoved_states(model: Model) -> list[int]:
+    """The states of a motion that does not die out and that no input reaches, by the Hautus test."""
+    found = set[int]()
+    for drift in model.drift:
+        A, B = drift[:, : model.n], drift[:, model.n :]
+        reach = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+        for pole in np.linalg.eigvals(A):
+            if abs(pole) >= 1 - ROUND_OFF:
+                directions, sizes, _ = np.linalg.svd(np.hstack([A - pole * np.eye(model.n), reach]))
+                shares = np.linalg.norm(directions[:, sizes < ROUND_OFF * sizes.max()], axis=1)
+                found |= set(np.flatnonzero(shares > 0.1).tolist())
+    return sorted(found)
