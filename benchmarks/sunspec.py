@@ -3,11 +3,17 @@
 import signal
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks import campaign
 from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
 from kit import oracle, plants
 from kit.processes import Processes, free_port, journal, write_problem
+
+MOST_TICKS = 9000
 
 
 def start(processes, tables, *bridge_options):
@@ -21,23 +27,44 @@ def start(processes, tables, *bridge_options):
     return devices, controller, processes.bridge("problem.toml", *bridge_options)
 
 
-def main():
+def run(seed):
+    """Each gain that drove is then measured with timely inputs, on a fresh disturbance."""
+    tables = plants.merged(TABLES, sim={"seed": seed}, learning={"seed": seed})
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
-        devices, controller, bridge = start(processes, TABLES)
-        while "holding" not in controller.output and "stopped" not in controller.output:
+        devices, controller, bridge = start(processes, tables)
+        deadline = time.monotonic() + MOST_TICKS * tables["link"]["period"]
+        while time.monotonic() < deadline and not any(word in controller.output for word in ("holding", "stopped")):
             time.sleep(1)
         bridge.finish(signal.SIGKILL)
         killed_at = time.monotonic()
-        for _ in range(TABLES["fleet"]["agents"]):
+        for _ in range(tables["fleet"]["agents"]):
             devices.expect("has reverted")
-        print(
-            controller.output,
-            f"All devices reverted within {time.monotonic() - killed_at:.1f} s of the kill.",
-            sep="\n",
-        )
-        lines = [line for line in journal(Path(folder, "run")) if line["applied"]]
-    before, after = fresh_costs(TABLES, [oracle.gain_of(lines[i]) for i in (0, -1)], TRIAL_TICKS)
-    print(f"F̂ = {oracle.gain_of(lines[-1])[1, 0].round(2)}; the measured cost goes from {before:.3f} to {after:.3f}.")
+        reverted = time.monotonic() - killed_at
+        print(f"Seed {seed}", controller.output, bridge.output, sep="\n", flush=True)
+        return journal(Path(folder, "run")), reverted
+
+
+def row_of(seed, lines, reverted):
+    applied = [line for line in lines if line["applied"]]
+    costs = fresh_costs(TABLES, [oracle.gain_of(line) for line in applied], TRIAL_TICKS)
+    shares = np.array(costs) / costs[0]
+    trials = [sum(line.get("trial") == outcome for line in lines) for outcome in ("passed", "failed")]
+    return [
+        seed,
+        lines[-1]["tick"],
+        *trials,
+        f"{shares[-1]:.2f}",
+        f"{shares[1:].max(initial=0):.2f}",
+        f"{reverted:.1f}",
+    ]
+
+
+def main():
+    seeds = campaign.options(__doc__, 3).seeds
+    with ThreadPoolExecutor(len(seeds)) as pool:  # side by side, which asks more of the host than one after another
+        runs = list(pool.map(run, seeds))
+    header = ["seed", "last verdict", "trials passed", "failed", "cost at the end", "dearest gain", "seconds to revert"]
+    campaign.print_table(header, campaign.each(row_of, seeds, *zip(*runs, strict=True)))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 from kit import fleets
 from kit.parts import Design
 from mflqr.operator.words import action_of, arguments_of
+from mflqr.supervision.lives import Lives
 from mflqr.supervision.messages import Order
 
 CART = Design(*fleets.sampled([[0, 1], [-1, -0.6]], [[0], [4]]), np.array([0.002, 0.05]), 30)
@@ -52,7 +53,8 @@ def modes(rig):
 def order(rig, text):
     """Give it as an operator would, and return the answer."""
     action, words = action_of(text.split())
-    rig.sent = rig.feed(Order(action, arguments_of(action, words, rig.loop.setup, lambda: rig.journal), "noon"))
+    lives = Lives(rig.journal)
+    rig.sent = rig.feed(Order(action, arguments_of(action, words, rig.loop.setup, lives, lambda: lives), "noon"))
     return rig.answer
 
 

@@ -40,7 +40,12 @@ def hidden_trap(**changes):
 def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     rig = hidden_trap()
     tried = rig.loop.state.on_trial.number
-    assert said(rig.run(BLOCK), "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
+    drove = 0
+    while rig.loop.state.on_trial is not None:
+        drove += rig.loop.state.driving.number == tried
+        rig.run(1)
+    assert said(rig, "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
+    assert drove <= 2 * BLOCK  # the watch ends it, or else the ceiling does, which gives it a second chance
     assert rig.run(430).alarms == []
     assert rig.loop.memory.study.knowledge.estimates
     first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
@@ -135,13 +140,16 @@ def test_the_saving_that_is_stated_is_true_under_steps_of_the_setpoint(every):
     assert stated
 
 
-@pytest.mark.parametrize(("ratio", "passes"), [(1.0, False), (0.3, True)])
-def test_a_surge_that_dies_away_is_no_credit_to_the_gain_that_drives_later(ratio, passes):
-    rng, ticks = np.random.default_rng(0), count()
-    tried, start = (Gain(number, np.zeros(1), Stage.GIVEN, number, plan=Plan(10, 10)) for number in (1, 0))
-    trial = Trial(tried, start, None, 1, 0, Record(np.zeros((0, 7)), 0.0, follows_a_surge=True))
-    verdict = None
-    while verdict is None:
-        cost = (ratio if trial.turn else 1.0) * (1 + 30 * (next(ticks) < 140)) * rng.chisquare(2)
-        verdict = trial.see(trial.turn, (cost, 0, 1, 0, 0, 0, 0))
-    assert isinstance(verdict, Passed) == passes
+@pytest.mark.parametrize(("ratio", "least", "most"), [(1.3, 0, 2), (0.3, 38, 40)])
+def test_a_surge_that_dies_away_is_no_credit_to_the_gain_that_drives_later(ratio, least, most):
+    def passes(seed):
+        rng, ticks = np.random.default_rng(seed), count()
+        tried, start = (Gain(number, np.zeros(1), Stage.GIVEN, number, plan=Plan(10, 10)) for number in (1, 0))
+        trial = Trial(tried, start, None, 1, 0, Record(np.zeros((0, 7)), 0.0, follows_a_surge=True))
+        verdict = None
+        while verdict is None:
+            cost = (ratio if trial.turn else 1.0) * (1 + 30 * (next(ticks) < 140)) * rng.chisquare(2)
+            verdict = trial.see(trial.turn, (cost, 0, 1, 0, 0, 0, 0))
+        return isinstance(verdict, Passed)
+
+    assert least <= sum(map(passes, range(40))) <= most

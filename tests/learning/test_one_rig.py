@@ -10,7 +10,7 @@ import pytest
 import mflqr
 from benchmarks import one_rig, pid, played_signal, regret, rigs
 from kit import plants, single
-from kit.cases import carts, rooms, said
+from kit.cases import rooms, said
 from kit.parts import Fleet
 from kit.rig import Rig
 from mflqr.learning import dead_time
@@ -86,7 +86,7 @@ def test_a_fleet_gets_one_pid_that_needs_no_mean():
 
 @pytest.mark.parametrize(("learning", "first"), [({}, 96), ({"window": 10}, 200), ({"episodes": 3}, 200)])
 def test_the_first_look_is_early_unless_the_user_has_a_schedule(learning, first):
-    rig = Rig(plants.merged(carts(agents=1).tables, learning=learning), Fleet(carts(agents=1).design)).run(201)
+    rig = Rig(plants.merged(rooms(agents=1).tables, learning=learning), Fleet(rooms(agents=1).design)).run(201)
     assert next(line["tick"] for line in rig.journal if line.get("episode")) == first
 
 

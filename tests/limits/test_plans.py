@@ -17,6 +17,7 @@ from mflqr.loop.events import Frames
 from mflqr.operator.plan_file import read_plan
 from mflqr.operator.words import arguments_of
 from mflqr.store import checkpoint
+from mflqr.supervision.lives import Lives
 from mflqr.supervision.messages import Order
 from mflqr_protocol import Error, Frame, Plan
 from tests.limits.test_total import COLD, HEATERS, LOADS, heaters
@@ -50,7 +51,7 @@ def from_a_file(tmp_path, text, tables=HEATERS):
 
 
 def ordered(rig, plan):
-    rig.feed(Order("plan", arguments_of("plan", [json.dumps(plan)], rig.loop.setup, list), "now"))
+    rig.feed(Order("plan", arguments_of("plan", [json.dumps(plan)], rig.loop.setup, Lives(), Lives), "now"))
 
 
 @pytest.mark.parametrize(

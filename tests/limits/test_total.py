@@ -63,9 +63,9 @@ def test_the_total_is_in_physical_values_under_ratings_and_a_weight_below_zero()
 
 
 def test_a_dispatch_is_met_on_every_tick_under_probes_and_trials():
-    controller, dispatch = heaters(learning={"episodes": None}), 24 + 4 * np.sin(np.arange(400) / 9)
+    controller, dispatch = heaters(learning={"episodes": None}), 24 + 4 * np.sin(np.arange(800) / 9)
     controller.plan(total_min=dispatch, total_max=dispatch)
-    np.testing.assert_allclose(driven(controller, 400).sum(axis=1) + 6, dispatch)
+    np.testing.assert_allclose(driven(controller, 800).sum(axis=1) + 6, dispatch)
     assert "proven" in [line["verdict"] for line in controller.journal]
 
 

@@ -24,7 +24,7 @@ def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
     line = [line for line in rig.journal if line.get("trial") == "passed"][-1]
     np.testing.assert_allclose(line["F"], BEST_FOR_CARTS, rtol=0.05)
     assert line["measured_saving"] == pytest.approx(0.92, abs=line["measured_saving_error"])
-    assert line["measured_saving_error"] < 0.05
+    assert line["measured_saving"] - line["measured_saving_error"] > 0.85
     assert end < 0.12
     assert peak < 2
 

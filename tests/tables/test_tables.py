@@ -156,3 +156,8 @@ def test_a_damaged_log_is_read_or_gets_a_plain_error(tmp_path_factory, content, 
         content = content[:at] + rng.choice(pieces) + content[at + rng.integers(3) :]
     with suppress(mflqr.ProblemError):
         assert np.shape(read(tmp_path_factory.getbasetemp(), content))[1:] == (2, 3)
+
+
+def test_a_power_of_thirty_digits_is_a_gap(tmp_path):
+    ticks = read(tmp_path, SAVED["semicolons and decimal commas"].replace(";2,5;", f";2e{'9' * 30};", 1))
+    assert ticks[2][0][0] is None

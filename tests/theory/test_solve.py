@@ -259,3 +259,31 @@ def test_a_first_gain_is_found_for_strongly_unstable_noisy_plants(seed, n):
     problem, result = solved(plants.random_plant(np.random.default_rng(seed), n, n, 4, drift=1.6, noise=0.35))
     assert oracle.radius(problem.model, pair(result.F, result.F_bar)) < 1
     assert max(result.duality().kkt.values()) < 1e-7
+
+
+@pytest.mark.parametrize("weight", [1, 0])
+def test_a_state_that_no_input_moves_is_named_and_leaving_it_out_works(weight):
+    A = np.zeros((5, 5))
+    A[0, 1], A[2, 3], A[1, 2], A[3, 2] = 1, 1, -2, 30
+
+    def cart(n):
+        return mflqr.define(
+            fleet={"states": ["x", "v", "tilt", "rate", "sideways"][:n]},
+            drift={"A1": A[:n, :n], "B1": [0, 1, 0, -3, 0][:n], "continuous": True},
+            link={"period": 0.01},
+            cost={"Q": np.diag([1, 1, 10, 1, weight][:n]), "R": 1},
+        )
+
+    with pytest.raises(mflqr.AssumptionError, match=r"no input moves sideways, .* leave it out"):
+        mflqr.solve(cart(5))
+    assert mflqr.solve(cart(4)).stable
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_weight_that_is_off_only_by_rounding_is_taken(seed):
+    C = np.random.default_rng(seed).normal(size=(1, 4)).astype("f4")
+    single, double = (
+        mflqr.solve(mflqr.define(drift={"A1": 0.5 * np.eye(4), "B1": np.ones(4)}, cost={"Q": each.T @ each, "R": 1}))
+        for each in (C, C.astype(float))
+    )
+    np.testing.assert_allclose(single.F, double.F, atol=1e-5)

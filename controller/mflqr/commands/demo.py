@@ -4,9 +4,10 @@ import asyncio
 import re
 import subprocess
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from rich.console import Console
 from mflqr.commands import homes_demo
 from mflqr.commands.display import show_proposal
 from mflqr.commands.run import Options, opened
+from mflqr.commands.summary import show_summary
 from mflqr.commands.terminal import new_console, side_by_side
 from mflqr.errors import RunError
 from mflqr.examples import example
@@ -60,10 +62,13 @@ def demo(
     def finished(loop: Loop) -> bool:
         return page is None and not loop.busy and (has_a_plan or loop.state.on_trial is None) and is_done(loop)
 
+    summaries = list[Callable[[float | None], None]]()  # the run's own, which comes after the judgment
+    options = Options(out=out, page=page, ending=lambda *run: summaries.append(partial(show_summary, *run)))
+
     async def main() -> Controller:
         async with (
             _url(link) as url,
-            opened(problem, Options(url, out, page=page), console, finished) as controller,
+            opened(problem, replace(options, url=url), console, finished) as controller,
             _behind_gateways(file, controller.link.url, setup.agents, gateways, console) as reaching,
         ):
             arguments = [str(file), *reaching, "--seed", str(seed), *["--incumbent"] * shadow]
@@ -76,26 +81,34 @@ def demo(
             return controller
 
     controller = run_sockets(main())
-    if not is_done(controller.loop):
-        if page is not None:
-            return
+    true_cost = _judge(console, controller, file, seed, has_a_plan) if is_done(controller.loop) else None
+    for show in summaries:
+        show(true_cost)
+    if is_done(controller.loop):
+        from mflqr.report.page import write_report
+
+        console.print(f"\nThe report is {write_report(controller.folder.path, None)}")
+    elif page is None:
         raise RunError("the demo ended before its last episode")
+
+
+def _judge(console: Console, controller: Controller, file: Path, seed: int, has_a_plan: bool) -> float | None:
+    """On the true plant. If that is linear, it returns the run's cost as a multiple of the start's."""
+    setup, shadow = controller.loop.setup, controller.loop.shadow
     line = controller.folder.lives.standing(shadow)
     if shadow:
         show_proposal(console, line, setup)
     if has_a_plan:
         homes_demo.show_the_days(console, controller.folder.path, setup)
     elif (truth := api.load(file)).drift is not None:
-        _compare(console, truth, journal.gain(line))
+        of_the_start = _compare(console, truth, journal.gain(line))
+        return controller.loop.memory.account.spent / controller.loop.counts["ticks"] / of_the_start or None
     else:
         console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")
         command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)
         if subprocess.run(command, check=False).returncode:
             raise RunError("the gains could not be measured")
-
-    from mflqr.report.page import write_report
-
-    console.print(f"\nThe report is {write_report(controller.folder.path, None)}")
+    return None
 
 
 def _with_seed(problem: Problem, seed: int) -> Problem:
@@ -164,7 +177,8 @@ async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
         await exited
 
 
-def _compare(console: Console, truth: Problem, law: Array) -> None:
+def _compare(console: Console, truth: Problem, law: Array) -> float:
+    """Returns the start's cost for a tick."""
     before = api.evaluate_law(truth, truth.setup.start)
     after = api.evaluate_law(truth, law)
     best = api.solve(truth)
@@ -175,3 +189,4 @@ def _compare(console: Console, truth: Problem, law: Array) -> None:
     for name, result in (("before", before), ("after", after), ("optimum", best)):
         cost = result.cost_per_tick(truth.tables.sim["noise"])
         console.print(f"  {name:<8} cost per tick {cost:.4e}   mean-square radius {result.radius:.4f}")
+    return before.cost_per_tick(truth.tables.sim["noise"])

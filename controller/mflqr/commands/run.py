@@ -38,6 +38,7 @@ class Options:
     start_from: Path | None = None
     approve: bool = False
     page: str | None = None
+    ending: Callable[[Console, Loop, Status, Path], None] = show_summary
 
 
 def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
@@ -124,7 +125,7 @@ async def opened(
             controller.companions.append(lambda _: metrics.serve())
         yield controller
     if loop.counts["ticks"] and status.lives.gains:
-        show_summary(console, loop, status, path)
+        options.ending(console, loop, status, path)
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
 

@@ -36,12 +36,12 @@ EXACT = 1e-4  # of an input's variance: with less unexplained, it has no dither
 class Alignment(NamedTuple):
     shift: int
     is_clear: bool = True
-    is_pinned: bool = True  # False if no feedback shows the row, so that a shift would only look like another delay
-    tied: tuple[int, ...] = ()  # shifts that the data favour no less
+    is_pinned: bool = True  # False if no feedback shows the row. The gain must then bear a tick more or less of delay
+    may_be_early: bool = False
 
     @property
-    def rivals(self) -> tuple[int, ...]:
-        return tuple(dict.fromkeys([0] * bool(self.shift) + list(self.tied)))
+    def rivals(self) -> list[int]:
+        return [shift for shift in (0, -1)[: 1 + self.may_be_early] if shift != self.shift]
 
 
 def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignment:
@@ -63,15 +63,14 @@ def alignment(spells: Sequence[Array], n: int, m: int, start: Array) -> Alignmen
     )
     # A PI controller is a PID too, and its fit converges more surely.
     as_pid = _Scores({shift: max(as_pi[shift], with_derivative[shift], key=np.sum) for shift in SHIFTS}, least)
-    winner = next((each for each in SHIFTS if sum(as_pid.lead(each, other) for other in SHIFTS) == 2), None)
-    if winner in (0, -1):
-        return Alignment(winner)
-    scores = as_pid if winner else _Scores(as_pi, least)
-    found = _by_sign(scores, halves, n, m, depth, start * _ratios(spells, n, m))
+    for shift in (0, -1):  # under a dither of sines, late inputs can win by rounding alone
+        if all(as_pid.lead(shift, other) > 0 for other in SHIFTS if other != shift):
+            return Alignment(shift)
+    found = _by_sign(_Scores(as_pi, least), halves, n, m, depth, start * _ratios(spells, n, m))
     # Early inputs that are not put right seem to cause the states that they answered, and that model is the worst.
     early = as_pid.lead(-1, found.shift)
     may_be_early = early > 0 or (early == 0 and (found.shift == 1 or _loop(halves, n, m, -1, depth).may_be_feedback))
-    return found._replace(tied=found.tied + (-1,) * (may_be_early and found.shift != -1))
+    return found._replace(may_be_early=may_be_early)
 
 
 class _Scores(NamedTuple):
@@ -100,8 +99,7 @@ def _by_sign(scores: _Scores, halves: list[tuple[Array, Mask]], n: int, m: int, 
     if early == 0 and late <= 0 and _loop(halves, n, m, -1, depth).sign < 0:
         return Alignment(-1)
     if late < 0 or (late == 0 and in_the_row.sign <= 0):
-        is_undecided = late == 0 and in_the_row.gain is not None and in_the_row.sign == 0
-        return Alignment(0, is_pinned=in_the_row.gain is not None, tied=(1,) * is_undecided)
+        return Alignment(0, is_pinned=in_the_row.gain is not None and (late < 0 or in_the_row.sign < 0))
     if in_the_row.gain is None:
         return Alignment(1)
     if (in_the_row.gain * known).sum() > ALIKE * np.linalg.norm(in_the_row.gain) * np.linalg.norm(known):

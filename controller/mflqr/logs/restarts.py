@@ -31,7 +31,8 @@ class Restarts:
 
         steps = times - before
         usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
-        again = (steps < -STEPS * usual) & (lasts | (np.roll(times, -1) < before))
+        goes_back = steps < -STEPS * usual
+        again = goes_back & ~lasts & (np.roll(times, -1) < before)
         if (steps < 0).mean() > RARELY:
             again[:] = False
         if again.any():  # two exports that overlap have the same rows twice
@@ -42,6 +43,7 @@ class Restarts:
         counts = (
             total + (known["count"].fillna(0).to_numpy(dtype=np.intp) - (total - again)[firsts])[firsts.cumsum() - 1]
         )
-        now = pandas.DataFrame({"time": times[lasts], "count": counts[lasts]}, clocks[lasts])
+        latest = np.where(goes_back, before, times)  # only the next chunk can show whether a last row's clock goes on
+        now = pandas.DataFrame({"time": latest[lasts], "count": counts[lasts]}, clocks[lasts])
         self._before = now.combine_first(self._before)
         return np.asarray(counts[np.argsort(order)])

@@ -35,13 +35,13 @@ def without_spikes(block: Records, setup: Setup, dropped: Dropped) -> Records:
         if limits is not None:
             own = agents if len(limits.low) > 1 else 0
             beyond = (x < limits.low[own, state]) | (x > limits.high[own, state])
-        usual = median_filter(x if beyond.mean() > 0.5 else x[~beyond], WINDOW, mode="nearest")
+        usual = median_filter(x if beyond.mean() > 0.5 else x[~beyond], WINDOW, mode="mirror")
         if not (span := float(np.ptp(usual))):
             continue
         leaps = _leapt_into(beyond, x, agents, LEAP * span)
         far = ~leaps & (np.abs(x - usual.mean()) > FAR * span)
         if far.any():  # a real excursion beyond a limit has widened the range
-            usual = median_filter(x[~leaps], WINDOW, mode="nearest")
+            usual = median_filter(x[~leaps], WINDOW, mode="mirror")
             far &= np.abs(x - (usual.max() + usual.min()) / 2) > (FAR + 0.5) * np.ptp(usual)
         for reason, found in (
             ("leaps beyond its limits", leaps),

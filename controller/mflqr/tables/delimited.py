@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 DELIMITERS = "\t;|,"  # a comma comes last, since it may be a decimal mark
 SNIFFED_LINES = 80
 BLOCK = 2**22  # characters
+_HUGE_POWER = re.compile(r"[eE][+-]?\d{9}")  # it overflows in the parser of pandas 2.3, which ends the process
 _COMMENT = re.compile(rf"^(?!(?i:{'|'.join(map(re.escape, GAP_WORDS))}))[#%].*", re.MULTILINE)
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -91,6 +92,8 @@ def _parsed(text: str, delimiter: str, mark: str, above: int, width: int) -> "Da
 
     if text.startswith(("#", "%")) or "\n#" in text or "\n%" in text:
         text = _COMMENT.sub("", text)
+    if _HUGE_POWER.search(text):
+        return _cell_by_cell(text, delimiter, above, width)
     try:
         # The first line gives pandas the width, with one column to spare for a delimiter at the end of each row.
         frame = pandas.read_csv(
@@ -107,6 +110,10 @@ def _parsed(text: str, delimiter: str, mark: str, above: int, width: int) -> "Da
         frame = None
     if frame is not None and "\0" not in text and frame.pop(str(width)).isna().all():
         return frame.set_axis(range(width), axis=1).set_axis(above + frame.index, axis=0)
+    return _cell_by_cell(text, delimiter, above, width)
+
+
+def _cell_by_cell(text: str, delimiter: str, above: int, width: int) -> "DataFrame":
     return frame_of(_split(text.replace("\0", "").split("\n"), delimiter, above), width)
 
 
