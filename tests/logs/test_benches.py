@@ -221,8 +221,10 @@ def test_a_state_that_echoes_the_input_gets_no_unstable_gain_and_the_answer_work
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [12, 72, 152], ids=["no dither", "they look late", "they look right"])
-def test_early_inputs_under_a_pd_controller_get_no_unstable_gain(seed):
+@pytest.mark.parametrize(
+    "seed", [12, 72, 152, 70305], ids=["early, no dither", "early, look late", "early, look right", "right, look late"]
+)
+def test_rows_that_mislead_under_a_pd_controller_get_no_unstable_gain(seed):
     run = bench_logs.run_and_answer(seed)
     assert False not in (run.get("stable"), run.get("stable when told"))
 

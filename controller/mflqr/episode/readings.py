@@ -55,10 +55,7 @@ class Readings:
 
     @cached_property
     def without_loads(self) -> Posterior | None:
-        """The model that puts all slow motion down to the plant, if the usual one has a slow load."""
-        if not any(each.coloured.any() for each in self._usual.estimates.values()):
-            return None
-        return _refitted(self._usual, self._knowledge.pools, self._rng, HIDDEN_LAGS, with_loads=False)
+        return without_loads(self._usual, self._knowledge.pools, self._rng)
 
     @cached_property
     def to_be_held(self) -> list[Reading]:
@@ -88,6 +85,13 @@ class Readings:
 def with_hidden_lags(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:
     """With the first lags of the input, whether or not they stand out."""
     return _refitted(usual, pools, rng, HIDDEN_LAGS)
+
+
+def without_loads(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior | None:
+    """The model that puts all slow motion down to the plant, if the usual one has a slow load."""
+    if not any(each.coloured.any() for each in usual.estimates.values()):
+        return None
+    return _refitted(usual, pools, rng, HIDDEN_LAGS, with_loads=False)
 
 
 def long_model(usual: Posterior, pools: dict[int, Pool], rng: np.random.Generator) -> Posterior:

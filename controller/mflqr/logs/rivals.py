@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.episode.belief import posterior_of
-from mflqr.episode.readings import with_hidden_lags
+from mflqr.episode.readings import with_hidden_lags, without_loads
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
@@ -20,16 +20,18 @@ def holds(K: Array, rival: Memory, setup: Setup) -> bool:
     """Whether this law is stable on what was learned from another reading.
 
     Terms of the inputs are kept even where they do not stand out. Otherwise a reading that shows little would seem to
-    show that the inputs do nothing, and any gain would hold it.
+    show that the inputs do nothing, and any gain would hold it. And an unstable plant that is only just held drifts as
+    a stable one does under a slow load, so both of those models count.
     """
     knowledge = rival.study.knowledge
     sizes = rival.state.classes.sizes
     if not any(sizes[group] for group in knowledge.estimates):
         return False
     usual = posterior_of(setup, knowledge, sizes, (K,))
-    posterior = with_hidden_lags(usual, knowledge.pools, np.random.default_rng(0))
-    gain = posterior.feedback(posterior.working(K))
-    return bool(posterior.loop(gain, posterior.plants(PLANTS)).is_stable().mean() >= LEAST_STABLE)
+    rng = np.random.default_rng(0)
+    models = with_hidden_lags(usual, knowledge.pools, rng), without_loads(usual, knowledge.pools, rng)
+    loops = (each.loop(each.feedback(each.working(K)), each.plants(PLANTS)) for each in models if each is not None)
+    return all(loop.is_stable().mean() >= LEAST_STABLE for loop in loops)
 
 
 def choices(*shifts: int) -> str:
