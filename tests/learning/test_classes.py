@@ -141,7 +141,7 @@ def test_agents_are_added_without_losing_what_was_learned(added):
     memory, gain = first.loop.memory, first.gain.copy()
     ticks = memory.study.knowledge.estimates[1].ticks
     more = plants.merged(MOTORS, fleet={"agents": 11, "classes": MOTORS["fleet"]["classes"] + added}, drift={"B1": 0.8})
-    more["learning"]["episodes"] = 6  # a class that is new gets the four that the others had
+    more["learning"]["episodes"] = 8  # a class that is new begins on the start, with small probes
     rig = Rig(more, memory=memory)
     assert_allclose(rig.gain, gain)
     rig.learn()

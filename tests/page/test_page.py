@@ -116,7 +116,9 @@ def test_in_a_browser_approve_roll_back_and_find_a_failed_device(processes, tmp_
         the("rollback").click()
         wait_for(lambda: the("gain").text == "The start")
         wait_for(lambda: policies_on_the_wire()[-1] > approved)
-        browser.find_element("css selector", "[data-health=absent]").click()
+        absent = browser.find_element("css selector", "[data-health=absent]")
+        browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", absent)  # from under the headline
+        absent.click()
         wait_for(lambda: the("device").text == "agent 5: not heard")
 
         assert NAME in the("plots").text

@@ -117,9 +117,11 @@ class Core(RuleBasedStateMachine):
             self.is_stopped = False
         self.check(self.run.sent, by_order=True)
 
-    @rule(back=st.integers(0, 3))
-    def an_operator_rolls_back(self, back):
+    @rule(back=st.sampled_from([0, 0, 1, 2, 3]), by_way_of_the_start=st.booleans())
+    def an_operator_rolls_back(self, back, by_way_of_the_start):
         used = sorted(self.lives.used)
+        if by_way_of_the_start:  # which leaves a gain that was on trial with no verdict
+            self.an_operator_orders("rollback start")
         try:
             order(self.run, f"rollback {used[-1 - back % len(used)]}")
         except RunError:

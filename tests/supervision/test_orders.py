@@ -192,11 +192,11 @@ def test_a_candidate_from_one_device_is_withdrawn_when_the_other_seven_return():
 
 def test_a_gain_that_was_proven_on_one_device_is_tried_again_on_eight():
     composed = carts(agents=8)
-    rig = Rig(plants.merged(composed.tables, learning={"episodes": 1}), Fleet(composed.design))
+    rig = Rig(plants.merged(composed.tables, learning={"episodes": 2}), Fleet(composed.design))
     order(rig, "let-go 1-7")
     order(rig.learn(), "take-back 1-7")
-    proofs = [line for line in rig.run(400).journal if line["verdict"] == "proven"]
-    assert [(line["gain"], line["measured_agents"]) for line in proofs] == [(2, 1), (2, 8)]
+    proofs = [line for line in rig.run(1500).journal if line["verdict"] == "proven"]
+    assert [(line["gain"], line["measured_agents"]) for line in proofs] == [(3, 1), (3, 8)]
 
 
 def test_a_gain_keeps_its_number_and_old_scripts_may_name_any_of_its_lines():
