@@ -45,7 +45,7 @@ TABLES = {
 }
 OFFERS = (-0.9, -0.6, -2.4, -50.0, 0.5, np.nan)  # only the first two are stable
 ORDERS = ("pause", "resume", "approve", "reject", "stop", "clear", "clear", "rollback", "let-go 1-2", "take-back 1-2")
-LEAST_EVIDENCE = 60  # ticks under a gain
+LEAST_EVIDENCE = 50  # ticks under a gain in the shortest trial: three pairs of blocks of 10, and settling twice
 
 
 class Run(Harness):
