@@ -13,7 +13,7 @@ from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
 from kit import oracle, plants
 from kit.processes import Processes, free_port, journal, write_problem
 
-MOST_TICKS = 9000
+MOST_TICKS = 6000
 
 
 def start(processes, tables, *bridge_options):

@@ -234,18 +234,40 @@ def with_a_rollback_that_needs_no_trial(monkeypatch):
     monkeypatch.setattr(orders, "TRUSTED", tuple(Stage))
 
 
-@pytest.mark.slow
+def a_kick(core):
+    core.the_plant_is_upset(100.0, POLE)
+    core.run_on(5, True)
+
+
+def an_offer_in_a_stop(core):
+    core.an_operator_orders("stop")
+    core.the_learner_offers(-0.6, False, False, then=5)
+
+
+def a_recall(core):
+    core.the_learner_offers(-0.6, False, False, then=5)
+    core.an_operator_rolls_back(0, by_way_of_the_start=True)
+
+
 @pytest.mark.parametrize(
-    ("sabotage", "invariant"),
+    ("sabotage", "steps", "invariant"),
     [
-        (without_the_limits, "inputs keep their limits"),
-        (with_a_stop_that_a_quorum_ends, "a stop holds"),
-        (with_a_learner_that_is_heard_in_a_stop, "a stop changes nothing"),
-        (with_a_trial_that_takes_the_learners_word, "no gain is proven without its own evidence"),
-        (with_a_rollback_that_needs_no_trial, "none that failed drives untried"),
+        (without_the_limits, a_kick, "inputs keep their limits"),
+        (with_a_stop_that_a_quorum_ends, an_offer_in_a_stop, "a stop holds"),
+        (with_a_learner_that_is_heard_in_a_stop, an_offer_in_a_stop, "a stop changes nothing"),
+        (with_a_trial_that_takes_the_learners_word, a_recall, "no gain is proven without its own evidence"),
+        (with_a_rollback_that_needs_no_trial, a_recall, "none that failed drives untried"),
     ],
 )
-def test_it_fails_when_an_invariant_is_broken(monkeypatch, sabotage, invariant):
+def test_it_fails_when_an_invariant_is_broken(monkeypatch, sabotage, steps, invariant):
+    """The steps are the machine's own rules, written out so that no search has to come upon them."""
+
+    def walk():
+        core = Core()
+        core.run_on(135, True)
+        steps(core)
+
+    walk()
     sabotage(monkeypatch)
     with pytest.raises(AssertionError, match=invariant):
-        explore(300)
+        walk()
