@@ -13,7 +13,7 @@ from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
 from kit import oracle, plants
 from kit.processes import Processes, free_port, journal, write_problem
 
-MOST_TICKS = 6000
+MOST_TICKS = 5400
 
 
 def start(processes, tables, *bridge_options):
