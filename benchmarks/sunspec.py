@@ -3,7 +3,6 @@
 import signal
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from benchmarks.microgrid import TABLES, TRIAL_TICKS, fresh_costs
 from kit import oracle, plants
 from kit.processes import Processes, free_port, journal, write_problem
 
-MOST_TICKS = 5400
+MOST_TICKS = 9000
 
 
 def start(processes, tables, *bridge_options):
@@ -61,8 +60,7 @@ def row_of(seed, lines, reverted):
 
 def main():
     seeds = campaign.options(__doc__, 3).seeds
-    with ThreadPoolExecutor(len(seeds)) as pool:  # side by side, which asks more of the host than one after another
-        runs = list(pool.map(run, seeds))
+    runs = [run(seed) for seed in seeds]  # one after another, since each takes half of a core
     header = ["seed", "last verdict", "trials passed", "failed", "cost at the end", "dearest gain", "seconds to revert"]
     campaign.print_table(header, campaign.each(row_of, seeds, *zip(*runs, strict=True)))
 
