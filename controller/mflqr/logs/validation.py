@@ -5,6 +5,7 @@ is mostly driven by noise, so it is shown and not judged. The model fails if the
 (Chow's test), by more than chance and its own error bars allow, and by enough to matter.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,21 +45,21 @@ def validation(estimate: Estimate, batch: Batch, warming: int) -> Validation | N
     x = batch.x_next
     ahead, horizon = _errors_ahead(estimate, batch, errors)
     spread = np.linalg.norm(batch.masked(x - x[batch.valid].mean(axis=0)), axis=(0, 1))
-    misses = errors, ahead, *_changes(batch, estimate.regressors.n, horizon)
+    steps = batch.masked(x - batch.deviation[..., : x.shape[-1]] - batch.class_mean[:, None, : x.shape[-1]])
+    misses = errors, ahead, steps, _summed(batch, horizon, lambda lag, then: steps[then])
     fits = np.array([1 - np.linalg.norm(each, axis=(0, 1)) / np.maximum(spread, 1e-12) for each in misses])
     shown = np.where(batch.valid[:, :1], x[:, 0], np.nan)
-    return Validation(batch.ticks, horizon, fits, _failure(estimate, batch, errors), shown, shown - ahead[:, 0])
+    return Validation(batch.ticks, horizon, fits, _failure(estimate, batch, errors, steps), shown, shown - ahead[:, 0])
 
 
-def _changes(batch: Batch, n: int, horizon: int) -> tuple[Array, Array]:
-    """How far the state moves in one tick, and in `horizon` ticks."""
-    steps = batch.masked(batch.x_next - batch.deviation[..., :n] - batch.class_mean[:, None, :n])
-    total = np.zeros(steps.shape)
+def _summed(batch: Batch, horizon: int, term: Callable[[int, slice], Array]) -> Array:
+    """For each sample, the sum of a term from each of the last `horizon` ticks. No term reaches across a gap."""
+    total = np.zeros(batch.x_next.shape)
     ticks = batch.stamps[:, 0]
     for lag in range(min(horizon, batch.ticks)):
         then = slice(batch.ticks - lag)
-        total[lag:] += steps[then] * (ticks[lag:] - ticks[then] == lag)[:, None, None]
-    return steps, batch.masked(total)
+        total[lag:] += term(lag, then) * (ticks[lag:] - ticks[then] == lag)[:, None, None]
+    return batch.masked(total)
 
 
 def _errors_ahead(estimate: Estimate, batch: Batch, errors: Array) -> tuple[Array, int]:
@@ -68,14 +69,11 @@ def _errors_ahead(estimate: Estimate, batch: Batch, errors: Array) -> tuple[Arra
     responses = np.array([_impulse_response(terms[:, block], estimate) for block in (0, 1 + batch.group)])
     growth = np.abs(np.linalg.eigvals(responses)).max(axis=(0, 2))
     horizon = int(np.append(growth > MOST_GROWTH, True).argmax())
-    ahead = np.zeros(errors.shape)
-    ticks = batch.stamps[:, 0]
-    for lag in range(min(horizon, batch.ticks)):
-        now = slice(lag, None)
-        then = slice(batch.ticks - lag)
-        response = own[then] @ responses[0, lag].T + (mean[then] @ responses[1, lag].T)[:, None]
-        ahead[now] += response * (ticks[now] - ticks[then] == lag)[:, None, None]
-    return batch.masked(ahead), horizon
+
+    def response(lag: int, then: slice) -> Array:
+        return np.asarray(own[then] @ responses[0, lag].T + (mean[then] @ responses[1, lag].T)[:, None])
+
+    return _summed(batch, horizon, response), horizon
 
 
 def _impulse_response(terms: Array, estimate: Estimate) -> Array:
@@ -95,7 +93,8 @@ def _impulse_response(terms: Array, estimate: Estimate) -> Array:
     return np.array(responses)
 
 
-def _failure(estimate: Estimate, batch: Batch, errors: Array) -> str | None:
+def _failure(estimate: Estimate, batch: Batch, errors: Array, steps: Array) -> str | None:
+    """`steps` are the errors of a guess that nothing changes."""
     regressors = estimate.regressors
     some = slice(MOST_AGENTS)
     n = regressors.n
@@ -115,8 +114,7 @@ def _failure(estimate: Estimate, batch: Batch, errors: Array) -> str | None:
         doubts = estimate.errors[..., columns][..., kept]
         if failure := _contradiction(r, z[:, kept], theta, doubts, is_input[: len(kept)][kept]):
             return failure
-    now = batch.deviation[..., :n] + batch.class_mean[:, None, :n]
-    guesses = [(batch.masked(x - guess) ** 2).sum(axis=(0, 1)) for guess in (now, x[batch.valid].mean(axis=0))]
+    guesses = [(each**2).sum(axis=(0, 1)) for each in (steps, batch.masked(x - x[batch.valid].mean(axis=0)))]
     unbiased = batch.masked(errors - errors[batch.valid].mean(axis=0))
     if ((unbiased**2).sum(axis=(0, 1)) > WORSE * np.minimum(*guesses) + 1e-9 * batch.valid.sum()).any():
         return "it predicts them worse than a guess that nothing changes"
