@@ -13,9 +13,9 @@ from mflqr.design.margins import LoopMargins, margins_of
 from mflqr.design.perturbed import Changes, Opened
 from mflqr.design.plausible import batch_of_one
 from mflqr.design.response import Loops
-from mflqr.design.settings import Margins
 from mflqr.problem.stored import stored_text
 from mflqr.problem.truth import Truth
+from mflqr.settings.margins import Margins
 from mflqr.theory.form import Form
 from mflqr.theory.plants import Plants
 

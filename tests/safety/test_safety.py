@@ -12,15 +12,15 @@ from kit.processes import CERTIFIED, free_port, write_problem
 from kit.rig import Rig
 from mflqr.design import step
 from mflqr.design.plausible import PlausibleSet
-from mflqr.design.settings import Margins
 from mflqr.episode.learner import work
 from mflqr.learning.posterior import Posterior
 from mflqr.loop.events import Frames
 from mflqr.safety import gate
-from mflqr.safety.gate import Verdict
+from mflqr.settings.margins import Margins
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Order
 from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
+from mflqr.supervision.verdicts import Verdict
 from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
 

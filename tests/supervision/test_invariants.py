@@ -23,9 +23,7 @@ from mflqr.advisers.trial import Trial
 from mflqr.episode.jobs import Evidence, Outcome, Task
 from mflqr.errors import RunError
 from mflqr.kernel import kernel
-from mflqr.learning.estimate import Figure
 from mflqr.loop.events import Frames
-from mflqr.safety.gate import Ruling, Verdict
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
 from mflqr.supervision import orders
@@ -33,6 +31,8 @@ from mflqr.supervision.findings import Journalled, Passed
 from mflqr.supervision.life import Measurement, Plan, Stage
 from mflqr.supervision.lives import Lives
 from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
+from mflqr.supervision.verdicts import Ruling, Verdict
+from mflqr.theory.figure import Figure
 
 AGENTS, POLE, LIMIT, RATE = 4, 0.95, 2.0, 1.5
 TABLES = {

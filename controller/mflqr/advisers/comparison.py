@@ -13,9 +13,9 @@ from math import log
 import numpy as np
 from scipy.optimize import nnls
 
-from mflqr.learning.estimate import quantile
-from mflqr.safety.ratio import Ratio
+from mflqr.theory.figure import quantile
 from mflqr.theory.model import Array
+from mflqr.theory.ratio import Ratio
 
 # A tick is a row. MOTION holds 1, the cost that the setpoints' level has as an error, and echoes of their moves.
 COST, MOVED, MOTION = 0, 1, slice(2, None)

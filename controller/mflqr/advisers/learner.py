@@ -12,13 +12,13 @@ from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode import planning, reasons
 from mflqr.episode.figures import figures
 from mflqr.episode.jobs import Evidence, Knowledge, Outcome, Task
-from mflqr.learning.settings import FIRST_EPISODE
-from mflqr.safety.gate import Ruling, Verdict
+from mflqr.settings.learning import FIRST_EPISODE
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, LacksMargins, Progress, Ruled, Unstable
 from mflqr.supervision.life import WIDER, Plan
 from mflqr.supervision.modes import Mode, Trigger
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Ruling, Verdict
 
 RECOVERY_EPISODES, LEAST_RECOVERY_TICKS = 3, 200  # that relearning may take; short episodes get a default one's ticks
 FLEET_CHANGE = 0.02  # of N, on which the radius depends: one agent in fifty

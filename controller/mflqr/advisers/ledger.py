@@ -1,7 +1,7 @@
 """What the run has cost so far, against what the start alone would have cost."""
 
 from mflqr.advisers.memory import Account
-from mflqr.safety.ratio import Ratio
+from mflqr.theory.ratio import Ratio
 
 LEAST_SHARE = 0.02  # of the cost; if the start's is put lower than this, it is the small difference of two guesses
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Outcome
-from mflqr.safety.gate import Verdict
 from mflqr.supervision import words
 from mflqr.supervision.findings import Regrouped
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Verdict
 from mflqr.theory.classes import FROM_ASIDE
 
 

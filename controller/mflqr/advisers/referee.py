@@ -11,11 +11,11 @@ from mflqr.advisers.prober import Prober
 from mflqr.advisers.seen import Paid
 from mflqr.advisers.trial import Record, Row, Trial, TrialSoFar
 from mflqr.kernel.policy import ProbePlan
-from mflqr.safety.ratio import Ratio
 from mflqr.supervision.findings import Advice, Turn
 from mflqr.supervision.life import WIDER, Measurement, Plan
 from mflqr.supervision.state import State
 from mflqr.theory.model import Array, Known, diagonal
+from mflqr.theory.ratio import Ratio
 
 RECORD_TICKS = 400  # two episodes. Older ticks say little of today's disturbance
 PROBES_DOUBT = 0.2  # of the probes' measured effect. They keep to a budget within about that much

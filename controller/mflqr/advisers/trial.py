@@ -17,11 +17,11 @@ from mflqr.advisers import comparison
 from mflqr.advisers.comparison import COST, LEAST_MOVES, MOVED, moves
 from mflqr.episode.planning import LARGE
 from mflqr.kernel.ceiling import INHERITED
-from mflqr.safety.ratio import Ratio
 from mflqr.supervision.findings import Failed, Passed
 from mflqr.supervision.journal import WIDEST_SAVING
 from mflqr.supervision.life import WIDER, Gain, Measurement
 from mflqr.theory.model import Array
+from mflqr.theory.ratio import Ratio
 
 BLOCK = 20  # ticks, outside the pairs. With fewer, the scatter of a block's cost is far from normal
 LOOKS = (60, 140, 300)  # ticks of the candidate, after which it is held against the record

@@ -7,10 +7,10 @@ import numpy as np
 
 from mflqr.design.margins import MANY_INPUTS, grid_for, margins_from
 from mflqr.design.response import Loops
-from mflqr.design.settings import Margins
 from mflqr.design.systems import input_units, load_to_state, plant_system
-from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
+from mflqr.settings.margins import Margins
+from mflqr.theory.figure import Figure, quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr.theory.statespace import ForcedModel
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.design.response import Loops
-from mflqr.design.settings import Margins
+from mflqr.settings.margins import Margins
 from mflqr.theory.model import Array, Mask, diagonal
 
 MOST_DB, MOST_DEGREES, MOST_TICKS = 60.0, 180.0, 1000.0  # a margin that has no limit is stated as this

@@ -21,9 +21,10 @@ from mflqr.design.kicks import Kicks, Room
 from mflqr.design.margins import LoopMargins, margins_of
 from mflqr.design.perturbed import Changes, Opened
 from mflqr.design.response import Loops
-from mflqr.design.settings import Margins
-from mflqr.learning.estimate import DRAWS, quantile
+from mflqr.learning.estimate import DRAWS
 from mflqr.learning.posterior import Posterior
+from mflqr.settings.margins import Margins
+from mflqr.theory.figure import quantile
 from mflqr.theory.model import DEVIATION, Array, Mask
 from mflqr.theory.plants import Plants
 from mflqr.theory.statespace import ForcedModel

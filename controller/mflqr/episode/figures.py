@@ -5,9 +5,9 @@ from typing import Any
 
 from mflqr.design.figures import LoopFigures
 from mflqr.episode.jobs import Evidence
-from mflqr.learning.estimate import Figure
 from mflqr.supervision.journal import figure_fields, number_or_null
 from mflqr.theory.classes import Classes
+from mflqr.theory.figure import Figure
 from mflqr.theory.named_gain import named_parts
 from mflqr.theory.registers import Registers
 

@@ -5,7 +5,7 @@ from enum import StrEnum, auto
 from math import inf
 
 from mflqr.design.figures import LoopFigures
-from mflqr.learning.estimate import Estimate, Figure
+from mflqr.learning.estimate import Estimate
 from mflqr.learning.grouping import Finding
 from mflqr.learning.incumbent import Incumbent
 from mflqr.learning.likeness import Responses
@@ -17,11 +17,12 @@ from mflqr.learning.probe_effect import ProbeEffect
 from mflqr.learning.transition import Transition
 from mflqr.safety.baseline import Certificate
 from mflqr.safety.evidence import Accuracy
-from mflqr.safety.gate import Ruling
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Plan
+from mflqr.supervision.verdicts import Ruling
 from mflqr.theory.classes import Classes
+from mflqr.theory.figure import Figure
 from mflqr.theory.model import Array
 
 

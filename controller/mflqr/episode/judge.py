@@ -16,17 +16,17 @@ from mflqr.episode.readings import OFTEN_LATE, Readings
 from mflqr.errors import AssumptionError
 from mflqr.learning import grouping
 from mflqr.learning.batch import Batch
-from mflqr.learning.estimate import Figure
 from mflqr.learning.likeness import LEAST_AGENTS
 from mflqr.learning.paper import Moments, algorithm_3_step
 from mflqr.learning.posterior import Posterior
 from mflqr.safety import gate
 from mflqr.safety.baseline import Certificate, certificate
 from mflqr.safety.evidence import Assessor
-from mflqr.safety.gate import Ruling, Verdict
 from mflqr.safety.noise_check import check_noise
 from mflqr.supervision.life import Plan
+from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.classes import FROM_ASIDE
+from mflqr.theory.figure import Figure
 from mflqr.theory.model import Array
 
 WORTH_SAYING = 0.1  # the share of the cost that a history would save

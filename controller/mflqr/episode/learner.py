@@ -21,7 +21,7 @@ from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool
 from mflqr.learning.probe_effect import probe_effect
 from mflqr.learning.transition import Transition
-from mflqr.safety.gate import Ruling, Verdict
+from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Known
 from mflqr.theory.units import Units

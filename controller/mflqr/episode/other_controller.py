@@ -6,9 +6,9 @@ import numpy as np
 
 from mflqr.episode import reasons
 from mflqr.episode.jobs import Driver, Job, OtherController
-from mflqr.learning.estimate import quantile
 from mflqr.learning.incumbent import LEAST_DITHER, Incumbent, Kind
 from mflqr.learning.posterior import Posterior
+from mflqr.theory.figure import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
 STILL = 1e-6  # an input's RMS in working units

@@ -6,12 +6,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from mflqr.design.settings import Margins
 from mflqr.episode.jobs import Evidence, Knowledge
 from mflqr.learning import probing
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
 from mflqr.learning.posterior import Posterior
+from mflqr.settings.margins import Margins
 from mflqr.settings.setup import Setup
 from mflqr.supervision.words import MOST_NAMED, named
 from mflqr.theory.classes import FROM_ASIDE, Classes

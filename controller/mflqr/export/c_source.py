@@ -12,8 +12,8 @@ from mflqr.export.law import WholeLaw
 from mflqr.kernel import screen
 from mflqr.report.figures import savings_text, stability_text
 from mflqr.report.margins import margins_text
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
+from mflqr.theory.registers import AVERAGE_POLES
 
 UNLIMITED = 1e308
 SCREENING = ("WILD", "FAR", "FROM_REST", "NEWCOMER", "FADE", "LARGEST", "UNSCALED")  # as the kernel has them

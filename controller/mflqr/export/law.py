@@ -16,11 +16,10 @@ from mflqr.store.folder import PROBLEM, StoredRun
 from mflqr.supervision import journal
 from mflqr.supervision.life import Gain, Stage
 from mflqr.supervision.lives import Lives
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr.theory.named_gain import named_parts
-from mflqr.theory.registers import Kind, Slot
+from mflqr.theory.registers import AVERAGE_POLES, Kind, Slot
 
 FORMAT = 1
 MATERIAL = 0.05  # of an input's gain; a smaller part on the mean is called slight

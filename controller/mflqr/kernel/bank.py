@@ -4,9 +4,8 @@ import numpy as np
 
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Signals
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array, Mask
-from mflqr.theory.registers import Kind, Registers
+from mflqr.theory.registers import AVERAGE_POLES, Kind, Registers
 
 SMOOTHING = 0.05  # of the slow copy of the rows, which stands for the operating point
 FOLLOWING = Kind.SAMPLE, Kind.AVERAGE, Kind.FILTER  # registers that come to rest at their signal's value

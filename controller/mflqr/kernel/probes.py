@@ -7,12 +7,12 @@ import numpy as np
 
 from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.kernel.view import View
-from mflqr.learning import probing
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
 MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
+HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance
 HELD_SHARE = 0.6  # of a slow probe's variance. The rest stays white, so that a fast mode still shows
 # A quick probe has this share of its own moving average taken off. Its slow part, which a cautious gain lets through
 # and which says little of a fast law, is then a fifth as large.
@@ -22,6 +22,11 @@ WASHED_OUT, WASHOUT_TICKS = 0.8, 8
 class Probe(NamedTuple):
     whole: Array  # (N, m)
     own: Array  # the part that is drawn for each agent alone
+
+
+def unit_numbers(rng: np.random.Generator, agents: int, inputs: int, ticks: int) -> Array:
+    """Bounded numbers of unit variance, as (ticks, 1 + agents, inputs): a common part, and then each agent's own."""
+    return rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, inputs))
 
 
 @cache
@@ -88,7 +93,7 @@ class ProbeSource:
             self._average = np.zeros((1 + rows, inputs))
         if not self._ahead:
             ticks = min(MOST_TICKS_AHEAD, max(MOST_AHEAD // rows, 1))
-            self._ahead = list(probing.parts(self._rng, rows, inputs, ticks)[::-1])
+            self._ahead = list(unit_numbers(self._rng, rows, inputs, ticks)[::-1])
         white = self._ahead.pop()
         if hold == 1:
             return white
@@ -96,7 +101,7 @@ class ProbeSource:
             self._average += (white - self._average) / WASHOUT_TICKS
             return np.asarray(white - WASHED_OUT * self._average)
         if self._held_for <= 0:
-            self._held = HELD_SHARE**0.5 * probing.parts(self._rng, rows, inputs, 1)[0]
+            self._held = HELD_SHARE**0.5 * unit_numbers(self._rng, rows, inputs, 1)[0]
             self._held_for = hold
         self._held_for -= 1
         return np.asarray((1 - HELD_SHARE) ** 0.5 * white + self._held)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mflqr.learning.transition import Transition
-from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Array, Known, Mask
+from mflqr.theory.registers import AVERAGE_POLES
 
 FOR_EACH_AGENT = ("deviation", "x_next", "shortfall", "valid", "setpoints")
 FOR_EACH_TICK = (*FOR_EACH_AGENT, "common", "mean", "blur", "stamps", "depth")

@@ -11,9 +11,8 @@ import numpy as np
 from mflqr.learning.feedback_fit import inverse_root
 from mflqr.learning.transition import Transition
 from mflqr.learning.weighting import tamed
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array, Mask
-from mflqr.theory.registers import MOST_DEAD_TIME
+from mflqr.theory.registers import AVERAGE_POLES, MOST_DEAD_TIME
 
 WINDOWS = (1, 2, 4, 8)  # ticks over which an input's first effect may be spread
 STATE_LAGS = 3

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
 
 from mflqr.learning.batch import Batch
 from mflqr.learning.weighting import Disturbance
@@ -14,19 +13,6 @@ from mflqr.theory.units import Units
 
 DRAWS = 300  # plausible plants drawn from an estimate, in opposite pairs
 BEYOND_DOUBT = 4.0  # standard errors, which the largest of a hundred terms passes by chance in one look of 150
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A value and the half-width of its 95% interval. Either is infinite when the data cannot bound it."""
-
-    value: float
-    error: float
-
-
-def quantile(risk: float, freedom: float) -> float:
-    """The error, in standard errors, that is exceeded with probability `risk`."""
-    return float(-stdtrit(freedom, risk))
 
 
 @dataclass(frozen=True, eq=False)

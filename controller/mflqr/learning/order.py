@@ -17,8 +17,9 @@ import numpy as np
 
 from mflqr.learning.gram import MOST_PERSISTENT, Gram
 from mflqr.learning.structure import Structure, averaged_target, averaging
-from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.arx import Regressors
 from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
+from mflqr.theory.registers import AVERAGE_POLES
 
 CLEARLY_BEATEN = 11.0  # of misfit, in some one row. On small first-order plants, chance gives this in 1 look of 300
 SMALL_PLANT = 48  # rows times signals. A larger one has more chances, and needs a lead that grows with their logarithm

@@ -6,8 +6,8 @@ import numpy as np
 
 from mflqr.learning.batch import Batch
 from mflqr.learning.gram import Gram, spread_out
-from mflqr.learning.settings import FIRST_EPISODE
 from mflqr.learning.weighting import Disturbance
+from mflqr.settings.learning import FIRST_EPISODE
 from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Array
 from mflqr.theory.units import Units

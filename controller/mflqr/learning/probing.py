@@ -2,18 +2,13 @@
 
 import numpy as np
 
+from mflqr.kernel.probes import unit_numbers
 from mflqr.theory.model import Array, Known, diagonal
 
 FAINTEST = 0.1  # the share of its first size below which a probe does not fade
 RANGE_SHARE = 0.2  # of the range between an input's limits: the largest probe whose peaks fit within them
 PEAK = np.sqrt(6)  # the largest value of a probe, in standard deviations
-HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance
 LEAST_SHARE, MOST_SHARE = 0.2, 0.85  # of the budget, for the mean; the test of likeness lives on the rest
-
-
-def parts(rng: np.random.Generator, agents: int, inputs: int, ticks: int) -> Array:
-    """Bounded numbers of unit variance, as (ticks, 1 + agents, inputs): a common part, and then each agent's own."""
-    return rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, inputs))
 
 
 def probes(rng: np.random.Generator, size: Array, agents: int, ticks: int) -> Array:
@@ -21,7 +16,7 @@ def probes(rng: np.random.Generator, size: Array, agents: int, ticks: int) -> Ar
 
     Half of their variance is common to all agents, because independent probes average out of the mean.
     """
-    drawn = parts(rng, agents, len(size), ticks) * size * np.sqrt(0.5)
+    drawn = unit_numbers(rng, agents, len(size), ticks) * size * np.sqrt(0.5)
     return np.asarray(drawn[:, 1:] + drawn[:, :1])
 
 

@@ -16,7 +16,7 @@ from mflqr.logs.reading import read_logs
 from mflqr.logs.records import Progress
 from mflqr.problem.problem import Problem
 from mflqr.problem.schema import LogTable, validated
-from mflqr.safety.gate import Verdict
+from mflqr.supervision.verdicts import Verdict
 from mflqr.tables.table import Source
 from mflqr.theory.model import Array
 

@@ -10,8 +10,8 @@ from mflqr.logs.logged_loop import runaway
 from mflqr.logs.reading import Log
 from mflqr.logs.validation import Validation
 from mflqr.loop.memory import Memory
-from mflqr.safety.gate import Verdict
 from mflqr.settings.setup import Setup
+from mflqr.supervision.verdicts import Verdict
 
 CLAIMS = ("radius", "cost", "saving", "saving_on_start", "excess_cost")
 

@@ -25,12 +25,12 @@ from mflqr.loop.events import Conclude, Event, Ticked, Timer
 from mflqr.loop.machine import Loop
 from mflqr.loop.memory import Memory
 from mflqr.problem.schema import LogTable
-from mflqr.safety.gate import Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision import journal
 from mflqr.supervision.life import Stage
 from mflqr.supervision.messages import Entry, Notice
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Verdict
 
 FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
 MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit

@@ -11,8 +11,8 @@ import numpy as np
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.feedback_fit import inverse_root
 from mflqr.logs.series import halves_of, lagged
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array
+from mflqr.theory.registers import AVERAGE_POLES
 
 DEPTH = 4  # of the controller's past
 ROWS_PER_TERM = 10

@@ -14,8 +14,8 @@ from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.estimator import with_whole_past
 from mflqr.learning.feedback_fit import inverse_root
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.model import Array
+from mflqr.theory.registers import AVERAGE_POLES
 
 HORIZON, MOST_GROWTH = 20, 3.0  # ticks ahead; fewer if an error grows by more than that factor in those
 LEAST_TICKS = 10

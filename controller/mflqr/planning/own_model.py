@@ -13,8 +13,9 @@ import numpy as np
 
 from mflqr.kernel.steering import LookAhead
 from mflqr.learning.estimate import Estimate
-from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.arx import Regressors
 from mflqr.theory.model import Array
+from mflqr.theory.registers import AVERAGE_POLES
 
 LONGEST_LAG = 12  # ticks past the dead time, within which an input's effect is taken to be strongest
 LEAST_LOOK = 3  # ticks. A device that is half as strong again as the model then still nears its limit without ringing

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.design.settings import Margins
 from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
-from mflqr.learning.settings import Learning
 from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
 from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
@@ -29,6 +27,8 @@ from mflqr.problem.schema import (
     validated,
 )
 from mflqr.problem.systems import with_matrices
+from mflqr.settings.learning import Learning
+from mflqr.settings.margins import Margins
 from mflqr.settings.safety import Safety
 from mflqr.settings.setup import Setup, Signals, Timing
 from mflqr.tables.text import read_text
@@ -152,7 +152,7 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
     )
     fleet_limits = read_limits(read, tables, setup.signals)
     safety = replace(setup.safety, inputs=range_of_the_levels(fleet_limits, setup.safety.inputs, inputs))
-    setup = replace(setup, safety=safety, limits=fleet_limits)
+    setup = replace(setup, safety=safety, limits=fleet_limits, link_gives_plans=tables.link.plans)
     if any(table.classes is not None for table in tables.noise):
         setup = replace(setup, known=replace(known, owners=tuple(_owners(tables, setup))))
     drift = None if tables.drift is None else read_drift(read, tables.drift, setup, period)

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from mflqr.design.settings import Margins
 from mflqr.errors import ProblemError
-from mflqr.learning.settings import Learning, Method, Structure
 from mflqr.problem.limits import MOST_CHANNELS, MOST_SIGNALS, MOST_WINDOW
+from mflqr.settings.learning import Learning, Method, Structure
 from mflqr.settings.limits import BAND_RISK
+from mflqr.settings.margins import Margins
 from mflqr.settings.safety import DEFAULT_RISK
 from mflqr.settings.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
@@ -169,6 +169,7 @@ class LinkTable(Table):
     deadline: Positive | None = None
     patience: Natural = DEFAULT_PATIENCE
     quorum: Count | None = None
+    plans: Flag = False
 
 
 class LearningTable(Table):

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mflqr.learning.estimate import quantile
 from mflqr.learning.posterior import Posterior
 from mflqr.learning.weighting import Disturbance
 from mflqr.theory.arx import Regressors
+from mflqr.theory.figure import quantile
 from mflqr.theory.iteration import stage_cost
 from mflqr.theory.model import Array, Known, diagonal
 

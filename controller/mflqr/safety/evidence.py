@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.learning.estimate import Figure, quantile
 from mflqr.learning.posterior import Posterior
+from mflqr.theory.figure import Figure, quantile
 from mflqr.theory.iteration import dual, greedy, value
 from mflqr.theory.lyapunov import DENSE_LIMIT, ClosedLoop
 from mflqr.theory.model import Array, inner

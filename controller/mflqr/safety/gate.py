@@ -4,49 +4,17 @@ It must be stable on every plausible plant, have the margins that were asked for
 does, and cost no more than the gain in use.
 """
 
-from dataclasses import dataclass, replace
-from enum import StrEnum
+from dataclasses import replace
 
 import numpy as np
 
 from mflqr.design.plausible import PlausibleSet
 from mflqr.learning.estimate import DRAWS
 from mflqr.learning.posterior import Posterior
+from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.model import Array
 
 COST_DRAWS = 40  # a mean needs fewer plants than the tail that stability is judged by
-
-
-class Verdict(StrEnum):
-    """What the journal says of a gain."""
-
-    START = "start"
-    CERTIFIED = "certified"
-    FALLBACK = "fallback"
-    PROVEN = "proven"
-    IN_DOUBT = "in doubt"
-    REVERTED = "reverted"
-    ROLLED_BACK = "rolled back"
-    ORDERED = "ordered"
-    RECOVERED = "recovered"
-    WITHDRAWN = "withdrawn"
-    SET_ASIDE = "set aside"
-    TAKEN_BACK = "taken back"
-    REGROUPED = "regrouped"
-    TOO_LITTLE_EXCITATION = "too little excitation"
-    UNCERTAIN = "uncertain"
-    UNSTABLE = "unstable"
-    POOR_FIT = "poor fit"
-    POSTPONED = "postponed"
-    COSTLIER = "costlier"
-    NOISE_CONTRADICTED = "noise contradicted"
-
-
-@dataclass(frozen=True, eq=False)
-class Ruling:
-    verdict: Verdict
-    reason: str
-    K: Array  # the gain that passed, or the candidate that did not
 
 
 def rule(plausible: PlausibleSet, candidate: Array, to_beat: Array) -> Ruling:

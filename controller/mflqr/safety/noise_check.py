@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.learning.batch import Batch
-from mflqr.learning.estimate import quantile
 from mflqr.learning.pool import FOLD_TICKS
 from mflqr.safety.baseline import Baseline
+from mflqr.theory.figure import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 LEAST_TICKS = 8

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mflqr.design.settings import Margins
+from mflqr.settings.margins import Margins
 from mflqr.theory.model import Array, Mask
 
 DEFAULT_RISK = 1e-4

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mflqr.learning.settings import Learning
+from mflqr.settings.learning import Learning
 from mflqr.settings.limits import FleetLimits
 from mflqr.settings.safety import Limits, Safety
 from mflqr.theory.classes import Classes
@@ -114,6 +114,7 @@ class Setup:
     first: int = 0  # at a gateway: the number that its first agent has in the fleet,
     fleet: int | None = None  # and how many agents the whole fleet has
     limits: FleetLimits | None = None
+    link_gives_plans: bool = False  # a `plan` message is taken from the devices' link
 
     @cached_property
     def agents(self) -> int:

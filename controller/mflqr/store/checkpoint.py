@@ -31,13 +31,13 @@ from mflqr.learning.weighting import Disturbance
 from mflqr.loop.memory import Memory
 from mflqr.planning.history import History
 from mflqr.safety.noise_check import NoiseFinding
-from mflqr.safety.ratio import Ratio
 from mflqr.store import migration
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.supervision.state import State
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Known
+from mflqr.theory.ratio import Ratio
 from mflqr.theory.units import Units
 
 FORMAT = 4

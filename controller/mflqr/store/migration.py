@@ -13,8 +13,9 @@ from mflqr.learning.pool import Pool, Sums, with_memory
 from mflqr.learning.transition import Transition
 from mflqr.learning.weighting import Disturbance
 from mflqr.supervision.life import Plan
-from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.arx import Regressors
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, diagonal
+from mflqr.theory.registers import AVERAGE_POLES
 from mflqr.theory.units import Units
 
 Stored = dict[str, Any]

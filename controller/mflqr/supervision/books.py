@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from mflqr.kernel.policy import Policy
-from mflqr.safety.gate import Ruling, Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision import journal
 from mflqr.supervision.life import KEPT_GAINS, LIFE, Gain, Stage, Step
 from mflqr.supervision.messages import Entry, Message, ModeChange
 from mflqr.supervision.modes import TRANSITIONS, Trigger
 from mflqr.supervision.state import State, policy_of
+from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.model import Array
 
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from mflqr.kernel.findings import KernelFinding
 from mflqr.kernel.policy import ProbePlan
-from mflqr.safety.gate import Ruling
 from mflqr.supervision.life import Measurement, Plan
 from mflqr.supervision.modes import Trigger
+from mflqr.supervision.verdicts import Ruling
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 

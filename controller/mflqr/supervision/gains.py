@@ -12,11 +12,11 @@ A new gain waits for its line in the journal. Going back never waits.
 from dataclasses import replace
 from typing import Any
 
-from mflqr.safety.gate import Ruling, Verdict
 from mflqr.supervision import journal
 from mflqr.supervision.books import Books
 from mflqr.supervision.life import Gain, Stage, Step
 from mflqr.supervision.state import fallbacks
+from mflqr.supervision.verdicts import Ruling, Verdict
 
 
 def begin_trial(books: Books, gain: Gain) -> None:

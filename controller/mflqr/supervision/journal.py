@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from mflqr.learning.estimate import Figure, quantile
-from mflqr.safety.gate import Ruling, Verdict
-from mflqr.safety.ratio import Ratio
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.classes import Classes, blocks_of
+from mflqr.theory.figure import Figure, quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
 from mflqr.theory.named_gain import from_named_parts, named_parts
 from mflqr.theory.pid import Pid
+from mflqr.theory.ratio import Ratio
 
 FORMAT = 1
 BEGUN, PASSED, FAILED = "begun", "passed", "failed"  # a trial

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from mflqr.safety.ratio import Ratio
 from mflqr.theory.model import Array
+from mflqr.theory.ratio import Ratio
 
 KEPT_GAINS = 8  # the latest, beside the user's own and the accepted one. A rollback finds older ones in the journal
 WIDER = 1.5  # evidence from so many times fewer agents says nothing of the third of the fleet that it never met

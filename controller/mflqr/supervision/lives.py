@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from mflqr.safety.gate import Verdict
 from mflqr.supervision import journal
 from mflqr.supervision.journal import Line
 from mflqr.supervision.life import KEPT_GAINS, PENDING, TRUSTED, Stage
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Verdict
 
 USERS_GAINS = 4  # the latest starts and fallbacks that are kept in mind, beside the first
 LEARNED = (*PENDING, Stage.PROVEN)  # stages of a learned gain that may drive, or soon

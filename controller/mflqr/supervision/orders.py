@@ -22,12 +22,12 @@ import numpy as np
 from mflqr.errors import PlanError, RunError
 from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.screen import LARGEST
-from mflqr.safety.gate import Verdict
 from mflqr.supervision import gains, journal, plans, words
 from mflqr.supervision.books import Books
 from mflqr.supervision.life import TRUSTED, Gain, Stage, Step
 from mflqr.supervision.messages import RECOVER, Answer, Order
 from mflqr.supervision.modes import Mode, Trigger
+from mflqr.supervision.verdicts import Verdict
 from mflqr.theory.classes import blocks_of
 
 

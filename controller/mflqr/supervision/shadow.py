@@ -1,10 +1,10 @@
 """Supervision in shadow mode: another controller drives, so a gain is only ever proposed."""
 
-from mflqr.safety.gate import Verdict
 from mflqr.supervision.findings import Finding, Ruled
 from mflqr.supervision.life import Gain, Stage
 from mflqr.supervision.messages import Notice
 from mflqr.supervision.supervisor import Supervisor
+from mflqr.supervision.verdicts import Verdict
 
 
 class ShadowSupervisor(Supervisor):

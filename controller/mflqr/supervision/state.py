@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from mflqr.kernel.policy import Law, Policy, ProbePlan
-from mflqr.safety.ratio import Ratio
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import PENDING, TRUSTED, Gain, Stage
 from mflqr.supervision.modes import Mode
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
+from mflqr.theory.ratio import Ratio
 
 FROM_THE_FILE = "from the problem file; not certified"
 

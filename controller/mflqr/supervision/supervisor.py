@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.kernel.findings import Attendance, CeilingPassed, Costly, Growing, LevelPassed, Runaway
-from mflqr.safety.gate import Ruling, Verdict
 from mflqr.settings.setup import Setup
 from mflqr.supervision import gains, journal, words
 from mflqr.supervision.books import Books
@@ -31,6 +30,7 @@ from mflqr.supervision.life import WIDER, Gain, Stage, Step
 from mflqr.supervision.messages import Notice
 from mflqr.supervision.modes import PROGRESS, Mode, Trigger
 from mflqr.supervision.state import State
+from mflqr.supervision.verdicts import Ruling, Verdict
 
 STRIKES = 2  # at the ceiling, that fail a trial. The first may be a disturbance which the start had never met
 

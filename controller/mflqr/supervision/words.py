@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from mflqr.kernel.health import Change, Condition
-from mflqr.safety.gate import Verdict
 from mflqr.settings.setup import Setup
+from mflqr.supervision.verdicts import Verdict
 
 MOST_NAMED = 8  # agents in one message
 SAYINGS = {

@@ -18,9 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mflqr.theory.model import Array
+from mflqr.theory.registers import AVERAGE_POLES
 
-# Of the moving averages a⁺ = pole · a + (1 − pole) · v. They remember about 4 and 20 ticks.
-AVERAGE_POLES = (0.75, 0.95)
 FORGOTTEN = 0.05  # the share of an average that must be left, for its earlier value to be worked out from the present
 
 

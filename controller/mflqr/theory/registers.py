@@ -15,10 +15,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mflqr.theory.arx import AVERAGE_POLES
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import Array
 
+# Of the moving averages a⁺ = pole · a + (1 − pole) · v. They remember about 4 and 20 ticks.
+AVERAGE_POLES = (0.75, 0.95)
 DEFAULT_HOLD_TICKS = 50.0
 AUTO_HISTORY = 12  # ticks: the longest lag of a model, and a delay that was not declared
 MOST_DEAD_TIME = 50  # ticks that can be found in the data. A law then needs so many more of its past inputs

@@ -17,10 +17,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mflqr.theory.arx import AVERAGE_POLES, Regressors
+from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Model, Numbers, diagonal
-from mflqr.theory.registers import Kind, Registers, Slot
+from mflqr.theory.registers import AVERAGE_POLES, Kind, Registers, Slot
 
 Key = tuple[int, Slot]  # a class, and one of its slots
 CONSTANT: Key = 0, Slot(Kind.CONSTANT)

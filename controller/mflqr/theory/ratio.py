@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import exp, expm1, inf, sqrt
 
-from mflqr.learning.estimate import Figure, quantile
+from mflqr.theory.figure import Figure, quantile
 
 
 @dataclass(frozen=True)
