@@ -48,6 +48,7 @@ class Devices:
         self._read()
         self._applied: Array | None = None
         self._held = setup.inputs.to_plant(np.zeros((agents, setup.known.m)))
+        self._is_let_go = np.zeros(agents, dtype=bool)  # by an input that left them out
         self._on_their_way = deque(
             [self._held.copy()] * (setup.registers.delay if settings.delay is None else settings.delay)
         )
@@ -73,7 +74,7 @@ class Devices:
     def frame(self, address: bytes) -> Frame:
         rows = self._senders[address].rows
         u, r, d = (None if part is None else part[rows] for part in (self._applied, self.r, self.d))
-        state = State(self._run, self.tick, rows.start, self.x[rows], u, self._form).with_references(r, d)
+        state = State(self._run, self.tick, rows.start, self.x[rows], u, self._form, r, d, lets_go=True)
         return Frame(address, self._setup.codec.encode(state))
 
     def hellos(self) -> list[Frame]:
@@ -103,6 +104,7 @@ class Devices:
             sender.answered = None
         if isinstance(message, Input) and self._is_fresh(message, sender):
             sender.answered, self._held[sender.rows] = message.tick, message.u
+            self._is_let_go[sender.rows] = False if message.driven is None else ~message.driven
         return message if isinstance(message, Stop | Error | Tick) else None
 
     def drive(self, u: Array) -> Array | None:
@@ -116,14 +118,15 @@ class Devices:
     def advance(self) -> None:
         """Run the plant for one period, on the inputs that are held or on the fallback."""
         u = self._held.copy()
-        fallback = None
+        falls_back = self._is_let_go.copy()
         for sender in self._senders.values():
             if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
                 sender.answered = None
             if sender.answered is None:
-                fallback = self._local.input(self.x, self.r, self.d) if fallback is None else fallback
-                u[sender.rows] = fallback[sender.rows]
-        if fallback is None:
+                falls_back[sender.rows] = True
+        if falls_back.any():
+            u[falls_back] = self._local.input(self.x, self.r, self.d)[falls_back]
+        else:
             self._local.rest()
         self._on_their_way.append(u)
         applied = self.plant.step(self._on_their_way.popleft())

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from mflqr.errors import ProblemError, RunError
+from mflqr.kernel.envelope import Envelope
 from mflqr.kernel.feedback import Feedback
 from mflqr.kernel.limits import within_limits
 from mflqr.kernel.policy import Law
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import View
 from mflqr.problem.problem import Problem
 from mflqr.settings.setup import Setup
@@ -33,7 +35,9 @@ def measured(
     setup = problem.fleet_setup
     everyone = np.ones(problem.fleet_setup.agents, dtype=bool)
     devices = Devices(built_in(problem, settings), problem, settings, "trial")
-    feedback = Feedback(setup)
+    state = KernelState()
+    state.fit(setup)
+    feedback = Feedback(setup, state.law, Envelope(setup, state.envelope))
     classes = classes or setup.classes
     K = classes.spread(setup.registers.refitted(K), setup.start)
     law = Law(K, 0, 0, K, classes)
@@ -46,9 +50,9 @@ def measured(
         d = None if devices.d is None else setup.disturbances.from_plant(devices.d)
         view = View(tick, x, x.mean(axis=0), everyone, everyone, len(x), None, False, r=r, d=d)
         errors.append(view.error)
-        feedback.read(view, applied, trusts_reports=True)
-        asked = feedback.asked(view, law, feedback.means(view, classes), applied)
-        inputs.append(within_limits(asked, feedback.last_sent, setup.safety))
+        feedback.read(view, applied)
+        asked = feedback.asked(view, law, feedback.means(view, classes))
+        inputs.append(within_limits(asked, inputs[-1] if inputs else applied, setup.safety))
         feedback.sent(view, asked, inputs[-1])
         reported = devices.drive(setup.inputs.to_plant(inputs[-1]))
         applied = inputs[-1] if reported is None else setup.inputs.from_plant(reported)

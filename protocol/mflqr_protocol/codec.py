@@ -8,6 +8,7 @@ from typing import Any
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr_protocol.messages import (
     PLAN_COLUMNS,
@@ -34,7 +35,7 @@ MAX_DEPTH = 8  # of arrays and maps, the message itself included
 MAX_RUN_LENGTH = 128  # characters
 MAX_INTEGER = 2**63 - 1
 
-_KNOWN_KEYS = frozenset({"v", "type", "run", "tick", "first", "x", "u", "policy", "reason"})
+_KNOWN_KEYS = frozenset({"v", "type", "run", "tick", "first", "x", "u", "policy", "reason", "lets_go"})
 _NUMBER_TYPES = frozenset({int, float})
 _JSON_NUMBER_TYPES = _NUMBER_TYPES | {type(None)}  # JavaScript writes NaN as null
 _FLOAT64 = np.dtype("<f8")
@@ -64,7 +65,7 @@ class Codec:
 
     def encode(self, message: Message) -> bytes:
         if isinstance(message, Input):
-            return self.answer(message, message.u, message.policy)
+            return self.answer(message, message.u, message.policy, message.driven)
         kind = "state" if isinstance(message, State) else type(message).__name__.lower()
         fields: dict[str, Any] = {"v": VERSION, "type": kind}
         if isinstance(message, State):
@@ -74,6 +75,8 @@ class Codec:
             for key, rows in (("u", message.u), ("r", message.r), ("d", message.d)):
                 if rows is not None:
                     fields[key] = _write_rows(rows, message.form)
+            if message.lets_go:
+                fields["lets_go"] = True
         elif isinstance(message, Hello):
             fields["first"] = message.first
         elif isinstance(message, Plan):
@@ -85,11 +88,13 @@ class Codec:
             fields["reason"] = message.reason
         return _pack(fields, message.form is Form.JSON)
 
-    def answer(self, to: State | Input, u: Rows, policy: int) -> bytes:
+    def answer(self, to: State | Input, u: Rows, policy: int, driven: NDArray[np.bool_] | None = None) -> bytes:
         """The input for a state, in its form."""
-        run, tick, first, _, _, form = to
+        run, tick, first, form = to.run, to.tick, to.first, to.form
         rows = u.tobytes() if form is _PACKED and u.dtype is _FLOAT64 else _write_rows(u, form)
         fields = {"v": VERSION, "type": "input", "run": run, "tick": tick, "first": first, "policy": policy, "u": rows}
+        if driven is not None:
+            fields["driven"] = driven.tolist()
         return _pack(fields, form is _JSON)
 
     def read(self, frame: Frame) -> Message | None:
@@ -112,7 +117,7 @@ class Codec:
             return self._state(fields, form)
         if kind == "input":
             u, form = self._rows(fields, "u", self.m, form)
-            return Input(*self._header(fields, len(u)), u, _integer(fields, "policy"), form)
+            return Input(*self._header(fields, len(u)), u, _integer(fields, "policy"), form, _driven(fields, len(u)))
         if kind in ("stop", "error"):
             return (Stop if kind == "stop" else Error)(str(fields.get("reason", "")), form)
         if kind == "tick":
@@ -148,12 +153,9 @@ class Codec:
     def _state(self, fields: dict[str, Any], written: Form) -> State:
         x, form = self._rows(fields, "x", self.n, written)
         u = self._optional_rows(fields, "u", self.m, len(x), written)
-        state = State(*self._header(fields, len(x)), x, u, form)
-        if "r" not in fields and not self.disturbances:
-            return state
-        r = self._optional_rows(fields, "r", self.n, len(x), written)
+        r = self._optional_rows(fields, "r", self.n, len(x), written) if "r" in fields else None
         d = self._optional_rows(fields, "d", self.disturbances, len(x), written) if self.disturbances else None
-        return state.with_references(r, d)
+        return State(*self._header(fields, len(x)), x, u, form, r, d, fields.get("lets_go") is True)
 
     def _optional_rows(self, fields: dict[str, Any], key: str, width: int, count: int, form: Form) -> Rows | None:
         if fields.get(key) is None:
@@ -227,6 +229,14 @@ def _pack(fields: dict[str, Any], as_json: bool) -> bytes:
 
 def _write_rows(rows: Rows, form: Form) -> object:
     return np.ascontiguousarray(rows, _FLOAT64).data if form is Form.PACKED else rows.tolist()
+
+
+def _driven(fields: dict[str, Any], rows: int) -> NDArray[np.bool_] | None:
+    if (flags := fields.get("driven")) is None:
+        return None
+    if type(flags) is not list or len(flags) != rows or set(map(type, flags)) != {bool}:
+        raise FrameError(f"'driven' must be an array of {rows} booleans, not {_shown(flags)}")
+    return np.array(flags)
 
 
 def _integer(fields: dict[str, Any], key: str) -> int:

@@ -45,32 +45,13 @@ class State(NamedTuple):
     x: Rows
     u: Rows | None = None
     form: Form = Form.PACKED
+    r: Rows | None = None  # each agent's setpoints from this tick on
+    d: Rows | None = None  # its measured disturbances at this tick
+    lets_go: bool = False  # the sender takes its fallback for each agent that an input's `driven` leaves out
 
     @property
     def agents(self) -> int:
         return len(self.x)
-
-    # A plain state has neither. They are no fields, so that it always unpacks into the six above.
-    @property
-    def r(self) -> Rows | None:
-        """Each agent's setpoints from this tick on."""
-        return getattr(self, "_r", None)
-
-    @property
-    def d(self) -> Rows | None:
-        """Each agent's measured disturbances at this tick."""
-        return getattr(self, "_d", None)
-
-    def with_references(self, r: Rows | None, d: Rows | None) -> "State":
-        if r is None and d is None:
-            return self
-        state = _StateWithReferences(*self)
-        vars(state).update(_r=r, _d=d)
-        return state
-
-
-class _StateWithReferences(State):
-    pass
 
 
 class Input(NamedTuple):
@@ -82,6 +63,7 @@ class Input(NamedTuple):
     u: Rows
     policy: int
     form: Form = Form.PACKED
+    driven: NDArray[np.bool_] | None = None  # for each agent, whether its row is to be applied; None is all
 
 
 @dataclass(frozen=True, slots=True)

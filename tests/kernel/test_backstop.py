@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mflqr.kernel.growth import Growth
 
 import mflqr
 from benchmarks import backstop, rigs
@@ -12,7 +13,6 @@ from kit.cases import carts, modes, said
 from kit.parts import Failure, Fleet, under_gains
 from kit.rig import Rig
 from mflqr.advisers.watch.monitor import Monitor
-from mflqr.kernel.growth import Growth
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,9 @@ class Referee:
         self._is_open = tried is not None
 
     def see(self, paid: Paid, state: State) -> Advice | None:
+        if paid.gain is None:  # it is a part of the run's cost, and evidence for no gain
+            ledger.book(self._account, paid.cost, paid.cost, Ratio())
+            return None
         row = self._row(paid)
         if not self._agents / WIDER <= paid.agents <= self._agents * WIDER:  # what was measured is of other agents
             self._agents = paid.agents

@@ -12,7 +12,7 @@ class Paid(NamedTuple):
 
     cost: float
     level: float  # smoothed
-    gain: int  # that drove
+    gain: int | None  # that drove. None if every agent was set aside or let go
     agents: int  # that were counted
     probes: ProbePlan | None
     setpoints: Array | None  # of those agents; a new array only when they have moved
@@ -22,6 +22,6 @@ class Paid(NamedTuple):
 class Seen(NamedTuple):
     transition: Transition | None
     paid: Paid | None
-    growth: float = 0.0  # the state's mean square, against its usual one
+    growth: float = 0.0  # the state's mean square, against its ordinary one
     in_outage: bool = False  # many agents have just lost their gateway, and may still act on the rest
     is_first: bool = False  # no tick was driven, or overheard, just before it

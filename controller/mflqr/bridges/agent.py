@@ -51,8 +51,8 @@ class Agent:
         setup = self._setup
         applied = self._applied(values) if tick == self._tick + 1 else None
         self._tick, self._has_a_gap, self.answer = tick, False, self._clock.create_future()
-        state = State(self._run, tick, self.index, _row(values, setup.states.names), applied, self._form)
-        return state.with_references(None, _row(values, setup.disturbances.names) if setup.disturbances.names else None)
+        d = _row(values, setup.disturbances.names) if setup.disturbances.names else None
+        return State(self._run, tick, self.index, _row(values, setup.states.names), applied, self._form, d=d)
 
     def receive(self, message: object) -> None:
         """Only the answer to the newest state is fresh."""

@@ -109,6 +109,9 @@ def _show(status: dict[str, Any]) -> None:
         rows["since"] = status["reason"]
         rows["fleet"] = f"{status['present']:,} of {status['agents']:,} agents at tick {status['tick'] or 0:,}"
         rows["devices"] = ", ".join(aside[:12]) + ", …" * (len(aside) > 12)
+        rows["envelope"] = ", ".join(
+            "{name} {min:.4g} to {max:.4g} {unit}".format(**each).rstrip() for each in status["envelope"] or ()
+        )
         rows["link"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
         rows |= limits_rows(status.get("limits"))
     if gain is not None:

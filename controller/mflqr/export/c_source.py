@@ -10,13 +10,17 @@ import numpy as np
 from mflqr.export import c_limits
 from mflqr.export.law import WholeLaw
 from mflqr.kernel import screen
+from mflqr.kernel.actuation import COMMANDS
+from mflqr.kernel.envelope import FADE, Envelope, acceptable_sizes
+from mflqr.kernel.outliers import FAR
+from mflqr.kernel.transfer import held_by, ramp_ticks
 from mflqr.report.figures import savings_text, stability_text
 from mflqr.report.margins import margins_text
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.registers import AVERAGE_POLES
 
 UNLIMITED = 1e308
-SCREENING = ("WILD", "FAR", "FROM_REST", "NEWCOMER", "FADE", "LARGEST", "UNSCALED")  # as the kernel has them
+SCREENING = ("LARGEST", "CONFIRMED", "PACES", "SCALES", "LARGEST_SO_FAR")  # as the kernel has them
 NO_LIMITS = """#define mflqr_keep_track(state, agent, is_first) (void)(is_first)
 #define mflqr_within(state, agent, input, wish, low, high) mflqr_clip(wish, low, high)
 #define mflqr_blind mflqr_within
@@ -36,16 +40,19 @@ def as_c(law: WholeLaw) -> str:
         np.inf if rate is None else rate,
     ]
     ratings = np.hstack([each.sizes(setup.agents) for each in setup.signals])
-    setpoints = setup.states.setpoints if law.setpoints is None else law.setpoints
+    envelope = Envelope(setup, law.envelope)
     agents = np.stack([law.classes.of_agents(setup.agents), np.isin(np.arange(setup.agents), law.aside)], axis=1)
-    within_limits = np.zeros(registers.n) if setup.safety.states is None else screen.finite_reach(setup.safety.states)
+    declared = np.stack(np.broadcast_arrays(envelope.declared.low, envelope.declared.high), axis=1)
     tables = {
         "GAIN": np.array([blocks_of(K, m) for K in (law.K, law.start)]),
         "NOMINAL": np.concatenate([each.setpoints for each in setup.signals]),
         "TURN": np.zeros(registers.n) if setup.states.turns is None else setup.states.turns,
-        "PLAUSIBLE": np.concatenate([within_limits, np.zeros(registers.disturbances)]),
+        "SCALE": envelope.scale,
+        "WIDTH": envelope.width,
+        "STATE_LIMITS": _by_agent(declared.clip(-UNLIMITED, UNLIMITED)),
+        "LEAST_INPUT": acceptable_sizes(setup)[registers.n :],
+        "HOLDS": np.array([blocks_of(held_by(K, registers), m) for K in (law.K, law.start)]),
         "POLES": np.array(AVERAGE_POLES),
-        "SETPOINTS": _by_agent(setpoints),
         "RATINGS": _by_agent(ratings),
         "LIMITS": _by_agent(
             np.stack(np.broadcast_arrays(*bounds, np.zeros((1, m)))[:3], axis=1).clip(-UNLIMITED, UNLIMITED)
@@ -72,6 +79,7 @@ def as_c(law: WholeLaw) -> str:
         "AT_ONE": columns["offset"].start,
     }
     numbers: dict[str, float] = {**sizes, "PATIENCE": setup.timing.patience}
+    numbers |= {"RAMP_TICKS": ramp_ticks(setup), "FADE": FADE, "FAR": FAR, "COMMANDS": COMMANDS}
     numbers |= {name: getattr(screen, name) for name in SCREENING}
     keeping = {"limits_state": "", "limits": NO_LIMITS}
     if setup.limits is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import RunError
+from mflqr.kernel.state import EnvelopeState
 from mflqr.loop.resume import resumed
 from mflqr.planning.own_model import OwnModel, own_model
 from mflqr.problem.problem import read_fleet
@@ -36,6 +37,7 @@ class WholeLaw:
     setpoints: Array | None  # each agent's, in the plant's terms, if any has moved
     line: dict[str, Any]
     about: dict[str, Any]
+    envelope: EnvelopeState
     model: OwnModel | None = None  # by which a device looks ahead to its band
 
     @classmethod
@@ -67,7 +69,8 @@ class WholeLaw:
         model = own_model(estimates, sizes, setup.registers.delay) if estimates else None
         setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
         about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
-        return cls(setup, state.classes, K, start, last.get("on_start", []), setpoints, line, about, model)
+        aside = last.get("on_start", [])
+        return cls(setup, state.classes, K, start, aside, setpoints, line, about, memory.kernel.envelope, model)
 
     @property
     def caution(self) -> str:

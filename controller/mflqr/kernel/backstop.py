@@ -3,67 +3,70 @@
 | When | Then, on that tick |
 |---|---|
 | the smoothed cost under a learned gain has passed the `ceiling` | the start takes over |
-| the state's `growth` passes a hundredfold, and again at three hundredfold | the next fallback takes over |
-| it nears a thousandfold | the controller lets go |
+| the fleet's RMS error passes a third of the `envelope`'s width | the next fallback takes over |
+| most devices are outside their envelope, and so on the start | `safety.fallback` takes over |
 
-Where a few agents alone are the cause, and the rest are calm, only those are set aside or let go.
+Where a few agents alone are the cause, and the rest are calm, only those are set aside. `health` lets go of a device
+that does not come back into its envelope.
 """
 
 import numpy as np
 
 from mflqr.kernel.ceiling import EXCESS, Ceiling
+from mflqr.kernel.envelope import Envelope
 from mflqr.kernel.findings import CeilingPassed, Costly, Growing, KernelFinding, LevelPassed
-from mflqr.kernel.growth import Growth
-from mflqr.kernel.memory import KernelMemory
-from mflqr.kernel.meter import Measured, Reading
+from mflqr.kernel.health import Health
+from mflqr.kernel.meter import Measured, Reading, levels_of
 from mflqr.kernel.policy import Law, Policy
-from mflqr.theory.model import Array, Known, Mask, diagonal
+from mflqr.kernel.state import BackstopState
+from mflqr.theory.model import Array
 
-# Factors on the state's usual size.
-PLAIN = 10.0  # a wandering load seldom explains so much. It is only told
-LEVELS = (100.0, 300.0)  # the start may well be thirty times as restless as a learned gain, and is not left for that
-# A thousandfold is promised. Two measures of the usual size were up to 1.43 times apart in benchmarks.backstop.
-LET_GO = 700.0
-
+GROWN = 10.0  # times the state's ordinary size. A wandering load seldom explains so much. It is only told
+CALM_TICKS = 100  # below that, after which the state has settled again
+ALARM = 1 / 3  # of the envelope's width, which leaves a fallback room to act
 STANDS_OUT = 10.0  # times the other agents' median cost, at which a few agents are the one cause
 
 
 class Backstop:
-    def __init__(self, known: Known, memory: KernelMemory, findings: list[KernelFinding]) -> None:
-        self.growth = Growth(diagonal(known.weights).max(axis=0)[: known.n])
-        self._ceiling = Ceiling(memory)
+    def __init__(self, state: BackstopState, envelope: Envelope, health: Health, findings: list[KernelFinding]) -> None:
+        self._state = state
+        self._envelope = envelope
+        self._health = health
+        self._ceiling = Ceiling(state.ceiling)
         self._findings = findings
-        self._levels_passed = 0
-        self._is_growing = False
-        self._reading: Reading | None = None  # the latest
+        self._reading: Reading | None = levels_of(state)  # the latest
+        self._is_told_as_grown = self._is_far = False
+        self.growth = 0.0  # the largest mean square of any state, over the square of its ordinary size
 
-    def observe(self, squares: Array, is_forced: bool = False) -> None:
+    def observe(self, squares: Array) -> None:
         """Takes the fleet's mean square of each state's error, before the tick is answered."""
-        growth = self.growth
-        growth.observe(squares, is_forced)
-        if growth.is_renewed:
-            self._levels_passed = 0
-        is_growing = not growth.is_renewed and (self._is_growing or growth.size > PLAIN**2)
-        if is_growing != self._is_growing:
-            self._is_growing = is_growing
-            self._findings.append(Growing(is_growing))
-
-    def runaways(self, squares: Array) -> Mask:
-        """Of these agents, or gateways, those to let go. Unless most are calm, it is all of them or none."""
-        sizes = self.growth.sizes(squares)
-        if np.partition(sizes, (len(sizes) - 1) // 2)[(len(sizes) - 1) // 2] <= PLAIN**2:
-            return sizes > LET_GO**2
-        return np.full(len(sizes), self.growth.sizes(squares.mean(axis=0)) > LET_GO**2)
+        state, envelope = self._state, self._envelope
+        self.growth = max((squares / envelope.scale**2).tolist())
+        has_grown = self.growth > GROWN**2
+        self._is_far = has_grown and bool((squares > (ALARM * envelope.width) ** 2).any())
+        state.growing_for = CALM_TICKS if has_grown or self._health.are_most_outside else max(state.growing_for - 1, 0)
+        if not state.growing_for:
+            state.alarms = 0
+        if bool(state.growing_for) != self._is_told_as_grown:
+            self._is_told_as_grown = not self._is_told_as_grown
+            self._findings.append(Growing(self._is_told_as_grown))
 
     def law_for(self, policy: Policy) -> Law:
         """What drives on this tick."""
-        if self._levels_passed < len(LEVELS) and self.growth.size > (level := LEVELS[self._levels_passed]) ** 2:
-            if self._blames_some_agents(0.0, calm=PLAIN**2 * self.growth.usual_cost):
+        state = self._state
+        if self._is_far and not state.alarms:
+            calm = float(np.sum((GROWN * self._envelope.scale / self._envelope.acceptable) ** 2))
+            if self._blames_some_agents(0.0, calm):
                 return policy.law
-            self._levels_passed += 1
+            state.alarms = 1
             if policy.fallbacks:
-                self._findings.append(LevelPassed(level))
+                self._findings.append(LevelPassed(has_left=False))
                 return policy.fallbacks[0]
+        has_another = bool(policy.fallbacks) and policy.fallbacks[0].gain != policy.start
+        if has_another and state.alarms < 2 and self._health.are_most_outside:
+            state.alarms = 2
+            self._findings.append(LevelPassed(has_left=True))
+            return policy.fallbacks[0]._replace(aside=policy.fallbacks[0].K)
 
         if policy.at_the_ceiling is None or self._reading is None or (ceiling := self._ceiling.levels) is None:
             return policy.law
@@ -77,22 +80,22 @@ class Backstop:
 
     def answered(self, tick: Measured, is_under_the_start: bool) -> None:
         """Takes what a tick has cost, with the inputs that were sent."""
-        self._reading = tick.reading
-        self._ceiling.observe(tick, is_under_the_start)
+        self._reading = tick.reading if tick.has_the_law else None
+        if tick.has_the_law:
+            self._ceiling.observe(tick, is_under_the_start)
 
     def forgive(self) -> None:
-        """An operator has cleared a stop, and so accepts the state as it now is."""
-        self.growth.expect_a_jump()
-        self._levels_passed = 0
+        """An operator has cleared a stop. The envelope stays as it is."""
+        self._state.alarms = 0
         self._reading = None
 
-    def _blames_some_agents(self, past: float, calm: float) -> bool:
-        """Their cost must be `past` this, and far above the median agent's, which must be below `calm`."""
+    def _blames_some_agents(self, threshold: float, calm: float) -> bool:
+        """Flag agents whose cost exceeds `threshold` and ten times the median, if that median is below `calm`."""
         if (reading := self._reading) is None:
             return False
         counted = np.ones(len(reading.levels), dtype=bool) if reading.counted is None else reading.counted
         median = float(np.quantile(reading.levels[counted], 0.5, method="lower"))
-        costly = counted & (reading.levels > max(past, STANDS_OUT * median))
+        costly = counted & (reading.levels > max(threshold, STANDS_OUT * median))
         if not costly.any() or median > calm:
             return False
         self._findings.append(Costly(tuple(sorted(reading.numbers[costly].tolist()))))

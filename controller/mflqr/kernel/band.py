@@ -8,6 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from mflqr.kernel.state import BandState
 from mflqr.kernel.steering import LookAhead
 from mflqr.kernel.total import Interval
 from mflqr.kernel.view import View
@@ -31,36 +32,45 @@ def narrowed(low: Array, high: Array, margin: Array) -> Interval:
 
 
 class BandKeeper:
-    def __init__(self, band: Limits, risk: float, states: int) -> None:
+    def __init__(self, band: Limits, risk: float, states: int, state: BandState, model: LookAhead | None) -> None:
+        """`model` is the one that the state was last kept by."""
         self._banded = banded_states(band)
         self._low, self._high = band.low[:, self._banded], band.high[:, self._banded]
         self._aim = AIM * risk
-        self.margin = max(-NormalDist().inv_cdf(self._aim), 0.0)
+        self._state = state
+        self._first_margin = max(-NormalDist().inv_cdf(self._aim), 0.0)
+        self._states = states
+        self._model = model
         self.outside = 0.0
-        self.scatter = np.zeros(states)  # of each banded state at the first look
-        self._variances = np.zeros(states)  # of one tick's surprise
-        self._model: LookAhead | None = None
-        self._known: Array | None = None  # [x; past] of each agent
-        self._drive: Array | None = None
-        self._ticks = 0  # under this model
+
+    @property
+    def margin(self) -> float:
+        return self._first_margin if self._state.margin is None else self._state.margin
+
+    @property
+    def scatter(self) -> Array:
+        """Of each banded state at the first look."""
+        return np.zeros(self._states) if self._state.scatter is None else self._state.scatter
 
     def read(self, view: View, last_input: Array, model: LookAhead | None) -> None:
+        state = self._state
         states = view.x[:, self._banded]
         is_outside = np.asarray(((states < self._low) | (states > self._high)).any(axis=1))
         self.outside = float((is_outside if view.counted is None else is_outside[view.counted]).mean())
         if model is None:
-            self._model = self._known = None
+            self._model = state.known = None
             return
-        self.margin = min(max(self.margin + ASCENT * (self.outside - self._aim), 0.0), WIDEST_MARGIN)
+        state.margin = min(max(self.margin + ASCENT * (self.outside - self._aim), 0.0), WIDEST_MARGIN)
         n = view.x.shape[1]
-        if self._model is None or self._model.step.shape != model.step.shape:
-            self._known = self._drive = None
-        if model is not self._model:
-            self._model, self._ticks = model, 0
-        if self._known is None or not view.follows:
-            self._known = np.hstack([view.x, np.hstack([view.x, last_input]) @ model.at_rest])
+        if state.known is None or state.known.shape != (len(view.x), model.step.shape[1]):
+            state.known = state.drive = None
+        if self._model is None or not (model is self._model or np.array_equal(model.ahead, self._model.ahead)):
+            state.ticks = 0
+        self._model = model
+        if state.known is None or not view.follows:
+            state.known = np.hstack([view.x, np.hstack([view.x, last_input]) @ model.at_rest])
             return
-        known = self._known = np.hstack([self._known, last_input]) @ model.step
+        known = state.known = np.hstack([state.known, last_input]) @ model.step
         self._follow_the_drive(view.x - known[:, :n], view, model)
         known[:, :n] = view.x
 
@@ -69,11 +79,12 @@ class BandKeeper:
 
         Each state is kept by the input that moves it most, with the other inputs as they are wished.
         """
-        if self._model is None or self._known is None or self._drive is None:
+        known, drive = self._state.known, self._state.drive
+        if self._model is None or known is None or drive is None:
             return None
         ahead = self._model.ahead
-        rows = np.hstack([self._known, wishes, self._drive])
-        effects = ahead[..., self._known.shape[1] :][..., : wishes.shape[1]]
+        rows = np.hstack([known, wishes, drive])
+        effects = ahead[..., known.shape[1] :][..., : wishes.shape[1]]
         lows, highs = narrowed(self._low, self._high, self.margin * self.scatter[self._banded])
         found = np.full((2, 2, *wishes.shape), np.inf)  # short and long; the negated low end, and the high end
         for state in range(len(self._banded)):
@@ -92,15 +103,19 @@ class BandKeeper:
 
     def _follow_the_drive(self, unexplained: Array, view: View, model: LookAhead) -> None:
         """A new model explains another part, so the drive is measured afresh."""
-        self._ticks += 1
-        if self._drive is None or self._ticks == 1:
-            self._drive = unexplained
+        state = self._state
+        state.ticks += 1
+        if state.drive is None or state.ticks == 1:
+            state.drive = unexplained
             return
-        surprise = (unexplained - self._drive) * view.fresh[:, None]
-        self._drive = self._drive + surprise / min(self._ticks, DRIVE_TICKS)
-        squares = view.mean_of(surprise * surprise)
-        self._variances += (squares - self._variances) / (SCATTER_TICKS if self._variances.any() else 1)
-        self.scatter[self._banded] = np.sqrt(model.scatter @ self._variances)
+        surprise = (unexplained - state.drive) * view.fresh[:, None]
+        state.drive = state.drive + surprise / min(state.ticks, DRIVE_TICKS)
+        squares = view.ordinary_mean_of(surprise * surprise)
+        state.variances = state.variances + (squares - state.variances) / (
+            SCATTER_TICKS if np.any(state.variances) else 1
+        )
+        state.scatter = np.zeros(self._states)
+        state.scatter[self._banded] = np.sqrt(model.scatter @ state.variances)
 
 
 def _uncrossed(low: Array, high: Array) -> Interval:

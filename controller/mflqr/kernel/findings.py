@@ -11,12 +11,13 @@ class Attendance(NamedTuple):
     present: int  # agents that are heard, or were a moment ago
     counted: int  # those of them that are on the fleet's law and in its mean
     aside: tuple[int, ...] = ()  # agents that are set aside for a fault of their own
-    lost: tuple[int, ...] = ()  # those that are present, and let go for their limits or their growth
+    lost: tuple[int, ...] = ()  # those that are present, and do not come back into their envelope
     changes: tuple[Change, ...] = ()
+    still_driven: tuple[int, ...] = ()  # agents that are to be let go, and whose sender cannot do that
 
 
 class Growing(NamedTuple):
-    """The state has passed ten times its usual size, or has settled again."""
+    """The state has passed ten times its ordinary size, or has settled again."""
 
     is_so: bool
 
@@ -28,7 +29,7 @@ class CeilingPassed(NamedTuple):
 class LevelPassed(NamedTuple):
     """The policy's first fallback has taken over."""
 
-    factor: float  # on the state's usual size
+    has_left: bool  # most devices have left their envelope. Otherwise the fleet's error is a third of the way
 
 
 class Costly(NamedTuple):
@@ -37,8 +38,4 @@ class Costly(NamedTuple):
     agents: tuple[int, ...]
 
 
-class Runaway(NamedTuple):
-    """The state has grown a thousandfold."""
-
-
-KernelFinding = Attendance | Growing | CeilingPassed | LevelPassed | Costly | Runaway
+KernelFinding = Attendance | Growing | CeilingPassed | LevelPassed | Costly

@@ -12,8 +12,8 @@ import numpy as np
 
 from mflqr.kernel.actuation import Actuation
 from mflqr.kernel.band import BandKeeper
-from mflqr.kernel.memory import KernelMemory
-from mflqr.kernel.steering import Kept, Position, Reach, Steering
+from mflqr.kernel.state import KernelState
+from mflqr.kernel.steering import Kept, Position, Reach
 from mflqr.kernel.switching import Switches
 from mflqr.kernel.total import Interval, Tally, extent, left_for_the_inputs, meeting, shifted
 from mflqr.kernel.view import View
@@ -35,74 +35,74 @@ def within_limits(asked: Array, last: Array, safety: Safety) -> Array:
     return sent
 
 
-def coming_limits(setup: Setup, memory: KernelMemory) -> Array:
+def coming_limits(setup: Setup, kernel: KernelState) -> Array:
     """The floor and the cap on the tick in which this input acts, and on those after it that it commits."""
     assert setup.limits is not None
     assert setup.limits.total is not None
     ticks = setup.limits.dwell if setup.safety.rate is None else RAMP_TICKS
-    return memory.plan.limits(memory.clock + setup.registers.delay + np.arange(ticks), setup.limits.total)
+    return kernel.plan.limits(kernel.clock + setup.registers.delay + np.arange(ticks), setup.limits.total)
 
 
 class Limiter:
     """For a fleet with a band, a total or levels."""
 
-    def __init__(self, setup: Setup, limits: FleetLimits, memory: KernelMemory, actuation: Actuation) -> None:
+    def __init__(self, setup: Setup, limits: FleetLimits, kernel: KernelState, actuation: Actuation) -> None:
         self._setup = setup
-        self._memory = memory
+        self._kernel = kernel
+        self._state = state = kernel.limits
         self._actuation = actuation
-        self.steering = Steering()
-        self.band = None if limits.band is None else BandKeeper(limits.band, limits.risk, setup.known.n)
-        self.switches = None if limits.levels is None else Switches(setup, limits.levels, limits.dwell)
-        self._tally = None if limits.total is None else Tally(setup, limits.total)
+        self.band = self.switches = None
+        if limits.band is not None:
+            self.band = BandKeeper(limits.band, limits.risk, setup.known.n, state.band, state.steering.look_ahead)
+        if limits.levels is not None:
+            self.switches = Switches(setup, limits.levels, limits.dwell, state.switches)
+        self._tally = None if limits.total is None else Tally(setup, limits.total, state, kernel.inputs)
         self._ones = np.ones((setup.agents, setup.known.m))
         self._driven: Mask | None = None  # the devices that will take this tick's input; None is all
-        self._own: Array = 0 * self._ones  # what each would take under the starting gain
         self.reach: Reach | None = None
         self.kept: Kept | None = None
-        self.is_bound = False  # a limit on the total has changed the last answer
 
-    def read(self, view: View, last_sent: Array | None) -> None:
-        setup = self._setup
-        actuation = self._actuation
+    def read(self, view: View) -> None:
+        setup, state, actuation = self._setup, self._state, self._actuation
         self._view = view
         applied = actuation.applied
-        last = applied if last_sent is None else last_sent
+        self._last = last = actuation.last_sent
         self._last_input = last if setup.registers.delay else applied
-        was_away = None if self._driven is None else ~self._driven
-        if actuation.returned is not None:
-            last = np.where(actuation.returned[:, None], applied, last)
-        self._last = last
-        driven = view.fresh if view.let_go is None or setup.timing.lockstep else view.fresh & ~view.let_go
+        driven = view.fresh if view.let_go is None else view.fresh & ~view.let_go
         self._driven = None if driven.all() else driven
 
         if self.switches is not None:
-            self._allowed = self.switches.read(view, applied, was_away if last_sent is not None else view.fresh)
+            inputs = self._kernel.inputs
+            was_away = (~state.was_driven | inputs.is_released) & inputs.was_believed
+            self._allowed = self.switches.read(view, self._kernel.clock, applied, inputs.was_believed, was_away)
         else:
             self._allowed = self._range(last)
+        state.was_driven = driven
         if self.band is not None:
-            self.band.read(view, self._last_input, self.steering.look_ahead)
+            self.band.read(view, self._last_input, state.steering.look_ahead)
         if self._tally is not None:
             expected = applied if setup.shadow else actuation.expected  # another controller's inputs are no shortfall
             self._weights = self._tally.weights_of(self._driven)
-            self.reach = self._tally.reach(view, self._allowed, applied, expected, self._driven, self._own)
+            self.reach = self._tally.reach(view, self._allowed, applied, expected, self._driven)
 
     def planned(self) -> tuple[Array, Array] | None:
         """The mean's error and input on this tick, if it has a plan."""
-        path = self.steering.path
-        return None if path is None or self.reach is None else path.at(self._memory.clock, self.reach.load)
+        path = self._state.steering.path
+        return None if path is None or self.reach is None else path.at(self._kernel.clock, self.reach.load)
 
-    def unplanned(self, error: Array) -> Array:
-        """Each agent's error, less the mean's where the plan or the total has put that."""
+    def planned_error(self, error: Array) -> Array | float:
+        """The mean's error, where the plan or the total has put it there; and otherwise zero."""
         if (planned := self.planned()) is not None:
-            return error - planned[0]
-        return error - self._view.mean_of(error) if self.is_bound else error
+            return planned[0]
+        return self._view.ordinary_mean_of(error) if self._state.is_bound else 0.0
 
     def limited(self, asked: Array, under_the_start: Array) -> Array:
         """The inputs to send. `under_the_start` is the starting gain's input for the fleet's mean."""
         switches = self.switches
         allowed = self._allowed
         if self._driven is not None and (self._tally or switches):  # so that a late answer changes nothing either
-            held = self._last if switches is None else switches.nearest(self._last)
+            held = self._last if self._view.let_go is None else self._last * ~self._view.let_go[:, None]
+            held = held if switches is None else switches.nearest(held)
             allowed = _between((held, held), allowed, ~self._driven)
         wishes = asked if switches is None else switches.with_debts(asked)
         band = self._band(wishes)
@@ -126,19 +126,19 @@ class Limiter:
             sent = shifted(float(wanted), wishes, weights, steps, intervals[0])
         floor, cap = self._within_the_ramp(limits)
         wished, left = float(np.vdot(weights, sent)), 0
-        self.is_bound = not floor <= wished <= cap
-        if self.is_bound:
+        self._state.is_bound = not floor <= wished <= cap
+        if self._state.is_bound:
             sent, left = meeting(min(max(wished, floor), cap), wishes, weights, steps, intervals)
         is_forced = left == len(intervals) or (
-            self.is_bound and switches is None and (left > 0 or _are_mostly_at_an_end(sent, intervals[0]))
+            self._state.is_bound and switches is None and (left > 0 or _are_mostly_at_an_end(sent, intervals[0]))
         )
         if switches is not None:
             sent = switches.rounded(sent, weights, floor, cap)
-            switches.switched(sent, asked, self.is_bound)
+            switches.switched(sent, asked, self._state.is_bound)
         if self._tally is not None:
             own = under_the_start * self._ones
-            self._own = own if self._setup.safety.inputs is None else self._setup.safety.inputs.clip(own)
-            totals = (float(np.vdot(weights, each)) for each in (sent, self._own))
+            self._state.own = own if self._setup.safety.inputs is None else self._setup.safety.inputs.clip(own)
+            totals = (float(np.vdot(weights, each)) for each in (sent, self._state.own))
             self.kept = Kept(wished, next(totals), *extent(weights, intervals[0]), next(totals), is_forced)
         return np.asarray(sent)
 
@@ -149,17 +149,19 @@ class Limiter:
         def mean(rows: Array | None, width: int) -> Array:
             if rows is None:
                 return np.zeros(width)
-            return view.mean_of(rows)
+            return view.ordinary_mean_of(rows)
 
         band = self.band
         return Position(
             view.size,
-            view.mean,
+            mean(view.x, n),
             mean(view.error**2, n),
             mean(view.r, n),
             mean(self._last_input, m),
             mean(view.d, self._setup.registers.disturbances),
-            *((0.0, 0.0, np.zeros(n)) if band is None else (band.outside, band.margin, band.scatter.copy())),
+            0.0 if band is None else band.outside,
+            0.0 if band is None else band.margin,
+            np.zeros(n) if band is None else band.scatter,
             np.zeros(m) if self._tally is None else column_mean(self._weights) * len(self._weights),
             self.reach,
             self.kept,
@@ -176,12 +178,12 @@ class Limiter:
 
     def _left(self) -> Array:
         """The limits on the inputs' part of the total. A gateway is told its share."""
-        if self.steering.share is not None:
-            return self.steering.share
+        if self._state.steering.share is not None:
+            return self._state.steering.share
         if self.reach is None:
             return np.array([[-np.inf, np.inf]])
-        limits = coming_limits(self._setup, self._memory)
-        return left_for_the_inputs(limits, self.reach, self.steering.forecast, self._memory.clock)
+        limits = coming_limits(self._setup, self._kernel)
+        return left_for_the_inputs(limits, self.reach, self._state.steering.forecast, self._kernel.clock)
 
     def _within_the_ramp(self, limits: Array) -> tuple[float, float]:
         """Inputs that have a rate set out early, at half of it, since some reach the end of their range on the way."""

@@ -4,22 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.kernel.state import BackstopState, Worst
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Numbers, column_mean, energy
 
 SMOOTHING = 10  # ticks; a level is the cost, averaged exponentially over about so many
-
-
-class Worst(NamedTuple):
-    """A cost of the fleet, and the highest of any one agent."""
-
-    fleet: float
-    agent: float
-
-    def or_above(self, other: "Worst") -> "Worst":
-        return Worst(max(self.fleet, other.fleet), max(self.agent, other.agent))
-
-    def times(self, factor: float) -> "Worst":
-        return Worst(factor * self.fleet, factor * self.agent)
 
 
 class Reading(NamedTuple):
@@ -60,36 +48,52 @@ class Measured(NamedTuple):
     input_squares: Array | None  # (m,): their means, on a tick without probes
     mean: Array | None = None  # at a gateway: that of [x − r; u], for the controller to price
     is_forced: bool = False  # by the fleet's total, whatever the gain
+    has_the_law: bool = True  # otherwise every agent was set aside, and the tick says nothing of the gain
+
+
+def levels_of(state: BackstopState) -> Reading | None:
+    """The last tick's, as far as the state keeps it."""
+    if not state.counted.any():
+        return None
+    levels = state.levels[state.counted]
+    highest = Worst(float(levels.mean()), float(levels.max()))
+    return Reading(highest.fleet, highest, state.levels, state.levels, state.counted)
 
 
 class CostMeter:
-    def __init__(self, known: Known) -> None:
+    def __init__(self, known: Known, state: BackstopState) -> None:
         self._own = known.weights[DEVIATION]
         self._bar = known.weights[MEAN] - known.weights[DEVIATION]
         self._has_bar, self._ones = bool(self._bar.any()), np.ones(len(self._own))
-        self._levels: Array | None = None
+        self._state = state
 
     def measure(self, v: Array, counted: Mask | None, shares_mean: bool) -> Reading:
         """An agent's cost is v'W v + v̄'W̄ v̄, with v = [x; u] and W = [Q N; N' R]. x is measured from its setpoint.
 
         A gateway does not know v̄, and leaves the second term to the controller.
         """
+        state = self._state
         costs = (v.dot(self._own) * v).dot(self._ones)
         if self._has_bar and shares_mean:
             costs += self.of_mean(column_mean(v if counted is None else v[counted]))
-        levels = self._levels = costs if self._levels is None else self._levels + (costs - self._levels) / SMOOTHING
+        levels = state.levels + (costs - state.levels) / SMOOTHING
+        if np.isnan(levels[-1]):  # a new agent has no level yet
+            levels = np.where(np.isnan(levels), costs, levels)
+        state.counted[:] = True if counted is None else counted
         if counted is None:
+            state.levels = levels
             highest = Worst(float(column_mean(levels)), float(levels[levels.argmax()]))
             return Reading(float(column_mean(costs)), highest, costs, levels, None)
         highest = Worst(float(levels[counted].mean()), float(levels[counted].max()))
-        self._levels = np.where(counted, levels, highest.fleet)  # an agent that comes back brings no past with it
+        state.levels = np.where(counted, levels, highest.fleet)  # an agent that comes back brings no past with it
         return Reading(float(costs[counted].mean()), highest, costs, levels, counted)
 
     def of_mean(self, mean: Array) -> float:
         return float(mean.dot(self._bar).dot(mean))
 
-    def is_step(self, change: Array) -> bool:
+    def is_step(self, change: Array, counted: Mask | None) -> bool:
         """Whether this change of the setpoints alone costs some agent more than its recent ticks did."""
-        n = change.shape[1]
+        n, levels = change.shape[1], self._state.levels
+        change = change if counted is None else change * counted[:, None]
         costs = energy(change, self._own[:n, :n]) + energy(column_mean(change), self._bar[:n, :n])
-        return self._levels is None or bool((costs > np.maximum(self._levels, self._levels.mean())).any())
+        return not (costs <= np.maximum(levels, levels.mean())).all()

@@ -4,69 +4,86 @@ from collections import Counter
 
 import numpy as np
 
+from mflqr.kernel import outliers
 from mflqr.kernel.actuation import Actuation
+from mflqr.kernel.envelope import Envelope
 from mflqr.kernel.health import Health
-from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.outliers import either
 from mflqr.kernel.references import References
-from mflqr.kernel.screen import LARGEST, Screen
+from mflqr.kernel.screen import StateScreen
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import Gathered, View
 from mflqr.settings.setup import Setup
+from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array, Mask, column_mean
 
 
 class FleetObserver:
-    def __init__(self, setup: Setup, memory: KernelMemory, health: Health, counts: Counter[str]) -> None:
+    def __init__(
+        self, setup: Setup, state: KernelState, envelope: Envelope, health: Health, counts: Counter[str]
+    ) -> None:
         self._setup = setup
+        self._state = state.readings
+        self._moves = state.envelope
+        self._envelope = envelope
         self._health = health
         self._counts = counts
-        self.references = References(setup, memory)
-        self.actuation = Actuation(setup, health, counts)
-        self._states = Screen(setup.agents, setup.known.n, setup.safety.states)
+        self.references = References(setup, state, envelope)
+        self.actuation = Actuation(setup, state.inputs, health, counts)
+        self._screen = StateScreen(setup.states, envelope, state.readings)
         self._shared = list(setup.shared)
+        self._only_of_their_class: Mask | None = None
         self.everyone = np.ones(setup.agents, dtype=bool)
-        self._far_setpoints: Mask | None = None
-        self._far: Mask | None = None
-        self.restart()
-
-    def restart(self) -> None:
         self.before: View | None = None  # the tick before the newest, if the newest follows it
         self._newest: View | None = None
-        self._missed: Array | None = np.full(self._setup.agents, np.inf)  # ticks since each was fresh; None if all are
         self.reported: Mask | None = None  # agents whose input is known from their report; None is all
-        self.actuation.restart()
+
+    def follow(self, classes: Classes) -> None:
+        """A device that is a class of its own is unlike the rest by right, so only its envelope bounds it."""
+        labels = classes.labels
+        self._only_of_their_class = None if labels is None else (np.bincount(labels) == 1)[labels]
+
+    def forget_the_fleet(self) -> None:
+        """Until each agent is heard again."""
+        self._state.missed[:] = np.inf
+        self._newest = None
 
     def update(self, gathered: Gathered) -> View:
-        states = self._setup.states
-        health = self._health
-        moved = self.references.read(gathered, self._states)
-        r = self.references.r
-        x = states.near(states.from_plant(gathered.x), r)
-        far = rejoined = None
-        if moved is not None or self._far is not None or self.references.wild_d is not None:
-            far, rejoined, moved = self._screen_the_references(x, moved, gathered.heard)
-        x, fresh, wild = self._screen_the_states(x, gathered.heard)
+        states, health, references, envelope = self._setup.states, self._health, self.references, self._envelope
+        moved = references.read(gathered)
+        if (r := references.r) is not None:
+            envelope.allow_for(moved)
+        restarted = gathered.u is None
+        x, fresh, wild = self._believed(states.near(states.from_plant(gathered.x), r), r, gathered)
 
-        health.observe(x, fresh)
-        self.reported = self.actuation.read(gathered)
+        sound = _both(fresh, None if health.aside is None else ~health.aside)
+        outlying = self._outlying(x if r is None else x - r, r, fresh, sound)
+        overloaded = references.far_disturbances(sound)
+        far_at_once = either(either(overloaded, references.doubted), references.far_setpoints())
+        health.observe(x, fresh, envelope.excess(x, r), outlying, far_at_once)
+        self.reported = self.actuation.read(gathered, self._state.missed)
+        let_go = self._let_go(gathered)
         like = None if health.aside is None else ~health.aside
         if health.suspect is not None:  # a strong gain on a frozen reading does harm long before that is certain
-            like = ~health.suspect if like is None else like & ~health.suspect
-        if health.let_go is not None:
+            like = _both(like, ~health.suspect)
+        if health.to_let_go is not None:
             x = np.where(health.frozen_readings, 0.0 if r is None else r, x)
+
+        # Whatever the others are given or compared with comes from the agents that are `ordinary`.
+        ordinary = _both(like, None if outlying is None else ~outlying)
         if self._shared and (fresh is None or fresh.any()):
-            readers = _counted(self.everyone if fresh is None else fresh, like)
+            readers = _if_any(self.everyone if fresh is None else fresh, ordinary)
             x = x.copy()
             x[:, self._shared] = column_mean(x[readers][:, self._shared])
-
         blur = None
         if fresh is None:
-            self._missed = None
+            self._state.missed[:] = 0.0
             fresh = present = self.everyone
         else:
-            x, present, blur = self._fill_in(x, fresh)
-        members = _counted(_counted(present, None if far is None else ~far), like)
+            x, present, blur = self._fill_in(x, fresh, ordinary)
+        self._state.x = x
+        members = _if_any(present, like)
         counted = None if members is self.everyone or not members.any() else members
-        restarted = gathered.u is None
         self.before = self._newest if gathered.follows else None
         self._newest = View(
             tick=gathered.tick,
@@ -78,86 +95,95 @@ class FleetObserver:
             wild=wild,
             restarted=restarted,
             like=like,
-            let_go=health.let_go,
+            let_go=let_go,
             counted=counted,
             r=r,
-            d=self.references.d,
+            d=references.d,
             moved=moved,
             follows=gathered.follows and not restarted,
-            far=far,
-            rejoined=rejoined,
+            outlying=outlying,
+            overloaded=overloaded,
+            far=health.far,
+            rejoined=health.rejoined,
             blur=blur,
+            has_the_law=like is None or bool((present & like).any()),
         )
         return self._newest
 
-    def _screen_the_references(
-        self, x: Array, moved: Array | None, heard: Mask | None
-    ) -> tuple[Mask | None, Mask | None, Array | None]:
-        """The agents that are far, those that are back, and the move of the others' setpoints.
-
-        An agent that a wild setpoint has led away stays out of the mean until its state is back too.
-        """
-        r = self.references.r
-        far = ~self.everyone
-        if r is not None:
-            far = np.asarray(self._states.beyond_reach(r).any(axis=1))
-            if self._far_setpoints is not None:
-                is_away = self._states.beyond_reach(np.nan_to_num(x)).any(axis=1)
-                far |= self._far_setpoints & (is_away if heard is None else is_away | ~heard)
-            if moved is not None:
-                moved = moved * ~(far if self._far_setpoints is None else far | self._far_setpoints)[:, None]
-                if not far.all() and (factor := self._states.excess(r[~far])) > 1:
-                    self._states.widen(factor)  # all signals follow a large step in proportion
-                    self.actuation.expect_larger(factor)
-        self._far_setpoints = _unless_empty(far)
-        far = far if self.references.wild_d is None else far | self.references.wild_d
-        rejoined = None if self._far is None else _unless_empty(self._far & ~far)
-        self._far = _unless_empty(far)
-        return self._far, rejoined, moved
-
-    def _screen_the_states(self, x: Array, heard: Mask | None) -> tuple[Array, Mask | None, Mask | None]:
+    def _believed(self, x: Array, r: Array | None, gathered: Gathered) -> tuple[Array, Mask | None, Mask | None]:
         """The states, the agents that are believed (None is all), and those that were heard and are not."""
-        if self._far is None:
-            fresh = self._states.usable(x, heard)
-            if fresh is heard:
-                return x, fresh, None
-        else:  # where a far agent goes is no measure for the rest
-            asked = self.everyone if heard is None else heard
-            fresh = self._states.usable(x, asked & ~self._far)
-            assert fresh is not None
-            fresh = fresh | (asked & self._far & (np.abs(x) <= LARGEST).all(axis=1))
-        assert fresh is not None
+        heard = gathered.heard
+        is_reset = gathered.u is None and (not gathered.follows or self.actuation.was_reported)
+        fresh = self._screen.believed(x, r, heard, is_reset)
+        if fresh is None:
+            return x, None, None
         wild = ~fresh if heard is None else heard & ~fresh
         self._counts["wild"] += int(wild.sum())
-        return np.where(fresh[:, None], x, 0.0), fresh, _unless_empty(wild)
+        return np.where(fresh[:, None], x, 0.0), fresh, wild if wild.any() else None
 
-    def _fill_in(self, x: Array, fresh: Mask) -> tuple[Array, Mask, Array | None]:
+    def _outlying(self, error: Array, r: Array | None, fresh: Mask | None, sound: Mask | None) -> Mask | None:
+        """The agent whose error is far from all the others', by more than its own setpoint accounts for."""
+        if len(error) < 2:
+            return None
+        envelope = self._envelope
+        distances = np.abs(error - outliers.centre(error if sound is None else error[sound]))
+        if r is not None:
+            distances -= np.minimum(np.abs(r) + self._moves.moves, envelope.width)
+        for exempt in (None if fresh is None else ~fresh, self._only_of_their_class):
+            if exempt is not None:
+                distances[exempt] = 0.0
+        recent = self._state.distances = np.maximum(outliers.FORGETTING * self._state.distances, distances)
+        least = outliers.LEAST_DISTANCE * envelope.acceptable if envelope.is_set else envelope.width
+        return outliers.beyond(distances, np.maximum(outliers.FAR * outliers.second_largest(recent, sound), least))
+
+    def _let_go(self, gathered: Gathered) -> Mask | None:
+        """The agents that really are let go.
+
+        A sender can take its fallback for single agents if it says so, and for all of them on a `stop`. In lockstep a
+        `stop` would halt the whole fleet. Any other agent that is to be let go gets the starting gain.
+        """
+        health = self._health
+        if (wanted := health.to_let_go) is None:
+            health.still_driven = None
+            return None
+        still_driven = wanted & (False if health.still_driven is None else health.still_driven)
+        for _, state in gathered.blocks.values():
+            rows = self._setup.rows_of(state)
+            is_able = state.lets_go or (wanted[rows].all() and not self._setup.timing.lockstep)
+            still_driven[rows] = wanted[rows] & (not is_able)
+        health.still_driven = still_driven if still_driven.any() else None
+        return health.let_go
+
+    def _fill_in(self, x: Array, fresh: Mask, ordinary: Mask | None) -> tuple[Array, Mask, Array | None]:
         """An agent that is missing, but not yet gone, keeps its distance from the rest.
 
         Returns the states, the agents that are present, and the covariance of the error that this leaves in the mean.
         """
-        self._missed = missed = np.where(fresh, 0.0, 1.0 if self._missed is None else self._missed + 1)
+        state = self._state
+        both = _both(fresh & (state.missed == 0), ordinary)
+        assert both is not None
+        was_present = state.missed <= self._setup.timing.patience
+        state.missed = missed = np.where(fresh, 0.0, state.missed + 1)
         present = missed <= self._setup.timing.patience
         missing = present & ~fresh
-        last = self._newest
-        x = np.where(fresh[:, None], x, 0.0)
         blur = None
-        if last is not None and missing.any():
+        if missing.any():
             self._counts["predicted"] += int(missing.sum())
-            both = fresh & last.fresh
-            change = (x - last.x)[both]
+            change = (x - state.x)[both]
             shift = change.mean(axis=0) if both.any() else np.zeros(x.shape[1])
-            errors = change - shift if both.sum() > 1 else last.x[last.present]
-            x[missing] = last.x[missing] + shift
+            errors = change - shift if both.sum() > 1 else state.x[was_present]
+            x[missing] = state.x[missing] + shift
             blur = errors.T @ errors / len(errors) * missed[missing].sum() / present.sum() ** 2
         if present.any():
-            x[~present] = x[present].mean(axis=0)
+            x[~present] = x[_if_any(present, ordinary)].mean(axis=0)
         return x, present, blur
 
 
-def _unless_empty(agents: Mask) -> Mask | None:
-    return agents if agents.any() else None
+def _both(one: Mask | None, other: Mask | None) -> Mask | None:
+    """The agents in both of two masks, where None holds every agent."""
+    return other if one is None else one if other is None else one & other
 
 
-def _counted(present: Mask, like: Mask | None) -> Mask:
-    return present if like is None or not (present & like).any() else present & like
+def _if_any(agents: Mask, preferred: Mask | None) -> Mask:
+    """Those of the agents that are preferred, or all of them if none is."""
+    return agents if preferred is None or not (agents & preferred).any() else agents & preferred

@@ -42,13 +42,13 @@ class FleetPlan:
         return np.full(len(ticks), np.nan) if steps is None else steps.at(ticks)[:, 0]
 
     def limits(self, ticks: Numbers, total: Total) -> Array:
-        """The floor and the cap, as (ticks, 2). Those of the problem file hold beside the plan's."""
+        """The floor and the cap, as (ticks, 2). The plan's count only as far as the problem file's allow."""
         limits = np.empty((len(ticks), 2))
         limits[:] = total.floor, total.cap
         if self.total_min is not None:
-            limits[:, 0] = np.fmax(self.column("total_min", ticks), total.floor)
+            limits[:, 0] = np.minimum(np.fmax(self.column("total_min", ticks), total.floor), total.cap)
         if self.total_max is not None:
-            limits[:, 1] = np.fmin(self.column("total_max", ticks), total.cap)
+            limits[:, 1] = np.maximum(np.fmin(self.column("total_max", ticks), total.cap), total.floor)
         return limits
 
     def updated(
@@ -59,6 +59,10 @@ class FleetPlan:
         edges = [each.ticks for each in (plan.total_min, plan.total_max) if each is not None]
         ticks = np.unique(np.maximum(np.concatenate([[now], *edges]), now))
         floors, caps = plan.limits(ticks, total).T
+        if "total_min" in columns:  # new rows are refused if they cross the problem file's limits
+            floors = np.fmax(floors, plan.column("total_min", ticks))
+        if "total_max" in columns:
+            caps = np.fmin(caps, plan.column("total_max", ticks))
         if (crossed := (floors > caps) | (floors == inf) | (caps == -inf)).any():
             at = int(crossed.argmax())
             given = [each for name in ("total_min", "total_max") if (each := columns.get(name)) is not None]

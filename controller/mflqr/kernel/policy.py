@@ -33,4 +33,4 @@ class Policy(NamedTuple):
     released: tuple[int, ...] = ()  # agents that an operator has let go
     start: int | None = None  # the number of the starting gain, whose costs set the backstop's ceiling
     at_the_ceiling: Law | None = None  # takes over if the cost passes it. None while the user's own gain drives
-    fallbacks: tuple[Law, ...] = ()  # the first takes over if the state's growth passes a level
+    fallbacks: tuple[Law, ...] = ()  # the first takes over if the state nears its envelope

@@ -2,71 +2,90 @@
 
 import numpy as np
 
-from mflqr.kernel.memory import KernelMemory
-from mflqr.kernel.screen import LARGEST, Screen
+from mflqr.kernel.envelope import Envelope
+from mflqr.kernel.outliers import FAR, beyond, second_largest
+from mflqr.kernel.screen import LARGEST, screen_disturbances
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import Gathered
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask
 
 
 class References:
-    def __init__(self, setup: Setup, memory: KernelMemory) -> None:
+    def __init__(self, setup: Setup, state: KernelState, envelope: Envelope) -> None:
         self._setup = setup
-        self._memory = memory
-        count = setup.registers.disturbances
-        self.d: Array | None = np.zeros((setup.agents, count)) if count else None
-        self.lacks_d = bool(count)  # no agent has sent any yet
-        self._in_force: Array | None = None  # so that a restart counts as a step
-        self._heard: Array | float = np.nan  # the last setpoints on the wire
-        self._screen = Screen(setup.agents, count, None)
-        self._doubted = np.zeros(setup.agents, dtype=bool)
-        self.wild_d: Mask | None = None  # agents whose disturbance is believed, but for them alone
+        self._state = state
+        self._envelope = envelope
+        self.doubted: Mask | None = None  # agents whose disturbance is held back on this tick
 
     @property
     def r(self) -> Array | None:
         """Measured from the problem file's setpoints; None until one has moved."""
-        return self._memory.setpoints
+        return self._state.setpoints
 
-    def read(self, gathered: Gathered, states: Screen) -> Array | None:
+    @property
+    def d(self) -> Array | None:
+        return self._state.disturbances.d if self._setup.registers.disturbances else None
+
+    @property
+    def lacks_d(self) -> bool:
+        """Disturbances are declared, and no agent has sent any yet."""
+        return self.d is not None and not self._state.disturbances.has_come
+
+    def read(self, gathered: Gathered) -> Array | None:
         """Returns by how much the setpoints have moved, if they have."""
+        setup, state = self._setup, self._state
+        self.doubted = None
         if gathered.d is not None and self.d is not None:
-            self._read_disturbances(self._setup.disturbances.from_plant(gathered.d), self.d)
+            doubted = screen_disturbances(state.disturbances, setup.disturbances.from_plant(gathered.d))
+            self.doubted = doubted if doubted.any() else None
         if gathered.r is not None:
-            self._read_setpoints(self._setup.states.from_plant(gathered.r), states)
-        before = self._in_force
+            self._read_setpoints(setup.states.from_plant(gathered.r))
+        before = state.last_setpoints
         if self.r is None or self.r is before:
             return None
-        self._in_force = self._memory.setpoints = r = self._setup.states.wrapped(self.r)
-        return self._setup.states.wrapped(r - (0.0 if before is None else before))
+        state.last_setpoints = state.setpoints = r = setup.states.wrapped(self.r)
+        moved = setup.states.wrapped(r - (0.0 if before is None else before))
+        return moved if moved.any() else None
 
-    def _read_setpoints(self, given: Array, states: Screen) -> None:
+    def far_setpoints(self) -> Mask | None:
+        """The agents whose setpoint lies beyond both the envelope's width and what most agents are asked for."""
+        if self.r is None or (sizes := np.abs(self.r)).max() <= self._envelope.width.min():
+            return None
+        return beyond(sizes, np.maximum(self._envelope.width, FAR * np.quantile(sizes, 0.5, axis=0, method="lower")))
+
+    def far_disturbances(self, sound: Mask | None) -> Mask | None:
+        """The agent whose disturbance is far beyond any that another has ever reported.
+
+        If all others have only ever reported zero, there is one meter for the fleet, and nothing to hold it against.
+        """
+        if self.d is None:
+            return None
+        others = second_largest(self._state.disturbances.largest, sound)
+        return beyond(np.abs(self.d), np.where(others > 0, FAR * others, np.inf))
+
+    def _read_setpoints(self, given: Array) -> None:
         """Only a value that differs from the sender's last is news, so that repeats do not undo an operator's order."""
-        is_given = np.abs(given) <= LARGEST
-        limits = self._setup.safety.states
-        if shared := list(self._setup.shared):  # all would follow it, so a wild one from a few agents is not taken
-            is_given[:, shared] &= ~states.beyond_reach(np.where(is_given, given, 0.0))[:, shared]
-        is_new = is_given & (given != self._heard)
+        state = self._state
+        earlier = np.full(given.shape, np.nan) if state.wire_setpoints is None else state.wire_setpoints
+        is_new = (np.abs(given) <= LARGEST) & (given != earlier)
         if not is_new.any():
             return
-        self._heard = np.where(is_given, given, self._heard)
+        state.wire_setpoints = given = np.where(is_new, given, earlier)
+        if shared := list(self._setup.shared):
+            given = given.copy()
+            given[:, shared] = [self._vote(given[:, each], each) for each in shared]
+            is_new[:, shared] = [self._vote(earlier[:, each], each) for each in shared] != given[:, shared]
+            is_new &= ~np.isnan(given)
+        limits = self._setup.safety.states
         before = np.zeros(given.shape) if self.r is None else self.r
         r = np.where(is_new, given if limits is None else limits.clip(given), before)
-        if shared:  # the agents that give one speak for all
-            counted = is_new[:, shared] | ~is_new[:, shared].any(axis=0)
-            r[:, shared] = np.nanmedian(np.where(counted, r[:, shared], np.nan), axis=0)
         if not np.array_equal(r, before):
-            self._memory.setpoints = r
+            state.setpoints = r
 
-    def _read_disturbances(self, d: Array, held: Array) -> None:
-        """A wild value is believed once it comes twice in a row, since a load can switch on at any size."""
-        given = np.asarray((np.abs(d) <= LARGEST).all(axis=1))
-        if not given.any():
-            return
-        usable = self._screen.usable(d, given)
-        assert usable is not None
-        believed = usable | (given & self._doubted)
-        self._doubted = given & ~usable
-        wild = np.where(believed, ~usable, False if self.wild_d is None else self.wild_d)
-        self.wild_d = wild if wild.any() else None
-        self.d = np.where(believed[:, None], d, held)
-        self.lacks_d = False
+    def _vote(self, given: Array, state: int) -> float:
+        """All agents follow one setpoint of a shared state: the median of those that were sent, and are plausible."""
+        votes = given[~np.isnan(given)]
+        if 2 * len(votes) <= len(given):
+            votes = votes[np.abs(votes) <= self._envelope.width[state]]
+        return float(votes[np.abs(votes).argsort()[(len(votes) - 1) // 2]]) if len(votes) else np.nan

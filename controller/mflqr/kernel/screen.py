@@ -1,75 +1,81 @@
-"""Tell a device's wild value from a real one, so that it reaches neither the mean nor the estimate."""
+"""Hold a wild reading back, so that it reaches no input, and believe a real jump once it has lasted.
+
+A reading that jumps is believed when it comes for the third time in a row, or at once if most of the fleet jumps
+with it. One that is impossible is never believed, nor one that stands still at an implausible value, as a register's
+"no value" does. Each device is held against its own past, so that none can change what is believed of another.
+"""
 
 import numpy as np
 
-from mflqr.settings.safety import Limits
+from mflqr.kernel.envelope import FADE, Envelope
+from mflqr.kernel.state import DisturbanceState, ReadingState
+from mflqr.settings.setup import Signals
 from mflqr.theory.model import Array, Mask
 
-WILD = 30.0  # times the largest recent value of that signal anywhere in the fleet
-FAR = 100.0  # the same for a setpoint, since a step is often much larger than the states' own motion
-FROM_REST = 1e4  # far, for a state that has been zero throughout. A 16-bit register's "no value" is past it
-NEWCOMER = 1e4  # divided by the number of values seen, this replaces WILD while it is larger
-FADE = 0.999  # of the largest recent value, on each tick
-QUIET_TICKS = 50  # for which the envelope may fade unseen
 LARGEST = 1e100  # squares of larger values would overflow in the learner
-UNSCALED = 1e6  # wild, for a signal that has been zero throughout
+CONFIRMED = 3  # readings in a row
+PACES = 10.0  # a state jumps if it changes by so many times its largest recent change,
+SCALES = 30.0  # and by so many times its ordinary size
+LARGEST_SO_FAR = 100.0  # a disturbance jumps if it is so many times the largest that its device has reported
 
 
-class Screen:
-    """A value is wild if it is far beyond both the fleet's recent values and what most agents report now."""
+class StateScreen:
+    def __init__(self, states: Signals, envelope: Envelope, state: ReadingState) -> None:
+        self._states = states
+        self._envelope = envelope
+        self._state = state
 
-    def __init__(self, agents: int, width: int, limits: Limits | None, plausible: Array | float = 0.0) -> None:
-        """Sizes up to `plausible` are never wild."""
-        # Rows within `_usual` need no more looking at: they would not even move the envelope.
-        self._usual = np.zeros((agents, width))
-        self._quiet = 0
-        self._envelope = np.zeros(width)
-        self._seen = 0
-        self._plausible = plausible if limits is None else np.maximum(plausible, finite_reach(limits))
+    def believed(self, x: Array, r: Array | None, heard: Mask | None, is_reset: bool) -> Mask | None:
+        """Which of the agents that were heard are believed. None stands for all, in and out."""
+        state, envelope = self._state, self._envelope
+        step = np.abs(self._states.wrapped(np.clip(x, -2 * LARGEST, 2 * LARGEST) - state.believed))
+        is_near = step <= np.maximum(PACES * state.pace, SCALES * envelope.scale if envelope.is_set else envelope.width)
+        if heard is None and is_near.all() and not state.doubted.any():
+            state.believed, state.received, state.pace = x, x, np.maximum(FADE * state.pace, step)
+            return None
 
-    def excess(self, rows: Array) -> float:
-        """By what factor these values pass the recent ones; at least 1."""
-        seen = self._envelope > 0
-        return float((np.abs(rows).max(axis=0)[seen] / self._envelope[seen]).max(initial=1.0))
-
-    def beyond_reach(self, rows: Array) -> Mask:
-        """Which of these setpoints, or states, lie far beyond both the recent states and most agents' values."""
-        sizes = np.abs(rows)
-        scale = np.maximum(self._envelope, np.quantile(sizes, 0.5, axis=0, method="lower"))
-        return np.asarray(sizes > np.maximum(np.where(scale > 0, FAR * scale, FROM_REST), self._plausible))
-
-    def widen(self, factor: float) -> None:
-        """Values so many times as large are to be expected from now on."""
-        self._envelope = self._envelope * factor
-
-    def usable(self, rows: Array, given: Mask | None) -> Mask | None:
-        """Which of the given rows can be used. None stands for all rows, in and out."""
-        sizes = np.abs(rows if given is None else rows[given])
-        if self._quiet < QUIET_TICKS and np.count_nonzero(sizes <= self._usual[: len(sizes)]) == sizes.size:
-            self._quiet, self._seen = self._quiet + 1, self._seen + len(sizes)
-            return given
-        self._envelope = self._envelope * FADE**self._quiet
-        self._quiet = 0
-        factor = max(WILD, NEWCOMER / (self._seen + 1))
-        peak = np.ascontiguousarray(sizes.T).max(axis=1, initial=0.0)
-        if not (peak <= np.minimum(factor * self._envelope, LARGEST)).all():
-            good = (sizes <= LARGEST).all(axis=1)
-            if good.any():
-                scale = np.maximum(self._envelope, np.quantile(sizes[good], 0.5, axis=0, method="lower"))
-                good &= (sizes <= np.maximum(np.where(scale > 0, factor * scale, UNSCALED), self._plausible)).all(
-                    axis=1
-                )
-            if not good.all():
-                peak = sizes[good].max(axis=0, initial=0.0)
-                given = np.ones(len(rows), dtype=bool) if given is None else given.copy()
-                given[given] = good
-        self._envelope = np.maximum(FADE * self._envelope, peak)
-        self._seen += len(sizes)
-        self._usual[:] = self._envelope * FADE**QUIET_TICKS
-        return given
+        given = np.ones(len(x), dtype=bool) if heard is None else heard
+        is_a_number = given & (np.abs(x) <= LARGEST).all(axis=1)
+        values = np.where(is_a_number[:, None], x, 0.0)
+        jumps = ~is_near & ~np.isnan(state.believed) & (state.doubted[:, None] > 0 if is_reset else True)
+        is_implausible = jumps & (envelope.excess(values, r) > 0)
+        believed = _confirmed(state, x, given, is_a_number, jumps, is_implausible)
+        declared = envelope.declared
+        believed &= ((values >= declared.low - envelope.width) & (values <= declared.high + envelope.width)).all(axis=1)
+        state.believed = np.where(believed[:, None], x, state.believed)
+        state.pace = np.fmax(FADE * state.pace, np.where(believed[:, None], step, 0.0))
+        return heard if (believed == given).all() else believed
 
 
-def finite_reach(limits: Limits) -> Array:
-    """A value within its limits is never wild."""
-    reach = np.abs(np.vstack([limits.low, limits.high]))
-    return np.asarray(np.where(np.isfinite(reach), reach, 0.0).max(axis=0))
+def screen_disturbances(state: DisturbanceState, d: Array) -> Mask:
+    """Take in those that are believed. Returns the agents whose disturbance is held back. NaN is none given."""
+    sizes = np.abs(d)
+    given = np.asarray((sizes <= LARGEST).all(axis=1))
+    jumps = (sizes > LARGEST_SO_FAR * state.largest) & (state.largest > 0)
+    believed = _confirmed(state, d, given, given, jumps, jumps)
+    state.d = np.where(believed[:, None], d, state.d)
+    state.largest = np.maximum(state.largest, np.abs(state.d))
+    state.has_come |= bool(believed.any())
+    return given & ~believed
+
+
+def _confirmed(
+    state: ReadingState | DisturbanceState,
+    values: Array,
+    given: Mask,
+    is_a_number: Mask,
+    jumps: Mask,
+    is_implausible: Mask,
+) -> Mask:
+    """The agents whose values did not jump, or whose jump is confirmed. The last two masks have an entry a signal."""
+    has_jumped = is_a_number & jumps.any(axis=1)
+    stands_still = (is_implausible & (values == state.received)).any(axis=1)
+    state.received = np.where(given[:, None], values, state.received)
+    if not has_jumped.any():
+        state.doubted = state.doubted * ~is_a_number
+        return is_a_number.copy()
+    is_common = has_jumped.sum() > max(given.sum() / 2, 1)
+    is_confirmed = (is_common | (state.doubted + 1 >= CONFIRMED)) & ~stands_still
+    believed = is_a_number & (~has_jumped | is_confirmed)
+    state.doubted = np.where(believed, 0, np.minimum(state.doubted + has_jumped, CONFIRMED))
+    return np.asarray(believed)

@@ -5,6 +5,7 @@ Of two with the same wish, the one that has had less than it wished for comes fi
 
 import numpy as np
 
+from mflqr.kernel.state import SwitchState
 from mflqr.kernel.total import Interval
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
@@ -15,37 +16,29 @@ DEBT_WEIGHT, DEBT_TICKS = 1e-5, 500
 
 
 class Switches:
-    def __init__(self, setup: Setup, levels: Array, dwell: int) -> None:
+    def __init__(self, setup: Setup, levels: Array, dwell: int, state: SwitchState) -> None:
         shape = setup.agents, setup.known.m
         self._physical = np.broadcast_to(levels.T[:, :, None], (levels.shape[1], *shape))
         self._levels = np.array([setup.inputs.from_plant(level) for level in self._physical])
         self._dwell = dwell
         self._delay = setup.registers.delay
-        self._present: Array | None = None  # the level that each was last sent
-        self._reported: Array | None = None
-        self._locked_for = np.zeros(shape, dtype=int)  # ticks, with this one
-        self._debt = np.zeros(shape)
-        self._tick = 0
+        self._state = state
 
-    def read(self, view: View, applied: Array, was_away: Mask | None) -> Interval:
+    def read(self, view: View, clock: int, applied: Array, reports: Mask, was_away: Mask) -> Interval:
         """The levels that the dwell allows. It also counts from a switch that a device reports late, or made itself."""
+        state = self._state
         reported = self.nearest(applied)
-        self._locked_for -= max(view.tick - self._tick, 1)
-        self._tick = view.tick
-        if self._present is None or self._reported is None:
-            self._present = reported
-            self._locked_for[:] = 0 if view.restarted or not view.tick else self._dwell - 1  # it may just have switched
-        else:
-            since_a_report = (reported != self._reported) * (self._dwell - 1 - self._delay)
-            self._locked_for = np.maximum(self._locked_for, since_a_report)
-            if was_away is not None:
-                self._present = np.where(was_away[:, None], reported, self._present)
-        self._reported = reported
-        is_locked = self._locked_for > 0
-        return np.where(is_locked, self._present, self._levels[0]), np.where(is_locked, self._present, self._levels[-1])
+        locked_for = np.minimum(state.locked_for, self._dwell) - max(clock - state.clock, 1)
+        locked_for = np.maximum(locked_for, (reported != state.reported) * (self._dwell - 1 - self._delay))
+        if (is_new := np.isnan(state.level)).any():  # one that is found running may just have switched
+            locked_for = np.where(is_new, (reports & (view.tick > 0))[:, None] * (self._dwell - 1), locked_for)
+        state.level = np.where(is_new | was_away[:, None], reported, self.nearest(state.level))
+        state.reported, state.locked_for, state.clock = reported, locked_for, clock
+        is_locked = locked_for > 0
+        return np.where(is_locked, state.level, self._levels[0]), np.where(is_locked, state.level, self._levels[-1])
 
     def with_debts(self, wishes: Array) -> Array:
-        return wishes + DEBT_WEIGHT * self._debt
+        return wishes + DEBT_WEIGHT * self._state.debt
 
     def nearest(self, inputs: Array, table: Array | None = None) -> Array:
         """The level of each input, or that level's entry in another table."""
@@ -63,7 +56,7 @@ class Switches:
         """The lowest and the highest level that keep the band. A new level must do so for the whole dwell."""
         levels = self._levels
         serves_now, serves_long = ((levels >= low) & (levels <= high) for low, high in (short, long))
-        serves = serves_now & (serves_long | (levels == self._present))
+        serves = serves_now & (serves_long | (levels == self._state.level))
         serves = np.where(serves.any(axis=0), serves, serves_now)
         if not (has_one := serves.any(axis=0)).all():
             serves |= ~has_one & (levels == self.nearest(short[0]))
@@ -71,15 +64,14 @@ class Switches:
 
     def with_foresight(self, allowed: Interval, queue: Array, weights: Array, coming: Array) -> Interval:
         """Only so many may switch as can be held for their dwell, under the limits of the `coming` ticks."""
-        assert self._present is not None
         low, high = (end.copy() for end in allowed)
         ends = np.array([weights * self._levels[0], weights * self._levels[-1]])
-        locked_for = np.clip(self._locked_for, 0, self._dwell).ravel()
+        locked_for = np.clip(self._state.locked_for, 0, self._dwell).ravel()
         for sign, limits in ((1.0, coming[:, 1]), (-1.0, -coming[:, 0])):
             least, most = (sign * ends).min(axis=0), (sign * ends).max(axis=0)
             if limits.min(initial=np.inf) >= most.sum():
                 continue
-            held = sign * weights * self._present - least
+            held = sign * weights * self._state.level - least
             still_held = np.bincount(locked_for, held.ravel(), self._dwell + 1)[::-1].cumsum()[::-1][2:]
             room = (limits - least.sum() - still_held[: len(limits)]).min()
             could_rise = np.flatnonzero((locked_for == 0) & (held < most - least).ravel())
@@ -87,7 +79,7 @@ class Switches:
             refused = could_rise[(most - least).ravel()[could_rise].cumsum() > room]
             is_upwards = (sign * weights).ravel()[refused] > 0
             for end, inputs in ((high, refused[is_upwards]), (low, refused[~is_upwards])):
-                end.flat[inputs] = self._present.flat[inputs]
+                end.flat[inputs] = self._state.level.flat[inputs]
         return low, high
 
     def rounded(self, inputs: Array, weights: Array, floor: float, cap: float) -> Array:
@@ -109,7 +101,7 @@ class Switches:
 
     def switched(self, sent: Array, wishes: Array, is_bound: bool) -> None:
         """What a limit on the total takes from all is no one's debt."""
-        self._locked_for[sent != self._present] = self._dwell
-        self._present = sent
+        self._state.locked_for[sent != self._state.level] = self._dwell
+        self._state.level = sent
         owed = np.clip(wishes, self._levels[0], self._levels[-1]) - sent
-        self._debt += owed - is_bound * owed.mean(axis=0) - self._debt / DEBT_TICKS
+        self._state.debt += owed - is_bound * owed.mean(axis=0) - self._state.debt / DEBT_TICKS

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mflqr.kernel.outliers import FAR, either
+from mflqr.kernel.state import InputState, LimitState
 from mflqr.kernel.steering import LoadForecast, Reach
 from mflqr.kernel.view import View
 from mflqr.settings.limits import Total
@@ -18,8 +20,10 @@ ROUNDING = 1e-12  # of the total's size
 class Tally:
     """Counts what the total will be, apart from the inputs of this tick."""
 
-    def __init__(self, setup: Setup, total: Total) -> None:
+    def __init__(self, setup: Setup, total: Total, state: LimitState, inputs: InputState) -> None:
         n, m = setup.known.n, setup.known.m
+        self._state = state
+        self._inputs = inputs
         parts = np.split(total.weights, [n, n + m])
         self._on_x, self.weights, self._on_d = (
             part * each.sizes(setup.agents) for part, each in zip(parts, setup.signals, strict=True)
@@ -28,30 +32,68 @@ class Tally:
         self._has_states, self._has_loads = bool(parts[0].any()), bool(parts[2].any())
         cheapness = parts[1] / diagonal(setup.known.weights)[DEVIATION, n:]  # the shift that u'R u minds least
         self.steps = np.tile(cheapness / np.abs(cheapness).max(), (setup.agents, 1))
-        self._shortfall = self._load = self._load_step = 0.0
+        self._off = setup.inputs.from_plant(np.zeros((1, m)))
+        limits = setup.safety.inputs
+        ends = np.full((2, 1, m), np.nan) if limits is None else np.array([limits.low, limits.high])
+        self._ends = np.where(np.isfinite(ends), ends, np.nan)
+        self._is_a_gateway = setup.fleet is not None
 
-    def reach(
-        self, view: View, allowed: Interval, applied: Array, expected: Array, driven: Mask | None, own: Array
-    ) -> Reach:
-        """A device that is not `driven` holds its input. Once it is gone, it may take its `own` one instead."""
-        load = self._nominal
-        if self._has_states:
-            load += float(np.vdot(self._on_x, view.x))
-        if self._has_loads and view.d is not None:
-            load += float(np.vdot(self._on_d, view.d))
-        self._load_step = max(abs(load - self._load) if view.follows else 0.0, STEP_MEMORY * self._load_step)
-        self._load = load
+    def reach(self, view: View, allowed: Interval, applied: Array, expected: Array, driven: Mask | None) -> Reach:
+        """The parts of the total. Where one is in doubt, the least and the most that it may be are kept apart."""
+        state = self._state
+        span = np.fmax(self._ends[1] - self._ends[0], 0.0)  # of each input; 0 for one with no limits
+        load, doubt = self._load(view, (np.abs(self.weights) * span).sum(axis=1))
+        state.load_step = max(abs(load - state.load) if view.follows else 0.0, STEP_MEMORY * state.load_step)
+        state.load = load
+
         weights = self.weights_of(driven)
-        self._shortfall += SHORTFALL_GAIN * (float(np.vdot(weights, applied - expected)) - self._shortfall)
-        rest = self._shortfall
-        least, most = min(rest, 0.0), max(rest, 0.0)
+        missing = applied - expected
+        if missing.any():  # by no more than its range, or else the largest input that was sent
+            most_missing = np.where(span > 0, span, np.abs((expected - self._off) * (weights != 0)).max(axis=0))
+            missing = np.clip(missing, -most_missing, most_missing)
+        state.shortfall += SHORTFALL_GAIN * (float(np.vdot(weights, missing)) - state.shortfall)
+        rest = state.shortfall
+        least, most = min(rest, 0.0) + min(doubt, 0.0), max(rest, 0.0) + max(doubt, 0.0)
         if driven is not None:
-            held = (self.weights * applied).sum(axis=1)[~driven]
-            later = np.where(view.present[~driven], held, (self.weights * own).sum(axis=1)[~driven])
-            rest += float(held.sum())
-            least += float(np.minimum(held, later).sum())
-            most += float(np.maximum(held, later).sum())
-        return Reach(load, self._load_step, rest, least, most, *extent(weights, allowed))
+            draws = self._draws_of_the_undriven(view, applied)[:, ~driven]
+            rest += float(draws[0].sum())
+            least += float(draws.min(axis=0).sum())
+            most += float(draws.max(axis=0).sum())
+        return Reach(load, state.load_step, rest, least, most, *extent(weights, allowed))
+
+    def _load(self, view: View, ranges: Array) -> tuple[float, float]:
+        """The part of the total that no input moves, and what a device that is far from the rest says beyond that.
+
+        Such a device is counted as the median one. What it says more or less is believed only on the safe side of a
+        limit, and only up to four times the largest of the others, or the range of its own inputs.
+        """
+        loads = np.zeros(len(view.x))
+        if self._has_states:
+            loads += (self._on_x * view.x).sum(axis=1)
+        if self._has_loads and view.d is not None:
+            loads += (self._on_d * view.d).sum(axis=1)
+        far = either(view.outlying if self._has_states else None, view.overloaded if self._has_loads else None)
+        if far is None or far.all():
+            return self._nominal + float(loads.sum()), 0.0
+        others = loads[~far]
+        median, bound = float(np.median(others)), np.maximum(FAR * np.abs(others).max(), ranges[far])
+        doubt = np.clip(loads[far] - median, -bound, bound).sum()
+        return self._nominal + float(others.sum() + median * far.sum()), float(doubt)
+
+    def _draws_of_the_undriven(self, view: View, applied: Array) -> Array:
+        """What each device may draw if it is not sent an input: a row for each possibility, the likeliest first.
+
+        It holds its last input. Once it is gone or let go, it may take the starting gain's instead, or its setpoint. A
+        gateway keeps nothing through a restart, so a device that it has never heard may draw anything in its range.
+        """
+        is_on_its_own = (~view.present if view.let_go is None else ~view.present | view.let_go)[:, None]
+        choices = [applied, np.where(is_on_its_own, self._state.own, applied)]
+        if view.let_go is not None:
+            choices.append(applied * ~view.let_go[:, None])
+        if self._is_a_gateway:
+            is_unknown = ~self._inputs.is_known[:, None] & np.isfinite(self._ends)
+            choices.extend(np.where(is_unknown, self._ends, applied))
+        return np.asarray((self.weights * np.array(choices)).sum(axis=2))
 
     def weights_of(self, driven: Mask | None) -> Array:
         return self.weights if driven is None else self.weights * driven[:, None]

@@ -36,14 +36,17 @@ class View(NamedTuple):
     wild: Mask | None  # agents that were heard but not believed
     restarted: bool  # no input was reported, so no state is known to follow from the last
     like: Mask | None = None  # agents that are not set aside; None is all
-    let_go: Mask | None = None
+    let_go: Mask | None = None  # those that really are on their own fallback
     counted: Mask | None = None  # those in the mean: present, and not set aside unless all are; None is all
     r: Array | None = None  # each agent's setpoints; None until one has moved
     d: Array | None = None  # and its measured disturbances
     moved: Array | None = None  # the change of r on this tick, if there is one
     follows: bool = True  # the tick before it was seen
-    far: Mask | None = None  # agents whose setpoint or disturbance is wild. They keep their law, and leave the mean
-    rejoined: Mask | None = None  # and those that were so until this tick
+    outlying: Mask | None = None  # agents whose error is far from all others'. The law's means leave them out
+    overloaded: Mask | None = None  # and those whose disturbance is
+    far: Mask | None = None  # agents that are set aside for being far from the rest. Nothing is learned from them
+    rejoined: Mask | None = None  # agents whose readings were not to be trusted until this tick
+    has_the_law: bool = True  # some agent that is present is not set aside
     blur: Array | None = None  # the covariance of the error that predicted agents leave in the mean
     # Behind gateways the arrays have only the first agents, so these counts are given.
     sizes: tuple[int, ...] | None = None  # of the counted agents, by class
@@ -52,6 +55,19 @@ class View(NamedTuple):
     @property
     def error(self) -> Array:
         return self.x if self.r is None else self.x - self.r
+
+    @property
+    def median_error(self) -> Array:
+        """The size of each state's error, over the agents that are heard."""
+        return np.asarray(np.quantile(np.abs(self.error[self.fresh]), 0.5, axis=0, method="lower"))
+
+    @property
+    def ordinary(self) -> Mask | None:
+        """The agents in the law's means: those that are counted, and not outlying. None is all."""
+        if self.outlying is None:
+            return self.counted
+        ordinary = ~self.outlying if self.counted is None else self.counted & ~self.outlying
+        return ordinary if ordinary.any() else self.counted
 
     @property
     def size(self) -> int:
@@ -63,6 +79,10 @@ class View(NamedTuple):
     def mean_of(self, rows: Array) -> Array:
         """Over the agents that are counted."""
         return column_mean(rows if self.counted is None else rows[self.counted])
+
+    def ordinary_mean_of(self, rows: Array) -> Array:
+        ordinary = self.ordinary
+        return column_mean(rows if ordinary is None else rows[ordinary])
 
     def tally(self, classes: Classes) -> tuple[int, ...]:
         """How many of each class are counted. The classes may have changed since this tick."""

@@ -23,7 +23,7 @@ from mflqr.problem.stored import difference, with_more_agents
 from mflqr.store.folder import StoredRun
 from mflqr.supervision.lives import Lives
 from mflqr.supervision.messages import RECOVER, Answer, Entry, ModeChange, Notice, Order
-from mflqr.theory.model import Array
+from mflqr.theory.model import Array, Mask
 from mflqr_protocol.messages import PLAN_COLUMNS
 
 SAME_LINE = ("tick", "verdict", "reason", "F", "F_bar")
@@ -83,7 +83,7 @@ class Controller:
         return self._status.now()
 
     def join(self, more: int | Problem) -> None:
-        """So many new agents come after the last, or those that a larger problem adds. It counts as a restart."""
+        """So many new agents come after the last, or those that a larger problem adds."""
         problem = more if isinstance(more, Problem) else with_more_agents(self._problem, more)
         if (key := difference(self._problem.fleet_setup, problem.fleet_setup)) is not None:
             raise ProblemError(f"agents can join, and nothing else can change, but {key} is not as it was")
@@ -95,7 +95,7 @@ class Controller:
         self._problem, self._setup, self._loop = problem, setup, Loop(setup, memory)
         self._status = Status(self._loop, "", lives, has_a_link=False)
         self._status.warn = lambda text: self._take(Notice("warning", text))
-        self._sent: list[Array] = []  # since the last reset, as far back as the delay reaches
+        self.driven: Mask = np.zeros(setup.agents, dtype=bool)  # the agents that the last step's inputs are for
         self._answer = Answer(True, "")  # to the last order
         self._feed(Timer())
 
@@ -104,16 +104,17 @@ class Controller:
     ) -> Array:
         """The inputs for the states x, with a row for each agent. A row with NaN is an agent that was not heard.
 
+        Afterwards `driven` says which agents the inputs are for. Give any other its own fallback.
+
         u is the input that was really applied since the last step, if that was not the one returned. r and d are the
         setpoints and the measured disturbances. A lone agent may give flat arrays, and then gets one.
         """
         known = self._setup.known
-        delay = self._setup.registers.delay
+        kernel = self._loop.kernel
         states = self._rows("x", x, known.n)
-        applied = self._rows("u", u, known.m) if u is not None else self._sent[0] if len(self._sent) > delay else None
+        applied = kernel.acting_inputs() if u is None else self._rows("u", u, known.m)
         heard = np.asarray(np.isfinite(states).all(axis=1))
         has_u = heard & (False if applied is None else np.isfinite(applied).all(axis=1))
-        follows = bool(self._sent)
         gathered = Gathered(
             self._tick,
             {},
@@ -121,15 +122,17 @@ class Controller:
             None if applied is None else np.nan_to_num(applied),
             None if heard.all() else heard,
             None if has_u.all() else has_u,
-            follows=follows,
+            follows=kernel.state.is_unbroken,
             r=None if r is None else self._rows("r", r, known.n),
             d=None if d is None else self._rows("d", d, self._setup.registers.disturbances),
         )
         self._tick += 1
-        if (inputs := self._feed(gathered)) is None:
+        if not self._feed(gathered):
+            self.driven = np.zeros(len(states), dtype=bool)
             self.reset()
             raise RunError(f"the controller has let go: {self._loop.state.reason}")
-        self._sent = [*self._sent, inputs.copy()][-1 - delay :]
+        self.driven = np.ones(len(states), dtype=bool) if kernel.driven is None else kernel.driven
+        inputs = kernel.to_plant(kernel.state.inputs.sent)  # an agent that was not heard keeps its last
         return inputs[0].copy() if np.ndim(x) < 2 and len(inputs) == 1 else inputs.copy()
 
     def plan(
@@ -147,13 +150,12 @@ class Controller:
         """
         given = zip(PLAN_COLUMNS, (total_min, total_max, total_target, price, d), strict=True)
         if columns := {name: rows for name, rows in given if rows is not None}:
-            self._feed(Order("plan", (columns,)))
+            self._feed(order_now("plan", (columns,)))
             if not self._answer.ok:
                 raise PlanError(self._answer.text)
 
     def reset(self) -> None:
         """The next state does not follow from the last, as after a Gymnasium reset. What was learned is kept."""
-        self._sent = []
         self._tick += 1
         self._loop.pass_over_a_tick()
 
@@ -166,13 +168,14 @@ class Controller:
         """The journal's line for the gain in use, with `F`, `F_bar`, its other parts and its evidence."""
         return self._status.lives.in_use
 
-    def _feed(self, event: Event) -> Array | None:
-        inputs = None
+    def _feed(self, event: Event) -> bool:
+        """Returns whether a tick was answered with inputs."""
+        is_answered = False
         for output in drive(self._loop, event):
             self._take(output)
             if isinstance(output, Ticked):
-                inputs = output.u
-        return inputs
+                is_answered = output.u is not None
+        return is_answered
 
     def _take(self, output: Output) -> None:
         self._status.observe(output)

@@ -15,6 +15,8 @@ from dataclasses import replace
 from functools import cached_property
 from math import inf
 
+import numpy as np
+
 from mflqr.advisers import ledger
 from mflqr.advisers.panel import Panel
 from mflqr.episode.jobs import Outcome, Task
@@ -31,7 +33,7 @@ from mflqr.loop.tick.backlog import Backlog
 from mflqr.loop.tick.replies import NoReplies, Replies, Say
 from mflqr.loop.tick.station import Station
 from mflqr.settings.setup import Setup
-from mflqr.supervision import plans
+from mflqr.supervision import plans, words
 from mflqr.supervision.findings import Finding, Journalled
 from mflqr.supervision.messages import Entry, Notice, Order
 from mflqr.supervision.modes import Mode, Trigger
@@ -39,8 +41,10 @@ from mflqr.supervision.orders import Orders
 from mflqr.supervision.shadow import ShadowSupervisor
 from mflqr.supervision.state import State
 from mflqr.supervision.supervisor import Supervisor
+from mflqr.supervision.verdicts import Verdict
 from mflqr_protocol import Frame, FrameError, Plan, Via
 
+PLAN_TOPIC = b"plan"  # the last level of the one topic on which a plan is taken
 INBOX_FRAMES = 4096  # that may wait for the learner in lockstep before the link is asked to pause
 ADVISER_FAILED = "an adviser has failed, and begins again; control goes on"
 
@@ -84,7 +88,9 @@ class Loop:
         self._station = Station(
             setup, memory.kernel, self._replies, self.counts, self._out, memory.state.lines, self._take_a_plan
         )
-        self.health = self._station.kernel.health
+        self.kernel = self._station.kernel
+        self.health = self.kernel.health
+        self._has_stated_the_envelope = self.shadow or self.kernel.envelope.is_set
         self._register = Register(self.health)
         self._fleet: Station | Hub = self._station
         self._view: View | None = None  # the latest
@@ -156,7 +162,7 @@ class Loop:
             self.counts["frames"] += len(event.frames)
             self._backlog.note(event.more, now)
         elif isinstance(event, Gathered):
-            self._answer(self._station.read(event, now, self.mode.drives), now)
+            self._answer(self._station.read(event, now), now)
         elif isinstance(event, Timer):
             self._advise(self.advisers.watch)
         elif isinstance(event, Outcome):
@@ -179,27 +185,33 @@ class Loop:
         return outputs
 
     def pass_over_a_tick(self) -> None:
-        """The next tick's number will be one too high, although no time has passed for the plan."""
-        if (kernel := self._memory.kernel).tick is not None:
+        """The plant was reset. The next tick's number will be one too high, although no time has passed."""
+        kernel = self._memory.kernel
+        kernel.is_unbroken = False
+        if kernel.tick is not None:
             kernel.tick += 1
 
-    def _take_a_plan(self, plan: Plan) -> None:
+    def _take_a_plan(self, plan: Plan, frame: Frame) -> None:
         """From the wire. Its sender is told why, if it is refused."""
+        if not self.setup.link_gives_plans:
+            raise FrameError("this run takes no plan from its link; an operator gives one, or sets link.plans = true")
+        if frame.via is not Via.SOCKET and frame.address != PLAN_TOPIC:
+            raise FrameError("a plan is taken only on the topic that ends in /state/plan")
+        kernel = self._memory.kernel
         try:
-            plans.take(self._memory.kernel, self.setup, plan.columns, None if plan.tick is None else [plan.tick], True)
+            text = plans.take(kernel, self.setup, plan.columns, None if plan.tick is None else [plan.tick], True)
         except PlanError as refusal:
             raise FrameError(f"the plan: {refusal}") from None
-        self._keep()
+        kernel.revision += 1
+        self._books.note(Verdict.ORDERED, f"from the link: {text}", action="plan")
+        self._carry_out()
 
     def _obey(self, order: Order) -> None:
-        kernel = self._memory.kernel
-        plan = kernel.plan
         if order.action != "plan":
             self._advise(self.advisers.review)
-        Orders(self._books, kernel).obey(order)
+        self._memory.kernel.revision += 1
+        Orders(self._books, self._memory.kernel).obey(order)
         self._carry_out()
-        if kernel.plan is not plan:
-            self._keep()
 
     # Frames, into ticks
 
@@ -220,6 +232,7 @@ class Loop:
                 self._books.fire(Trigger.QUORUM_LOST, reason)
                 self._carry_out()
                 self._fleet.let_go(self.state.reason)
+                self.kernel.release()
                 self._fleet.restart()
         self._replies.keep_time(now)
 
@@ -245,7 +258,7 @@ class Loop:
         return Hub(
             self.setup,
             self._memory.kernel,
-            self._station.kernel,
+            self.kernel,
             self._replies,
             self.counts,
             self._out,
@@ -253,16 +266,16 @@ class Loop:
         )
 
     def _close_tick(self, now: float) -> None:
-        if (view := self._fleet.close(now, self._books.state.mode.drives)) is not None:
+        if (view := self._fleet.close(now)) is not None:
             self._answer(view, now)
 
     # A tick, through the three tiers
 
     def _answer(self, view: View, now: float) -> None:
-        """Only a change in who is there, or a runaway, is put to supervision before the answer."""
+        """Only what the kernel has found in reading the tick is put to supervision before the answer."""
         fleet = self._fleet
         books = self._books
-        findings = self._station.kernel.findings
+        findings = self.kernel.findings
         books.tick = view.tick
         self._view = view
         drove = books.state.mode.drives or books.state.mode is Mode.SHADOWING
@@ -280,7 +293,9 @@ class Loop:
             self._take_the_kernels_findings()
         if self.limits is not None and (position := fleet.position()) is not None:
             fleet.steer(self.limits.see(*position, view, books.state))
-        if fleet.has_stepped:  # a restart is to find the new setpoints
+        if not self._has_stated_the_envelope and self.kernel.envelope.is_set:
+            self._state_the_envelope()
+        if fleet.has_stepped:  # so that even a power cut leaves the new setpoints
             self._keep()
         if not drove:
             seen = seen._replace(transition=None, is_first=True)
@@ -289,8 +304,16 @@ class Loop:
             self._advise(self.advisers.watch)
             self._advise(self._start_a_job)
 
+    def _state_the_envelope(self) -> None:
+        self._has_stated_the_envelope = True
+        declared = self.kernel.envelope.declared
+        if not np.isfinite([declared.low, declared.high]).all():
+            ends = self.kernel.envelope.physical(self._memory.kernel.setpoints)
+            self._out.append(Notice("info", f"the envelope is now fixed: {words.of_the_envelope(self.setup, *ends)}"))
+            self._keep()
+
     def _take_the_kernels_findings(self) -> None:
-        findings = self._station.kernel.findings
+        findings = self.kernel.findings
         taken = findings.copy()
         findings.clear()
         self._decide(taken)
@@ -320,8 +343,9 @@ class Loop:
         if state.mode is Mode.STOPPED and before.mode is not Mode.STOPPED:
             if self._fleet.unanswered is None:  # or the answer to the open tick is that `stop`
                 self._fleet.let_go(state.reason)
+                self.kernel.release()
         elif before.mode is Mode.STOPPED and state.mode is not Mode.STOPPED:
-            self._station.kernel.forgive()
+            self.kernel.forgive()
             self._fleet.restart()
         self._advise(lambda: self.advisers.follow(state))
 

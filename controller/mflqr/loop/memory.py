@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from mflqr.advisers.memory import Account, Probing, Study
-from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.state import KernelState
 from mflqr.planning.history import History
 from mflqr.supervision.state import State
 from mflqr.theory.model import Array
@@ -12,7 +12,7 @@ from mflqr.theory.model import Array
 @dataclass(frozen=True, eq=False)
 class Memory:
     state: State
-    kernel: KernelMemory = field(default_factory=KernelMemory)
+    kernel: KernelState = field(default_factory=KernelState)
     study: Study = field(default_factory=Study)
     probing: Probing = field(default_factory=Probing)
     account: Account = field(default_factory=Account)
@@ -23,7 +23,7 @@ class Memory:
         """One that the run no longer changes."""
         return replace(
             self,
-            kernel=replace(self.kernel),
+            kernel=self.kernel.copy(),
             study=replace(self.study),
             probing=replace(self.probing),
             account=replace(self.account),

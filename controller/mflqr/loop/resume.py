@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.errors import RunError
+from mflqr.kernel.refitting import move_the_origin, refit
 from mflqr.learning.likeness import Responses
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
@@ -24,15 +25,14 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
         # The plant is the same, and only its constant term depends on the setpoints.
         pools = {group: pool.without_level() for group, pool in study.knowledge.pools.items()}
         study.knowledge = replace(study.knowledge, pools=pools, incumbent=None, setpoints=None)
-        memory.kernel.setpoints = None
         change = setup.nominal - memory.nominal
         state = state.with_laws(lambda K: _about_new_setpoints(K, change, setup.registers))
+        move_the_origin(memory.kernel, change, setup)
+    refit(memory.kernel, setup)
 
     def with_new_rows(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, [(0, setup.agents - len(rows)), (0, 0)])
 
-    if memory.kernel.setpoints is not None:
-        memory.kernel.setpoints = with_new_rows(memory.kernel.setpoints)
     if (responses := study.knowledge.responses) is not None:
         responses = Responses(*map(with_new_rows, vars(responses).values()))
         study.knowledge = replace(study.knowledge, responses=responses)

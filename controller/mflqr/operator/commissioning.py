@@ -13,8 +13,8 @@ import numpy as np
 
 from mflqr.errors import RunError
 from mflqr.kernel.health import Condition
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.policy import Law
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import Gathered, View
 from mflqr.loop.events import Output
 from mflqr.loop.tick.replies import Replies, Say
@@ -79,7 +79,7 @@ class Commissioning:
         self._out: list[Output] = []
         self.replies = Replies(setup, say)
         self.counts = Counter[str]()
-        self.station = Station(setup, KernelMemory(), self.replies, self.counts, self._out)
+        self.station = Station(setup, KernelState(), self.replies, self.counts, self._out)
         self._kernel = self.station.kernel
         self.responses: dict[tuple[int, int], list[Response] | None] = {}  # by agent and input
         self.fallbacks: list[Fallback] = []
@@ -91,7 +91,7 @@ class Commissioning:
 
     def answer(self, now: float) -> None:
         """The tick that is ready, if there is one."""
-        if self.is_done or (view := self.station.close(now, drives=False)) is None:
+        if self.is_done or (view := self.station.close(now)) is None:
             return
         assert self.station.unanswered is not None
         gathered = self.station.unanswered[0]

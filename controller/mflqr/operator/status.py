@@ -28,7 +28,7 @@ MOST_GAINS = 50
 MOST_NAMED = 200
 LOCKSTEP_SILENCE = 3.0  # seconds. In lockstep no deadline notices a plant that has died
 FAULTS = ("late", "incomplete", "skipped", "predicted", "stale", "malformed", "wild", "fallbacks", "alarms")
-LET_GO = (Condition.FROZEN, Condition.LOST, Condition.RELEASED, Condition.RUNAWAY)
+STILL_DRIVEN = "on the start"  # a device that is to be let go, and whose sender cannot do that
 
 Line = dict[str, Any]
 
@@ -81,6 +81,7 @@ class Status:
             "counts": {name: loop.counts[name] for name in ("ticks", "frames", *FAULTS)},
             "limits": None if loop.limits is None else loop.limits.figures(),
             "setpoints": self.lately.setpoints(loop.memory.kernel.setpoints),
+            "envelope": self._envelope(),
             "disk": dict(self.disk_faults),
             "events": list(self._events),
         }
@@ -102,6 +103,17 @@ class Status:
         seconds = time.monotonic() - self.lately.heard_at
         is_waited_for = self._loop.setup.timing.lockstep and (self._loop.busy or self._loop.mode is Mode.STOPPED)
         return seconds if self._has_a_link and seconds > self._patience and not is_waited_for else 0.0
+
+    def _envelope(self) -> list[Line] | None:
+        """Of each state, in its own units. A shadow run drives nothing, and has none."""
+        kernel, states = self._loop.kernel, self._loop.setup.states
+        if self._loop.shadow:
+            return None
+        low, high = (end.tolist() for end in kernel.envelope.physical(kernel.state.setpoints))
+        return [
+            {"name": name, "unit": unit, "min": least, "max": most, "is_set": kernel.envelope.is_set}
+            for name, unit, least, most in zip(states.names, states.units, low, high, strict=True)
+        ]
 
     def _gains(self) -> dict[str, Any]:
         state, lives = self._loop.state, self.lives
@@ -132,10 +144,11 @@ class Status:
     def _devices(self) -> dict[str, Any]:
         loop = self._loop
         conditions, silent = loop.health.conditions, self.silent()
-        is_let_go = np.isin(conditions, LET_GO) & (not loop.setup.timing.lockstep)  # there they get the start
+        is_let_go = np.zeros(len(silent), dtype=bool) if loop.health.let_go is None else loop.health.let_go
         aside = {
             str(each): Condition(conditions[each]).name.lower() for each in np.flatnonzero(conditions)[:MOST_NAMED]
         }
+        aside |= dict.fromkeys(map(str, loop.state.still_driven[:MOST_NAMED]), STILL_DRIVEN)
         tally = {"silent": silent, "let go": is_let_go & ~silent, "set aside": (conditions > 0) & ~is_let_go & ~silent}
         return {
             "agents": loop.setup.agents,

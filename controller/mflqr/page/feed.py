@@ -78,7 +78,9 @@ class Feed:
                     shown = last
                     self._pipe.write(msgpack.packb(("sample", _sample(last, loop))))
                 if count % SAMPLES_FOR_A_STATUS == 0:
-                    conditions = np.where(status.silent(), HEALTH.index("absent"), loop.health.conditions)
+                    conditions = loop.health.conditions.copy()
+                    conditions[list(loop.state.still_driven)] = HEALTH.index("kept")
+                    conditions[status.silent()] = HEALTH.index("absent")
                     health = (conditions[:MOST_SHOWN] + ord("0")).astype(np.uint8).tobytes().decode()
                     for record in (("health", health), ("status", status.now())):
                         self._pipe.write(msgpack.packb(record, default=lambda value: value.item()))

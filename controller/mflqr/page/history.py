@@ -11,7 +11,7 @@ from mflqr.theory.model import Array
 
 MOST_SAMPLES = 600
 MOST_VALUES = 2 * 10**7
-HEALTH = (*(condition.name.lower() for condition in Condition), "absent")
+HEALTH = (*(condition.name.lower() for condition in Condition), "absent", "kept")  # see MEANINGS in page.js
 
 
 class _Sample(NamedTuple):

@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 
 from mflqr.kernel.band import banded_states, narrowed
-from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import LoadForecast, MeanPath, Position, Steering
 from mflqr.kernel.total import Interval
 from mflqr.learning.estimate import Estimate
@@ -32,7 +32,7 @@ MOST_COUPLING = 0.15  # of the mean's motion, in energy. An input that is 40% st
 
 
 class Planner:
-    def __init__(self, setup: Setup, limits: FleetLimits, memory: KernelMemory, history: History) -> None:
+    def __init__(self, setup: Setup, limits: FleetLimits, memory: KernelState, history: History) -> None:
         self._setup = setup
         self._limits = limits
         self._memory = memory

@@ -24,6 +24,8 @@ from mflqr_protocol.link import Link, Listener
 CONCLUSION, LAST_WRITES = 20.0, 5.0  # seconds that a shadow run's last episode, and the disk, get at the end
 ORDERS_WRITE, RETRY = 3.0, 0.5  # seconds that the disk gets for an order; and between attempts, while it fails
 
+KERNEL_SAVES, SAVING_SHARE = 0.05, 0.05  # the least seconds between two; and the most of the time that they take
+
 Observer = Callable[[Output], None]
 
 
@@ -82,7 +84,13 @@ class Controller:
     async def run(self) -> None:
         """Runs until `stop` or a signal. However it ends, the plant is told and the journal is complete."""
         on_interrupt(lambda name: self.stop(f"the controller received {name}"))
-        jobs = self._learner.serve(), self._write(), keep_alive(), *(each(self) for each in self.companions)
+        jobs = (
+            self._learner.serve(),
+            self._write(),
+            self._save_the_kernel(),
+            keep_alive(),
+            *(each(self) for each in self.companions),
+        )
         tasks = [asyncio.create_task(job) for job in jobs]
         for task in tasks:
             task.add_done_callback(lambda task: self._crash(None if task.cancelled() else task.exception()))
@@ -186,6 +194,18 @@ class Controller:
                     self._note_the_disk("checkpoint", await _failure_of(self.folder.save, item.memory))
             finally:
                 self._writes.task_done()
+
+    async def _save_the_kernel(self) -> None:
+        """Soon after each tick, so that a kill loses next to nothing. A large fleet is saved less often."""
+        kernel = self.loop.kernel.state
+        saved = kernel.revision
+        while True:
+            began = self._clock.time()
+            if kernel.revision != saved and self._writes.empty() and not self.loop.shadow:
+                saved = kernel.revision
+                memory = replace(self.loop.memory, kernel=kernel.copy())
+                await _failure_of(self.folder.save_the_kernel, memory)  # the next checkpoint tells of a failing disk
+            await asyncio.sleep(max(KERNEL_SAVES, (self._clock.time() - began) / SAVING_SHARE))
 
     async def _write_a_line(self, entry: Entry) -> None:
         failure = await _failure_of(self.folder.write, entry)

@@ -1,12 +1,12 @@
 """What a run has learned, as bytes. docs/reference/runs.md describes the format.
 
-The format is the table of records below, and not the classes: each stored key names the attribute that it fills.
+The format is the tables of records here and in `kernel_records`, and not the classes.
 So a class or an attribute can be renamed without changing a file. A key may be added if its attribute has a default.
 Any other change to the keys needs a new version and a migration. No code is ever loaded from a file.
 """
 
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import msgpack
@@ -15,9 +15,6 @@ import numpy as np
 from mflqr.advisers.memory import Account, Probing, Study
 from mflqr.episode.jobs import Knowledge
 from mflqr.errors import RunError
-from mflqr.kernel.memory import KernelMemory
-from mflqr.kernel.meter import Worst
-from mflqr.kernel.plan import FleetPlan, Steps
 from mflqr.learning.batch import Batch
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.gram import Gram
@@ -32,6 +29,8 @@ from mflqr.loop.memory import Memory
 from mflqr.planning.history import History
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.store import migration
+from mflqr.store.kernel_records import KERNEL
+from mflqr.store.records import Numbered, Record
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.supervision.state import State
 from mflqr.theory.arx import Regressors
@@ -40,50 +39,13 @@ from mflqr.theory.model import Known
 from mflqr.theory.ratio import Ratio
 from mflqr.theory.units import Units
 
-FORMAT = 4
+FORMAT = 5
 ARRAY = 1  # the extension type that holds [dtype, shape, bytes]
 
 
 class Damaged(RunError):
     def __init__(self) -> None:
         super().__init__("its checkpoint is damaged")
-
-
-@dataclass(frozen=True)
-class Record:
-    """How the objects of one class are stored, as a map."""
-
-    kind: type
-    values: tuple[str, ...] = ()  # keys of numbers, texts, arrays and lists of those
-    records: dict[str, "Record"] = field(default_factory=dict)  # keys of other records
-    attributes: dict[str, str] = field(default_factory=dict)  # by key, where the attribute has another name
-
-    def stored(self, item: Any) -> Any:
-        if item is None:
-            return None
-        values = {key: getattr(item, self._attribute(key)) for key in self.values}
-        records = {key: record.stored(getattr(item, self._attribute(key))) for key, record in self.records.items()}
-        return values | records
-
-    def restored(self, stored: Any) -> Any:
-        if stored is None:
-            return None
-        values = {key: stored[key] for key in self.values if key in stored}
-        records = {key: record.restored(stored[key]) for key, record in self.records.items() if key in stored}
-        return self.kind(**{self._attribute(key): value for key, value in (values | records).items()})
-
-    def _attribute(self, key: str) -> str:
-        return self.attributes.get(key, key)
-
-
-class Numbered(Record):
-    """One such object for each of some classes of agents, or gains, as a list of [number, map]."""
-
-    def stored(self, item: Any) -> Any:
-        return [(group, Record.stored(self, each)) for group, each in item.items()]
-
-    def restored(self, stored: Any) -> Any:
-        return {group: Record.restored(self, each) for group, each in stored}
 
 
 UNITS = Record(Units, ("sizes", "n"))
@@ -140,18 +102,12 @@ STATE = Record(
     ("start", "accepted", "lines", "compared", "failures", "odd", "paused", "held", "released", "latched"),
     {"gains": GAINS, "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version"))},
 )
-STEPS = Record(Steps, ("ticks", "values"))
-FLEET_PLAN = Record(FleetPlan, (), dict.fromkeys(("total_min", "total_max", "total_target", "price", "d"), STEPS))
 RUN = Record(
     Memory,
     ("nominal",),
     {
         "state": STATE,
-        "kernel": Record(
-            KernelMemory,
-            ("setpoints", "clock", "tick", "idle"),
-            {"start_worst": Record(Worst, ("fleet", "agent")), "plan": FLEET_PLAN},
-        ),
+        "kernel": KERNEL,
         "history": Record(History, ("rows", "newest")),
         "study": Record(
             Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
@@ -172,14 +128,16 @@ def packed(memory: Memory) -> bytes:
 def unpacked(data: bytes) -> Memory:
     try:
         stored = msgpack.unpackb(data, ext_hook=_array, use_list=False)
-        if ("crc" in stored or stored["v"] == FORMAT) and zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
+        if ("crc" in stored or 4 <= stored["v"] <= FORMAT) and zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
             raise Damaged
         if stored["v"] > FORMAT:
             raise RunError(f"its checkpoint has format version {stored['v']}, and this release reads up to {FORMAT}")
         run = migration.from_version_1(stored) if stored["v"] == 1 else stored["run"]
-        memory: Memory = RUN.restored(migration.from_version_3(run) if stored["v"] < 4 else run)
-        if stored["v"] < 3:
-            memory.study.knowledge = replace(memory.study.knowledge, **migration.models_of_version_2(run["learned"]))
+        run = migration.from_version_3(run) if (version := stored["v"]) < 4 else run
+        memory: Memory = RUN.restored(migration.from_version_4(run) if version < 5 else run)
+        if version < 3:
+            models = migration.models_of_version_2(run["study"]["learned"])
+            memory.study.knowledge = replace(memory.study.knowledge, **models)
         gains = {number: replace(gain, stage=Stage(gain.stage)) for number, gain in memory.state.gains.items()}
     except (ValueError, TypeError, LookupError, AttributeError, SyntaxError, msgpack.UnpackException):
         raise Damaged from None

@@ -21,6 +21,15 @@ def replace_file(path: Path, data: bytes, spare: Path | None = None) -> None:
     sync_names(path.parent)
 
 
+def overwrite_file(path: Path, data: bytes, is_durable: bool) -> None:
+    """In place, which needs no new room on a full disk, and seldom wears a flash card. A cut can leave a mixture."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666), "wb") as file:
+        file.write(data)
+        file.truncate()
+        if is_durable:
+            os.fsync(file.fileno())
+
+
 def sync_names(folder: Path) -> None:
     """So that a new file is still in the folder after a power cut. Windows has no such call, and needs none."""
     if os.name == "posix":

@@ -26,7 +26,7 @@ TORN = "gains.torn"
 BEHIND = "gains.behind"  # an empty file, which a full disk still takes: lines are waiting to be written
 CHECKPOINT = "checkpoint.msgpack"
 SPARE = "checkpoint.before"
-STANDING = "standing.msgpack"  # a checkpoint without what was learned, written when a setpoint or the plan changes
+STANDING = "standing.msgpack"  # a checkpoint without what was learned, which follows the ticks closely
 LATCH = "stopped"
 CLEAR_REQUEST = "clear"
 RECORDING = "recording"
@@ -53,14 +53,15 @@ class StoredRun:
 
     path: Path
     shadow: bool
+    is_ours: bool = False  # this process holds the folder, and is about to run in it
 
     @classmethod
-    def at(cls, path: Path) -> "StoredRun":
+    def at(cls, path: Path, is_ours: bool = False) -> "StoredRun":
         try:
             about = json.loads((path / ABOUT).read_bytes())
             if about["v"] > FORMAT:
                 raise RunError(f"{path} has format version {about['v']}, and this release reads up to {FORMAT}")
-            run = cls(path, about["shadow"])
+            run = cls(path, about["shadow"], is_ours)
         except (FileNotFoundError, NotADirectoryError):
             raise RunError(f"{path} is not a run's folder: it has no {ABOUT}") from None
         except (ValueError, KeyError, TypeError):
@@ -95,7 +96,7 @@ class StoredRun:
 
     @property
     def is_running(self) -> bool:
-        return locks.is_held(self.path)
+        return not self.is_ours and locks.is_held(self.path)
 
     def latch(self) -> str | None:
         try:
@@ -122,12 +123,12 @@ class StoredRun:
 
     @cached_property
     def _saved(self) -> Memory:
-        """The checkpoint, or else the one before it, with the newest setpoints and plan."""
+        """The checkpoint, or else the one before it, with the newest state of the kernel."""
         memory = self._checkpoint(CHECKPOINT) or self._checkpoint(SPARE)
         standing = self._checkpoint(STANDING)
         if memory is None:
             return standing or Memory(State({}))
-        if standing is not None and standing.state.lines > memory.state.lines:
+        if standing is not None and _age(standing) > _age(memory):
             return replace(memory, kernel=standing.kernel, nominal=standing.nominal)
         return memory
 
@@ -138,9 +139,15 @@ class StoredRun:
         except FileNotFoundError:
             return None
         except checkpoint.Damaged:
-            warn_of_damage(f"{path} is damaged, and is not used")
+            if not (name == STANDING and self.is_running):  # that one is written in place
+                warn_of_damage(f"{path} is damaged, and is not used")
             return None
         except RunError as error:
             raise RunError(f"{self.path}: {error}") from None
         memory.kernel.idle = max(time.time() - written_at, 0.0)
         return memory
+
+
+def _age(memory: Memory) -> tuple[int, int]:
+    """Checkpoints before version 5 have no revision."""
+    return memory.kernel.revision, memory.state.lines

@@ -12,7 +12,7 @@ from pathlib import Path
 from mflqr.errors import RunError
 from mflqr.loop.memory import Memory
 from mflqr.store import checkpoint, locks
-from mflqr.store.durable import replace_file, sync_names
+from mflqr.store.durable import overwrite_file, replace_file, sync_names
 from mflqr.store.folder import (
     ABOUT,
     BEHIND,
@@ -49,7 +49,7 @@ class RunFolder:
         try:
             if not (path / ABOUT).exists():
                 self._begin(problem, shadow)
-            stored = StoredRun.at(path)
+            stored = StoredRun.at(path, is_ours=True)
             if stored.shadow != shadow:
                 kind = "a shadow run; start from it with --start-from" if stored.shadow else "a live run"
                 raise RunError(f"{path} holds {kind}, and give another --out")
@@ -58,7 +58,8 @@ class RunFolder:
             self.lives, _, self.recovery = stored.past  # the first follows what is on the disk
             self._waiting: deque[Line] = deque(maxlen=MOST_WAITING)
             self._writing = threading.Lock()
-            self._standing: tuple[object, object, int] = None, None, -1  # the plan, the setpoints and the lines
+            self._standing = threading.Lock()
+            self._revision = -1  # of the kernel's state on the disk
             self._journal = JournalWriter(path / JOURNAL, path / TORN)
             sync_names(self.path)
         except BaseException:
@@ -103,12 +104,16 @@ class RunFolder:
     def save(self, memory: Memory) -> None:
         """A checkpoint follows each change of the latch, and takes that to the disk too."""
         self.sync_latch()
-        plan, setpoints, lines = self._standing
-        kernel = memory.kernel
-        if kernel.plan is not plan or (kernel.setpoints is not setpoints and memory.state.lines != lines):
-            replace_file(self.path / STANDING, checkpoint.packed(Memory(memory.state, kernel, nominal=memory.nominal)))
-            self._standing = kernel.plan, kernel.setpoints, memory.state.lines
+        self.save_the_kernel(memory, is_durable=True)
         replace_file(self.path / CHECKPOINT, checkpoint.packed(memory), spare=self.path / SPARE)
+
+    def save_the_kernel(self, memory: Memory, is_durable: bool = False) -> None:
+        """Without what was learned, so that it is cheap. It outlives a kill, and if `is_durable` a power cut."""
+        with self._standing:
+            if memory.kernel.revision >= self._revision:
+                data = checkpoint.packed(Memory(memory.state, memory.kernel, nominal=memory.nominal))
+                overwrite_file(self.path / STANDING, data, is_durable)
+                self._revision = memory.kernel.revision
 
     def keep_problem(self, problem: str) -> None:
         """In place of the one that the run had. Each series of the recording keeps its own."""

@@ -30,19 +30,20 @@ def outlined(frame: Frame, codec: Codec, ticks: dict[int, tuple[int, Signals]]) 
             whole is None or not np.isfinite(part).all() or part.tobytes() != whole[rows].tobytes()
         ):
             return frame
-    outline = place, state.run, state.first, len(state.x), state.form.value, [part is not None for part in own]
+    has = [part is not None for part in own]
+    outline = place, state.run, state.first, len(state.x), state.form.value, has, state.lets_go
     return frame.address, outline, frame.via
 
 
 def filled(stored: Sequence[Any], codec: Codec, tick_at: Callable[[int], tuple[int, Signals]]) -> Frame:
     address, payload, via = stored
     if not isinstance(payload, bytes):
-        place, run, first, count, form, has = payload
+        place, run, first, count, form, has, lets_go = payload
         tick, signals = tick_at(place)
         x, u, r, d = (
             None if whole is None or not given else whole[first : first + count]
             for whole, given in zip(signals, has, strict=True)
         )
         assert x is not None
-        payload = codec.encode(State(run, tick, first, x, u, Form(form)).with_references(r, d))
+        payload = codec.encode(State(run, tick, first, x, u, Form(form), r, d, lets_go))
     return Frame(address, payload, Via(via))

@@ -75,6 +75,13 @@ def from_version_3(run: Stored) -> Stored:
     }
 
 
+def from_version_4(run: Stored) -> Stored:
+    """Version 4 kept little of the kernel. The rest begins anew, and the envelope is set on the next ticks."""
+    kernel = dict(run["kernel"])
+    record = kernel.pop("start_worst", None)
+    return run | {"kernel": kernel | {"backstop": {"ceiling": {"record": record, "is_cold": record is None}}}}
+
+
 def models_of_version_2(learned: Stored) -> dict[str, Any]:
     """The attributes of `Knowledge` whose form has changed.
 

@@ -7,7 +7,7 @@
 | rollback | an earlier gain drives at once, on trial unless it is proven; and candidates wait | resume or approve |
 | setpoint | a state's setpoint, for the fleet or for some agents | the next, by order or on the wire |
 | plan | limits on the total, targets, prices and forecasts | its last row, or the next plan with that column |
-| let-go | these devices get `stop` | take-back |
+| let-go | these devices take their own fallback | take-back |
 | stop | the whole fleet gets `stop`; all that was learned is kept | clear |
 
 Each one is written to the journal, and outlives a restart.
@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import PlanError, RunError
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.screen import LARGEST
+from mflqr.kernel.state import KernelState
 from mflqr.supervision import gains, journal, plans, words
 from mflqr.supervision.books import Books
 from mflqr.supervision.life import TRUSTED, Gain, Stage, Step
@@ -32,7 +32,7 @@ from mflqr.theory.classes import blocks_of
 
 
 class Orders:
-    def __init__(self, books: Books, kernel: KernelMemory) -> None:
+    def __init__(self, books: Books, kernel: KernelState) -> None:
         self._books = books
         self._setup = books.setup
         self._kernel = kernel
@@ -50,8 +50,7 @@ class Orders:
         except (RunError, PlanError) as refusal:
             self._books.messages.append(Answer(False, str(refusal)))
             return
-        if order.time or order.action != "plan":  # a program may give one on every tick
-            self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
+        self._books.note(Verdict.ORDERED, text, action=order.action, time=order.time)
         self._books.messages.append(Answer(True, text))
 
     def _recover(self, reason: str) -> None:
@@ -148,8 +147,7 @@ class Orders:
 
     def _let_go(self, agents: list[int]) -> str:
         self._books.set(released=tuple(sorted({*self._books.state.released, *agents})))
-        how = "on the starting gain, since the fleet waits for every input" if self._setup.timing.lockstep else "let go"
-        return f"{words.named(agents)}: {how}"
+        return f"{words.named(agents)}: let go, or kept on the starting gain if its sender cannot do that"
 
     def _take_back(self, agents: list[int]) -> str:
         """One that is still unlike the rest is found so again."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import PlanError
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.plan import Steps
 from mflqr.kernel.screen import LARGEST
+from mflqr.kernel.state import KernelState
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 from mflqr_protocol.messages import PLAN_COLUMNS
@@ -19,7 +19,7 @@ FOR_EVER = 2**53  # ticks
 
 
 def take(
-    memory: KernelMemory,
+    memory: KernelState,
     setup: Setup,
     columns: Mapping[str, Any],
     edges: Sequence[int] | None = None,
@@ -55,7 +55,16 @@ def take(
             raise PlanError(f"all rows of {name} are in the past" + f"; the next tick is {next_tick}" * by_tick)
         steps[name] = Steps(now + ticks, values) if len(values) else None
     memory.plan = memory.plan.updated(steps, setup.limits.total, name_of, now)
-    return f"the plan has a new {', '.join(columns)}" + f"; its first row is in {ahead[0]:,} ticks" * int(ahead[0] > 0)
+    taken = ", ".join(f"{name} ({_summary(each)})" for name, each in steps.items())
+    return f"the plan has a new {taken}" + f"; its first row is in {ahead[0]:,} ticks" * int(ahead[0] > 0)
+
+
+def _summary(steps: Steps | None) -> str:
+    if steps is None:
+        return "removed"
+    low, high, ticks = steps.values.min(), steps.values.max(), steps.ticks[-1] - steps.ticks[0]
+    values = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    return f"{values}, for good" if ticks > FOR_EVER / 2 else f"{values}, for {ticks:,} tick{'s' * int(ticks != 1)}"
 
 
 def _check_the_use(name: str, setup: Setup) -> None:

@@ -43,6 +43,7 @@ class State:
     has_surged: bool = False  # it has done so in this trial, or that is why it is on trial again
     is_growing: bool = False
     faulty: tuple[int, ...] = ()  # agents that the kernel has set aside
+    still_driven: tuple[int, ...] = ()  # agents that are to be let go, and whose sender cannot do that
     probes: ProbePlan | None = None
     late: bool = False
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mflqr.kernel.findings import Attendance, CeilingPassed, Costly, Growing, LevelPassed, Runaway
+from mflqr.kernel.findings import Attendance, CeilingPassed, Costly, Growing, LevelPassed
 from mflqr.settings.setup import Setup
 from mflqr.supervision import gains, journal, words
 from mflqr.supervision.books import Books
@@ -61,6 +61,8 @@ class Supervisor:
             case Regrouped(odd, classes, verdict, text):
                 self.books.state = replace(self.state.regrouped(classes, self._setup.start), odd=odd)
                 self._tell_of_devices(Verdict(verdict), text)
+            case Growing(is_so):
+                self._growing(is_so)
             case Probes(plan):
                 self.books.set(probes=plan)
             case Lateness(is_so):
@@ -79,14 +81,10 @@ class Supervisor:
                 self._tell_of_devices(Verdict.SET_ASIDE, words.costly(new))
             case CeilingPassed():
                 self._ceiling_passed()
-            case Growing(is_so):
-                self._growing(is_so)
-            case LevelPassed(factor):
+            case LevelPassed(has_left):
                 is_rescuing = state.on_trial is not None and state.on_trial.plan.rescue
                 gains.fall_back(books, (state.driving.number, *[state.accepted] * is_rescuing))
-                self._forget_the_plant(Trigger.ALARM, f"the state has grown to {factor:.0f} times its usual size")
-            case Runaway():
-                self._let_go("the state has grown a thousandfold, and no gain holds it")
+                self._forget_the_plant(Trigger.ALARM, words.HAS_LEFT if has_left else words.NEARS)
 
             # From the trial
             case Turn(number, gain) if number == tried:
@@ -190,7 +188,7 @@ class Supervisor:
         books.set(is_growing=is_so)
         state = self.state
         tried = state.on_trial
-        if tried is None or tried.evidence or state.strikes or state.driving is tried:
+        if tried is None or tried.evidence or state.strikes or state.driving is tried or not state.mode.drives:
             return
         if gains.is_a_rescue(books, tried):
             books.state = state.with_gain(replace(tried, plan=replace(tried.plan, rescue=True)))
@@ -242,10 +240,13 @@ class Supervisor:
             books.fire(Trigger.QUORUM_MET, words.present(fleet.present))
         for change in fleet.changes if self.state.mode is not Mode.STOPPED else ():
             self._tell_of_devices(*words.of_health(change, self._setup))
+        if newly := sorted(set(fleet.still_driven) - set(self.state.still_driven)):
+            self._tell_of_devices(Verdict.SET_ASIDE, words.still_driven(newly))
+        books.set(still_driven=fleet.still_driven)
         if not self.state.mode.drives:
             return
         if fleet.present - len(fleet.lost) < quorum:
-            self._let_go(f"too few agents are left within their limits: {words.named(list(fleet.lost))} outside")
+            self._let_go(words.too_many_lost(fleet.lost))
             return
         waiting = self.state.waiting
         if waiting is not None and fleet.counted > WIDER * waiting.figures.get("agents", fleet.counted):

@@ -18,17 +18,18 @@ from mflqr.loop.gateways.messages import (
     Command,
     Cost,
     SampleRows,
+    Setpoints,
     Shown,
     Step,
     Sums,
 )
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Numbers
+from mflqr.version import __version__
 from mflqr_protocol import FrameError
 from mflqr_protocol.messages import VERSION
 
 MOST_CLASSES = 256
-RELEASED_HOLDS = {False: 1, True: 16}  # release 5f97929 sends and needs `is_coloured`, and knows no `hold`
 
 
 def _opening(kind: str) -> bytes:
@@ -63,9 +64,7 @@ class GatewayCodec:
         self._setup = setup
 
     def encode(self, message: Sums | Command) -> bytes:
-        body: dict[str, Any] = _plain(message) | {"problem": self._problem}
-        if probes := body.get("probes"):
-            probes["is_coloured"] = probes["hold"] > 1
+        body: dict[str, Any] = _plain(message) | {"mflqr": __version__, "problem": self._problem}
         return (SUMS if isinstance(message, Sums) else COMMAND) + bytes(msgpack.packb(body))
 
     def sums(self, payload: bytes) -> Sums:
@@ -93,12 +92,14 @@ class GatewayCodec:
             fields.floats("x_mean", self._n),
             fields.numbers("absent", agents),
             self._faults(fields, agents),
-            fields.optional("setpoints", agents, self._n, gaps=True),
+            fields.numbers("still_driven", agents),
+            self._setpoints(fields, agents),
             {name: counts.integer(name) for counts in [fields.needed_part("counts")] for name in counts.names},
             None if step is None else self._step(step, len(sizes)),
             None if cost is None else self._cost(cost, agents, shown),
             None if rows is None else self._shown(rows, shown),
-            fields.optional("squares", self._n),
+            fields.floats("squares", self._n),
+            fields.optional("median_error", self._n),
             None if (part := fields.part("position")) is None else limits_codec.position(part, self._setup),
         )
 
@@ -121,6 +122,7 @@ class GatewayCodec:
             fields.numbers("census", agents + 1, 2) if fields.has("census") else None,
             fields.integer("briefed"),
             None if brief is None else self._brief(brief, agents, classes),
+            fields.optional("typical_error", self._n),
             None if (part := fields.part("steering")) is None else limits_codec.steering(part, self._setup),
         )
 
@@ -129,6 +131,8 @@ class GatewayCodec:
             fields = Fields(msgpack.unpackb(memoryview(payload)[len(opening) :], max_ext_len=0, max_array_len=16))
         except (ValueError, TypeError, msgpack.UnpackException):
             raise FrameError("the body of a gateway's message is not one MessagePack map") from None
+        if not fields.has("mflqr") or fields.of_type("mflqr", str) != __version__:
+            raise FrameError("a gateway and its controller must be of the same release of mflqr")
         if fields.of_type("problem", list) != self._problem:
             raise FrameError(
                 "the gateway and the controller have different problem files: their sizes or clocks differ"
@@ -139,6 +143,13 @@ class GatewayCodec:
         means = fields.needed_part("means")
         rows = means.floats("rows", classes, self._width)
         return Means(rows, means.floats("slow", *rows.shape) if self._integrates else None)
+
+    def _setpoints(self, fields: Fields, agents: int) -> Setpoints | None:
+        if (part := fields.part("setpoints")) is None:
+            return None
+        return Setpoints(
+            part.floats("in_force", agents, self._n), part.floats("on_the_wire", agents, self._n, gaps=True)
+        )
 
     def _faults(self, fields: Fields, agents: int) -> Numbers:
         flat = fields.numbers("faults", max(agents, len(Condition), self._n, self._m))
@@ -212,8 +223,7 @@ class GatewayCodec:
     def _probes(self, fields: Fields, classes: int) -> ProbePlan:
         sizes = fields.floats("sizes", 2, self._m)
         factors = fields.optional("factors", classes, self._m)
-        hold = fields.integer("hold") if fields.has("hold") else RELEASED_HOLDS[fields.of_type("is_coloured", bool)]
-        return ProbePlan(sizes, factors, hold, fields.floats("common", 1 + classes, self._m))
+        return ProbePlan(sizes, factors, fields.integer("hold"), fields.floats("common", 1 + classes, self._m))
 
     def _brief(self, fields: Fields, agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None
@@ -223,7 +233,7 @@ class GatewayCodec:
         if (parents[1:] > np.arange(1, classes)).any():
             raise FrameError("a class comes before its parent")
         sizes = fields.numbers("sizes", self._agents + 1, classes)
-        setpoints = fields.optional("setpoints", agents, self._n)
+        setpoints = self._setpoints(fields, agents)
         return Brief(fields.integer("version"), parents, sizes, labels, odd, released, setpoints)
 
 

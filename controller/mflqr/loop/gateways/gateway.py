@@ -6,7 +6,7 @@
 | that tick's command comes | answers the devices |
 | the next tick closes first | sends nothing, so the devices hold their inputs, as after any lost frame |
 | that has happened `link.patience` times, or `stop` comes | sends `stop`, so the devices take their own fallback |
-| a command comes again | moves each input from what its device reports to the law's, over `link.patience` ticks |
+| a command comes again | takes each device over from the input that it reports |
 
 No law is certified without the fleet's mean, so a gateway that is cut off never drives on its own.
 """
@@ -17,10 +17,10 @@ from math import inf
 
 import numpy as np
 
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.policy import Law, Policy
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Steering
-from mflqr.kernel.view import Gathered, View
+from mflqr.kernel.view import View
 from mflqr.loop.events import Output
 from mflqr.loop.gateways.codec import COMMAND, GatewayCodec
 from mflqr.loop.gateways.messages import Brief, Command
@@ -55,7 +55,7 @@ class Gateway:
         self._codec = GatewayCodec(fleet)
         self._up = up
         self._tell = tell
-        memory = self._memory = KernelMemory()
+        memory = self._memory = KernelState()
         self._out: list[Output] = []
         self.counts: Counter[str] = Counter()
         self._replies = Replies(setup, down)
@@ -70,7 +70,6 @@ class Gateway:
         self._newest_sums = b""
         self._repeat_at = -inf
         self._missed = 0
-        self._drives = False
         self._last_words = ""
 
     @property
@@ -121,7 +120,7 @@ class Gateway:
     def _close_tick(self, now: float) -> None:
         station = self._station
         was_open = self._station.unanswered is not None
-        if (view := station.close(now, self._drives)) is None:
+        if (view := station.close(now)) is None:
             return
         assert station.unanswered is not None
         after, turn = self._turn
@@ -143,7 +142,7 @@ class Gateway:
             command = self._codec.command(frame.payload, self._setup.agents)
             unanswered = self._station.unanswered
             if unanswered is not None and unanswered[0].tick == command.tick:
-                self._obey(command, *unanswered, now)
+                self._obey(command, unanswered[1], now)
             return
         message = self._setup.codec.read(frame)
         if isinstance(message, Tick):
@@ -154,16 +153,16 @@ class Gateway:
         elif isinstance(message, Error):
             self._say(f"the controller says: {message.reason}")
 
-    def _obey(self, command: Command, gathered: Gathered, view: View, now: float) -> None:
+    def _obey(self, command: Command, view: View, now: float) -> None:
         """The controller's backstop chooses the law, so that all gateways change it together."""
-        if command.brief is not None:
-            self._take_brief(command.brief, command.briefed)
+        is_the_first = not self._summer.is_briefed
+        has_other_setpoints = command.brief is not None and self._take_brief(command.brief, command.briefed)
+        if command.typical_error is not None and self._summer.measures_the_envelope:
+            self._kernel.envelope.set(command.typical_error)
+        self._summer.measures_the_envelope = command.typical_error is None
         old = self._policy.law
-        timing = self._setup.timing
         if len(command.means.rows) != old.classes.count:
             raise FrameError("its law is for other classes")
-        if not self._drives and gathered.u is not None and not timing.lockstep:
-            self._kernel.feedback.blend_in(timing.patience)
         K = old.K if np.array_equal(old.K, command.K) else command.K  # the kernel knows a new gain by a new object
         law = Law(K, command.policy, command.policy, command.aside, old.classes, command.late)
         self._policy = self._policy._replace(law=law, probes=command.probes)
@@ -172,22 +171,21 @@ class Gateway:
         self._station.answer(self._policy, now, command.means)
         assert self._station.inputs is not None
         self._summer.answered(view, self._station.inputs, self._kernel.answered())
+        if is_the_first and has_other_setpoints:  # this tick was read without them, so the takeover is done again
+            self._kernel.release()
         census = None if command.census is None else slice(*command.census.tolist())
         self._turn = (command.tick, Turn(command.sample, 0, None, census))
-        self._drives = True
         self._say("the controller drives")
         self._take_outputs()
 
     def _steer(self, steering: Steering) -> None:
-        """The kernel knows a new model by a new object."""
-        if (limiter := self._kernel.limiter) is None:
+        if self._kernel.limiter is None:
             raise FrameError("it steers a fleet with limits, and this one has none")
-        old, new = limiter.steering.look_ahead, steering.look_ahead
-        is_same = old is not None and new is not None and np.array_equal(old.ahead, new.ahead)
         path = steering.path and steering.path._replace(first=self._memory.clock)
-        limiter.steering = steering._replace(look_ahead=old if is_same else new, path=path)
+        self._memory.limits.steering = steering._replace(path=path)
 
-    def _take_brief(self, brief: Brief, checksum: int) -> None:
+    def _take_brief(self, brief: Brief, checksum: int) -> bool:
+        """Returns whether it has changed the setpoints."""
         labels = None if brief.labels is None else brief.labels.astype(np.uint8)
         names = tuple(map(str, range(len(brief.parents))))
         parents = tuple((brief.parents + FROM_ASIDE).tolist())
@@ -195,7 +193,7 @@ class Gateway:
         odd, released = tuple(brief.odd.tolist()), tuple(brief.released.tolist())
         self._policy = Policy(self._policy.law._replace(classes=classes), odd=odd, released=released)
         self._station.follow(self._policy)
-        self._summer.briefed(checksum, brief.setpoints)
+        return self._summer.briefed(checksum, brief.setpoints)
 
     def _stop(self, reason: str, now: float) -> None:
         if self._station.unanswered is None:
@@ -206,7 +204,7 @@ class Gateway:
         self._note_the_fallback(f"the controller has let go: {reason}")
 
     def _note_the_fallback(self, reason: str) -> None:
-        self._drives = False
+        self._kernel.release()
         self._say(f"the devices take their own fallback: {reason}")
 
     def _take_outputs(self) -> None:

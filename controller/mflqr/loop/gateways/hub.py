@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.advisers.seen import Paid, Seen
-from mflqr.kernel.findings import Runaway
 from mflqr.kernel.kernel import Kernel
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.policy import Law, Policy
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
@@ -60,14 +59,14 @@ class Hub:
     def __init__(
         self,
         setup: Setup,
-        memory: KernelMemory,
+        memory: KernelState,
         kernel: Kernel,
         replies: Replies,
         counts: Counter[str],
         out: list[Output],
-        take_plan: Callable[[Plan], None],
+        take_plan: Callable[[Plan, Frame], None],
     ) -> None:
-        """Of the `kernel` it uses the backstop, the probes and each device's health, all for the whole fleet."""
+        """Of the `kernel` it uses the envelope, the backstop, the probes and each device's health."""
         self._setup = setup
         self._memory = memory
         self._kernel = kernel
@@ -105,7 +104,7 @@ class Hub:
         try:
             if not frame.payload.startswith(SUMS):
                 if isinstance(message := self._setup.codec.read(frame), Plan):
-                    self._take_plan(message)
+                    self._take_plan(message, frame)
                     return False
                 if not isinstance(message, Hello):
                     raise FrameError("this run's fleet is behind gateways, so this device must connect to one")
@@ -125,14 +124,14 @@ class Hub:
             self._answer(frame.address, sums)
         return arrival is Arrival.COMPLETING
 
-    def close(self, now: float, drives: bool) -> View | None:
+    def close(self, now: float) -> View | None:
         if (closed := self.assembler.close(now)) is None:
             return None
         self._counts["ticks"] += 1
         self._closed = closed
         heard = [sums for _, (_, sums) in sorted(closed.blocks.items())]
         self._take_attendance(heard, closed.tick, now)
-        self._memory.advance(closed.tick, closed.opened_at, self._setup.timing.seconds)
+        self._kernel.advance(closed.tick, closed.opened_at)
         self._shares.read(heard)
         cost = self._finish_the_last_tick(heard)
 
@@ -149,11 +148,11 @@ class Hub:
         restarted = all(each.restarted for each in heard)
         view = View(closed.tick, x, mean, shown.heard, self._present, agents, None, restarted)
         view = view._replace(r=self._memory.setpoints, follows=closed.follows, sizes=tuple(sizes.tolist()))
-        view = view._replace(in_outage=self._is_in_outage(agents, now))
+        view = view._replace(in_outage=self._is_in_outage(agents, now), has_the_law=counted[0].is_sound)
         self.unanswered = shown, view
-        if drives:
-            self._check_the_growth(heard, weights @ np.array(list(map(merging.squares, counted))) / weights.sum())
-        self._seen = Seen(self._transition(heard), cost, self._kernel.backstop.growth.size, view.in_outage)
+        self._measure_the_envelope(heard)
+        self._kernel.backstop.observe(weights @ np.array([each.squares for each in counted]) / weights.sum())
+        self._seen = Seen(self._transition(heard), cost, self._kernel.backstop.growth, view.in_outage)
         return view
 
     def answer(self, policy: Policy, now: float) -> None:
@@ -170,8 +169,20 @@ class Hub:
         if (plan := kernel.probes.due(policy.probes, view.restarted)) is not None:
             plan = plan._replace(common=kernel.probes.numbers(law.classes.count, plan.hold))
         self._asked = self._next_sample(view.tick, law.classes)
+        typical_error = self._memory.envelope.typical_error
         self._command = Command(
-            view.tick, law.line, law.K, law.aside, law.late, means, plan, self._asked.agents, None, 0, None
+            view.tick,
+            law.line,
+            law.K,
+            law.aside,
+            law.late,
+            means,
+            plan,
+            self._asked.agents,
+            None,
+            0,
+            None,
+            typical_error,
         )
         self._driven = _Driven(self._answer_all(law.line, now), law, policy)
 
@@ -186,7 +197,7 @@ class Hub:
         return (shares.position, shares.planned) if shares.is_heard and self._command is not None else None
 
     def steer(self, steering: Steering) -> None:
-        self._shares.steering = steering
+        self._memory.limits.steering = steering
 
     def let_go(self, reason: str) -> None:
         self._command = None
@@ -240,8 +251,8 @@ class Hub:
             if old_sums is None or old_sums.absent.tobytes() != sums.absent.tobytes():
                 self._present[rows] = True
                 self._present[sums.first + sums.absent] = False
-            if old_sums is None or old_sums.faults.tobytes() != sums.faults.tobytes():
-                self._kernel.health.set_faults(rows, sums.faults)
+            if old_sums is None or _devices_in(old_sums) != _devices_in(sums):
+                self._kernel.health.set_faults(rows, sums.faults, sums.still_driven)
             if old_sums is None and len(self._latest) and self._asked is not None and self._asked.tick == tick - 1:
                 self._out.append(Notice("info", f"the gateway of {_named(sums)} is heard"))
             self._counts.update({name: count for name, count in sums.counts.items() if name in PASSED_ON})
@@ -252,12 +263,11 @@ class Hub:
         lost = sum(agents for agents, since in self._lost.values() if now - since < OUTAGE_SECONDS)
         return present < HEARD_SHARE * (present + lost)
 
-    def _check_the_growth(self, heard: list[Sums], squares: Array) -> None:
-        """Where only some gateways' devices run away, each of those gateways lets go of its own."""
-        backstop = self._kernel.backstop
-        backstop.observe(squares, self._shares.is_forced)
-        if backstop.runaways(np.array(list(map(merging.squares, heard)))).all():
-            self._kernel.findings.append(Runaway())
+    def _measure_the_envelope(self, heard: list[Sums]) -> None:
+        """Each gateway is then told it, and lets go of its own devices by it."""
+        envelope = self._kernel.envelope
+        if not envelope.is_set and (errors := [each.median_error for each in heard if each.median_error is not None]):
+            envelope.measure(np.quantile(errors, 0.5, axis=0, method="lower"))
 
     def _finish_the_last_tick(self, heard: list[Sums]) -> Paid | None:
         self.has_stepped = False
@@ -293,6 +303,10 @@ class Hub:
         agents = np.arange(*turn.rows.indices(self._setup.agents)) if isinstance(turn.rows, slice) else turn.rows
         self._skipped_turns += not self._present[agents].any()
         return _Asked(tick, classes, turn, agents)
+
+
+def _devices_in(sums: Sums) -> tuple[bytes, bytes]:
+    return sums.faults.tobytes(), sums.still_driven.tobytes()
 
 
 def _named(sums: Sums) -> str:

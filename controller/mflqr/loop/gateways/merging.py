@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mflqr.kernel.feedback import Means
-from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading, Worst
+from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading
+from mflqr.kernel.state import BackstopState, Worst
 from mflqr.kernel.view import Gathered
 from mflqr.learning.transition import Census, Transition
 from mflqr.loop.gateways.messages import SHOWN_AGENTS, Cost, Step, Sums
@@ -19,11 +20,6 @@ from mflqr.theory.model import Array, Numbers
 def counted(reports: Sequence[Sums]) -> list[Sums]:
     """Agents that are set aside leave the means, unless all are."""
     return [each for each in reports if each.is_sound] or list(reports)
-
-
-def squares(sums: Sums) -> Array:
-    """A gateway of the last release sends none. The mean of its states grows as they do, and stands in."""
-    return sums.x_mean**2 if sums.squares is None else sums.squares
 
 
 def weighted(sizes: Numbers, means: Array) -> Array:
@@ -139,7 +135,7 @@ class FleetMeter:
     """Adds the cost of the fleet's mean, which no gateway knows."""
 
     def __init__(self, setup: Setup) -> None:
-        self._meter = CostMeter(setup.known)
+        self._meter = CostMeter(setup.known, BackstopState())
         self._shown = min(setup.agents, SHOWN_AGENTS)
         self._level: float | None = None
 
@@ -173,4 +169,5 @@ class FleetMeter:
         )
         squares = [cost.input_squares for cost in parts if cost.input_squares is not None]
         mean_squares = shares @ np.array(squares) if len(squares) == len(parts) else None
-        return Measured(reading, any(cost.stepped for _, cost in reports), mean_squares)
+        stepped, has_the_law = any(cost.stepped for _, cost in reports), any(sums.is_sound for sums, _ in reports)
+        return Measured(reading, stepped, mean_squares, has_the_law=has_the_law)

@@ -8,8 +8,11 @@ behind. Agents are numbered from the gateway's first. Signals are in the law's u
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.policy import ProbePlan
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Position, Steering
 from mflqr.theory.model import Array, Mask, Numbers
 
@@ -84,6 +87,23 @@ class Shown(NamedTuple):
     d: Array | None
 
 
+class Setpoints(NamedTuple):
+    in_force: Array
+    on_the_wire: Array  # the last that each device has sent; NaN where it has sent none
+
+    def news_to(self, other: "Setpoints", shared: tuple[int, ...]) -> Mask:
+        """Where the devices have sent something that the other has not heard of."""
+        is_new = ~np.isnan(self.on_the_wire) & (self.on_the_wire != other.on_the_wire)
+        is_new[:, shared] = is_new[:, shared].any(axis=0)
+        return np.asarray(is_new)
+
+    @classmethod
+    def of(cls, state: KernelState, shape: tuple[int, int], rows: slice = slice(None)) -> "Setpoints":
+        in_force = np.broadcast_to(0.0, shape) if state.setpoints is None else state.setpoints
+        on_the_wire = np.broadcast_to(np.nan, shape) if state.wire_setpoints is None else state.wire_setpoints
+        return cls(in_force[rows], on_the_wire[rows])
+
+
 class Sums(NamedTuple):
     run: str  # that of its devices, so that only their restart counts as one
     tick: int
@@ -98,13 +118,15 @@ class Sums(NamedTuple):
     x_mean: Array
     absent: Numbers
     faults: Numbers  # as `Health.faults` gives them
-    setpoints: Array | None  # those that came on the wire; NaN for the rest
+    still_driven: Numbers  # agents that are to be let go, and whose sender cannot do that
+    setpoints: Setpoints | None  # if its devices have sent some that the controller has not heard of
     counts: dict[str, int]  # of bad frames and the like, since its last sums
     step: Step | None
     cost: Cost | None
     shown: Shown | None
-    squares: Array | None = None  # the mean square of each state's error, for the backstop. The release sent none
-    position: Position | None = None  # if the fleet has limits
+    squares: Array  # the mean square of each state's error, for the backstop
+    median_error: Array | None  # while the envelope is being set
+    position: Position | None  # if the fleet has limits
 
 
 class Brief(NamedTuple):
@@ -116,7 +138,7 @@ class Brief(NamedTuple):
     labels: Numbers | None
     odd: Numbers
     released: Numbers
-    setpoints: Array | None
+    setpoints: Setpoints | None
 
 
 class Command(NamedTuple):
@@ -131,4 +153,5 @@ class Command(NamedTuple):
     census: Numbers | None  # and the range of those for the census
     briefed: int
     brief: Brief | None
+    typical_error: Array | None  # from which the envelope follows, once that is set
     steering: Steering | None = None  # if the fleet has limits

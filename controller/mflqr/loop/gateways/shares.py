@@ -7,7 +7,7 @@ counted at what it last drew or at what the starting gain would draw, whichever 
 import numpy as np
 
 from mflqr.kernel.limits import coming_limits
-from mflqr.kernel.memory import KernelMemory
+from mflqr.kernel.state import KernelState, Served
 from mflqr.kernel.steering import Kept, MeanPath, Position, Reach, Steering
 from mflqr.kernel.total import left_for_the_inputs, meeting
 from mflqr.loop.gateways.messages import Sums
@@ -16,30 +16,32 @@ from mflqr.theory.model import Array
 
 
 class Shares:
-    def __init__(self, setup: Setup, memory: KernelMemory) -> None:
+    def __init__(self, setup: Setup, memory: KernelState) -> None:
         self._setup = setup
         self._memory = memory
-        self._known: dict[int, tuple[int, Position]] = {}  # each gateway's agents and last position, by its first agent
+        self._state = memory.limits
         self._heard: list[int] = []
         self._shares: dict[int, Array] = {}
         self._on_their_own: float | None = None  # for a unit of weight, on the tick before
-        self.steering = Steering()
 
     def read(self, heard: list[Sums]) -> None:
+        known = self._state.gateways.copy()
         for sums in heard:
             if sums.position is not None:
                 end = sums.first + sums.agents
-                self._known = {k: v for k, v in self._known.items() if k >= end or k + v[0] <= sums.first}
-                self._known[sums.first] = sums.agents, sums.position
+                if sums.first not in known or known[sums.first].agents != sums.agents:  # the fleet is divided anew
+                    known = {at: each for at, each in known.items() if at >= end or at + each.agents <= sums.first}
+                known[sums.first] = Served(sums.agents, sums.position)
+        self._state.gateways = known
         self._heard = [sums.first for sums in heard if sums.position is not None]
         if not self._heard:
             return
-        self.position = self._merged([self._known[first][1] for first in self._heard])
+        self.position = self._merged([self._state.gateways[first].position for first in self._heard])
         self._shares = {}
         if self.position.reach is not None:
             limits = coming_limits(self._setup, self._memory)
             self._share_out(
-                left_for_the_inputs(limits, self.position.reach, self.steering.forecast, self._memory.clock)
+                left_for_the_inputs(limits, self.position.reach, self._state.steering.forecast, self._memory.clock)
             )
 
     @property
@@ -60,13 +62,13 @@ class Shares:
         """A gateway that comes too late for the shares is held to what it was counted at."""
         share = self._shares.get(sums.first)
         if share is None and sums.position is not None and sums.position.reach is not None:
-            kept = self._known.get(sums.first, (0, sums.position))[1].kept
+            kept = self._state.gateways.get(sums.first, Served(0, sums.position)).position.kept
             share = np.full((1, 2), 0.0 if kept is None else kept.sent)
-        return Steering(self.steering.look_ahead, self._path_from_now(), None, share)
+        return Steering(self._state.steering.look_ahead, self._path_from_now(), None, share)
 
     def _path_from_now(self) -> MeanPath | None:
         """For this tick and the next."""
-        path, now = self.steering.path, self._memory.clock
+        path, now = self._state.steering.path, self._memory.clock
         if path is None or not self.is_heard or self.position.reach is None:
             return None
         rows = [row for tick in (now, now + 1) if (row := path.at(tick, self.position.reach.load)) is not None]
@@ -77,7 +79,7 @@ class Shares:
 
     def _share_out(self, left: Array) -> None:
         """Later ticks are shared by the gateways' sizes."""
-        positions = [self._known[first][1] for first in self._heard]
+        positions = [self._state.gateways[first].position for first in self._heard]
         sizes = np.array([np.abs(each.weights).sum() for each in positions]) + 1e-300
         hard = np.array([(each.reach.least, each.reach.most) for each in positions if each.reach]).T
         last = np.array([(0.0, -np.inf, np.inf) if k is None else (k.wished, k.least, k.most) for *_, k in positions]).T
@@ -114,10 +116,10 @@ class Shares:
         setup = self._setup
         assert setup.limits is not None
         assert setup.limits.total is not None
-        strangers = setup.agents - sum(agents for agents, _ in self._known.values())
+        strangers = setup.agents - sum(agents for agents, _ in self._state.gateways.values())
         nominal = strangers * float(setup.limits.total.weights[: len(setup.nominal)] @ setup.nominal)
         found = [Reach(nominal, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)]
-        for first, (_, position) in self._known.items():
+        for first, (_, position) in self._state.gateways.items():
             if first not in self._heard and (reach := position.reach) is not None:
                 kept = position.kept
                 draws = [0.0] if kept is None else [kept.sent, kept.wished, kept.on_their_own]

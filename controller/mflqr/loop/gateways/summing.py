@@ -8,11 +8,21 @@ import numpy as np
 
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.kernel import Kernel
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Measured
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
-from mflqr.loop.gateways.messages import NOMINEES, SHOWN_AGENTS, CensusRows, Cost, SampleRows, Shown, Step, Sums
+from mflqr.loop.gateways.messages import (
+    NOMINEES,
+    SHOWN_AGENTS,
+    CensusRows,
+    Cost,
+    SampleRows,
+    Setpoints,
+    Shown,
+    Step,
+    Sums,
+)
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Numbers
 
@@ -21,7 +31,7 @@ NONE: Numbers = np.zeros(0, dtype=np.intp)
 
 
 class Summer:
-    def __init__(self, setup: Setup, memory: KernelMemory, kernel: Kernel, counts: Counter[str]) -> None:
+    def __init__(self, setup: Setup, memory: KernelState, kernel: Kernel, counts: Counter[str]) -> None:
         self._setup = setup
         self._memory = memory
         self._kernel = kernel
@@ -32,9 +42,15 @@ class Summer:
         self._last_tick = -1
         self._checksum = 0
         self._quiet_ticks = SETPOINT_TICKS
-        self._agreed: Array | None = None  # the setpoints that the controller has
+        self._shape = setup.agents, setup.known.n
+        self._briefed: Setpoints | None = None  # those that the controller has
+        self.measures_the_envelope = True  # until the controller has set it
         self._cost: Cost | None = None
         self._last: View | None = None
+
+    @property
+    def is_briefed(self) -> bool:
+        return bool(self._checksum)
 
     def sums(self, gathered: Gathered, view: View, transition: Transition | None) -> Sums:
         setup = self._setup
@@ -54,18 +70,20 @@ class Summer:
             self._checksum,
             classes.version,
             view.restarted,
-            view.like is None or bool((view.present & view.like).any()),
+            view.has_the_law,
             self._sizes(view),
             Means(np.pad(means.rows, ((0, 0), (0, setup.registers.width - means.rows.shape[1]))), means.slow),
             view.mean,
             NONE if view.agents == setup.agents else np.flatnonzero(~view.present),
             self._kernel.health.faults(),
+            NONE if (agents := self._kernel.health.still_driven) is None else np.flatnonzero(agents),
             self._new_setpoints(),
             counts,
             step,
             cost,
             self._shown_rows(gathered, view) if self._shown else None,
             self._kernel.squares,
+            view.median_error if self.measures_the_envelope and view.fresh.any() else None,
             None if self._kernel.limiter is None else self._kernel.limiter.position(),
         )
 
@@ -97,29 +115,28 @@ class Summer:
             u[:shown],
         )
 
-    def briefed(self, checksum: int, setpoints: Array | None) -> None:
-        """A setpoint from the wire that the controller has yet to hear of outranks the controller's."""
-        own = self._memory.setpoints
-        self._checksum = checksum
-        if setpoints is None:
-            self._agreed = None
-            return
-        merged = (
-            setpoints
-            if own is None
-            else np.where(own != (0.0 if self._agreed is None else self._agreed), own, setpoints)
-        )
-        if own is None or not np.array_equal(merged, own):
-            self._memory.setpoints = merged
-        self._agreed = self._memory.setpoints if np.array_equal(merged, setpoints) else setpoints
+    def briefed(self, checksum: int, theirs: Setpoints | None) -> bool:
+        """Returns whether the setpoints have changed. One that the controller has yet to hear of stays."""
+        memory = self._memory
+        self._checksum, self._briefed = checksum, theirs
+        if theirs is None:
+            return False
+        own = Setpoints.of(memory, self._shape)
+        memory.wire_setpoints = np.where(np.isnan(own.on_the_wire), theirs.on_the_wire, own.on_the_wire)
+        merged = np.where(own.news_to(theirs, self._setup.shared), own.in_force, theirs.in_force)
+        if has_changed := not np.array_equal(merged, own.in_force):
+            memory.setpoints = merged
+        return has_changed
 
-    def _new_setpoints(self) -> Array | None:
-        own = self._memory.setpoints
-        self._quiet_ticks = self._quiet_ticks + 1
-        if own is None or own is self._agreed or self._quiet_ticks < SETPOINT_TICKS:
+    def _new_setpoints(self) -> Setpoints | None:
+        self._quiet_ticks += 1
+        if self._memory.wire_setpoints is None or self._quiet_ticks < SETPOINT_TICKS:
+            return None
+        own = Setpoints.of(self._memory, self._shape)
+        if self._briefed is not None and not own.news_to(self._briefed, ()).any():
             return None
         self._quiet_ticks = 0
-        return np.where(own != (0.0 if self._agreed is None else self._agreed), own, np.nan)
+        return own
 
     def _run_of(self, gathered: Gathered) -> str:
         """It changes only when the tick count goes back, which is the one restart that the controller must know of."""

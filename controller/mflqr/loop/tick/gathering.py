@@ -34,7 +34,7 @@ class Gatherer:
             u, has_u = self._joined([state for state in states if state.u is not None], "u")
             assert x is not None
             gathered = Gathered(tick, blocks, x, u, heard, has_u, follows, opened_at)
-        with_references = [state for state in states if type(state) is not State]
+        with_references = [state for state in states if state.r is not None or state.d is not None]
         return self._with_references(gathered, with_references) if with_references or self._overtaken else gathered
 
     def _joined(self, states: list[State], name: str) -> tuple[Array | None, Mask | None]:

@@ -57,8 +57,7 @@ class Replies(NoReplies):
         self._senders[first] = address, form
 
     def decide(self, u: Array, present: Mask, policy: int, let_go: Mask | None) -> None:
-        """In lockstep the fleet waits for every input, so a device that is let go gets its row of u all the same."""
-        self._decision = u, present, policy, None if self._timing.lockstep else let_go
+        self._decision = u, present, policy, let_go
 
     def withhold(self, reason: str) -> None:
         self._decision = None
@@ -70,16 +69,22 @@ class Replies(NoReplies):
                 self._send(address, Stop(self._reason, state.form))
             return
         u, present, policy, let_go = self._decision
+        to_drive = present if let_go is None else present & ~let_go
+        are_all_driven = to_drive.all()
         say = self.say
         encode = self._codec.answer
         offset = self._first
         for address, state in blocks:
             start = state.first - offset
             rows = slice(start, start + len(state.x))
-            if let_go is not None and let_go[rows].all():
-                self._send(address, Stop(f"agent {state.first} is let go until it recovers", state.form))
-            elif present[start] or present[rows].any():
+            if are_all_driven or (driven := to_drive[rows]).all():
                 say(address, encode(state, u[rows], policy))
+            elif state.lets_go and (driven.any() or self._timing.lockstep):
+                say(address, encode(state, u[rows], policy, driven))
+            elif driven.any():
+                say(address, encode(state, u[rows], policy))
+            elif let_go is not None and let_go[rows].all():
+                self._send(address, Stop(f"agent {state.first} is let go until it recovers", state.form))
             elif self._timing.lockstep:  # it waits for some answer, and there is no state to base an input on
                 self._send(address, Stop("this sender's states cannot be used", state.form))
 

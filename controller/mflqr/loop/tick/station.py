@@ -17,9 +17,9 @@ import numpy as np
 from mflqr.advisers.seen import Paid, Seen
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.kernel import Kernel
-from mflqr.kernel.memory import KernelMemory
 from mflqr.kernel.meter import Measured
 from mflqr.kernel.policy import Law, Policy, ProbePlan
+from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
 from mflqr.learning.transition import Transition
@@ -32,7 +32,6 @@ from mflqr.loop.tick.sampling import CENSUS_VALUES, Sampler, Turn
 from mflqr.loop.tick.transitions import Transitions
 from mflqr.settings.setup import Setup
 from mflqr.supervision.messages import Notice
-from mflqr.supervision.words import named
 from mflqr.theory.model import Array, Mask, column_mean
 from mflqr_protocol import Frame, FrameError, Hello, Plan, State
 
@@ -48,12 +47,12 @@ class Station:
     def __init__(
         self,
         setup: Setup,
-        memory: KernelMemory,
+        memory: KernelState,
         replies: NoReplies,
         counts: Counter[str],
         out: list[Output],
         stream: int = 0,
-        take_plan: Callable[[Plan], None] | None = None,
+        take_plan: Callable[[Plan, Frame], None] | None = None,
     ) -> None:
         self._take_plan = take_plan
         self._setup = setup
@@ -71,7 +70,6 @@ class Station:
         self._read = setup.codec.read
         self._first = setup.first
         self._end = setup.first + setup.agents
-        self._named_as_far = np.zeros(setup.agents, dtype=bool)
         self.unanswered: tuple[Gathered, View] | None = None
         self._stragglers: dict[int, tuple[bytes, State]] = {}  # that came while the answer was still open
         self.inputs: Array | None = None  # the latest answer, in the plant's terms
@@ -79,7 +77,7 @@ class Station:
 
     def follow(self, policy: Policy) -> None:
         self._classes = policy.law.classes
-        self.kernel.health.follow(policy.odd, policy.released)
+        self.kernel.follow(policy)
 
     def receive(self, frame: Frame, now: float) -> bool:
         """Returns whether a tick may now be ready."""
@@ -89,7 +87,7 @@ class Station:
                 if isinstance(state, Hello):
                     self.replies.meet(state.first, frame.address, state.form)
                 elif isinstance(state, Plan) and self._take_plan is not None:
-                    self._take_plan(state)
+                    self._take_plan(state, frame)
                 else:
                     self._counts["ignored"] += 1
                 return False
@@ -104,26 +102,22 @@ class Station:
             self._stragglers[state.first] = frame.address, state
         elif arrival is _AFTER_CLOSE:
             self.replies.answer([(frame.address, state)])
+            self.kernel.answered_late(self._setup.rows_of(state))
         return arrival is _COMPLETING
 
-    def close(self, now: float, drives: bool) -> View | None:
+    def close(self, now: float) -> View | None:
         """The newest tick that is ready, if there is one."""
         closed = self.assembler.close(now)
-        return None if closed is None else self.read(self._gatherer.gather(closed), now, drives)
+        return None if closed is None else self.read(self._gatherer.gather(closed), now)
 
-    def read(self, gathered: Gathered, now: float, drives: bool) -> View:
+    def read(self, gathered: Gathered, now: float) -> View:
         if self.unanswered is not None:
-            self.kernel.feedback.unanswered()
+            self.kernel.unanswered()
         self._counts["ticks"] += 1
         self._ticks += 1
-        view = self.kernel.read(gathered, drives)
+        view = self.kernel.read(gathered)
         if view.wild is not None:
             self._complain_of(view.wild, gathered, now)
-        if view.far is not None and (far := view.far & ~self._named_as_far).any():
-            self._named_as_far |= far
-            agents = named((self._first + np.flatnonzero(far)).tolist())
-            text = f"{agents}: the setpoint or the disturbance is implausibly large; left out of the mean while it is"
-            self._out.append(Notice("warning", text))
         if self._ticks == SILENT_TICKS and self.kernel.observer.references.lacks_d:
             names = ", ".join(self._setup.disturbances.names)
             self._out.append(Notice("warning", f"no state has `d`, so {names} cannot be fed forward"))
@@ -162,7 +156,6 @@ class Station:
 
     def withhold(self, reason: str) -> None:
         """Answer with `stop`."""
-        self.kernel.feedback.restart()
         self.kernel.release()
         self.inputs = None
         self.replies.withhold(reason)
@@ -182,7 +175,7 @@ class Station:
             return Seen(transition, None)
         measured = self.kernel.answered()
         self.has_stepped = measured.stepped
-        return Seen(transition, paid(measured, *self._drove, view), self.kernel.backstop.growth.size)
+        return Seen(transition, paid(measured, *self._drove, view), self.kernel.backstop.growth)
 
     def position(self) -> tuple[Position, Array] | None:
         """Of a fleet with limits, on a tick that was answered; and the mean of its inputs."""
@@ -191,8 +184,7 @@ class Station:
         return self.kernel.limiter.position(), column_mean(self._setup.inputs.from_plant(self.inputs))
 
     def steer(self, steering: Steering) -> None:
-        assert self.kernel.limiter is not None
-        self.kernel.limiter.steering = steering
+        self.kernel.state.limits.steering = steering
 
     def let_go(self, reason: str) -> None:
         self.unanswered = None
@@ -201,12 +193,14 @@ class Station:
     def restart(self) -> None:
         """Forget the fleet, and wait for a quorum at any tick."""
         self.assembler.restart()
-        self.kernel.restart()
+        self.kernel.observer.forget_the_fleet()
 
     def _reply(self) -> None:
         blocks = self._tick[0].blocks
         self.unanswered = None
         self.replies.answer((blocks | self._stragglers if self._stragglers else blocks).values())
+        for _, state in self._stragglers.values():
+            self.kernel.answered_late(self._setup.rows_of(state))
 
     def _check(self, state: State) -> None:
         first = state.first
@@ -230,5 +224,6 @@ def paid(measured: Measured, law: Law, probes: ProbePlan | None, view: View) -> 
     if measured.is_forced:
         return None
     reading = measured.reading
-    setpoints = view.r if view.r is None or view.far is None else view.r * ~view.far[:, None]
-    return Paid(reading.cost, reading.highest.fleet, law.gain, view.size, probes, setpoints, measured.input_squares)
+    setpoints = view.r if view.r is None or view.like is None else view.r * view.like[:, None]
+    gain = law.gain if measured.has_the_law else None
+    return Paid(reading.cost, reading.highest.fleet, gain, view.size, probes, setpoints, measured.input_squares)

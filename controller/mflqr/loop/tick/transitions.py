@@ -37,7 +37,7 @@ class Transitions:
         if self._setup.learns_deviations:
             last, u, view = with_a_contrast(last, u, view, classes)
         probe = actuation.probe
-        d, r = _without_the_wild(last.d, last), _without_the_wild(last.r, last)
+        d, r = _without_the_wild(last.d, last.far), _without_the_wild(last.r, last.far)
         blur, guessed, unsure = self._uncertainty(last, counted)
         asked, late, age = actuation.explain(rows, valid[rows])
         asked = u[rows] if self._setup.learns_deviations else asked
@@ -102,8 +102,8 @@ class Transitions:
         return states.turns is not None and bool(states.whole_turns(view.x - last.x)[view.fresh].any())
 
 
-def _without_the_wild(rows: Array | None, view: View) -> Array | None:
+def _without_the_wild(rows: Array | None, far: Mask | None) -> Array | None:
     """Setpoints or disturbances, with the others' mean for each agent that is far."""
-    if rows is None or view.far is None or view.far.all():
+    if rows is None or far is None or far.all():
         return rows
-    return np.where(view.far[:, None], rows[~view.far].mean(axis=0), rows)
+    return np.where(far[:, None], rows[~far].mean(axis=0), rows)

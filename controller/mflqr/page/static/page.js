@@ -4,9 +4,9 @@ import { COLOURS, Grid, Plots } from "./plots.js";
 
 const POLL = 500, STALE = 3; // milliseconds; seconds without news from the controller
 const MEANINGS = {
-  sound: "sound", odd: "unlike the rest", stuck: "actuator stuck", outside: "outside its limits",
-  frozen: "reading frozen", lost: "lost beyond its limits", released: "let go by order",
-  runaway: "running away", absent: "not heard",
+  sound: "sound", odd: "unlike the rest", stuck: "actuator stuck", outside: "outside its envelope",
+  frozen: "reading frozen", lost: "let go beyond its envelope", released: "let go by order",
+  far: "far from the rest", absent: "not heard", kept: "on the start, since its sender cannot let it go",
 };
 const the = id => document.getElementById(id);
 const say = (id, text) => { if (the(id).textContent !== text) the(id).textContent = text; };

@@ -6,7 +6,7 @@ const BLUE = "#1f6fb2", BAND = "#1f6fb226", GREY = "#566270", RED = "#c0392b";
 const SHOWN_SECONDS = 60, MOST_PLOTS = 8;
 export const COLOURS = {
   sound: "#9fcfb3", odd: "#e69f00", stuck: "#d55e00", outside: "#cc79a7",
-  frozen: "#56b4e9", lost: RED, runaway: RED, released: "#7d5ba6", absent: "#566270",
+  frozen: "#56b4e9", lost: RED, far: "#b8a200", kept: "#8c564b", released: "#7d5ba6", absent: "#566270",
 };
 
 class Plot {

@@ -1,0 +1,115 @@
+"""Each state's envelope: the range in which the controller drives it, in the state's own units.
+
+A limit of [safety] is the envelope on its side. Any other side lies at a width that the run's first ticks set:
+
+    width = max(300 × the typical error then, 10 × the state's acceptable size, 10 × its declared limits and band).
+
+The acceptable size is 1 / √Q, or one unit for a state with no weight. That width is counted from the range between the
+problem file's setpoint and the one in force. A move of a setpoint widens it for a while. Nothing that the plant does
+moves it.
+"""
+
+import numpy as np
+
+from mflqr.kernel.state import EnvelopeState
+from mflqr.settings.safety import Limits
+from mflqr.settings.setup import Setup
+from mflqr.theory.model import Array, diagonal
+
+FIRST_TICKS = 32  # on which the typical error is measured. Until then, that of the ticks so far counts
+TYPICAL_ERRORS = 300.0
+ACCEPTABLE_SIZES = 10.0
+MEDIAN_TO_RMS = 1.4826  # for Gaussian noise. A median is not moved by one device, or by one wild reading
+OVERSHOOT = 2.0  # times a move of the setpoint
+FADE = 0.995  # of every allowance, on each tick: it halves in 140 ticks
+
+
+def acceptable_sizes(setup: Setup) -> Array:
+    """Of [x; u]: the size at which each signal alone costs 1."""
+    weights = diagonal(setup.known.weights).max(axis=0)
+    return np.asarray(1 / np.sqrt(np.where(weights > 0, weights, 1.0)))
+
+
+def finite_reach(limits: Limits | None) -> Array | float:
+    """The farthest of these limits from the setpoint, for each signal."""
+    if limits is None:
+        return 0.0
+    reach = np.abs(np.vstack([limits.low, limits.high]))
+    return np.asarray(np.where(np.isfinite(reach), reach, 0.0).max(axis=0))
+
+
+class Envelope:
+    def __init__(self, setup: Setup, state: EnvelopeState) -> None:
+        self._state = state
+        self._states = setup.states
+        n = setup.known.n
+        self.acceptable = acceptable_sizes(setup)[:n]
+        self.declared = setup.safety.states or Limits(np.full((1, n), -np.inf), np.full((1, n), np.inf))
+        self._declared_reach = finite_reach(self.declared)
+        band = None if setup.limits is None else setup.limits.band
+        self._reach = np.maximum(self._declared_reach, finite_reach(band))
+        self._widening: Array | float = 0.0  # of each agent's envelope, in widths
+        self._size(self._typical_error())
+
+    @property
+    def is_set(self) -> bool:
+        return self._state.typical_error is not None
+
+    def measure(self, median_error: Array) -> None:
+        """Take the fleet's median of |x − r| on one of the first ticks."""
+        self._state.samples += (median_error,)
+        if len(self._state.samples) < FIRST_TICKS:
+            self._size(self._typical_error())
+        else:
+            self.set(self._typical_error())
+
+    def set(self, typical_error: Array) -> None:
+        """A gateway is told the fleet's."""
+        self._state.samples, self._state.typical_error = (), typical_error
+        self._size(typical_error)
+
+    def allow_for(self, moved: Array | None) -> None:
+        """Take this tick's move of the setpoints. All of a device's states follow it, so all get room in proportion."""
+        moves = self._state.moves
+        moves *= FADE
+        if moved is not None:
+            moves += OVERSHOOT * np.abs(moved)
+        self._widening = (moves / self.width).max(axis=1, keepdims=True)
+
+    def distance(self, x: Array, r: Array | None) -> Array:
+        """How far each state lies beyond what its setpoints account for."""
+        if r is None:
+            return x
+        beyond = np.maximum(np.minimum(r, 0.0) - x, x - np.maximum(r, 0.0))
+        return np.asarray(np.maximum(beyond - self._widening * self.width, 0.0))
+
+    def excess(self, x: Array, r: Array | None) -> Array:
+        """How far each state is outside, in multiples of its envelope's size. It is not positive for one inside."""
+        low, high = self._ends if r is None else self._ends_about(r, self._widening)
+        return np.asarray(np.maximum(low - x, x - high) / self._unit)
+
+    def physical(self, r: Array | None) -> tuple[Array, Array]:
+        """The lowest and the highest end that any agent has, without the allowance for a setpoint's move."""
+        low, high = map(self._states.to_plant, self._ends if r is None else self._ends_about(r, 0.0))
+        return low.min(axis=0), high.max(axis=0)
+
+    def _typical_error(self) -> Array:
+        state = self._state
+        if state.typical_error is not None:
+            return state.typical_error
+        return MEDIAN_TO_RMS * np.median(state.samples, axis=0) if state.samples else 0 * self.acceptable
+
+    def _size(self, typical_error: Array) -> None:
+        # The state's ordinary size. A plant at rest shows none, so its acceptable size gives the least.
+        self.scale = np.maximum(typical_error, self.acceptable * ACCEPTABLE_SIZES / TYPICAL_ERRORS)
+        self.width = np.maximum(TYPICAL_ERRORS * self.scale, ACCEPTABLE_SIZES * self._reach)
+        self._unit = np.where(self._declared_reach, self._declared_reach, self.width)
+        self._ends = self._ends_about(0 * self.width, 0.0)
+
+    def _ends_about(self, r: Array, widening: Array | float) -> tuple[Array, Array]:
+        width = self.width * (1 + widening)
+        low, high = self.declared.low, self.declared.high
+        return (
+            np.where(np.isfinite(low), low, np.minimum(r, 0.0) - width),
+            np.where(np.isfinite(high), high, np.maximum(r, 0.0) + width),
+        )
