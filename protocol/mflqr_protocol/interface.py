@@ -1,5 +1,6 @@
 """What every link offers."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -26,6 +27,10 @@ class Listener(ABC):
     @abstractmethod
     def pause(self, paused: bool) -> None:
         """While paused, frames wait in the link's own bounded queue."""
+
+    async def guard(self) -> None:
+        """Never returns. Raises `LinkTaken` if the link is lost to another controller, after which nothing passes."""
+        await asyncio.Event().wait()
 
     @abstractmethod
     async def close(self) -> None:

@@ -14,6 +14,10 @@ class LinkError(Exception):
     """A link cannot be opened. The text is written for the user, and holds no secret."""
 
 
+class LinkTaken(LinkError):
+    """Another controller drives the devices on this link."""
+
+
 @dataclass(frozen=True)
 class Security:
     """One end's settings. It names the files that hold secrets, and never holds one itself."""

@@ -19,6 +19,7 @@ from mflqr.errors import DamageWarning, MflqrError
 
 SPELLINGS = {"\u0302": "_hat", "\u0304": "_bar", "−": "-", "–": "-", "‖": "||", "₂": "2", "±": "+-", "×": "x", "Δ": "d"}
 SPELLINGS |= {"…": "...", "≥": ">=", "≤": "<=", "→": "->", "ρ": "rho", "“": '"', "”": '"', "°": "deg"}
+TAKEN = 3  # the exit status when another controller has the link, so that a service manager does not start it again
 MOST_UNSAID = 10_000  # lines that wait for a blocked terminal. Later ones are dropped
 LAST_WORDS = 2.0  # seconds that the terminal gets for them at the end
 
@@ -53,11 +54,11 @@ def run_app(app: typer.Typer, name: str) -> NoReturn:
     except OSError as error:
         fail(f"{error.filename}: {(error.strerror or '').lower()}" if error.filename else error, 1)
     except Exception as error:
-        from mflqr_protocol.security import LinkError
+        from mflqr_protocol.security import LinkError, LinkTaken
 
         if not isinstance(error, MflqrError | LinkError):
             raise
-        fail(error, 1)
+        fail(error, TAKEN if isinstance(error, LinkTaken) else 1)
     sys.exit(status if isinstance(status, int) else 0)
 
 
