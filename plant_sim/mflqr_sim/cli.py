@@ -1,16 +1,15 @@
-"""The `mflqr-sim` and `mflqr-sunspec` commands."""
+"""The `mflqr-sim` command."""
 
 from pathlib import Path
 from typing import Annotated, NoReturn
 
 from typer import Option
 
-from mflqr.commands.cli import File, LinkUrl, bridge
+from mflqr.commands.cli import File, LinkUrl
 from mflqr.commands.entry import new_app, one_blas_thread, run_app, say
 from mflqr.errors import require
 
 app = new_app("Simulate the fleet of a problem file.")
-bridge_app = new_app("Join SunSpec inverters to a controller.")
 
 
 @app.command()
@@ -75,12 +74,5 @@ def simulate(
     serve_inverters(plant, problem, sunspec, tell)
 
 
-bridge_app.command()(bridge)
-
-
 def main() -> NoReturn:
     run_app(app, "mflqr-sim")
-
-
-def bridge_main() -> NoReturn:
-    run_app(bridge_app, "mflqr-sunspec")

@@ -8,7 +8,7 @@ import numpy as np
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.supervision.state import State
-from mflqr.supervision.verdicts import Ruling, Verdict
+from mflqr.supervision.verdicts import Ruling
 from mflqr.theory.classes import Classes, blocks_of
 from mflqr.theory.figure import Figure, quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array
@@ -37,7 +37,6 @@ def law_fields(ruling: Ruling, before: Array, setup: Setup, classes: Classes) ->
         **named_parts(ruling.K, registers, classes),
         **pid_fields(ruling.K, setup, classes),
         "moved": float(np.linalg.norm(move[DEVIATION], 2) + np.linalg.norm(move[MEAN] - move[DEVIATION], 2)),
-        "step": 1.0 if ruling.verdict is Verdict.CERTIFIED else None,
     }
 
 
@@ -66,7 +65,7 @@ def standing_of(state: State) -> Line:
 
 
 def trial_fields(gain: Gain, against: Gain) -> Line:
-    return {"trial": BEGUN, "against": against.line, "plan": {"steps": [1.0], **asdict(gain.plan)}}
+    return {"trial": BEGUN, "against": against.line, "plan": asdict(gain.plan)}
 
 
 def evidence_fields(gain: Gain, setup: Setup) -> Line:
