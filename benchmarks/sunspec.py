@@ -15,11 +15,15 @@ from kit.processes import Processes, free_port, journal, write_problem
 MOST_TICKS = 9000
 
 
-def start(processes, tables, *bridge_options):
-    """The devices, the controller and the bridge."""
+def start(processes, tables, *bridge_options, **group):
+    """The devices, the controller and the bridge. `group` has further keys for the bridge's devices."""
     port, agents = free_port(), tables["fleet"]["agents"]
     link = {"clock": "realtime", "url": f"tcp://127.0.0.1:{free_port()}"}
-    tables = plants.merged(tables, link=link, sunspec={"devices": f"127.0.0.1:{port}/1-{agents}"})
+    tables = plants.merged(
+        tables,
+        link=link,
+        bridge={"devices": [{"driver": "sunspec", "devices": f"127.0.0.1:{port}/1-{agents}"} | group]},
+    )
     devices = processes.simulator(write_problem(processes.folder / "grid.toml", tables), "--sunspec", port)
     controller = processes.run(tables)
     devices.expect("Serving")

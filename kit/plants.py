@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 
 import mflqr
-from mflqr.examples import example
+from mflqr_sim.paper.experiment import printed_tables
 
 DISTRIBUTIONS = ("normal", "uniform", "binary", "laplace", "student", "skewed")
 
@@ -15,7 +15,7 @@ def read(path):
     return tomllib.loads(path.read_text(encoding="utf-8"))
 
 
-_PAPER = read(example("paper"))
+_PAPER = printed_tables()
 
 
 def merged(tables, **changes):
@@ -29,7 +29,7 @@ def merged(tables, **changes):
 
 
 def paper(agents=30, seed=0, **changes):
-    """The paper's plant with additive noise 0.01 and no resets."""
+    """The paper's plant and experiment, with additive noise 0.01 and no resets. It has no margins and no history."""
     plain = {"reset_every": None, "initial_means": None, "initial_deviations": None, "seed": seed}
     return merged(merged(_PAPER, fleet={"agents": agents}, sim=plain, learning={"seed": seed}), **changes)
 

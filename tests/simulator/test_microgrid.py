@@ -22,7 +22,6 @@ SMALL = plants.merged(
     fleet={"agents": 3},
     learning={"windows_per_episode": 6, "probe": 8},
     link={"period": 0.05},
-    sunspec={"revert": 1},
 )
 
 
@@ -98,7 +97,7 @@ def test_an_independent_client_reads_and_drives_the_devices(processes, tmp_path)
 @pytest.mark.slow
 def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed(processes, tmp_path):
     tables = plants.merged(SMALL, sim={"microgrid": QUICK})
-    devices, _, bridge = sunspec.start(processes, tables)
+    devices, _, bridge = sunspec.start(processes, tables, revert=1)
     line = wait_for(lambda: [line for line in journal(tmp_path / "run") if line["verdict"] == "certified"])[0]
     bridge.finish(signal.SIGKILL)
     controls = scanned(devices).models[704][0]

@@ -38,16 +38,10 @@ class BridgeTable(Table):
 
 
 def bridge_table(problem: Problem) -> BridgeTable:
-    """[sunspec] is short for a bridge with one group of SunSpec devices."""
-    given = problem.tables.bridge
-    short = dict(problem.tables.sunspec)
     timing = problem.setup.timing
-    if short and "devices" not in given:
-        common = {key: short.pop(key) for key in list(short) if key != "devices" and key in BridgeTable.model_fields}
-        given = {**common, **given, "devices": [{"driver": "sunspec", **short}]}
-    if not given:
+    if not problem.tables.bridge:
         raise ProblemError("the table [bridge] is missing; it says where the devices are")
-    table = validated(BridgeTable, given, "bridge" if problem.tables.bridge else "sunspec")
+    table = validated(BridgeTable, problem.tables.bridge, "bridge")
     if timing.clock != "realtime":
         raise ProblemError('the bridge needs link.clock = "realtime", and link.period')
     if table.watchdog is not None and table.watchdog <= timing.period:
@@ -59,7 +53,7 @@ async def connect_all(table: BridgeTable, site: Site) -> list[Device]:
     """In the agents' order. No device is asked anything yet."""
     devices: list[Device] = []
     for number, group in enumerate(table.devices, 1):
-        key = f"bridge.devices[{number}]" if "devices" in site.problem.tables.bridge else "sunspec"
+        key = f"bridge.devices[{number}]"
         driver = str(group.get("driver", "")).strip().lower()
         if driver not in DRIVERS:
             raise ProblemError(f"{key}.driver must be one of {', '.join(DRIVERS)}")
@@ -94,6 +88,12 @@ def rules_by_agent(table: BridgeTable, site: Site) -> Callable[[int], Rules]:
     period = setup.timing.period
     low = np.broadcast_to(-np.inf if limits is None else setup.inputs.to_plant(limits.low), shape)
     high = np.broadcast_to(np.inf if limits is None else setup.inputs.to_plant(limits.high), shape)
+    for key, bounds in (("input_min", low), ("input_max", high)):
+        if not site.shadow and (is_open := np.isinf(bounds).any(axis=0)).any():
+            raise ProblemError(
+                f"safety.{key} is missing for {setup.inputs.names[is_open.argmax()]}, and a bridge that writes to "
+                "devices needs finite limits on each input"
+            )
     interval = (table.write_interval or 0.0) - JITTER * period
 
     def rules(agent: int) -> Rules:

@@ -15,7 +15,7 @@ from mflqr.loop.tick.replies import Replies
 from mflqr.operator.commissioning import Commissioning, move_sizes
 from mflqr.operator.faults import faults
 from mflqr.operator.survey import Survey, causes_of_silence, listed
-from mflqr.problem.problem import Problem, read_fleet
+from mflqr.problem.problem import Problem, read_fleet, read_live
 from mflqr.runtime.system import on_interrupt, run_sockets
 from mflqr.settings.setup import Setup
 from mflqr_protocol import Frame, Via
@@ -31,7 +31,7 @@ SILENCE, SILENT_PERIODS = 5.0, 15  # the default wait for a fallback, and for a 
 def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
     problem = read_fleet(file)
     console = new_console()
-    survey = Survey(problem.setup, bool(problem.tables.bridge or problem.tables.sunspec))
+    survey = Survey(problem.setup, bool(problem.tables.bridge))
     url = url or problem.tables.link.url
     if ask and problem.setup.timing.clock != "controller":
         raise RunError('--ask sends ticks, and needs link.clock = "controller"')
@@ -50,7 +50,7 @@ def listen(file: Path, url: str | None, seconds: float, ask: bool) -> None:
 
 
 def move(file: Path, url: str | None, by: list[float], ticks: int, wait: float | None) -> None:
-    problem = read_fleet(file)
+    problem = read_live(file)
     console = new_console()
     setup = problem.setup
     url = url or problem.tables.link.url

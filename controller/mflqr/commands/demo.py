@@ -4,21 +4,19 @@ import asyncio
 import re
 import subprocess
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 from rich.console import Console
 
 from mflqr.commands import homes_demo
 from mflqr.commands.display import show_proposal
+from mflqr.commands.judgement import show_the_judgement
 from mflqr.commands.run import Options, opened
-from mflqr.commands.summary import show_summary
-from mflqr.commands.terminal import new_console, side_by_side
+from mflqr.commands.terminal import new_console
 from mflqr.errors import RunError
 from mflqr.examples import example
 from mflqr.library import api
@@ -26,13 +24,13 @@ from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem, read_fleet
 from mflqr.runtime.controller import Controller
 from mflqr.runtime.system import run_sockets
-from mflqr.supervision import journal
-from mflqr.theory.model import Array
 
 SIMULATOR = sys.executable, "-P", "-m", "mflqr_sim"
 GATEWAY = sys.executable, "-P", "-m", "mflqr", "gateway"
 FRESH = 1000  # added to the seed, for a disturbance that the learner has not met
 WATCHED_RATE = 50  # ticks in a second, with the live page
+SHADOW_TICKS, MOST_TICKS = 1000, 5000  # on the paper's plant
+SHADOW_DITHER = 0.03  # that the other controller adds there, which is about what a shadow run without it asks for
 PLANT_EXIT = 3.0  # seconds that the simulator gets to end by itself
 
 
@@ -47,23 +45,19 @@ def demo(
     has_a_plan = name == "homes"
     if has_a_plan and shadow:
         raise RunError("the homes have no controller of their own for --shadow to listen to")
-    if setup.learning.episodes is None and not has_a_plan:
+    if setup.learning.episodes is None and name not in ("paper", "homes"):
         raise RunError(f"{name} is no demo; `mflqr init FILE --example {name}` writes it")
     if gateways > setup.agents or (gateways and shadow):
         raise RunError(f"--gateways takes up to {setup.agents}, one for each agent, and does not go with --shadow")
     title = file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
     console.print(f"{title} Only the simulator knows the plant.", style="bold")
 
-    def is_done(loop: Loop) -> bool:
-        if has_a_plan:
-            return loop.counts["ticks"] > homes_demo.DAYS * homes_demo.DAY + 1
-        return setup.learning.spent(loop.memory.study.episodes)
-
     def finished(loop: Loop) -> bool:
-        return page is None and not loop.busy and (has_a_plan or loop.state.on_trial is None) and is_done(loop)
+        is_idle = not loop.busy and (has_a_plan or loop.state.on_trial is None)
+        never_rests = shadow and name == "paper"  # it learns for as long as it hears the plant, which does not wait
+        return page is None and (is_idle or never_rests) and _has_learned(loop, name)
 
-    summaries = list[Callable[[float | None], None]]()  # the run's own, which comes after the judgment
-    options = Options(out=out, page=page, ending=lambda *run: summaries.append(partial(show_summary, *run)))
+    options = Options(out=out, page=page, brief=name == "paper" and page is None and not shadow)
 
     async def main() -> Controller:
         async with (
@@ -72,6 +66,8 @@ def demo(
             _behind_gateways(file, controller.link.url, setup.agents, gateways, console) as reaching,
         ):
             arguments = [str(file), *reaching, "--seed", str(seed), *["--incumbent"] * shadow]
+            if shadow and name == "paper":
+                arguments += ["--dither", str(SHADOW_DITHER)]
             if page is not None:  # slow enough to watch, and until it is ended
                 arguments += ["--pace", str(WATCHED_RATE)]
                 console.print("It runs until you press Ctrl-C.")
@@ -81,19 +77,30 @@ def demo(
             return controller
 
     controller = run_sockets(main())
-    true_cost = _judge(console, controller, file, seed, has_a_plan) if is_done(controller.loop) else None
-    for show in summaries:
-        show(true_cost)
-    if is_done(controller.loop):
+    if _has_learned(controller.loop, name):
         from mflqr.report.page import write_report
 
+        _judge(console, controller, file, seed, has_a_plan)
         console.print(f"\nThe report is {write_report(controller.folder.path, None)}")
     elif page is None:
         raise RunError("the demo ended before its last episode")
 
 
-def _judge(console: Console, controller: Controller, file: Path, seed: int, has_a_plan: bool) -> float | None:
-    """On the true plant. If that is linear, it returns the run's cost as a multiple of the start's."""
+def _has_learned(loop: Loop, name: str) -> bool:
+    """A problem's own schedule decides. The homes run for a week, and the paper's plant until the probes stop."""
+    ticks = loop.counts["ticks"]
+    if name == "homes":
+        return ticks > homes_demo.DAYS * homes_demo.DAY + 1
+    if name != "paper":
+        return loop.setup.learning.spent(loop.memory.study.episodes)
+    if loop.shadow:
+        return ticks >= SHADOW_TICKS
+    has_a_gain = loop.state.accepted != loop.state.start
+    return (has_a_gain and not loop.memory.probing.fade) or ticks >= MOST_TICKS
+
+
+def _judge(console: Console, controller: Controller, file: Path, seed: int, has_a_plan: bool) -> None:
+    """On the true plant."""
     setup, shadow = controller.loop.setup, controller.loop.shadow
     line = controller.folder.lives.standing(shadow)
     if shadow:
@@ -101,14 +108,12 @@ def _judge(console: Console, controller: Controller, file: Path, seed: int, has_
     if has_a_plan:
         homes_demo.show_the_days(console, controller.folder.path, setup)
     elif (truth := api.load(file)).drift is not None:
-        of_the_start = _compare(console, truth, journal.gain(line))
-        return controller.loop.memory.account.spent / controller.loop.counts["ticks"] / of_the_start or None
+        show_the_judgement(console, truth, line)
     else:
         console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")
         command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)
         if subprocess.run(command, check=False).returncode:
             raise RunError("the gains could not be measured")
-    return None
 
 
 def _with_seed(problem: Problem, seed: int) -> Problem:
@@ -175,18 +180,3 @@ async def _run_with_plant(controller: Controller, arguments: list[str]) -> None:
         with suppress(ProcessLookupError):
             plant.kill()
         await exited
-
-
-def _compare(console: Console, truth: Problem, law: Array) -> float:
-    """Returns the start's cost for a tick."""
-    before = api.evaluate_law(truth, truth.setup.start)
-    after = api.evaluate_law(truth, law)
-    best = api.solve(truth)
-    console.print("\nJudged on the true plant", style="bold")
-    console.print(side_by_side({"learned F": after.F, "optimal F": best.F}))
-    console.print(side_by_side({"learned F̂ = F + F̄": after.F_hat, "optimal F̂": best.F_hat}))
-    console.print(f"\n  ‖F̂ − F̂*‖₂ = {np.linalg.norm(after.F_hat - best.F_hat, 2):.1e}  (the paper reports 1.0e-01)")
-    for name, result in (("before", before), ("after", after), ("optimum", best)):
-        cost = result.cost_per_tick(truth.tables.sim["noise"])
-        console.print(f"  {name:<8} cost per tick {cost:.4e}   mean-square radius {result.radius:.4f}")
-    return before.cost_per_tick(truth.tables.sim["noise"])

@@ -33,7 +33,8 @@ PROGRESS_TICKS = 10
 
 
 class Display:
-    def __init__(self, console: Console, setup: Setup, progress: Progress) -> None:
+    def __init__(self, console: Console, setup: Setup, progress: Progress, brief: bool) -> None:
+        self._brief = brief
         self._console = console
         self._learning = setup.learning
         self._progress = progress
@@ -66,7 +67,10 @@ class Display:
 
     def _row(self, line: Line) -> None:
         verdict = line["verdict"]
-        if "episode" in line:
+        if "episode" in line and self._brief:
+            if line["applied"]:
+                self._console.print(f"tick {line['tick']}: gain {line['gain']} is {line['reason']}, and goes on trial")
+        elif "episode" in line:
             self._judgement(line)
         elif "approved" in line:
             return
@@ -74,7 +78,8 @@ class Display:
             calm = verdict in ("proven", "taken back", "regrouped", "ordered")
             prefix = "fallback: " * (verdict == "fallback")
             self._console.print(f"tick {line['tick']}: {prefix}{line['reason']}", style="dim" if calm else "yellow")
-            if line.get("trial") == "passed" and self._savings != (savings := line.get("measured_saving")):
+            is_news = self._savings != (savings := line.get("measured_saving"))
+            if line.get("trial") == "passed" and is_news and not self._brief:
                 self._savings = savings
                 self._console.print(f"  Its saving on the start: {savings_text(line)}")
 
@@ -138,14 +143,14 @@ def show_law(console: Console, line: Line) -> None:
 
 
 @contextmanager
-def displaying(console: Console, setup: Setup) -> Iterator[Observer]:
+def displaying(console: Console, setup: Setup, brief: bool = False) -> Iterator[Observer]:
     """An observer that prints from a thread of its own, so that a blocked terminal never holds up a tick."""
     columns = TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[tick]}")
     progress = Progress(
         *columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
     )
     with progress, ThreadPoolExecutor(1) as printer:
-        display = Display(console, setup, progress)
+        display = Display(console, setup, progress, brief)
         terminal = console.is_terminal
 
         def observe(output: Output) -> None:

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from mflqr.errors import RunError
 from mflqr.loop.gateways.gateway import Gateway
-from mflqr.problem.problem import Problem, read_fleet
+from mflqr.problem.problem import Problem, read_live
 from mflqr.runtime.alarm_clock import AlarmClock
 from mflqr.runtime.service import keep_alive
 from mflqr.runtime.system import favour_the_tick, on_interrupt, run_sockets
 from mflqr_protocol.link import Tell, controller_link, plant_link
 from mflqr_protocol.messages import block_address
-from mflqr_protocol.security import Security, prefix_of
+from mflqr_protocol.security import LinkError, Security, prefix_of
 
 
 def gateway(file: Path, url: str | None, devices: str, first: int, agents: int | None, tell: Tell) -> None:
-    problem = read_fleet(file)
+    problem = read_live(file)
     fleet = problem.setup.agents
     url = url or problem.tables.link.url
     agents = fleet - first if agents is None else agents
@@ -39,15 +39,23 @@ async def _serve(problem: Problem, url: str, devices: str, first: int, agents: i
     down = controller_link(devices, setup.codec.max_frame, security, is_json, patience=patience)
     gateway = Gateway(setup, first, agents, down.send, partial(up.send, block_address(first)), tell)
     ended: asyncio.Future[str] = clock.create_future()
+    is_serving = False  # a second gateway for the same devices is refused before it has said anything to the controller
 
     def act(action: Callable[[float], None]) -> None:
-        if ended.done():
+        if ended.done() or not is_serving:
             return
         try:
             action(clock.time())
             alarm.set(gateway.wake_at)
         except Exception as error:  # asyncio would only log it, and leave the devices unattended
             ended.set_exception(error)
+
+    async def guard() -> None:
+        try:
+            await down.guard()
+        except LinkError as error:
+            if not ended.done():
+                ended.set_exception(error)
 
     alarm = AlarmClock(lambda: act(gateway.keep_time))
     on_interrupt(lambda name: None if ended.done() else ended.set_result(f"the gateway received {name}"))
@@ -56,6 +64,8 @@ async def _serve(problem: Problem, url: str, devices: str, first: int, agents: i
         stack.push_async_callback(up.close)
         await down.open(lambda frames, more: act(partial(gateway.from_devices, frames, more)), tell)
         stack.push_async_callback(down.close)
+        is_serving = True
+        stack.callback(asyncio.create_task(guard()).cancel)
         stack.callback(asyncio.create_task(keep_alive()).cancel)
         tell(f"Serving agents {first} to {first + agents - 1} on {down.url} for a controller on {up.url}")
         favour_the_tick()

@@ -19,7 +19,7 @@ from mflqr.loop.machine import Loop
 from mflqr.operator import desk
 from mflqr.operator.status import Status
 from mflqr.operator.survey import causes_of_silence
-from mflqr.problem.problem import Problem, read_fleet
+from mflqr.problem.problem import Problem, read_fleet, read_live
 from mflqr.problem.stored import stored_text
 from mflqr.runtime.controller import Controller, Observer
 from mflqr.runtime.recorder import Recorder
@@ -38,11 +38,11 @@ class Options:
     start_from: Path | None = None
     approve: bool = False
     page: str | None = None
-    ending: Callable[[Console, Loop, Status, Path], None] = show_summary
+    brief: bool = False  # only the gains that are tried are shown, and the caller gives the summary
 
 
 def run(file: Path, shadow: bool, ticks: int | None, options: Options) -> None:
-    problem = read_fleet(file, shadow)
+    problem = read_fleet(file, shadow=True) if shadow else read_live(file)
 
     def finished(loop: Loop) -> bool:
         """In lockstep, an episode that ends with the last tick is still judged."""
@@ -72,7 +72,6 @@ async def opened(
 
     async with AsyncExitStack() as stack:
         setup = replace(problem.setup, approve=options.approve)
-        recording = problem.tables.recording
         path = options.out or folders.new_path()
         # A folder in use is refused before the link is touched, since its status would speak for the other run.
         folder = stack.enter_context(folders.held(path, problem))
@@ -94,7 +93,9 @@ async def opened(
 
             page = await stack.enter_async_context(page_server(problem, options.page, path))
             console.print(f"The live page is at {page.url}")
-        sizes = recording.file_size * 1e6, (recording.limit or 0) * 1e6
+        problem = folders.with_the_folders_limit(path, problem)
+        recording = problem.tables.recording
+        sizes = recording.file_size * 1e6, 0 if recording.limit == inf else recording.limit * 1e6
         recorder = Recorder(loop, path / RECORDING, stored_text(problem), recording.agents, *sizes)
         await recorder.open(warn)
         stack.push_async_callback(recorder.close)
@@ -113,10 +114,11 @@ async def opened(
         if setup.shadow:
             console.print("Shadow mode: nothing is sent, and no gain is applied")
         console.print(f"Waiting for {setup.agents} agents on {link.url}; writing to {path}")
-        observers.append(stack.enter_context(displaying(console, setup)))
+        observers.append(stack.enter_context(displaying(console, setup, options.brief)))
         controller = Controller(loop, link, folder, recorder, observers)
         controller.is_finished = finished
         status.disk_faults, status.warn = controller.disk_faults, controller.warn
+        controller.companions.append(lambda _: link.guard())
         controller.companions.append(lambda running: desk.serve(running, status))
         controller.companions.append(lambda running: _warn_of_silence(running, link.url))
         if page is not None:
@@ -124,8 +126,8 @@ async def opened(
         if metrics is not None:
             controller.companions.append(lambda _: metrics.serve())
         yield controller
-    if loop.counts["ticks"] and status.lives.gains:
-        options.ending(console, loop, status, path)
+    if loop.counts["ticks"] and status.lives.gains and not options.brief:
+        show_summary(console, loop, status, path)
     if missing := loop.counts["unrecorded"]:
         console.print(f"{missing} ticks are missing from the recording", style="yellow")
 

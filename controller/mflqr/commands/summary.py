@@ -13,8 +13,7 @@ from mflqr.report.margins import margin_table
 from mflqr.supervision.words import named
 
 
-def show_summary(console: Console, loop: Loop, status: Status, path: Path, true_cost: float | None = None) -> None:
-    """Only a demo knows the `true_cost` of learning, as a multiple of the start's."""
+def show_summary(console: Console, loop: Loop, status: Status, path: Path) -> None:
     lives = status.lives
     setup = loop.setup
     line = lives.standing(loop.shadow)
@@ -37,11 +36,7 @@ def show_summary(console: Console, loop: Loop, status: Status, path: Path, true_
         show_law(console, line)
         console.print(f"  Its mean-square radius is {stability_text(line, setup.timing.period)}.")
         show_margins(console, margin_table(line, setup))
-    if true_cost is not None and status.now()["learning_cost"] is None:
-        cost = f"{true_cost:,.{1 if true_cost < 10 else 0}f} times what the start alone costs on the true plant"
-        console.print(f"Learning cost {cost}.")
-        console.print("That is because this file sets large probes. Without `learning.probe`, they add about half.")
-    elif loop.memory.account.spent:
+    if loop.memory.account.spent:
         cost = learning_cost_text(status.now()["learning_cost"])
         console.print(f"The cost of the run so far, with its probes and trials: {cost}.")
     if aside := (lives.last or {}).get("on_start"):

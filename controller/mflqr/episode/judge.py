@@ -127,7 +127,6 @@ class _Case:
             else:
                 evidence = self._of_a_certified_gain(evidence, K, best)
             evidence = replace(evidence, saving_with_history=_saving_with_history(self._job, self.posterior, best))
-            outcome = _with_notes(outcome, *reasons.of_a_certified_gain(self._setup, evidence))
         elif ruling.verdict is Verdict.UNCERTAIN and self.watched is not None:
             ruling = replace(ruling, reason=f"{ruling.reason}; {self.watched.advice()}")
         if not self._setup.shadow:

@@ -1,8 +1,6 @@
 """What the learner found, in the user's own names and units."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import asdict
 
 import numpy as np
 
@@ -11,7 +9,6 @@ from mflqr.learning import probing
 from mflqr.learning.estimate import Estimate
 from mflqr.learning.incumbent import Law
 from mflqr.learning.posterior import Posterior
-from mflqr.settings.margins import Margins
 from mflqr.settings.setup import Setup
 from mflqr.supervision.words import MOST_NAMED, named
 from mflqr.theory.classes import FROM_ASIDE, Classes
@@ -77,18 +74,6 @@ def slow(setup: Setup, evidence: Evidence) -> str | None:
 def _duration(setup: Setup, ticks: float) -> str:
     rounded = float(f"{ticks:.2g}")
     return f"{rounded:g} ticks" + f", or {rounded * setup.timing.period:.3g} s" * bool(setup.timing.period)
-
-
-def of_a_certified_gain(setup: Setup, evidence: Evidence) -> Iterator[str]:
-    if (saving := evidence.saving_with_history) is not None and setup.learning.structure is None:
-        found = f"a law with history would cost about {saving:.0%} less than the best without"
-        yield f'{found}: set learning.history = "auto"'
-    if setup.safety.margins is None and evidence.margins is not None:
-        loops = evidence.margins.values()
-        least = {name: min(getattr(loop, name).value for loop in loops) for name in asdict(Margins())}
-        if any(least[name] < usual for name, usual in asdict(Margins()).items()):
-            found = "{gain_db:.1f} dB, {phase_deg:.0f}° and {delay_ticks:.1f} ticks of delay".format(**least)
-            yield f"the margins of the learned law are thin, at {found}: set safety.margins = true to keep more"
 
 
 def regrouped(classes: Classes) -> str:

@@ -131,8 +131,8 @@ def evaluate(
 
 
 def evaluate_law(problem: Problem, law: Array) -> Result:
-    """Not public: the same for a gain with the columns of the problem's registers."""
-    truth = Truth(problem)
+    """Not public: the same for a gain with the columns of the problem's registers, history and all."""
+    truth = Truth(problem, law)
     K, H = np.split(truth.gain(law), [truth.space.size], axis=-1)
     model = truth.under(K)
     units = Units.balancing(model)

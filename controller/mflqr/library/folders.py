@@ -39,7 +39,7 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
         earlier = read_fleet(path / PROBLEM).setup
         if folder.memory is not None and folder.memory.nominal is None:
             folder.memory = replace(folder.memory, nominal=earlier.nominal)
-        folder.keep_problem(stored_text(problem))
+        folder.keep_problem(stored_text(with_the_folders_limit(path, problem)))
         yield folder
     finally:
         folder.close()
@@ -50,6 +50,15 @@ def held(path: Path, problem: Problem) -> Iterator[RunFolder]:
                 locks.remove(path)
                 for empty in made:
                     empty.rmdir()
+
+
+def with_the_folders_limit(path: Path, problem: Problem) -> Problem:
+    """Unless the problem gives a `recording.limit`, a folder keeps its own. So no default deletes what it holds."""
+    tables = problem.tables
+    if "limit" in tables.recording.model_fields_set:
+        return problem
+    recording = tables.recording.model_copy(update={"limit": read_fleet(path / PROBLEM).tables.recording.limit})
+    return replace(problem, tables=tables.model_copy(update={"recording": recording}))
 
 
 def inheritance(path: Path, problem: Problem) -> Memory:

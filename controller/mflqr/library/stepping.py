@@ -90,7 +90,7 @@ class Controller:
         self._begin(problem, self._setup.approve, self._loop.memory, self._status.lives)
 
     def _begin(self, problem: Problem, approve: bool, memory: Memory | None, lives: Lives) -> None:
-        setup = problem.fleet_setup
+        setup = problem.live_setup
         setup = replace(setup, approve=approve, timing=replace(setup.timing, clock="lockstep"))
         self._problem, self._setup, self._loop = problem, setup, Loop(setup, memory)
         self._status = Status(self._loop, "", lives, has_a_link=False)

@@ -33,22 +33,15 @@ input_setpoints = {input_setpoints}
 Q = {Q}
 R = {R}
 
-# [start]  # a gain that is known to work, as F, or as Kp and Ti. A live run needs one unless the plant is stable.
+# [start]  # a gain that is known to work, as F, or as Kp and Ti. A live run needs it; F = 0 is no feedback.
 # F = {zeros}
 
 [link]
 {period}
 
-[learning]
-history = "auto"  # the law may use past samples where the plant needs them. With 0, F and F_bar are the whole law.
-
 [safety]
-margins = true  # keep 6 dB, 30 degrees and a tick of delay at the plant's input, or what the start has if that is less
 # The least and the most in the log. Put the actuators' real limits here.
 {limits}
-
-[recording]
-limit = 2000  # megabytes. Past that, a run drops the oldest parts of its recording.
 {options}
 [log.columns]  # where each signal is in the log, with a name for each agent if they have their own
 {columns}

@@ -1,6 +1,7 @@
 """The table [fleet]: the signals, their ratings, the classes and the law's registers."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, Known
 from mflqr.theory.registers import Registers
 
 MOST_SEARCHED = 8  # signals of an agent, up to which a dead time is looked for
+MOST_REMEMBERED = 100_000  # signals of a whole fleet. A history makes the tick of a large one three times as long
 MOST_CLASSES = 16  # the model of each has terms for the means of all
 TURNS = {
     **dict.fromkeys(("", "rad", "radian", "radians"), 2 * np.pi),
@@ -69,10 +71,23 @@ def read_classes(fleet: FleetTable) -> Classes:
     return Classes.declared(fleet.classes)
 
 
+def read_history(tables: ProblemTables, known: Known) -> int | Literal["auto"]:
+    """Left out, it is "auto", except for the paper's method and for a fleet whose past is too large to keep."""
+    learning = tables.learning
+    if learning.structure == "pid":
+        return 0
+    if "history" in learning.model_fields_set:
+        return learning.history
+    signals = known.n + known.m + len(tables.fleet.disturbances)
+    is_huge = max(known.agents or 1, known.m) * signals > MOST_REMEMBERED
+    return 0 if learning.method == "paper" or is_huge else learning.history
+
+
 def read_registers(tables: ProblemTables, known: Known, states: Signals, held_by_the_start: list[int]) -> Registers:
     """Without `fleet.hold`, the held states are those on which a PI start acts."""
     fleet = tables.fleet
     learning = tables.learning
+    history = read_history(tables, known)
     held = chosen("hold", fleet.hold, states.names)
     shared = chosen("shared", fleet.shared, states.names)
     if not held and len(held_by_the_start) > known.m:
@@ -86,14 +101,14 @@ def read_registers(tables: ProblemTables, known: Known, states: Signals, held_by
             raise ProblemError(f"{key} {states.names[state]}, which needs a weight in cost.Q")
     if learning.method == "paper" and (held or fleet.delay):
         raise ProblemError('fleet.hold and fleet.delay need learning.method = "pooled"')
-    if learning.method == "paper" and (learning.history or fleet.disturbances or len(set(fleet.classes or ())) > 1):
+    if learning.method == "paper" and (history or fleet.disturbances or len(set(fleet.classes or ())) > 1):
         raise ProblemError('classes, disturbances and a history need learning.method = "pooled"')
     if learning.method == "paper" and (learning.structure or (tables.start and tables.start.Td is not None)):
         raise ProblemError('start.Td and learning.structure need learning.method = "pooled"')
     registers = Registers(known.n, known.m, fleet.delay, tuple(held), fleet.hold_ticks, len(fleet.disturbances))
     is_small = (fleet.agents or 1) <= SAMPLED_AGENTS and registers.signals <= MOST_SEARCHED
     registers = replace(registers, finds_dead_time=is_small and learning.method != "paper")
-    return registers.with_history(0 if learning.structure == "pid" else learning.history)
+    return registers.with_history(history)
 
 
 def chosen(key: str, given: list[str], names: tuple[str, ...], kind: str = "states") -> list[int]:

@@ -51,10 +51,12 @@ class MatrixReader:
         return values
 
     def matrix(self, name: str, given: Any, rows: int, columns: int) -> Array:
-        """Left out, it is zero. A flat list serves as a row or a column where one is needed."""
+        """Left out, or given as 0, it is zero. A flat list serves as a row or a column where one is needed."""
         if given is None:
             return np.zeros((rows, columns))
         values = self.numbers(name, given)
+        if values.ndim == 0 and values == 0:
+            return np.zeros((rows, columns))
         if values.ndim < 2 and values.size == rows * columns and 1 in (rows, columns):
             return values.reshape(rows, columns)
         if values.shape != (rows, columns):

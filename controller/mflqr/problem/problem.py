@@ -13,16 +13,15 @@ from mflqr.errors import MflqrError, ProblemError
 from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
 from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
-from mflqr.problem.fleet import chosen, read_classes, read_registers, read_signals
+from mflqr.problem.fleet import chosen, read_classes, read_history, read_registers, read_signals
 from mflqr.problem.fleet_limits import range_of_the_levels, read_bounds, read_limits
 from mflqr.problem.gains import integrated_by, read_gain, with_filters
 from mflqr.problem.matrices import MatrixReader
+from mflqr.problem.migration import is_stored, migrated
 from mflqr.problem.schema import (
     FORMAT,
     GainTable,
-    LearningTable,
     ProblemTables,
-    SafetyTable,
     SecurityTable,
     validated,
 )
@@ -66,6 +65,17 @@ class Problem:
         limits.check_fleet(self.setup.agents, self.setup.registers.signals)
         return self.setup
 
+    @property
+    def live_setup(self) -> Setup:
+        """The setup, for work that drives the plant. That falls back on the start, so the user must have given one."""
+        setup = self.fleet_setup
+        if all(getattr(self.tables.start, key, None) is None for key in GainTable.model_fields):
+            raise ProblemError(
+                "[start] is missing, and a live run needs a gain that is known to work: give F, or Kp and Ti. "
+                "If the plant needs no feedback, say so with F = 0"
+            )
+        return setup
+
     def security(self, table: SecurityTable | None = None) -> Security:
         """The controller's settings, or those of another table, with their files found beside the problem's."""
         table = table or self.tables.link.security
@@ -95,7 +105,7 @@ def read_problem(path: Path, with_drift: bool = True) -> Problem:
             raise ProblemError(f"is not valid TOML: {error}") from None
         if not with_drift:
             tables.pop("drift", None)
-        return build_problem(tables, path.parent)
+        return build_problem(tables, path.parent, is_stored(path))
 
 
 def read_fleet(path: Path, shadow: bool = False) -> Problem:
@@ -105,15 +115,22 @@ def read_fleet(path: Path, shadow: bool = False) -> Problem:
         return for_fleet(problem, shadow)
 
 
+def read_live(path: Path) -> Problem:
+    """The same, for a command that drives the plant."""
+    problem = read_problem(path, with_drift=False)
+    with naming(path):
+        return replace(problem, setup=problem.live_setup)
+
+
 def for_fleet(problem: Problem, shadow: bool) -> Problem:
     return replace(problem, setup=replace(problem.fleet_setup, shadow=shadow))
 
 
-def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
+def build_problem(given: Mapping[str, Any], folder: Path = Path(), stored: bool = False) -> Problem:
     if isinstance(version := given.get("version"), int) and version > FORMAT:
         raise ProblemError(f"it has format version {version}, and this release reads up to {FORMAT}")
     limits.check_nesting(given)
-    tables = validated(ProblemTables, with_matrices(given))
+    tables = validated(ProblemTables, with_matrices(migrated(given, stored)))
     read = MatrixReader(folder)
     n, m = read.side("cost.Q", tables.cost.Q), read.side("cost.R", tables.cost.R)
 
@@ -143,8 +160,8 @@ def build_problem(given: Mapping[str, Any], folder: Path = Path()) -> Problem:
         registers,
         read_gain(read, "start", tables.start or GainTable(), registers, period),
         _timing(tables),
-        _learning(read, tables.learning, n, m),
-        _safety(read, tables.safety, known, registers, states, inputs, period),
+        _learning(read, tables, known),
+        _safety(read, tables, known, registers, states, inputs, period),
         read_classes(fleet),
         fleet.classes is not None,
         tuple(shared),
@@ -183,27 +200,28 @@ def _timing(tables: ProblemTables) -> Timing:
     return Timing(link.clock, period, link.deadline or period / 2, link.patience, link.quorum or (agents + 1) // 2)
 
 
-def _learning(read: MatrixReader, table: LearningTable, n: int, m: int) -> Learning:
+def _learning(read: MatrixReader, tables: ProblemTables, known: Known) -> Learning:
+    table, n, m = tables.learning, known.n, known.m
     if table.learn_noise and n * (n + m) > MOST_NOISE_UNKNOWNS:
         raise ProblemError(f"learning.learn_noise is for plants with n (n + m) up to {MOST_NOISE_UNKNOWNS}")
     probe = None if table.probe is None else read.each("learning.probe", table.probe, m)
     if probe is not None and (probe < 0).any():
         raise ProblemError("learning.probe is a standard deviation, and cannot be negative")
     is_scheduled = table.episodes is not None or table.model_fields_set & {"window", "windows_per_episode"}
-    history = 0 if table.structure == "pid" else table.history
     grows = not is_scheduled and table.method == "pooled"
-    return Learning(**{**dict(table), "probe": probe, "history": history, "grows": grows})
+    return Learning(**{**dict(table), "probe": probe, "history": read_history(tables, known), "grows": grows})
 
 
 def _safety(
     read: MatrixReader,
-    table: SafetyTable,
+    tables: ProblemTables,
     known: Known,
     registers: Registers,
     states: Signals,
     inputs: Signals,
     period: float | None,
 ) -> Safety:
+    table = tables.safety
     input_limits, state_limits = (
         read_bounds(read, "safety", table, kind, signals, known.agents)
         for kind, signals in (("input", inputs), ("state", states))
@@ -218,5 +236,7 @@ def _safety(
         raise ProblemError("safety.input_rate must be positive")
     if rate is not None and inputs.ratings is not None:
         rate = rate / inputs.ratings
-    margins = None if table.margins is None else Margins(**dict(table.margins))
+    # The paper's method is Algorithm 3 as printed, which aims at the bare optimum.
+    is_the_papers = tables.learning.method == "paper" and "margins" not in table.model_fields_set
+    margins = None if table.margins is None or is_the_papers else Margins(**dict(table.margins))
     return Safety(table.risk, input_limits, state_limits, rate, fallback, margins)

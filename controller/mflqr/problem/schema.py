@@ -18,7 +18,7 @@ from mflqr.settings.setup import DEFAULT_PATIENCE, Clock
 from mflqr.theory.registers import DEFAULT_HOLD_TICKS
 from mflqr_protocol.security import PASSWORD_VARIABLE
 
-FORMAT = 1
+FORMAT = 2
 MOST_DELAY, MOST_HISTORY, MOST_HORIZON, MOST_CYCLE = 50, 32, 2000, 10_000  # ticks
 DEFAULT_URL = "tcp://127.0.0.1:5555"
 
@@ -179,7 +179,7 @@ class LearningTable(Table):
     episodes: Natural | None = None
     probe: Matrix = None
     budget: Annotated[float, Field(ge=0, le=100, strict=True)] = Learning.budget
-    history: Annotated[int | Literal["auto"], BeforeValidator(_history)] = 0
+    history: Annotated[int | Literal["auto"], BeforeValidator(_history)] = "auto"
     structure: Annotated[Structure | None, AnyCase] = None
     learn_noise: Flag = False
     seed: Natural = Learning.seed
@@ -200,7 +200,7 @@ def _margins(value: Any) -> Any:
 
 
 class SafetyTable(Table):
-    margins: Annotated[MarginsTable | None, BeforeValidator(_margins)] = None
+    margins: Annotated[MarginsTable | None, BeforeValidator(_margins)] = MarginsTable()
     risk: Annotated[float, Field(ge=1e-12, le=0.1, strict=True)] = DEFAULT_RISK
     input_min: Matrix = None
     input_max: Matrix = None
@@ -223,7 +223,7 @@ class LimitsTable(Table):
 class RecordingTable(Table):
     file_size: Positive = 64.0  # megabytes
     agents: Count = 1000
-    limit: Annotated[float, Field(ge=1, strict=True)] | None = None  # megabytes, for the whole folder
+    limit: Annotated[float, Field(ge=1, strict=True, allow_inf_nan=True)] = 2000.0  # megabytes, for the whole folder
 
 
 class PageTable(Table):
@@ -251,7 +251,7 @@ class GatewayTable(Table):
 
 
 class ProblemTables(Table):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     fleet: FleetTable = FleetTable()
     cost: CostTable
     noise: Annotated[list[NoiseTable], Field(max_length=MOST_CHANNELS), OneOrMore] = []
@@ -267,7 +267,6 @@ class ProblemTables(Table):
     sim: dict[str, Any] = {}  # the simulator and the bridge check their own tables
     bridge: dict[str, Any] = {}
     gateway: GatewayTable = GatewayTable()
-    sunspec: dict[str, Any] = {}
 
 
 def is_matrix(table: Table, key: str) -> bool:

@@ -1,6 +1,7 @@
 """The problem as a run's folder keeps it."""
 
 import tomllib
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from mflqr.problem.problem import Problem, build_problem
 from mflqr.problem.schema import FORMAT, is_matrix
 from mflqr.settings.setup import Setup
 
-LEFT_OUT = ("drift", "sim", "bridge", "gateway", "sunspec", "log", "page", "security")
+LEFT_OUT = ("drift", "sim", "bridge", "gateway", "log", "page", "security")
 
 
 def stored_text(problem: Problem) -> str:
-    """TOML that stands alone: matrices are written out. The drift, the simulator and the link's keys are left out."""
+    """TOML that stands alone: matrices are written out. The drift, the simulator and the link's keys are left out.
+
+    The margins, the history and the recording's limit are always stated, so that they outlast a change of the defaults.
+    """
 
     def plain(name: str, table: Any) -> dict[str, Any]:
         kept = {}
@@ -32,7 +36,13 @@ def stored_text(problem: Problem) -> str:
             kept[key] = value
         return kept
 
-    return tomli_w.dumps({"version": FORMAT, **plain("", problem.tables)})
+    tables = plain("", problem.tables)
+    tables.pop("version", None)
+    margins = problem.setup.safety.margins
+    tables.setdefault("safety", {})["margins"] = False if margins is None else asdict(margins)
+    tables.setdefault("learning", {})["history"] = problem.setup.learning.history
+    tables.setdefault("recording", {})["limit"] = problem.tables.recording.limit
+    return tomli_w.dumps({"version": FORMAT, **tables})
 
 
 def with_more_agents(problem: Problem, more: int) -> Problem:

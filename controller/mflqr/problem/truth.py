@@ -7,22 +7,27 @@ import numpy as np
 
 from mflqr.problem.problem import Problem
 from mflqr.theory.assumptions import unmoved_states
+from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import Array
+from mflqr.theory.registers import Registers, Slot
 from mflqr.theory.statespace import ForcedModel, StateSpace
 
 
 class Truth:
-    """The drift has no hidden state, so a history adds nothing to its best law."""
+    """The drift has no hidden state, so a history adds nothing to its best law. It has only what a given law reads."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, law: Array | None = None) -> None:
         self.setup = problem.setup
         self.read = problem.reader
         self._drift = problem.true_drift
         classes = self.setup.classes
-        registers = self.setup.registers.with_history(0)
+        registers = self.setup.registers
+        past = [] if law is None else _past_read_by(law, registers)
+        registers = registers if past else registers.with_history(0)
+        wanted = frozenset((group, slot) for group in range(classes.count) for slot in past)
         is_one_class = classes.labels is None
         sizes = (self.setup.known.agents,) if is_one_class else classes.sizes
-        self.space = StateSpace(registers, sizes, self.setup.shared, keeps_deviations=is_one_class)
+        self.space = StateSpace(registers, sizes, self.setup.shared, wanted, keeps_deviations=is_one_class)
 
     @cached_property
     def model(self) -> ForcedModel:
@@ -58,3 +63,8 @@ class Truth:
 
     def _plant(self) -> ForcedModel:
         return self.space.model(self.setup.known, self._drift.regressors, self._drift.theta)
+
+
+def _past_read_by(law: Array, registers: Registers) -> list[Slot]:
+    on_the_past = blocks_of(registers.refitted(law), registers.m)[..., registers.columns["H"]]
+    return [slot for column, slot in enumerate(registers.parts["H"]) if on_the_past[..., column].any()]

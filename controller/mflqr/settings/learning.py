@@ -22,7 +22,7 @@ class Learning:
     episodes: int | None = None  # None: no end
     probe: Array | None = None  # (m,) standard deviations; None: sized on their effect
     budget: float = 0.5  # the share by which those may raise the measured cost
-    history: int | Literal["auto"] = 0  # past ticks that the law may use
+    history: int | Literal["auto"] = "auto"  # past ticks that the law may use
     structure: Structure | None = None  # None leaves the law free
     grows: bool = False  # episodes are short at first, and not of `episode_ticks` each
     learn_noise: bool = False  # ignore the declared noise matrices, and learn their moments

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Margins:
-    """At the plant's input. The defaults are those of `safety.margins = true`."""
+    """At the plant's input."""
 
     gain_db: float = 6.0  # by which the input's gain may rise, or fall
     phase_deg: float = 30.0

@@ -1,6 +1,6 @@
 """What the user chooses about safety."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,4 +40,4 @@ class Safety:
     states: Limits | None = None
     rate: Array | None = None  # the largest change of an input in a tick, for the fleet or for each agent
     fallback: Array | None = None  # a gain pair that the user trusts
-    margins: Margins | None = None  # None asks for the optimum
+    margins: Margins | None = field(default_factory=Margins)  # None asks for the bare optimum

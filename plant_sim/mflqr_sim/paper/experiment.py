@@ -4,7 +4,10 @@ Algorithm 3 runs as printed: each gain is applied as it comes, with no gate and 
 simulator. Its expectations are means over the 30 agents, as the paper's are over 30 repeats.
 """
 
+import tomllib
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,8 +51,15 @@ def repeated(episodes: int, seed: int) -> Findings:
     )
 
 
+def printed_tables() -> dict[str, Any]:
+    """The example `paper`, with the paper's schedule, probes and initial states, and with no margins or history."""
+    files = example("paper"), Path(__file__).with_suffix(".toml")
+    plant, experiment = (tomllib.loads(file.read_text(encoding="utf-8")) for file in files)
+    return plant | experiment
+
+
 def _problem(episodes: int, seed: int, **fleet: int | None) -> Problem:
-    tables = mflqr.load(example("paper")).tables.model_dump(exclude_unset=True)
+    tables = printed_tables()
     tables["fleet"] |= fleet
     tables["learning"] |= {"episodes": episodes, "seed": seed}
     return mflqr.define(**tables)
