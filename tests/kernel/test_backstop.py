@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from mflqr.kernel.growth import Growth
 
 import mflqr
 from benchmarks import backstop, rigs

@@ -2,7 +2,7 @@
 
 A limit of [safety] is the envelope on its side. Any other side lies at a width that the run's first ticks set:
 
-    width = max(300 × the typical error then, 10 × the state's acceptable size, 10 × its declared limits and band).
+    width = max(250 × the typical error then, 10 × the state's acceptable size, 10 × its declared limits and band).
 
 The acceptable size is 1 / √Q, or one unit for a state with no weight. That width is counted from the range between the
 problem file's setpoint and the one in force. A move of a setpoint widens it for a while. Nothing that the plant does
@@ -17,7 +17,7 @@ from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, diagonal
 
 FIRST_TICKS = 32  # on which the typical error is measured. Until then, that of the ticks so far counts
-TYPICAL_ERRORS = 300.0
+TYPICAL_ERRORS = 250.0
 ACCEPTABLE_SIZES = 10.0
 MEDIAN_TO_RMS = 1.4826  # for Gaussian noise. A median is not moved by one device, or by one wild reading
 OVERSHOOT = 2.0  # times a move of the setpoint

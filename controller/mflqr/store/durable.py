@@ -24,6 +24,9 @@ def replace_file(path: Path, data: bytes, spare: Path | None = None) -> None:
 def overwrite_file(path: Path, data: bytes, is_durable: bool) -> None:
     """In place, which needs no new room on a full disk, and seldom wears a flash card. A cut can leave a mixture."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666), "wb") as file:
+        file.seek(len(data) - 1)
+        file.write(data[-1:])  # the end first, so that a file which has no room to grow is left as it was
+        file.seek(0)
         file.write(data)
         file.truncate()
         if is_durable:
