@@ -136,7 +136,7 @@ def random_coverage(seed):
         if oracle.radius(model, np.zeros((2, model.m, n))) < 0.95:
             break
     sim = {"seed": seed, "noise": 0.3, "common_noise": 0.1, "distribution": str(rng.choice(plants.DISTRIBUTIONS))}
-    rig = Rig({**tables, "sim": sim, "learning": {"episodes": 2, "probe": 1.0, "seed": seed}}).learn()
+    rig = Rig({**tables, "sim": sim, "learning": {"episodes": 2, "probe": 1.0, "seed": seed, "history": 0}}).learn()
     return covered(rig.judged[-1], model, 0.3, 0.1)
 
 

@@ -19,13 +19,11 @@ SOURCE = Path(__file__).parent.parent / "deploy" / "agent"
 def learn(processes, broker, **learning):
     """The controller and the agents, still running, and the larger of the learned gain's errors in F and F̂.
 
-    It is held against the optimum, so no margins are asked for.
+    It is held against the optimum, so it has no margins and no history.
     """
     subprocess.run(["make", "-s", "-C", SOURCE, f"OUT={processes.folder}/agent"], check=True)
     tables = tomllib.loads((SOURCE / "rig.toml").read_text())
-    controller = processes.run(
-        plants.merged(tables, drift=None, learning=learning, safety={"margins": False}), "--link", broker.url
-    )
+    controller = processes.run(plants.bare(plants.merged(tables, drift=None, learning=learning)), "--link", broker.url)
     period = tables["link"]["period"]
     agents = [processes.start("./agent", "127.0.0.1", broker.port, "fleet", i, period) for i in range(8)]
     controller.expect("holding")

@@ -99,8 +99,7 @@ def run(seed, **options):
         fleet={"agents": 1, "states": list(table.columns[: len(sizes) - 1]), "inputs": ["volts"]},
         cost={"Q": np.diag(sizes[:-1] ** -2 * [1, 0.01][: len(sizes) - 1]), "R": 0.3 / sizes[-1] ** 2},
         link={"period": PERIOD},
-        learning={"history": "auto"},
-        **({"safety": {"margins": True}} if seed // 20 % 2 else {}),
+        safety={"margins": bool(seed // 20 % 2)},
     )
     found = {"seed": seed, "driver": bench.plant, "flaw": bench.flaw, "dither": bench.dither}
     try:

@@ -39,7 +39,8 @@ def by_mflqr(site, seeds):
             fleet={"agents": len(chargers), "states": ["lack"], "inputs": ["power"]},
             cost={"Q": 1, "R": 0.01},
             start={"F": power},
-            safety={"margins": True, "input_min": 0, "input_max": power},
+            learning={"history": 0},
+            safety={"input_min": 0, "input_max": power},
             limits={"total": {"power": 1}},
         )
     )

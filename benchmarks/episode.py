@@ -26,7 +26,8 @@ except ImportError:  # the first release
     from benchmarks.rig import Rig, work
 
 tables = plants.random_plant(np.random.default_rng(0), 20, 10, 100, drift=0.6)
-tables |= {"learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.1}} | ast.literal_eval(sys.argv[1])
+tables |= {"learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.1}}
+tables = getattr(plants, "bare", dict)(tables) | ast.literal_eval(sys.argv[1])  # the first release has no other law
 rig, seconds = Rig(tables), []
 
 def timed(job):

@@ -48,6 +48,7 @@ def hard_problem(seed):
             "window": int(rng.choice([1, 2, 4])),
             "windows_per_episode": int(rng.choice([4, 4, 8, 16])),
             "episodes": 10,
+            "history": 0,
             "probe": 10 ** rng.uniform(-1.5, 0.3),
             "seed": seed,
         },

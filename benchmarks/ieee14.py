@@ -13,7 +13,7 @@ from kit.processes import Processes, journal
 from mflqr.examples import example
 from mflqr_sim.trial import cost_of
 
-TABLES = plants.read(example("andes"))
+TABLES = plants.merged(plants.read(example("andes")), learning={"history": 0})
 TRIALS, TRIAL_TICKS = 2, 800
 
 

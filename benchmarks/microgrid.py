@@ -15,7 +15,7 @@ from mflqr_sim.trial import cost_of, measured
 
 EXAMPLE = plants.read(example("microgrid"))
 # Without margins and a history, the law can be held against the best static one.
-TABLES = plants.merged(EXAMPLE, safety={"margins": False}, learning={"history": 0})
+TABLES = plants.bare(EXAMPLE)
 TRIAL_TICKS, FRESH = 12_000, 1000  # a gain is measured with the seed of its learning run plus this
 
 

@@ -21,7 +21,8 @@ BASE = {
     "noise": [{"A2": [[0, 0], [0, 0.15]], "B2": [0, 0.15]}],
     "drift": {"A1": [[1, 0.2], [-0.1, 0.85]], "B1": [0, 0.4]},
     "start": {"F": [0, -0.1]},
-    "learning": {"probe": 0.5, "episodes": 5},
+    "learning": {"probe": 0.5, "episodes": 5, "history": 0},
+    "safety": {"margins": False},
     "sim": {"noise": NOISE, "initial_spread": NOISE},
 }
 CASES = {

@@ -123,7 +123,9 @@ def run(kind, agents, seed, ticks=TICKS, margins=False, **learning):
     """Costs are shares of the start's, on the same disturbance."""
     tables, plant = kind.tables(agents), kind(agents, seed)
     rig, costs = costs_of(
-        plants.merged(tables, learning={"seed": seed, **learning}, safety={"margins": margins}), plant, ticks
+        plants.merged(tables, learning={"seed": seed, "history": 0, **learning}, safety={"margins": margins}),
+        plant,
+        ticks,
     )
     _, start = costs_of(tables | {"learning": {"episodes": 0}}, kind(agents, seed), ticks)
     return {

@@ -48,8 +48,8 @@ def by_mflqr(loads, battery, seed):
             fleet=fleet | {"state_setpoints": 0.5, "stores": ["charge"], "cycle": DAY},
             cost={"Q": 0.1, "R": 0.01, "total": 1},
             start={"F": -1},
-            learning={"seed": seed},
-            safety={"margins": True, "input_min": -power, "input_max": power},
+            learning={"seed": seed, "history": 0},
+            safety={"input_min": -power, "input_max": power},
             limits={"state_min": 0.02, "state_max": 0.98, "total": {"power": 1, "load": 1}},
         )
     )

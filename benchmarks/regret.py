@@ -63,8 +63,8 @@ BEST = lqr(A, B, Q, R)
 def regrets(name, seed):
     """Ours, and that of certainty equivalence."""
     start = STARTS[name]
-    tables = {"fleet": {"agents": 1}, "cost": {"Q": Q, "R": R}, "start": {"F": start}, "safety": {"margins": True}}
-    ours = mflqr.Controller(mflqr.define(**tables, learning={"seed": seed}))
+    tables = {"fleet": {"agents": 1}, "cost": {"Q": Q, "R": R}, "start": {"F": start}}
+    ours = mflqr.Controller(mflqr.define(**tables, learning={"seed": seed, "history": 0}))
     return [regret(each, start, seed) for each in (ours, CertaintyEquivalence(start))]
 
 

@@ -74,7 +74,7 @@ def against_the_sdp(n=30):
 def episode():
     """Seconds for one episode's update and certificate."""
     tables = plants.random_plant(np.random.default_rng(0), 20, 10, 100, drift=0.6)
-    rig, jobs = Rig({**tables, "learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.1}}), []
+    rig, jobs = Rig({**tables, "learning": {"episodes": 2, "probe": 1, "history": 0}, "sim": {"noise": 0.1}}), []
     rig.on_job = lambda job: jobs.append(job) or [work(job)]
     assert rig.learn().judged[-1]["verdict"] == "certified"
     return max(in_turns(*(lambda job=job: work(replace(job)) for job in jobs)))

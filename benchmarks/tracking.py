@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from benchmarks import campaign, outside
-from kit import fleets
+from kit import fleets, plants
 from kit.parts import Design, Fleet, stage_cost
 from kit.rig import Rig
 
@@ -105,7 +105,7 @@ class SteppedBoards(outside.Boards):
 def boards_run(seed, ticks=3000):
     """`offset` is the largest mean error of a board over the last third of a step, in K."""
     plant, errors = SteppedBoards(8, seed), []
-    rig = Rig(SteppedBoards.tables(8) | {"learning": {"seed": seed}}, plant)
+    rig = Rig(plants.bare(SteppedBoards.tables(8) | {"learning": {"seed": seed}}), plant)
     for _ in range(ticks):
         errors.append((plant.states() - plant.setpoints())[:, 0])
         rig.tick()

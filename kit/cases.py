@@ -18,8 +18,8 @@ ROOMS = {
     "cost": {"Q": 1, "R": 0.05},
     "start": {"F": -0.2},
     "drift": {"A1": 0.9, "B1": 0.5},
-    "learning": {"windows_per_episode": 8},
-    "safety": {"state_max": 30},
+    "learning": {"windows_per_episode": 8, "history": 0},
+    "safety": {"state_max": 30, "margins": False},
     "sim": {"noise": 0.05},
 }
 

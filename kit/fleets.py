@@ -47,11 +47,11 @@ class Composed:
 
     @property
     def tables(self):
-        """The problem file. It leaves [learning] at its defaults, and declares no part but a known limit."""
+        """The problem file. It asks for the bare optimum with no history, and declares no part but a known limit."""
         tables = {"fleet": {"agents": self.design.agents}, "cost": {"Q": self.Q, "R": self.R}}
-        tables["start"] = {"F": self.start}
+        tables |= {"start": {"F": self.start}, "learning": {"history": 0}, "safety": {"margins": False}}
         if np.isfinite(self.limit).all():
-            tables["safety"] = {"input_min": -self.limit, "input_max": self.limit}
+            tables["safety"] |= {"input_min": -self.limit, "input_max": self.limit}
         return tables
 
     def costs(self, gains, ticks, **changes):

@@ -28,7 +28,8 @@ TABLES = {
     "cost": {"Q": 1, "R": 0.002},
     "start": {"F": -0.2},
     "link": {"clock": "realtime", "period": PERIOD},
-    "safety": {"input_min": -20, "input_max": 20},
+    "learning": {"history": 0},
+    "safety": {"margins": False, "input_min": -20, "input_max": 20},
 }
 
 

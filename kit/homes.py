@@ -108,8 +108,8 @@ class Homes:
             "fleet": fleet,
             "cost": {"Q": like.Q, "R": like.R},
             "start": {"F": like.F},
-            "learning": {"seed": self.seed},
-            "safety": {"margins": True, "input_min": like.power[0], "input_max": like.power[1]},
+            "learning": {"seed": self.seed, "history": 0},
+            "safety": {"input_min": like.power[0], "input_max": like.power[1]},
             "limits": {"state_min": like.band[0], "state_max": like.band[1], "total": total},
         }
 

@@ -28,6 +28,11 @@ def merged(tables, **changes):
     return {name: table for name, table in tables.items() if table is not None}
 
 
+def bare(tables):
+    """For a test or a campaign that is about the bare optimum, and a law with no history."""
+    return merged(tables, safety={"margins": False}, learning={"history": 0})
+
+
 def paper(agents=30, seed=0, **changes):
     """The paper's plant and experiment, with additive noise 0.01 and no resets. It has no margins and no history."""
     plain = {"reset_every": None, "initial_means": None, "initial_deviations": None, "seed": seed}
@@ -74,6 +79,7 @@ def random_plant(rng, n, m, agents, channels=1, drift=0.9, noise=0.3, coupling=0
         },
         "noise": [dynamics(2, noise / np.sqrt(channels)) for _ in range(channels)],
         "drift": dynamics(1, drift),
+        "safety": {"margins": False},  # it is held against the optimum
     }
 
 

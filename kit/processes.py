@@ -131,7 +131,7 @@ class Processes:
         return self.start(sys.executable, "-m", "mflqr_sim", *arguments, **environment)
 
     def bridge(self, *arguments):
-        return self.start(sys.executable, "-c", "from mflqr_sim.cli import bridge_main; bridge_main()", *arguments)
+        return self.controller("bridge", *arguments)
 
     def complete(self, *arguments, module="mflqr"):
         command = [sys.executable, "-m", module, *map(str, arguments)]

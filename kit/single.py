@@ -68,8 +68,7 @@ class Single:
             "cost": {"Q": 1, "R": self.R},
             "start": self.start.table,
             "link": {"period": 1.0},
-            "learning": {"history": "auto", "seed": self.seed},
-            "safety": {"margins": True},
+            "learning": {"seed": self.seed},
         }
 
     @cached_property

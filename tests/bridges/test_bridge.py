@@ -104,6 +104,20 @@ def test_a_wrong_table_is_named_before_any_device_is_asked(site, processes, tmp_
     assert cause in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"safety": {"input_max": None}}, "safety.input_max is missing for power"),
+        ({"bridge": {"state_file": "p.toml/settings.json"}}, "a crash would lose the devices' own settings"),
+    ],
+)
+def test_a_bridge_that_could_not_write_safely_is_refused(site, processes, tmp_path, changes, cause):
+    tables = plants.merged(site.with_devices("modbus").tables, **changes)
+    done = processes.complete("bridge", write_problem(tmp_path / "p.toml", tables))
+    assert (done.returncode, len(done.stderr.splitlines()), site.far_end.requests) == (1, 1, 0)
+    assert cause in done.stderr
+
+
 def test_numbers_as_devices_write_them():
     assert to_words(1e9, "int16") == [0x7FFF]
     assert to_words(-2, "int32", "little") == [0xFFFE, 0xFFFF]

@@ -1,7 +1,6 @@
 """The commands, as real processes."""
 
 import json
-import re
 import signal
 import socket
 
@@ -10,9 +9,11 @@ import numpy as np
 import pytest
 import zmq
 
+import mflqr
 from kit import oracle, plants
 from kit.processes import CASES, free_port, is_alive, journal, wait_for, write_problem
 from kit.rig import Rig
+from mflqr.examples import example
 
 
 def test_solve_prints_json(processes):
@@ -61,11 +62,18 @@ def test_the_demo_learns_and_a_seed_repeats_it(processes, tmp_path):
     first, _ = (processes.complete("demo", "--seed", 3, "--out", out) for out in "ab")
     assert first.returncode == 0, first.stderr
     assert journal(tmp_path / "a") == journal(tmp_path / "b")
-    assert len(re.findall(r"^ +\d +\d+ .* certified; gain \d+ is on trial$", first.stdout, re.MULTILINE)) == 5
+    lines = first.stdout.splitlines()
+    assert (len(lines) <= 24, max(map(len, lines)) <= 100, first.stderr) == (True, True, "")
+    assert "warning" not in first.stdout
+    problem, line = mflqr.load(example("paper")), journal(tmp_path / "a")[-1]
     optimum = json.loads((CASES / "expected.json").read_text())["paper-30"]
-    error = np.linalg.norm(oracle.gain_of(journal(tmp_path / "a")[-1])[1] - oracle.gain_of(optimum)[1], 2)
-    assert error < 0.1
-    assert f"= {error:.1e}" in first.stdout
+    gains = problem.setup.start[..., :3], oracle.gain_of(line), oracle.gain_of(optimum)
+    start, learned, best = (oracle.cost_per_tick(problem.model, K, 0.01) for K in gains)
+    assert (line["verdict"], "H" in line) == ("proven", False)
+    assert (
+        f"saves {1 - learned / start:.1%} of the start's cost, and costs {learned / best - 1:.1%} more" in first.stdout
+    )
+    assert learned < 1.03 * best  # the margins cost about 1.6%
     assert first.stdout.endswith("The report is a/report.html\n")
 
 

@@ -53,12 +53,19 @@ def test_where_the_start_has_less_its_own_margins_are_kept():
     assert (true_margins(composed, line) >= np.minimum(of_start, margins.ASKED)).all()
 
 
-def test_left_out_the_law_is_the_optimum_and_thin_margins_are_said_once():
+def test_without_margins_the_law_is_the_optimum_and_no_warning_names_the_setting():
     composed = replace(carts(0.002), limit=np.inf)
     rig = learned(composed, 900)
     assert len([line for line in rig.judged if line["verdict"] == "certified"]) > 1
     np.testing.assert_allclose(rig.gain[0], fleets.lqr(A, B, composed.Q, composed.R), rtol=0.03)
-    assert sum("safety.margins = true" in notice for notice in rig.notices) == 1
+    assert not any("safety.margins" in notice for notice in rig.notices)
+
+
+def test_with_no_setting_a_law_has_its_margins():
+    composed = carts(0.002)
+    tables = plants.merged(composed.tables, safety=None, learning=None)
+    line = Rig(tables, Fleet(composed.design)).until_a_trial().journal[-1]
+    assert (true_margins(composed, line) >= margins.ASKED).all()
 
 
 @pytest.mark.slow

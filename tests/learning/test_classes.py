@@ -20,7 +20,8 @@ MOTORS = {
     "start": {"F": -0.1},
     "drift": {"A1": 0.9, "classes": {"small": {"B1": 0.3}, "large": {"B1": 1.5, "A1_means": {"small": 0.2}}}},
     "sim": {"noise": 0.1, "common_noise": 0.05},
-    "learning": {"episodes": 4},
+    "learning": {"episodes": 4, "history": 0},
+    "safety": {"margins": False},
 }
 
 
@@ -128,7 +129,7 @@ def test_an_odd_cart_gets_a_gain_of_its_own():
 def test_devices_that_differ_by_a_rating_are_one_class():
     ratings = np.array([1, 1, 4, 4, 10, 10])
     composed = carts(agents=6, strengths=1 / ratings[:, None])
-    tables = plants.merged(composed.tables, fleet={"ratings": ratings}, safety=None)
+    tables = plants.merged(composed.tables, fleet={"ratings": ratings}, safety={"input_min": None, "input_max": None})
     rig, _ = rigs.driven(composed, 900, tables)
     assert not any(line.get("classes") or line.get("on_start") for line in rig.journal)
     assert_allclose(rig.gain[0], BEST_FOR_CARTS, rtol=0.1)

@@ -50,7 +50,7 @@ class Positions(Fleet):
 @pytest.mark.slow
 def test_carts_whose_position_alone_is_measured():
     design, Q, R = replace(CART, agents=12), np.diag([10.0, 0.0]), np.array([[0.02]])
-    tables = {"fleet": {"agents": 12}, "cost": {"Q": 10, "R": R}, "start": {"F": -0.2}, "learning": {"history": "auto"}}
+    tables = {"fleet": {"agents": 12}, "cost": {"Q": 10, "R": R}, "start": {"F": -0.2}, "safety": {"margins": False}}
     line = [line for line in Rig(tables, Positions(design)).run(2400).journal if line["verdict"] == "proven"][-1]
     best = lqg.costs(replace(design, differenced=True), Q, R, 2000).mean()
     assert true_cost(line, fleets.Composed("cart", (), design, Q, R, None, np.inf), 2000) <= 1.1 * best
@@ -58,7 +58,9 @@ def test_carts_whose_position_alone_is_measured():
 
 def test_the_loop_applies_the_law_as_it_is_written_from_the_first_tick_under_it():
     composed = HIDDEN["a lag and a delay"]
-    tables = plants.merged(composed.tables, learning={"history": 3, "episodes": 1}, safety=None)
+    tables = plants.merged(
+        composed.tables, learning={"history": 3, "episodes": 1}, safety={"input_min": None, "input_max": None}
+    )
     rig, seen = Rig(tables, Fleet(composed.design)), []
     while rig.loop.mode != "holding":
         seen.append(rig.run(1).last_tick)
@@ -72,10 +74,11 @@ def test_the_loop_applies_the_law_as_it_is_written_from_the_first_tick_under_it(
     assert_allclose(u, seen[-1].u, atol=1e-9)
 
 
-def test_without_a_history_the_law_keeps_its_form_and_the_saving_that_one_would_bring_is_said():
+def test_without_a_history_the_law_keeps_its_form_and_the_saving_that_one_would_bring_is_journalled():
     rig, line = learned(carts(agents=12, delay=2), 900, history=0)
     assert not {"H", "offset", "classes"} & line.keys()
-    assert any('learning.history = "auto"' in text and "%" in text for text in rig.notices)
+    assert any(each.get("saving_with_history", 0) > 0.1 for each in rig.journal)
+    assert not any("learning.history" in text or "safety.margins" in text for text in rig.notices)
 
 
 def test_a_plant_with_nothing_hidden_gets_no_history():

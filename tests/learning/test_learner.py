@@ -71,7 +71,7 @@ def test_it_learns_from_the_input_that_was_applied():
 def test_probes_stay_inside_the_limits(probe):
     tables = plants.random_plant(np.random.default_rng(0), 3, 2, 10, drift=0.5)
     safety = {"input_min": [-0.5, -1], "input_max": [0.2, 1]}
-    rig, sent = Rig({**tables, "learning": {"probe": probe}, "safety": safety, "sim": {"noise": 0.1}}), []
+    rig, sent = Rig(plants.merged(tables, learning={"probe": probe}, safety=safety, sim={"noise": 0.1})), []
     for _ in range(401):
         sent.append(rig.run(1).last_tick.u)
     assert (np.min(sent, axis=(0, 1)) >= safety["input_min"]).all()
@@ -108,9 +108,8 @@ def test_an_unstable_start_is_reported_and_replaced(agents, method):
 
 
 def test_an_unstable_plant_is_caught_long_before_the_episode_ends():
-    rig = Rig(
-        {"fleet": {"agents": 5}, "cost": {"Q": 1, "R": 1}, "drift": {"A1": 1.3, "B1": 1}, "learning": {"probe": 1}}
-    )
+    tables = {"fleet": {"agents": 5}, "cost": {"Q": 1, "R": 1}, "drift": {"A1": 1.3, "B1": 1}, "learning": {"probe": 1}}
+    rig = Rig(plants.bare(tables))
     assert rig.run(40).journal[-1]["applied"]
     assert rig.gain_error() < 0.05
 

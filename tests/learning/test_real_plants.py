@@ -83,7 +83,7 @@ def test_a_declared_delay_is_made_up_for(delay, reports):
     best = mflqr.solve(mflqr.define(**tables))
     np.testing.assert_allclose(np.hstack([best.F, best.G]), F @ predictor, atol=1e-9)
     np.testing.assert_allclose(np.hstack([rig.judged[-1]["F"], rig.judged[-1]["G"]]), F @ predictor, atol=0.06)
-    assert [notice for notice in rig.notices if "margins" not in notice] == rig.run(300).alarms == []
+    assert rig.notices == rig.run(300).alarms == []
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,9 @@ def test_a_plant_that_fits_is_found_to_fit():
 @pytest.mark.slow
 def test_a_large_plant_with_noisy_sensors_is_not_taken_for_one_of_first_order():
     tables = plants.random_plant(np.random.default_rng(2), 12, 2, 20, channels=0, drift=0.6)
-    rig = Rig({**tables, "learning": {"episodes": 1, "probe": 1}, "sim": {"noise": 0.1, "sensor_noise": 1}}).learn()
+    rig = Rig(
+        {**tables, "learning": {"episodes": 1, "probe": 1, "history": 0}, "sim": {"noise": 0.1, "sensor_noise": 1}}
+    ).learn()
     assert "noisy sensor" in rig.judged[-1]["misfit"]
     assert max(rig.applied_radii, default=0) < 1
 

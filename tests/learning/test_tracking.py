@@ -19,7 +19,8 @@ HEATERS = {
     "cost": {"Q": 1, "R": 0.05},
     "start": {"F": -0.3},
     "drift": {"A1": 0.9, "B1": 0.5, "E1": 0.1, "d_memory": 0.95},
-    "learning": {"episodes": 3},
+    "learning": {"episodes": 3, "history": 0},
+    "safety": {"margins": False},
     "sim": {"noise": 0.05, "d_own_spread": 0.5},
 }
 STEPS = [{"tick": 150, "setpoints": 22}, {"tick": 330, "setpoints": 20, "first": 2, "agents": 2}]

@@ -96,13 +96,13 @@ def test_feedforward_from_a_column_that_is_not_declared_is_named():
 
 def test_later_data_that_contradict_the_model_have_the_last_word():
     table = logged(dithered, 1500, on_tick=lambda fleet, u: u * (1 if fleet.tick < 1200 else -1))
-    proposal = mflqr.learn(mflqr.define(**ROOMS.tables, learning={"episodes": 2}), table)
+    proposal = mflqr.learn(mflqr.define(**plants.merged(ROOMS.tables, learning={"episodes": 2})), table)
     assert (proposal.certified, proposal.line["verdict"], proposal.line.get("saving")) == (False, "poor fit", None)
 
 
 @pytest.mark.slow
 def test_the_test_signal_is_within_the_limits_and_is_enough():
-    problem = mflqr.define(**ROOMS.tables, safety={"input_min": -0.5, "input_max": 1})
+    problem = mflqr.define(**plants.merged(ROOMS.tables, safety={"input_min": -0.5, "input_max": 1}))
     first = mflqr.learn(problem, logged(lambda tick, x, white: -0.1 * x[:, :1]))
     signal = first.test_signal.to_numpy()[:, 1:, None]
     assert not first.certified

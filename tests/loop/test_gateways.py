@@ -199,7 +199,7 @@ def test_as_processes_with_ctl_a_restart_and_a_replay(processes, tmp_path, wire,
 def test_the_demo_needs_no_broker(processes):
     done = processes.complete("demo", "--gateways", 4)
     assert (done.returncode, done.stderr, done.stdout.count("A gateway serves")) == (0, "", 4)
-    assert float(re.search(r"‖₂ = (\S+)", done.stdout)[1]) < 1e-2
+    assert float(re.search(r"costs (\S+)% more than the optimum", done.stdout)[1]) < 3  # the margins cost about 1.6%
 
 
 @pytest.mark.slow

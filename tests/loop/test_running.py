@@ -112,7 +112,8 @@ def test_one_agent_gets_a_true_cost_and_its_whole_law_in_F():
         "fleet": {"agents": 1},
         "cost": {"Q": 1, "R": 0.1},
         "start": {"F": -0.2},
-        "learning": {"episodes": 3},
+        "learning": {"episodes": 3, "history": 0},
+        "safety": {"margins": False},
         "drift": {"A1": 0.9, "B1": 0.5},
         "sim": {"noise": 0.1, "noise_memory": 0.8},
     }

@@ -38,7 +38,7 @@ from mflqr_sim.settings import sim_settings
         ({"learning": {"probe": [1, 2, 3]}}, "learning.probe has the wrong shape"),
         ({"learning": {"probe": -1}}, "cannot be negative"),
         ({"safety": {"input_min": 1, "input_max": -1}}, "input_min must lie below"),
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
         ({"cost": 3}, "cost must be a table"),
     ],
 )

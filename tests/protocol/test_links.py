@@ -12,15 +12,16 @@ import zmq
 from kit import plants
 from kit.bench import SCALAR, state
 from kit.brokers import Broker, Client
-from kit.processes import free_port
+from kit.processes import free_port, write_problem
 from kit.wires import Wire
 from mflqr.runtime.broker import embedded_broker
+from mflqr.store import mailbox
 from mflqr_protocol import Frame, Via
 from mflqr_protocol.codec import is_online, status
 from mflqr_protocol.interface import BURST
 from mflqr_protocol.link import controller_link, listener, plant_link
 from mflqr_protocol.mqtt_session import Session
-from mflqr_protocol.security import Security
+from mflqr_protocol.security import LinkTaken, Security
 
 
 class Ear:
@@ -76,7 +77,7 @@ def test_zeromq_hears_a_device_that_returns_under_its_old_identity_and_survives_
         old.socket.send_multipart([b"", state(0, [0] * 4).payload])
         assert old.next()["type"] == "error"
         with wire.end() as huge, huge.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as hung_up:
-            huge.send(Frame(b"0", bytes(1_000_000)))
+            huge.send(Frame(b"0", bytes(10_000_000)))
             assert hung_up.poll(30_000)
         with wire.end(identity=b"board") as new:
             new.send(state(0, [1] * 4))
@@ -141,31 +142,84 @@ def test_json_is_answered_in_kind_and_a_retained_state_is_not(processes):
 def test_the_demo_brings_its_own_broker(processes):
     done = processes.complete("demo", "--link", "mqtt")
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.count("certified") == 5
+    assert "is proven" in done.stdout
 
 
 def test_the_will_of_an_earlier_controller_is_corrected(processes):
     broker = Broker(processes)
-    earlier = processes.run(SCALAR, "--link", broker.url)
-    processes.run(SCALAR, "--link", broker.url, out="later")
+    processes.run(SCALAR, "--link", broker.url)
     with Client(broker.port, "fleet/status") as watcher:
-        earlier.finish(signal.SIGKILL)
-        while msgpack.unpackb(watcher.next().payload)["online"]:
+        watcher.publish("fleet/status", status(False, False), retain=True)
+        while is_online(watcher.next().payload):
             pass
-        assert msgpack.unpackb(watcher.next().payload)["online"]
+        assert is_online(watcher.next().payload)
 
 
-async def test_one_controller_drives_a_prefix_and_both_say_so(processes):
-    broker, ears = Broker(processes), (Ear(), Ear())
-    first, second = [await ear.on(controller_link(broker.url, 1000)) for ear in ears]
-    assert [await ear.news.get() for ear in ears] == [
-        "another controller is on fleet, and this one keeps driving",
-        "another controller is on fleet, and this one stands by until that has gone",
-    ]
+def test_a_second_controller_is_refused_and_a_stop_holds_through_a_kill(processes, tmp_path):
+    broker = Broker(processes)
+    first = processes.run(SCALAR, "--link", broker.url)
+    with Client(broker.port, "fleet/status") as watcher:
+        second = processes.complete("run", "problem.toml", "--link", broker.url, "--out", "second")
+        watcher.publish("fleet/status", b"the end")
+        assert all(map(is_online, iter(lambda: watcher.next().payload, b"the end")))
+    assert second.returncode == 3
+    assert "another controller is live on" in second.stderr
+    assert not (tmp_path / "second/run.json").exists()
+
+    assert mailbox.send(tmp_path / "run", ["stop"])["ok"]
+    first.finish(signal.SIGKILL)
+    processes.run(SCALAR, "--link", broker.url)
+    with Client(broker.port, "fleet/input/0") as plant:
+        plant.publish("fleet/state/0", state(0, [1, 2, 3, 4]).payload)
+        assert msgpack.unpackb(plant.next().payload)["type"] == "stop"
+
+
+@pytest.mark.slow
+def test_a_second_gateway_for_the_same_devices_is_refused(processes, tmp_path):
+    broker = Broker(processes)
+    words = "gateway", write_problem(tmp_path / "p.toml", SCALAR), "--devices", broker.url
+    words += "--link", f"ipc://{tmp_path}/link"
+    first = processes.controller(*words)
+    first.expect("Serving")
+    second = processes.complete(*words)
+    assert (second.returncode, second.stdout, first.poll()) == (3, "", None)
+    assert "another controller is live on" in second.stderr
+
+
+async def test_a_newcomer_is_refused_whatever_its_clock_says(processes, monkeypatch):
+    broker, ear = Broker(processes), Ear()
+    first = await ear.on(controller_link(broker.url, 1000))
+    with monkeypatch.context() as patched:
+        patched.setattr("time.time", lambda: 1e9)
+        second = controller_link(broker.url, 1000)
+    with pytest.raises(LinkTaken):
+        await Ear().on(second)
+    assert await ear.news.get() == "another controller has tried to drive fleet, and this one keeps driving"
     assert (first.send(b"0", b"input"), second.send(b"0", b"input")) == (True, False)
     await first.close()
-    await until_sent(second, b"input")
+
+
+async def test_of_two_that_meet_after_a_reconnect_the_later_ends_for_good(processes, monkeypatch):
+    broker = Broker(processes)
+    first = await Ear().on(controller_link(broker.url, 1000))
+    is_back, connect = asyncio.Event(), first._connect
+
+    async def once_the_network_is_back():
+        await is_back.wait()
+        return await connect()
+
+    monkeypatch.setattr(first, "_connect", once_the_network_is_back)
+    first._connection._socket.shutdown(socket.SHUT_RDWR)
+    second = await Ear().on(controller_link(broker.url, 1000))
+    assert second.send(b"0", b"input")
+    is_back.set()
+    with pytest.raises(LinkTaken):
+        await second.guard()
+    assert (first.send(b"0", b"input"), second.send(b"0", b"input")) == (True, False)
     await second.close()
+    with Client(broker.port, "fleet/status") as watcher:
+        assert is_online(watcher.next().payload)
+    await first.close()
 
 
 async def test_a_stale_status_keeps_no_controller_out(processes):

@@ -28,7 +28,8 @@ SCALAR = {
     "fleet": {"agents": 10},
     "cost": {"Q": 1, "R": 0.1},
     "drift": {"A1": 0.8, "B1": 1},
-    "learning": {"probe": 1, "windows_per_episode": 10},
+    "learning": {"probe": 1, "windows_per_episode": 10, "history": 0},
+    "safety": {"margins": False},
     "sim": {"noise": 0.1},
 }
 

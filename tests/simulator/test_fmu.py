@@ -44,7 +44,8 @@ TABLES = {
     "fleet": {"agents": 4, "states": ["T"], "inputs": ["heat"]},
     "cost": {"Q": 1, "R": 0.1},
     "start": {"F": -0.1},
-    "learning": {"episodes": 3},
+    "learning": {"episodes": 3, "history": 0},
+    "safety": {"margins": False},
 }
 
 

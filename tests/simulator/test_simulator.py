@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 
 import mflqr
 from kit import plants
-from mflqr.examples import example
 from mflqr_protocol import Frame, Input, Stop
 from mflqr_sim.devices import Devices
 from mflqr_sim.linear import LinearFleet
 from mflqr_sim.noise import DRAW
+from mflqr_sim.paper.experiment import printed_tables
 from mflqr_sim.settings import Distribution, sim_settings
 
 SCALAR = {"fleet": {"agents": 2}, "cost": {"Q": 1, "R": 1}, "drift": {"A1": 0.5, "B1": 1}, "start": {"F": -0.25}}
@@ -45,7 +45,7 @@ def test_a_step_is_the_drift_plus_or_minus_the_noise_gain():
 
 
 def test_resets_go_through_the_papers_initial_states():
-    problem = mflqr.load(example("paper"))
+    problem = mflqr.define(**printed_tables())
     plant, table = LinearFleet(problem, sim_settings(problem)), problem.tables.sim
     assert np.shape(table["initial_means"]) == np.shape(table["initial_deviations"]) == (20, 3)
     for turn in range(21):

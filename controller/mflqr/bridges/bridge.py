@@ -185,7 +185,7 @@ async def _open_and_run(file: Path, url: str | None, shadow: bool, tell: Tell) -
             rules = rules_by_agent(table, site)
             devices = await connect_all(table, site)
         state_file = None if table.state_file is None else problem.reader.path(table.state_file)
-        custody = Custody(None) if shadow else closing.enter_context(custody_for(file, state_file, tell))
+        custody = Custody(None) if shadow else closing.enter_context(custody_for(file, state_file))
         for name in custody.found.keys() - {device.name for device in devices}:
             tell(f"warning: an earlier bridge left {name} taken, and it is no longer among the devices")
 

@@ -12,7 +12,6 @@ from filelock import FileLock, Timeout
 from mflqr.bridges.driver import DeviceError, Settings
 from mflqr.errors import RunError
 from mflqr.store.durable import replace_file
-from mflqr_protocol.link import Tell
 
 FORMAT = 1
 
@@ -55,7 +54,7 @@ class Custody:
 
 
 @contextmanager
-def custody_for(problem_file: Path, given: Path | None, tell: Tell) -> Iterator[Custody]:
+def custody_for(problem_file: Path, given: Path | None) -> Iterator[Custody]:
     """By default the file is beside the problem's, or in the folder that systemd gives a service."""
     folder = Path(os.environ.get("STATE_DIRECTORY") or problem_file.parent)
     path = given or folder / f"{problem_file.stem}.bridge.json"
@@ -64,12 +63,11 @@ def custody_for(problem_file: Path, given: Path | None, tell: Tell) -> Iterator[
         lock.acquire()
     except Timeout:
         raise RunError(f"another bridge is using {path}") from None
-    except OSError:
-        if given is not None:
-            raise
-        tell(f"warning: {path} cannot be written, so a crash would lose the devices' settings; set bridge.state_file")
-        yield Custody(None)
-        return
+    except OSError as error:
+        raise RunError(
+            f"{path} cannot be written ({error.strerror}), so a crash would lose the devices' own settings; "
+            "give another place in bridge.state_file"
+        ) from None
     try:
         yield Custody(path)
     finally:

@@ -108,7 +108,7 @@ def _judge(console: Console, controller: Controller, file: Path, seed: int, has_
     if has_a_plan:
         homes_demo.show_the_days(console, controller.folder.path, setup)
     elif (truth := api.load(file)).drift is not None:
-        show_the_judgement(console, truth, line)
+        show_the_judgement(console, truth, line, controller.loop)
     else:
         console.print("\nMeasured on the true plant, with the same fresh disturbance for each", style="bold")
         command = *SIMULATOR, str(file), "--seed", str(seed + FRESH), "--measure", str(controller.folder.path)

@@ -77,7 +77,8 @@ class Display:
         elif verdict != "start":
             calm = verdict in ("proven", "taken back", "regrouped", "ordered")
             prefix = "fallback: " * (verdict == "fallback")
-            self._console.print(f"tick {line['tick']}: {prefix}{line['reason']}", style="dim" if calm else "yellow")
+            reason = line["reason"].partition(":")[0] if self._brief and verdict == "proven" else line["reason"]
+            self._console.print(f"tick {line['tick']}: {prefix}{reason}", style="dim" if calm else "yellow")
             is_news = self._savings != (savings := line.get("measured_saving"))
             if line.get("trial") == "passed" and is_news and not self._brief:
                 self._savings = savings

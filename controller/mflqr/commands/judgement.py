@@ -5,12 +5,13 @@ from rich.console import Console
 
 from mflqr.commands.terminal import side_by_side
 from mflqr.library import api
+from mflqr.loop.machine import Loop
 from mflqr.problem.problem import Problem
 from mflqr.report.figures import Line
 from mflqr.supervision import journal
 
 
-def show_the_judgement(console: Console, truth: Problem, line: Line) -> None:
+def show_the_judgement(console: Console, truth: Problem, line: Line, loop: Loop) -> None:
     """The costs are exact, and for the whole law, with any history that it has."""
     start = api.evaluate_law(truth, truth.setup.start)
     learned = api.evaluate_law(truth, journal.gain(line))
@@ -32,3 +33,7 @@ def show_the_judgement(console: Console, truth: Problem, line: Line) -> None:
             f"The learned law saves {saving:.1%} of the start's cost, and costs {excess:.1%} more than the optimum.",
             style="bold",
         )
+    if np.isfinite(before) and not loop.shadow:
+        ticks = loop.counts["ticks"]
+        multiple = float(f"{loop.memory.account.spent / ticks / before:.2g}")
+        console.print(f"Learning took {ticks:,} ticks. With its probes, a tick cost {multiple:g} times the start's.")
