@@ -33,6 +33,11 @@ def bare(tables):
     return merged(tables, safety={"margins": False}, learning={"history": 0})
 
 
+def on_defaults(tables, **changes):
+    """With the margins and the history that a user gets who sets neither."""
+    return merged(merged(tables, safety={"margins": None}, learning={"history": None}), **changes)
+
+
 def paper(agents=30, seed=0, **changes):
     """The paper's plant and experiment, with additive noise 0.01 and no resets. It has no margins and no history."""
     plain = {"reset_every": None, "initial_means": None, "initial_deviations": None, "seed": seed}

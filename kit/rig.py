@@ -14,6 +14,7 @@ from mflqr.episode.learner import work
 from mflqr.loop.events import Checkpoint, Frames, Send, Ticked, Timer
 from mflqr.loop.machine import ADVISER_FAILED, Loop
 from mflqr.problem.problem import for_fleet
+from mflqr.store import checkpoint
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Answer, Entry, ModeChange, Notice
 from mflqr_protocol import Frame
@@ -57,6 +58,11 @@ class Harness:
                     assert ADVISER_FAILED not in output.text or self.may_fail, output.text
                     self.notices.append(output.text)
         return sent
+
+    def restart_the_controller(self):
+        """From its state as the disk would have it."""
+        self.loop = Loop(self.loop.setup, checkpoint.unpacked(checkpoint.packed(self.loop.memory)))
+        self.feed(Timer())
 
     def on_job(self, job):
         return [work(job)]

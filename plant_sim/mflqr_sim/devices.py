@@ -49,6 +49,7 @@ class Devices:
         self._applied: Array | None = None
         self._held = setup.inputs.to_plant(np.zeros((agents, setup.known.m)))
         self._is_let_go = np.zeros(agents, dtype=bool)  # by an input that left them out
+        self.falls_back = ~self._is_let_go  # the agents that were on their own fallback in the last period
         self._on_their_way = deque(
             [self._held.copy()] * (setup.registers.delay if settings.delay is None else settings.delay)
         )
@@ -118,7 +119,7 @@ class Devices:
     def advance(self) -> None:
         """Run the plant for one period, on the inputs that are held or on the fallback."""
         u = self._held.copy()
-        falls_back = self._is_let_go.copy()
+        falls_back = self.falls_back = self._is_let_go.copy()
         for sender in self._senders.values():
             if sender.answered is not None and self.tick - sender.answered >= self._settings.watchdog:
                 sender.answered = None

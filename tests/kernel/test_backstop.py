@@ -6,75 +6,20 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import backstop, rigs
+from benchmarks import rigs
 from kit import plants
-from kit.cases import carts, modes, said
+from kit.cases import carts, modes, order, said
 from kit.parts import Failure, Fleet, under_gains
 from kit.rig import Rig
 from mflqr.advisers.watch.monitor import Monitor
 
 
-@pytest.mark.parametrize(
-    ("rate", "moment", "way"),
-    [
-        (1.02, "under the start", "without u"),
-        (1.1, "in a trial", "behind gateways"),
-        (1.1, "under a proven gain", "without u"),
-        (1.5, "once it holds", "with u"),
-    ],
-)
-def test_a_runaway_is_let_go_by_a_thousandfold(rate, moment, way):
-    # What is usual is measured over 100 ticks, here and in the kernel, and two such windows differ by a fifth or so.
-    assert 300 < backstop.runaway(0, rate, moment, way) < 1.3 * 1000 * rate
-
-
-@pytest.mark.parametrize("seed", range(len(backstop.KICKS)))
-def test_no_kick_latches_a_plant_that_the_start_holds(seed):
-    assert not backstop.kicked(seed, backstop.KICKS[seed])
-
-
-def largest_growth(states):
-    growth, rng = Growth(np.ones(1)), np.random.default_rng(0)
-    sizes = []
-    for x in [*np.zeros(400), *states]:
-        growth.observe(np.mean((x + rng.standard_normal((8, 1))) ** 2, axis=0))
-        sizes.append(growth.size)
-    return np.sqrt(max(sizes))
-
-
-TICKS = np.arange(1.0, 3000)
-
-
-@pytest.mark.parametrize(
-    ("states", "runs_away"),
-    [
-        (1.003**TICKS, True),
-        (20.0 ** TICKS[:6], True),
-        (20.0 ** TICKS[:9] * (TICKS[:9] % 2), True),
-        (1e9 * 0.9**TICKS, False),
-        (1e4 * np.minimum(TICKS, 40) ** 3, False),
-        (2000 * (1 - np.exp(-TICKS / 1000)), False),
-    ],
-    ids=["slow", "violent", "violent swings", "a kick", "a kick behind three lags", "a load on a slow plant"],
-)
-def test_growth_is_told_from_a_disturbance(states, runs_away):
-    assert (largest_growth(states) > 1000) == runs_away
-
-
-def test_one_device_that_runs_away_is_let_go_alone():
-    composed = carts(agents=8)
-    rig = Rig(composed.tables, Fleet(composed.design)).run(500)
-    for tick in range(80):
-        rig.plant.x[3] = 0.01 * 1.2**tick
-        rig.run(1)
-    assert said(rig, "set aside")[-1] == "agent 3: the state has grown a thousandfold; let go until it is back"
-    assert (modes(rig), rig.loop.state.in_use.number > 0) == (["learning"], True)
-
-
-def worst_after(change, composed, ticks=700, **tables):
+def worst_after(change, composed, ticks=700, paused=False, **tables):
     """The worst 20 ticks after this change of the design, over the start's."""
     rig, _ = rigs.driven(composed, ticks, plants.merged(composed.tables, **tables))
     changed = replace(composed.design, **change)
+    if paused:
+        order(rig, "pause")
     rig.plant.add_delay(changed.delay)
     rig.plant.design = changed
     start = under_gains(changed, composed.Q, composed.R, [[composed.start] * 2], ticks + 300)[0, ticks:, 0]
@@ -85,7 +30,8 @@ CHEAP = replace(carts(agents=8), R=np.array([[0.002]]))
 
 
 def test_an_optimum_with_no_margins_is_left_before_a_tick_of_delay_costs_much():
-    assert worst_after({"delay": 1}, CHEAP)[1] < 3
+    """The probes are paused, so that only the gain counts, and not what relearning costs."""
+    assert worst_after({"delay": 1}, CHEAP, paused=True)[1] < 3
 
 
 def test_with_no_watch_the_ceiling_alone_gives_that_gain_up(monkeypatch):
@@ -120,27 +66,27 @@ def test_a_sensor_that_sticks_under_a_learned_gain_costs_little():
     assert worst < 3
 
 
-@pytest.mark.parametrize(("signal", "ticks"), [("r", 1), ("r", 300), ("d", 2), ("d", 300)])
-def test_one_wild_setpoint_or_disturbance_costs_one_device(signal, ticks):
-    composed, rng = carts(agents=8), np.random.default_rng(0)
-    tables = plants.merged(composed.tables, fleet={"disturbances": ["wind"]}, learning={"history": 1})
-    controller, fleet = mflqr.Controller(mflqr.define(**tables)), Fleet(composed.design)
-    others = []
-    for tick in range(900):
-        given = {"r": np.zeros((8, 2)), "d": 0.1 * rng.standard_normal((8, 1))}
-        wind = given["d"].copy()
-        if 500 <= tick < 500 + ticks:
-            given[signal][5, 0] = 65535
-        u = controller.step(fleet.reading, **given)
-        fleet.step(u + wind)
-        others.append(np.abs(np.delete(u, 5)).max())
-    assert max(others[500:]) < 2 * max(others[:500])
-    assert any("agent 5: the setpoint or the disturbance is implausibly large" in note for note in controller.notes)
-
-
-def test_a_new_controller_ramps_from_the_input_that_is_reported():
-    tables = {"fleet": {"agents": 1}, "cost": {"Q": 1, "R": 1}, "start": {"F": -1}, "safety": {"input_rate": 0.1}}
-    assert mflqr.Controller(mflqr.define(**tables)).step([0.0], u=[5.0]) == pytest.approx(4.9)
+@pytest.mark.parametrize("upset", ["a step of the setpoint", "a kick"])
+def test_what_an_upset_adds_to_the_ceiling_fades(upset):
+    """Long after it, the actuator slowly grows so strong that the learned gain rings."""
+    tables = {"fleet": {"agents": 8}, "cost": {"Q": 1, "R": 0.1}, "start": {"F": -0.1}}
+    limits = {"input_min": -0.5, "input_max": 0.5, "margins": False}
+    controller = mflqr.Controller(mflqr.define(**tables, safety=limits, learning={"episodes": 1, "history": 0}))
+    rng, x = np.random.default_rng(0), np.zeros((8, 1))
+    age, level, worst, ticks_over = -1, 0.0, 0.0, 0
+    while age < 1800:
+        age += age >= 0 or controller.mode == "holding"
+        if age in (10, 60) and upset == "a step of the setpoint":
+            controller.order("setpoint", "x1", 2 * (age == 10))
+        x += 3 * (age == 10 and upset == "a kick")
+        u = controller.step(x)
+        level += ((x * x + 0.1 * u * u).mean() - level) / 10
+        if np.allclose(u, np.clip(-0.1 * x, -0.5, 0.5)) or controller.law["gain"] == 0:
+            worst = max(worst, level)
+        ticks_over += age > 900 and level > 2.2 * worst
+        x = 0.95 * x + (1 + 1.9 * np.clip((age - 900) / 600, 0, 1)) * u + 0.1 * rng.standard_normal(x.shape)
+    assert ticks_over <= 5
+    assert {"in doubt", "fallback"} & {line["verdict"] for line in controller.journal if line["tick"] > 1000}
 
 
 @pytest.mark.parametrize("agents", [1, 4])

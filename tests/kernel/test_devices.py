@@ -87,9 +87,9 @@ def test_a_coarse_sensor_or_a_plant_at_rest_is_not_frozen():
 def test_a_device_past_its_limits_is_let_go_alone_and_taken_back():
     bench = settled(link=REALTIME, safety={"state_max": 5}, fleet={"states": ["charge"]})
     for tick in range(40, 46):
-        replies = bench.period(singles(tick, readings(tick) + np.array([0, 0, 6 + tick / 2, 0])))
+        replies = bench.period(singles(tick, readings(tick) + np.array([0, 0, tick - 33, 0])))
     assert [reply["type"] for reply in replies] == ["input", "input", "stop", "input"]
-    assert "charge of agent 2 is outside its limits" in bench.journal[1]["reason"]
+    assert "charge of agent 2 is outside its envelope" in bench.journal[1]["reason"]
     for tick in range(46, 70):
         replies = bench.period(singles(tick, readings(tick)))
     assert (set(inputs(replies)), modes(bench)) == ({0, 1, 2, 3}, ["learning"])

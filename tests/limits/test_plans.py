@@ -19,7 +19,7 @@ from mflqr.operator.words import arguments_of
 from mflqr.store import checkpoint
 from mflqr.supervision.lives import Lives
 from mflqr.supervision.messages import Order
-from mflqr_protocol import Error, Frame, Plan
+from mflqr_protocol import Error, Frame, Plan, Via
 from tests.limits.test_total import COLD, HEATERS, LOADS, heaters
 
 SIMULATED = plants.merged(
@@ -83,11 +83,37 @@ def test_a_column_stays_until_it_ends_or_is_replaced_and_the_files_cap_holds_thr
         seen.append(controller.step(COLD, d=LOADS).sum() + 6)
         controller.reset()
     assert seen == pytest.approx([10, 20, 11, 12, 20])
-    assert len(controller.journal) == 1
+    assert [line.get("action") for line in controller.journal[1:]] == ["plan"] * 6
+    assert controller.journal[1]["reason"] == "the plan has a new total_max (10 to inf, for 4 ticks)"
 
 
-def test_one_on_the_wire_is_taken_or_its_sender_is_told_why_not():
-    rig = Rig(SIMULATED).run(5)
+def test_a_kept_plan_gives_way_to_a_cap_that_the_problem_file_has_lowered_since(tmp_path):
+    controller = heaters(limits={"total_max": 40})
+    controller.plan(total_min=[30] * 96, total_max=[30] * 96)
+    controller.save(tmp_path)
+    controller = mflqr.Controller.load(tmp_path, mflqr.define(**plants.merged(HEATERS, limits={"total_max": 20})))
+    controller.plan(price=1.0)
+    assert controller.step(COLD, d=LOADS).sum() + 6 == pytest.approx(20)
+
+
+@pytest.mark.parametrize(
+    ("link", "address", "via", "words"),
+    [
+        ({}, b"anyone", Via.SOCKET, "takes no plan from its link"),
+        ({}, b"plan", Via.TOPIC, "takes no plan from its link"),
+        ({"plans": True}, b"3", Via.TOPIC, "only on the topic that ends in /state/plan"),
+    ],
+)
+def test_a_device_cannot_give_a_plan(link, address, via, words):
+    rig = Rig(plants.merged(SIMULATED, link=link)).run(5)
+    codec = rig.loop.setup.codec
+    (answer,) = rig.feed(Frames([Frame(address, codec.encode(Plan({"total_max": 0})), via)]))
+    assert words in codec.decode(answer.payload).reason
+    assert totals(rig, 1)[0] > 10
+
+
+def test_one_on_a_link_that_may_give_them_is_journalled_or_its_sender_is_told_why_not():
+    rig = Rig(plants.merged(SIMULATED, link={"plans": True})).run(5)
     codec = rig.loop.setup.codec
 
     def answers(plan):
@@ -98,6 +124,7 @@ def test_one_on_the_wire_is_taken_or_its_sender_is_told_why_not():
         Error("the plan: row 1: total_max is missing, or NaN; write inf for no limit")
     ]
     assert totals(rig, 3)[1:] == [3, 4]
+    assert [line["reason"][:42] for line in rig.journal[1:]] == ["from the link: the plan has a new total_mi"]
 
 
 @pytest.mark.parametrize("plant_restarts", [False, True])

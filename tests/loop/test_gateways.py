@@ -245,14 +245,12 @@ def test_both_of_its_links_take_keys(processes):
     assert processes.simulator("problem.toml", "--link", devices).expect("the controller drives")
 
 
-@pytest.mark.parametrize(("hold", "as_released"), [(1, 1), (8, 16)])
-def test_a_command_serves_a_gateway_of_the_last_release_and_that_releases_command_is_read(hold, as_released):
-    rig, commands = GatewayRig(plants.paper(), 2), []
-    codec = rig.loop._hub._codec
-    encode = codec.encode
-    codec.encode = lambda message: commands.append(message) or encode(message)
-    rig.run(30)
-    message = msgpack.unpackb(encode(commands[-1]._replace(probes=commands[-1].probes._replace(hold=hold))))
-    assert message["body"]["probes"].pop("hold") == hold
-    assert message["body"]["probes"]["is_coloured"] == (hold > 1)
-    assert codec.command(msgpack.packb(message), 15).probes.hold == as_released
+def test_a_gateway_of_another_release_is_refused_by_name():
+    rig, kept = GatewayRig(HELD, 2), []
+    feed = rig.feed
+    rig.feed = lambda event: kept.extend(getattr(event, "frames", [])) or feed(event)
+    rig.run(2)
+    body = msgpack.unpackb(kept[-1].payload[len(SUMS) :])
+    del body["mflqr"]
+    (answer,) = feed(Frames([Frame(b"\1", SUMS + msgpack.packb(body))]))
+    assert "must be of the same release" in msgpack.unpackb(answer.payload)["reason"]

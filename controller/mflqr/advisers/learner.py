@@ -154,7 +154,7 @@ class Learner:
             self._monitor.follow(outcome.baseline)
             yield Progress(Trigger.CERTIFIED, "a gain is certified on the new data")
         elif was_watched and ruling is not None and ruling.verdict is Verdict.NOISE_CONTRADICTED:
-            yield self.alarm(f"the certificate is void: {ruling.reason}")
+            yield self.alarm(f"the certificate is void: {ruling.reason}")._replace(is_sure=True)
         elif was_watched and is_unstable and evidence is not None:
             radius = f"the gain's radius for {evidence.agents} agents is {evidence.radius_before.value:.3f}"
             yield self.alarm(f"the certificate is void: {radius}")

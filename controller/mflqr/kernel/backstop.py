@@ -4,7 +4,7 @@
 |---|---|
 | the smoothed cost under a learned gain has passed the `ceiling` | the start takes over |
 | the fleet's RMS error passes a third of the `envelope`'s width | the next fallback takes over |
-| most devices are outside their envelope, and so on the start | `safety.fallback` takes over |
+| most devices are outside their envelope | the user's own next gain takes over |
 
 Where a few agents alone are the cause, and the rest are calm, only those are set aside. `health` lets go of a device
 that does not come back into its envelope.
@@ -14,7 +14,7 @@ import numpy as np
 
 from mflqr.kernel.ceiling import EXCESS, Ceiling
 from mflqr.kernel.envelope import Envelope
-from mflqr.kernel.findings import CeilingPassed, Costly, Growing, KernelFinding, LevelPassed
+from mflqr.kernel.findings import CeilingPassed, Costly, EnvelopeLeft, EnvelopeNeared, Growing, KernelFinding
 from mflqr.kernel.health import Health
 from mflqr.kernel.meter import Measured, Reading, levels_of
 from mflqr.kernel.policy import Law, Policy
@@ -35,18 +35,21 @@ class Backstop:
         self._ceiling = Ceiling(state.ceiling)
         self._findings = findings
         self._reading: Reading | None = levels_of(state)  # the latest
-        self._is_told_as_grown = self._is_far = False
+        self._is_told_as_grown = self._is_near = False
         self.growth = 0.0  # the largest mean square of any state, over the square of its ordinary size
 
     def observe(self, squares: Array) -> None:
         """Takes the fleet's mean square of each state's error, before the tick is answered."""
         state, envelope = self._state, self._envelope
-        self.growth = max((squares / envelope.scale**2).tolist())
+        self.growth = max((squares / envelope.ordinary**2).tolist())
         has_grown = self.growth > GROWN**2
-        self._is_far = has_grown and bool((squares > (ALARM * envelope.width) ** 2).any())
-        state.growing_for = CALM_TICKS if has_grown or self._health.are_most_outside else max(state.growing_for - 1, 0)
-        if not state.growing_for:
-            state.alarms = 0
+        state.growing_for = CALM_TICKS if has_grown else max(state.growing_for - 1, 0)
+        nearness = max((squares / envelope.width**2).tolist()) ** 0.5 if has_grown else 0.0
+        self._is_near = nearness > ALARM
+        state.has_neared &= nearness > ALARM**2
+        if (have_left := self._health.are_most_outside) and not state.have_left:
+            self._findings.append(EnvelopeLeft())
+        state.have_left = have_left
         if bool(state.growing_for) != self._is_told_as_grown:
             self._is_told_as_grown = not self._is_told_as_grown
             self._findings.append(Growing(self._is_told_as_grown))
@@ -54,19 +57,14 @@ class Backstop:
     def law_for(self, policy: Policy) -> Law:
         """What drives on this tick."""
         state = self._state
-        if self._is_far and not state.alarms:
-            calm = float(np.sum((GROWN * self._envelope.scale / self._envelope.acceptable) ** 2))
+        if self._is_near and not state.has_neared:
+            calm = float(np.sum((GROWN * self._envelope.ordinary / self._envelope.acceptable) ** 2))
             if self._blames_some_agents(0.0, calm):
                 return policy.law
-            state.alarms = 1
+            state.has_neared = True
             if policy.fallbacks:
-                self._findings.append(LevelPassed(has_left=False))
+                self._findings.append(EnvelopeNeared())
                 return policy.fallbacks[0]
-        has_another = bool(policy.fallbacks) and policy.fallbacks[0].gain != policy.start
-        if has_another and state.alarms < 2 and self._health.are_most_outside:
-            state.alarms = 2
-            self._findings.append(LevelPassed(has_left=True))
-            return policy.fallbacks[0]._replace(aside=policy.fallbacks[0].K)
 
         if policy.at_the_ceiling is None or self._reading is None or (ceiling := self._ceiling.levels) is None:
             return policy.law
@@ -86,7 +84,7 @@ class Backstop:
 
     def forgive(self) -> None:
         """An operator has cleared a stop. The envelope stays as it is."""
-        self._state.alarms = 0
+        self._state.has_neared = self._state.have_left = False
         self._reading = None
 
     def _blames_some_agents(self, threshold: float, calm: float) -> bool:

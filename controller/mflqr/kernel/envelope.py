@@ -48,6 +48,7 @@ class Envelope:
         self._declared_reach = finite_reach(self.declared)
         band = None if setup.limits is None else setup.limits.band
         self._reach = np.maximum(self._declared_reach, finite_reach(band))
+        self._has_a_range = setup.has_a_declared_range
         self._widening: Array | float = 0.0  # of each agent's envelope, in widths
         self._size(self._typical_error())
 
@@ -103,6 +104,8 @@ class Envelope:
         # The state's ordinary size. A plant at rest shows none, so its acceptable size gives the least.
         self.scale = np.maximum(typical_error, self.acceptable * ACCEPTABLE_SIZES / TYPICAL_ERRORS)
         self.width = np.maximum(TYPICAL_ERRORS * self.scale, ACCEPTABLE_SIZES * self._reach)
+        # What counts as growth is measured from this. Within a declared range, nothing does.
+        self.ordinary = np.maximum(self.scale, self._reach / ACCEPTABLE_SIZES * self._has_a_range)
         self._unit = np.where(self._declared_reach, self._declared_reach, self.width)
         self._ends = self._ends_about(0 * self.width, 0.0)
 

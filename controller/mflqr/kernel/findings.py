@@ -26,10 +26,12 @@ class CeilingPassed(NamedTuple):
     """The policy's law for the ceiling has taken over."""
 
 
-class LevelPassed(NamedTuple):
-    """The policy's first fallback has taken over."""
+class EnvelopeNeared(NamedTuple):
+    """The fleet's error is a third of the way to the envelope, so the policy's first fallback has taken over."""
 
-    has_left: bool  # most devices have left their envelope. Otherwise the fleet's error is a third of the way
+
+class EnvelopeLeft(NamedTuple):
+    """Most devices are outside their envelope."""
 
 
 class Costly(NamedTuple):
@@ -38,4 +40,4 @@ class Costly(NamedTuple):
     agents: tuple[int, ...]
 
 
-KernelFinding = Attendance | Growing | CeilingPassed | LevelPassed | Costly
+KernelFinding = Attendance | Growing | CeilingPassed | EnvelopeNeared | EnvelopeLeft | Costly

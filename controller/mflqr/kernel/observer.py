@@ -134,7 +134,10 @@ class FleetObserver:
                 distances[exempt] = 0.0
         recent = self._state.distances = np.maximum(outliers.FORGETTING * self._state.distances, distances)
         least = outliers.LEAST_DISTANCE * envelope.acceptable if envelope.is_set else envelope.width
-        return outliers.beyond(distances, np.maximum(outliers.FAR * outliers.second_largest(recent, sound), least))
+        reach = np.maximum(outliers.FAR * outliers.second_largest(recent, sound), least)
+        outlying = np.asarray((distances > reach).any(axis=1))
+        self._state.outlying = outlying = outlying if fresh is None else np.where(fresh, outlying, self._state.outlying)
+        return outlying if outlying.any() else None
 
     def _let_go(self, gathered: Gathered) -> Mask | None:
         """The agents that really are let go.

@@ -63,6 +63,7 @@ class ReadingState(Part):
     pace: Array = by_agent("x", 0.0)  # the largest recent change in one tick
     doubted: Numbers = by_agent(None, 0)  # readings in a row that have been held back
     distances: Array = by_agent("x", 0.0)  # the largest recent distance from the rest of the fleet
+    outlying: Mask = by_agent(None, False)  # its last believed reading was far from all others'
 
 
 @dataclass(eq=False)
@@ -201,7 +202,8 @@ class BackstopState(Part):
     levels: Array = by_agent(None, nan)  # each agent's smoothed cost
     counted: Mask = by_agent(None, False)  # in the fleet's, on the last tick
     growing_for: int = 0  # ticks for which the state still counts as grown
-    alarms: int = 0  # levels that it has passed in that time
+    has_neared: bool = False  # the fleet's error has neared the envelope, and is not well back yet
+    have_left: bool = False  # most devices are outside it
 
 
 @dataclass(eq=False)

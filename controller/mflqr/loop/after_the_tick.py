@@ -63,9 +63,11 @@ class AfterTheTick:
             self._failures += 1
             if self._failures.bit_count() == 1:
                 self._out.append(Notice("warning", f"{PLANNER_FAILED} ({error!r})"))
+            memory.history.fitted_at = memory.history.known = None
+            memory.kernel.limits.steering = Steering()
             self._planner = Planner(setup, self._limits, memory.kernel, memory.history)
             return Steering()
-        self._useless_ticks = (self._useless_ticks + 1) * self._planner.is_useless
+        self._useless_ticks = (self._useless_ticks + 1) * memory.history.is_useless
         if self._useless_ticks == PATIENCE:
             self._out.append(Notice("warning", USELESS))
         return steering

@@ -28,6 +28,7 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
         change = setup.nominal - memory.nominal
         state = state.with_laws(lambda K: _about_new_setpoints(K, change, setup.registers))
         move_the_origin(memory.kernel, change, setup)
+        memory.history.fitted_at = memory.history.known = None
     refit(memory.kernel, setup)
 
     def with_new_rows(rows: np.ndarray) -> np.ndarray:

@@ -48,10 +48,7 @@ class Planner:
         self._estimates: Mapping[int, Estimate] | None = None
         self._model: OwnModel | None = None
         self._program: MeanProgram | None = None
-        self._known: Array | None = None  # the mean's [x; past]
-        self._planned_at = self._fitted_at = -np.inf
-        self.steering = Steering()
-        self.is_useless = False
+        self.steering = memory.limits.steering
 
     def see(
         self,
@@ -62,24 +59,26 @@ class Planner:
         may_steer: bool,
     ) -> Steering:
         """`sent` is the mean input of this tick. A model stays in use while the learner has none."""
-        now = self._memory.clock
+        now, history = self._memory.clock, self._history
         if estimates is not self._estimates:
+            if estimates and (self._estimates is not None or history.known is None):  # and not merely a restart
+                history.fitted_at = None
             self._estimates = estimates
             self._take(own_model(estimates, sizes, self._setup.registers.delay) if estimates else None)
         if position.reach is None:
             return self.steering
         loads = np.append(position.d, position.reach.load / self._setup.agents)
         given = self._given(np.array([now]), loads)[0]
-        follows = now == self._history.newest + 1
-        self._history.add(now, np.concatenate([position.x, position.u, loads, given]), self._limits.cycle)
-        if now >= self._fitted_at + REFIT_TICKS or not follows:
+        follows = now == history.newest + 1
+        history.add(now, np.concatenate([position.x, position.u, loads, given]), self._limits.cycle)
+        if history.fitted_at is None or now >= history.fitted_at + REFIT_TICKS or not follows:
             self._refit(now)
-        elif self._model is not None and self._known is not None:
-            self._known, self._drive = self._model.advanced(self._known, position.x, position.u)
+        elif self._model is not None and history.known is not None:
+            history.known, history.drive = self._model.advanced(history.known, position.x, position.u)
         if not may_steer:
             self.steering = self.steering._replace(path=None)
-        if now >= self._planned_at + self._every:
-            self._planned_at = now
+        if history.planned_at is None or now >= history.planned_at + self._every:
+            history.planned_at = now
             self._plan(position, sent, loads, may_steer)
         return self.steering
 
@@ -88,7 +87,6 @@ class Planner:
             return
         limits = self._limits
         self._model = model
-        self._fitted_at = -np.inf
         if self._banded:
             dwell = None if limits.levels is None else limits.dwell
             self.steering = self.steering._replace(look_ahead=model.look_ahead(self._banded, dwell))
@@ -107,39 +105,42 @@ class Planner:
 
     def _refit(self, now: int) -> None:
         """The drive on the mean is put down to the measured disturbances, as far as they explain it."""
+        history = self._history
         n, m = self._setup.known.n, self._setup.known.m
         cycle = self._limits.cycle
-        self._fitted_at = now
-        rows = self._history.in_order()
+        history.fitted_at = now
+        rows = history.in_order()
         loads, given = np.split(rows[:, n + m :], 2, axis=1)
-        self._loads = forecast.fitted(loads, now, cycle, given)
+        history.loads = forecast.fitted(loads, now, cycle, given)
         if self._model is None or self._program is None:
             return
-        drives, self._known = self._model.drives(rows[:, :n], rows[:, n : n + m])
+        drives, history.known = self._model.drives(rows[:, :n], rows[:, n : n + m])
         causes = np.roll(loads[:, :-1], 1, axis=0)
         is_known = np.isfinite(drives).all(axis=1)
-        self._from_d = np.zeros((causes.shape[1], n))
+        history.from_d = np.zeros((causes.shape[1], n))
         if is_known.sum() > forecast.LEAST_TICKS * (1 + causes.shape[1]):
             d, drive = (each[is_known] - each[is_known].mean(axis=0) for each in (causes, drives))
-            self._from_d = np.linalg.lstsq(d, drive, rcond=1e-9)[0]
-        self._drive = np.nan_to_num(drives[-1])
-        remainder = drives - causes @ self._from_d
-        self._remainder = forecast.fitted(remainder, now, cycle)
+            history.from_d = np.linalg.lstsq(d, drive, rcond=1e-9)[0]
+        history.drive = np.nan_to_num(drives[-1])
+        remainder = drives - causes @ history.from_d
+        history.remainder = forecast.fitted(remainder, now, cycle)
         prices = np.diag(self._setup.known.weights[MEAN])[:n]
-        self.is_useless = coupled_share(remainder, rows[:, :n], rows[:, n : n + m], prices) > MOST_COUPLING
+        history.is_useless = coupled_share(remainder, rows[:, :n], rows[:, n : n + m], prices) > MOST_COUPLING
 
     def _plan(self, position: Position, sent: Array, loads: Array, may_steer: bool) -> None:
+        history = self._history
         now = self._memory.clock
         agents = self._setup.agents
         horizon = self._limits.horizon
         delay = self._setup.registers.delay
         ticks = now + np.arange(horizon + delay + 2)
-        usual = self._loads.usual(ticks, self._given(ticks, loads))
-        coming = self._loads.ahead(usual, loads)
-        is_better = self._loads.misses[-1] < self._loads.changes[-1]
-        of_the_load = LoadForecast(now, agents * usual[:, -1], float(self._loads.memory[-1])) if is_better else None
+        assert history.loads is not None
+        usual = history.loads.usual(ticks, self._given(ticks, loads))
+        coming = history.loads.ahead(usual, loads)
+        is_better = history.loads.misses[-1] < history.loads.changes[-1]
+        of_the_load = LoadForecast(now, agents * usual[:, -1], float(history.loads.memory[-1])) if is_better else None
         self.steering = self.steering._replace(forecast=of_the_load)
-        if self._program is None or not may_steer or self.is_useless:
+        if self._program is None or not may_steer or history.is_useless:
             self.steering = self.steering._replace(path=None)
             return
         outlook = self._outlook(position, sent, coming, ticks)
@@ -147,22 +148,26 @@ class Planner:
             return
         states, inputs = solved
         errors = np.vstack([outlook.start[: len(position.x)], states[:-1]]) - position.r
-        on_load = self._program.on_rest(self._loads.memory[-1] ** np.arange(1 + delay, 1 + delay + horizon)) / agents
+        on_load = self._program.on_rest(history.loads.memory[-1] ** np.arange(1 + delay, 1 + delay + horizon)) / agents
         path = MeanPath(now + 1, errors, inputs, agents * coming[1 : 1 + horizon, -1], on_load)
         self.steering = self.steering._replace(path=path)
 
     def _outlook(self, position: Position, sent: Array, coming: Array, ticks: Numbers) -> Outlook:
         """From the next tick on. The total of a tick has the disturbances that the one after it reports."""
+        history = self._history
         assert self._model is not None
-        assert self._known is not None
+        assert history.known is not None
+        assert history.remainder is not None
+        assert history.from_d is not None
+        assert history.drive is not None
         assert self._limits.total is not None
         assert position.reach is not None
         model, agents, horizon = self._model, self._setup.agents, self._limits.horizon
         n, m = self._setup.known.n, self._setup.known.m
-        last_d = np.nan_to_num(self._history.rows[(ticks[0] - 1) % len(self._history.rows), n + m :][: len(position.d)])
-        remainder = self._remainder.ahead(self._remainder.usual(ticks), self._drive - last_d @ self._from_d)
-        drive = remainder[1:] + coming[:-1, :-1] @ self._from_d
-        start = model.A @ self._known + model.B @ sent
+        last_d = np.nan_to_num(history.rows[(ticks[0] - 1) % len(history.rows), n + m :][: len(position.d)])
+        remainder = history.remainder.ahead(history.remainder.usual(ticks), history.drive - last_d @ history.from_d)
+        drive = remainder[1:] + coming[:-1, :-1] @ history.from_d
+        start = model.A @ history.known + model.B @ sent
         start[:n] += drive[0]
 
         plan = self._memory.plan

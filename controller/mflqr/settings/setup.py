@@ -132,6 +132,16 @@ class Setup:
         """The gain then only spreads the plan among the devices, and is learned and judged on that alone."""
         return self.plans_the_mean and (self.fleet or self.agents) >= LEAST_CONTRASTED and not self.shadow
 
+    @cached_property
+    def has_a_declared_range(self) -> bool:
+        """Whether each state has both a lower and an upper limit, in [safety] or as a band."""
+        declared = [each for each in (self.safety.states, None if self.limits is None else self.limits.band) if each]
+        has_low, has_high = (
+            np.any([np.isfinite(getattr(each, end)).all(axis=0) for each in declared], axis=0)
+            for end in ("low", "high")
+        )
+        return bool(np.all(has_low & has_high))
+
     @property
     def signals(self) -> tuple[Signals, Signals, Signals]:
         return self.states, self.inputs, self.disturbances

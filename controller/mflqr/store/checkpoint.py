@@ -26,6 +26,7 @@ from mflqr.learning.paper import Moments
 from mflqr.learning.pool import Pool, Sums
 from mflqr.learning.weighting import Disturbance
 from mflqr.loop.memory import Memory
+from mflqr.planning.forecast import Forecast
 from mflqr.planning.history import History
 from mflqr.safety.noise_check import NoiseFinding
 from mflqr.store import migration
@@ -102,13 +103,18 @@ STATE = Record(
     ("start", "accepted", "lines", "compared", "failures", "odd", "paused", "held", "released", "latched"),
     {"gains": GAINS, "classes": Record(Classes, ("names", "labels", "parents", "sizes", "version"))},
 )
+FORECAST = Record(Forecast, ("shape", "memory", "misses", "changes"))
 RUN = Record(
     Memory,
     ("nominal",),
     {
         "state": STATE,
         "kernel": KERNEL,
-        "history": Record(History, ("rows", "newest")),
+        "history": Record(
+            History,
+            ("rows", "newest", "fitted_at", "planned_at", "from_d", "known", "drive", "is_useless"),
+            {"loads": FORECAST, "remainder": FORECAST},
+        ),
         "study": Record(
             Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
         ),

@@ -44,7 +44,9 @@ CEILING = Record(
     ("ticks", "is_settled", "is_cold", "peak", "since_a_jump"),
     {"spans": Listed(*WORST), **dict.fromkeys(("record", "span", "last_span", "allowance"), Record(*WORST))},
 )
-BACKSTOP = Record(state.BackstopState, ("levels", "counted", "growing_for", "alarms"), {"ceiling": CEILING})
+BACKSTOP = Record(
+    state.BackstopState, ("levels", "counted", "growing_for", "has_neared", "have_left"), {"ceiling": CEILING}
+)
 
 STEERING = Record(
     steering.Steering,
@@ -80,7 +82,9 @@ KERNEL = Record(
     {
         "plan": PLAN,
         "envelope": Record(state.EnvelopeState, ("samples", "typical_error", "moves")),
-        "readings": Record(state.ReadingState, ("x", "missed", "believed", "received", "pace", "doubted", "distances")),
+        "readings": Record(
+            state.ReadingState, ("x", "missed", "believed", "received", "pace", "doubted", "distances", "outlying")
+        ),
         "disturbances": Record(state.DisturbanceState, ("d", "received", "doubted", "largest", "has_come")),
         "health": HEALTH,
         "inputs": INPUTS,

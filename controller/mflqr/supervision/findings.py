@@ -37,6 +37,7 @@ class Alarm(NamedTuple):
 
     reason: str
     spares_the_start: bool = False  # the data had shown it to be unstable, so the alarm is no reason to go back to it
+    is_sure: bool = False  # otherwise a disturbance that sets in smoothly could look the same
 
 
 class Progress(NamedTuple):

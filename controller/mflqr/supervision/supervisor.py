@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mflqr.kernel.findings import Attendance, CeilingPassed, Costly, Growing, LevelPassed
+from mflqr.kernel.findings import Attendance, CeilingPassed, Costly, EnvelopeLeft, EnvelopeNeared, Growing
 from mflqr.settings.setup import Setup
 from mflqr.supervision import gains, journal, words
 from mflqr.supervision.books import Books
@@ -33,6 +33,7 @@ from mflqr.supervision.state import State
 from mflqr.supervision.verdicts import Ruling, Verdict
 
 STRIKES = 2  # at the ceiling, that fail a trial. The first may be a disturbance which the start had never met
+CEILING = "double the worst that the start has met"
 
 
 class Supervisor:
@@ -80,11 +81,15 @@ class Supervisor:
                 books.set(odd=tuple(sorted([*state.odd, *new])))
                 self._tell_of_devices(Verdict.SET_ASIDE, words.costly(new))
             case CeilingPassed():
-                self._ceiling_passed()
-            case LevelPassed(has_left):
+                self._strike(f"the cost has passed {CEILING}", f"the cost twice passed {CEILING}")
+            case EnvelopeNeared():
                 is_rescuing = state.on_trial is not None and state.on_trial.plan.rescue
                 gains.fall_back(books, (state.driving.number, *[state.accepted] * is_rescuing))
-                self._forget_the_plant(Trigger.ALARM, words.HAS_LEFT if has_left else words.NEARS)
+                self._forget_the_plant(Trigger.ALARM, "the state has grown to a third of its envelope")
+            case EnvelopeLeft():
+                learned = (state.accepted,) * (state.gains[state.accepted].stage is Stage.PROVEN)
+                if gains.fall_back(books, (state.driving.number,), spared=learned):
+                    self._forget_the_plant(Trigger.ALARM, "most devices have left their envelope")
 
             # From the trial
             case Turn(number, gain) if number == tried:
@@ -95,6 +100,9 @@ class Supervisor:
                 gains.fail_the_trial(books, reason)
 
             # From the watch and the learner
+            case Alarm(reason, is_sure=False) if self._setup.has_a_declared_range and state.start_holds:
+                if state.driving.stage in (Stage.ON_TRIAL, Stage.PROVEN):  # inside that range, a trial can settle it
+                    self._strike(reason, reason)
             case Alarm(reason, spares_the_start):
                 self._alarm(reason, spares_the_start)
             case Ruled(basis=basis) if basis == state.accepted:
@@ -170,17 +178,17 @@ class Supervisor:
 
     # Its ways out
 
-    def _ceiling_passed(self) -> None:
-        """The start has taken over. What it costs now will show whether a disturbance was the cause."""
+    def _strike(self, doubt: str, failure: str) -> None:
+        """The start takes over. What it costs now will show whether a disturbance was the cause."""
         books = self.books
         if self.state.on_trial is None:
-            gains.doubt(books, "the cost has passed double the worst that the start has met")
+            gains.doubt(books, doubt)
             books.set(has_surged=True)
         elif self.state.strikes + 1 < STRIKES:
             books.set(strikes=self.state.strikes + 1, has_surged=True)
             gains.give_turn(books, self.state.start)
         else:
-            gains.fail_the_trial(books, "the cost twice passed double the worst that the start has met")
+            gains.fail_the_trial(books, failure)
 
     def _growing(self, is_so: bool) -> None:
         """A trial must not go on giving turns to a gain under which the state runs away."""

@@ -19,8 +19,6 @@ SAYINGS = {
     Condition.FROZEN: "{agents}: the reading of {state} is frozen; let go until it moves",
     Condition.LOST: "{state} of {agents} stays outside its envelope; let go until it is back",
 }
-NEARS = "the state has grown to a third of its envelope"
-HAS_LEFT = "most devices have left their envelope"
 
 
 def named(agents: Sequence[int]) -> str:

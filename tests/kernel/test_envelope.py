@@ -1,0 +1,132 @@
+"""A runaway is let go at its envelope, which nothing moves. A plant inside it is left alone."""
+
+import numpy as np
+import pytest
+
+import mflqr
+from benchmarks import backstop
+from kit import plants
+
+ROOMS = {
+    "fleet": {"agents": 8},
+    "cost": {"Q": 1, "R": 1},
+    "start": {"F": -0.2},
+    "learning": {"episodes": 0},
+}
+
+
+def controller_for(**changes):
+    return mflqr.Controller(mflqr.define(**plants.merged(ROOMS, **changes)))
+
+
+def calm(controller, ticks=100, noise=0.1, agents=8, states=1):
+    rng, x = np.random.default_rng(0), np.zeros((agents, states))
+    for _ in range(ticks):
+        x = 0.8 * x + controller.step(x) + noise * rng.standard_normal(x.shape)
+    return x
+
+
+def size_when_stopped(controller, x, next_state, ticks=3000):
+    """The largest state on the tick on which the controller lets go, or None if it never does."""
+    for _ in range(ticks):
+        try:
+            u = controller.step(x)
+        except mflqr.MflqrError:
+            return np.abs(x).max()
+        x = next_state(x, u)
+    return None
+
+
+@pytest.mark.parametrize(
+    ("rate", "swing", "way", "is_declared"),
+    [
+        (1.02, "slowly swinging", "no learner", False),
+        (1.1, "swinging", "restarts", True),
+        (1.1, "steady", "a learner", False),
+        (1.5, "swinging", "gateways", False),
+        pytest.param(1.001, "steady", "restarts", True, marks=pytest.mark.slow),
+        pytest.param(1.001, "slowly swinging", "no learner", False, marks=pytest.mark.slow),
+        pytest.param(1.005, "swinging", "gateways", True, marks=pytest.mark.slow),
+    ],
+)
+def test_a_runaway_is_let_go_at_its_envelope(rate, swing, way, is_declared):
+    least, most, _ = backstop.runaway(0, rate, swing, way, is_declared)
+    assert 1 < least <= most < 2 * (1.3 * rate) ** 2
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))])
+def test_a_plant_that_the_start_holds_within_its_range_is_left_alone(seed):
+    assert backstop.held(seed) == (False, False, False)
+
+
+def test_it_is_stated_once_and_outlives_a_restart_in_the_middle_of_a_runaway(tmp_path):
+    controller = controller_for(fleet={"agents": 1, "states": "level", "state_units": "m"})
+    x = calm(controller, agents=1)
+    (envelope,) = controller.status()["envelope"]
+    assert 10 <= envelope["max"] == -envelope["min"] < 300 * 0.125 * 2
+    assert f"the envelope is now fixed: level {envelope['min']:.4g} to {envelope['max']:.4g} m" in controller.notes
+    x[:] = 0.1
+    while x[0, 0] < envelope["max"] / 2:
+        controller.step(x := 1.05 * x)
+    controller.save(tmp_path)
+    again = mflqr.Controller.load(tmp_path)
+    sizes = [size_when_stopped(each, x, lambda x, _: 1.05 * x) for each in (controller, again)]
+    assert sizes[0] == sizes[1] < envelope["max"] * 1.05**12
+    assert again.status()["envelope"] == [envelope]
+
+
+def test_a_state_with_no_weight_has_one_too():
+    controller = controller_for(cost={"Q": np.diag([1, 0])}, start={"F": [[-0.2, 0]]})
+    x = calm(controller, states=2)
+    rng = np.random.default_rng(1)
+    size = size_when_stopped(controller, x, lambda x, u: x * [0.6, 1.05] + 0.1 * rng.standard_normal(x.shape))
+    assert size < 20 * controller.status()["envelope"][1]["max"]
+    assert controller.mode == "stopped"
+
+
+@pytest.mark.parametrize("declared", [{"safety": {"state_max": 60}}, {"limits": {"state_min": -60, "state_max": 60}}])
+def test_a_plant_at_rest_may_be_moved_smoothly_through_its_declared_range(declared):
+    controller = controller_for(**declared)
+    calm(controller, noise=1e-9)
+    for tick in range(600):
+        controller.step(np.linspace(0.9, 1, 8) * 59 * np.sin(tick / 80) ** 3)
+    assert (controller.mode, len(controller.journal)) == ("holding", 1)
+
+
+@pytest.mark.parametrize("agents", [1, 8])
+def test_and_it_raises_no_alarm_under_a_gain_that_was_learned_at_rest(agents):
+    declared = {"state_min": -10, "state_max": 10}
+    controller = controller_for(fleet={"agents": agents}, cost={"R": 0.1}, safety=declared, learning={"episodes": 4})
+    rng, x = np.random.default_rng(0), np.zeros((agents, 1))
+    for tick in range(1300):
+        load = 0.5 * np.sin(max(tick - 1000, 0) / 100) ** 3
+        x = 0.9 * x + 0.5 * controller.step(x) + load + 1e-6 * rng.standard_normal(x.shape)
+    assert "certified" in [line["verdict"] for line in controller.journal]
+    assert controller.status()["counts"]["alarms"] == 0
+
+
+def test_a_large_step_of_the_setpoint_is_followed_and_its_allowance_fades():
+    controller = controller_for(fleet={"agents": 1}, start={"F": -0.05})
+    x = calm(controller, noise=1e-3, agents=1)
+    controller.order("setpoint", "x1", 1000)
+    rng = np.random.default_rng(1)
+    for _ in range(2000):
+        x = x + controller.step(x) + 1e-3 * rng.standard_normal()
+    assert x == pytest.approx(1000, abs=0.1)
+    assert 1010 < size_when_stopped(controller, x + 0.1, lambda x, _: 1000 + 1.02 * (x - 1000)) < 1020
+
+
+def test_a_fleet_that_the_start_does_not_hold_is_given_the_users_fallback_in_time():
+    controller = controller_for(safety={"fallback": {"F": -0.8}})
+    rng = np.random.default_rng(1)
+    x = calm(controller)
+    assert size_when_stopped(controller, x, lambda x, u: 1.3 * x + u + 0.1 * rng.standard_normal(x.shape), 300) is None
+    assert controller.law["F"] == [[-0.8]]
+
+
+def test_so_is_one_that_leaves_its_declared_range():
+    controller = controller_for(fleet={"agents": 1}, safety={"fallback": {"F": -0.8}, "state_min": -2, "state_max": 2})
+    rng = np.random.default_rng(1)
+    x = calm(controller, agents=1)
+    assert size_when_stopped(controller, x, lambda x, u: 1.3 * x + u + 0.1 * rng.standard_normal(x.shape), 300) is None
+    assert controller.law["F"] == [[-0.8]]
