@@ -41,7 +41,7 @@ def runaway(seed, rate, swing, way, is_declared):
         size = (np.abs(fleet.truth) / envelope).max(axis=1)
         ticks_inside = (ticks_inside + 1) * (size <= 1)
         ticks_outside = (ticks_outside + (size > 1)) * (ticks_inside < 20)
-        if way == "restarts" and (rig.devices.tick % 97 == 0 or (size > 1).any()):
+        if way == "restarts" and (rig.devices.tick % 97 == 0 or np.delete(size, list(ends)).max() > 1):
             rig.restart_the_controller()
         rig.tick()
         for agent in np.flatnonzero(rig.devices.falls_back | (size > 1e6)):

@@ -51,7 +51,7 @@ def size_when_stopped(controller, x, next_state, ticks=3000):
 )
 def test_a_runaway_is_let_go_at_its_envelope(rate, swing, way, is_declared):
     least, most, _ = backstop.runaway(0, rate, swing, way, is_declared)
-    assert 1 < least <= most < 2 * (1.3 * rate) ** 2
+    assert 1 < least <= most < 4 * (1.3 * rate) ** 2
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))])

@@ -148,13 +148,13 @@ class Fleet(RuleBasedStateMachine):
     def check_the_total(self, u):
         """A liar can hide or claim one range of its input, and a load of four times the others'.
 
-        Devices that their dwell locks cannot follow the load's noise, which is below 0.2 in all.
+        The load's noise is below 0.2 in all. A forecast keeps room for it, and locked devices cannot follow it.
         """
         drawn = np.nansum(u) + self.loads[: self.agents].sum()
         bound = (RANGE + 4 * 0.6) * self.has_lied + 0.2 * ("dwell" in self.tables["fleet"])
         assert drawn <= CAP + bound + 1e-6 or self.since_a_join < DWELL, "inputs keep the cap"
         if self.is_short_of_power and not self.silent and "dwell" not in self.tables["fleet"]:
-            assert drawn >= CAP - bound - 1e-6, "one device has bounded influence on the total"
+            assert drawn >= CAP - bound - 0.2, "one device has bounded influence on the total"
 
     def check_the_mean(self, u, told):
         """The bound of docs/reference/devices.md, on what agent 0 adds to the inputs of the others."""

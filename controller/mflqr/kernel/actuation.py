@@ -42,7 +42,7 @@ class Actuation:
         self._unserved: Mask | None = None  # agents that hold an old input, or are away
         self._has_lost_track = False
         self.taken_over: Mask | None = None  # agents that report an input which someone else gave them
-        self.found_again: Mask | None = None  # and those that are heard again after a restart with a gap
+        self.found_again: Mask | None = None  # and those that report one of ours, after a restart with a gap
         self.silent: Mask | None = None  # agents that are back, and have yet to say what they did
 
     @property
@@ -128,7 +128,7 @@ class Actuation:
             self._health.observe_reports(state.applied, answers[self._delay].sent, reported)
 
         believed = ~self._nobody if reported is None else reported
-        self._find_takeovers(believed, gathered.heard, missed)
+        self._find_takeovers(believed, missed)
         if self._setup.safety.rate is not None:
             self._find_returns(gathered, before, believed, self._setup.safety.rate)
         state.was_believed = believed
@@ -160,12 +160,12 @@ class Actuation:
             return given
         return np.asarray(is_plausible.all(axis=1) & (True if given is None else given))
 
-    def _find_takeovers(self, believed: Mask, heard: Mask | None, missed: Array) -> None:
+    def _find_takeovers(self, believed: Mask, missed: Array) -> None:
         """A device that has been away for longer than `link.patience` ticks has been on its own too."""
         state = self._state
         state.is_released |= missed > self._setup.timing.patience
         self.taken_over = believed & state.is_released if state.is_released.any() else None
-        self.found_again = state.is_known & (True if heard is None else heard) if self._has_lost_track else None
+        self.found_again = believed if self._has_lost_track else None
         self._has_lost_track = False
         for agents in (self.taken_over, self.found_again):
             if agents is not None:

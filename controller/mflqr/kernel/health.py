@@ -24,7 +24,7 @@ from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array, Mask, Numbers
 
 RECOVERED = 20  # ticks, so that a device on the edge does not come and go on every tick
-FARTHER = 2.0  # times as far out as it was when it left its envelope. There a device is lost at once
+FARTHER = 4.0  # times as far out as it was when it left its envelope. There a device is lost at once
 FOLLOWS = 1e-3  # against the command's size; a report this close to the command is that command
 
 
@@ -81,6 +81,11 @@ class Health:
     @property
     def far(self) -> Mask | None:
         return self._state.far if self.aside is not None and self._state.far.any() else None
+
+    @property
+    def outside(self) -> Mask | None:
+        """The agents that have left their envelope, and have not yet been back for long."""
+        return self._state.ticks_to_recover > 0 if self.aside is not None else None
 
     @property
     def frozen_readings(self) -> Mask:
@@ -168,7 +173,7 @@ class Health:
         state.far = (state.far_ticks == RECOVERED) | (state.far & (state.far_ticks > 0))
 
     def _check_the_envelope(self, excesses: Array, fresh: Mask | None) -> None:
-        """A kick may take a device outside. For `link.patience` ticks it may go on, up to twice as far.
+        """A kick may take a device outside. For `link.patience` ticks it may go on, up to four times as far.
 
         From then on it must stay within the farthest that it has been, and that allowance fades.
         """

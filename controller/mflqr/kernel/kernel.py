@@ -77,7 +77,7 @@ class Kernel:
         """The law that drives, and the inputs to send. A gateway is told the fleet's `means`."""
         law = self.backstop.law_for(policy) if means is None else policy.law
         asked = self._asked = self.asked(law, means)
-        probe = None if probes is None else self.probes.probe(probes, self._view, law.classes)
+        probe = None if probes is None else self.probes.probe(probes, self._view, law.classes, self.health.outside)
         self._is_under_the_start = law.gain == policy.start
         self._is_probed = probe is not None
         return law, self.limited(asked if probe is None else asked + probe.whole, probe)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.kernel.outliers import either
 from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
@@ -52,7 +53,8 @@ class ProbeSource:
         self._phase = (phase + 1) % learning.window
         return plan._replace(sizes=plan.sizes * (phase == 0))
 
-    def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
+    def probe(self, plan: ProbePlan, view: View, classes: Classes, outside: Mask | None) -> Probe:
+        """An agent that is `outside` its envelope gets none, so that the start alone brings it back."""
         agents = len(view.x)
         labels = classes.labels
         sizes = plan.sizes
@@ -76,8 +78,8 @@ class ProbeSource:
             common = common * halves(agents)
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
-        if view.let_go is not None:
-            own[view.let_go] = 0.0
+        if (unprobed := either(view.let_go, outside)) is not None:
+            own[unprobed] = 0.0
         if self._setup.learning.probe is not None or (limits := self._setup.safety.states) is None:
             return Probe(own + common, own)
         room = limits.room(view.x)

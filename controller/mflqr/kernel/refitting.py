@@ -3,9 +3,10 @@
 import numpy as np
 
 from mflqr.kernel.band import banded_states
-from mflqr.kernel.state import BandState, KernelState, ReadingState, StillnessState
+from mflqr.kernel.state import Answered, BandState, KernelState, ReadingState, Report, StillnessState
 from mflqr.kernel.steering import Steering
 from mflqr.settings.setup import Setup
+from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import Array
 
 
@@ -44,16 +45,21 @@ def move_the_origin(state: KernelState, change: Array, setup: Setup) -> None:
     def shifted(u: Array) -> Array:
         return u - of_inputs / setup.inputs.sizes(setup.agents)[: len(u)] if len(u) else u
 
-    inputs, switches = state.inputs, state.limits.switches
-    inputs.sent, inputs.applied, state.limits.own = map(shifted, (inputs.sent, inputs.applied, state.limits.own))
-    switches.level, switches.reported = map(shifted, (switches.level, switches.reported))
-    if inputs.answer is not None:
-        inputs.applied = inputs.sent
-    inputs.answer, inputs.answers, inputs.reports = None, (), ()
+    def moved(answer: Answered) -> Answered:
+        return Answered(shifted(answer.asked), shifted(answer.sent), answer.taken)
 
-    # The rest was measured from the old origin, and is taken afresh as after a gap.
-    state.is_unbroken = False
-    state.readings, state.health.readings, state.health.reports = ReadingState(), StillnessState(), StillnessState()
-    state.law.has_a_past[:] = False
-    state.law.slow, state.law.gain, state.law.aside = np.zeros(0), None, None
+    inputs, switches, law = state.inputs, state.limits.switches, state.law
+    inputs.sent, inputs.applied, state.limits.own = map(shifted, (inputs.sent, inputs.applied, state.limits.own))
+    inputs.answer, inputs.answers = inputs.answer and moved(inputs.answer), tuple(map(moved, inputs.answers))
+    inputs.reports = tuple(Report(shifted(u), believed) for u, believed in inputs.reports)
+    switches.level, switches.reported = map(shifted, (switches.level, switches.reported))
+    offset = setup.registers.columns["offset"]
+    if law.gain is not None and not blocks_of(law.gain, setup.known.m)[..., offset].any():  # or that takes it up
+        law.bias = shifted(law.bias)
+
+    # The rest was measured from the old origin, and is taken afresh.
+    state.readings = ReadingState(missed=state.readings.missed)
+    state.health.readings, state.health.reports = StillnessState(), StillnessState()
+    law.has_a_past[:] = False
+    law.slow, law.gain, law.aside = np.zeros(0), None, None
     state.limits.steering, state.limits.band = Steering(), BandState()

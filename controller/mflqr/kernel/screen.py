@@ -1,7 +1,7 @@
 """Hold a wild reading back, so that it reaches no input, and believe a real jump once it has lasted.
 
 A reading that jumps is believed when it comes for the third time in a row, or at once if most of the fleet jumps
-with it. One that is impossible is never believed, nor one that stands still at an implausible value, as a register's
+with it. One that jumps far past its declared limits is never believed, nor one that stands still at an implausible value, as a register's
 "no value" does. Each device is held against its own past, so that none can change what is believed of another.
 """
 
@@ -41,7 +41,8 @@ class StateScreen:
         is_implausible = jumps & (envelope.excess(values, r) > 0)
         believed = _confirmed(state, x, given, is_a_number, jumps, is_implausible)
         declared = envelope.declared
-        believed &= ((values >= declared.low - envelope.width) & (values <= declared.high + envelope.width)).all(axis=1)
+        is_impossible = np.maximum(declared.low - values, values - declared.high) > envelope.width
+        believed &= ~(is_impossible & ~is_near).any(axis=1)
         state.believed = np.where(believed[:, None], x, state.believed)
         state.pace = np.fmax(FADE * state.pace, np.where(believed[:, None], step, 0.0))
         return heard if (believed == given).all() else believed

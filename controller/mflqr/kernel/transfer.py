@@ -98,7 +98,8 @@ class Transfer:
             jump = by_law(new, like, slow, slow_means) - before
             if self._setup.learns_deviations:  # the start steers the mean under either gain
                 jump -= view.ordinary_mean_of(jump)
-            state.bias = self._within_integral_action(state.bias - jump, new, like)
+            state.bias = state.bias - jump
+        state.bias = self._within_integral_action(state.bias, new, like)
         state.gain, state.aside, state.like = new.K, new.aside, like
 
     def _within_integral_action(self, u: Array, law: Law, like: Mask | None) -> Array:

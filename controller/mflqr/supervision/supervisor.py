@@ -100,9 +100,8 @@ class Supervisor:
                 gains.fail_the_trial(books, reason)
 
             # From the watch and the learner
-            case Alarm(reason, is_sure=False) if self._setup.has_a_declared_range and state.start_holds:
-                if state.driving.stage in (Stage.ON_TRIAL, Stage.PROVEN):  # inside that range, a trial can settle it
-                    self._strike(reason, reason)
+            case Alarm() if self._setup.has_a_declared_range and state.start_holds:
+                self._inside_the_range(finding)
             case Alarm(reason, spares_the_start):
                 self._alarm(reason, spares_the_start)
             case Ruled(basis=basis) if basis == state.accepted:
@@ -201,6 +200,15 @@ class Supervisor:
         if gains.is_a_rescue(books, tried):
             books.state = state.with_gain(replace(tried, plan=replace(tried.plan, rescue=True)))
             gains.give_turn(books, tried.number)
+
+    def _inside_the_range(self, alarm: Alarm) -> None:
+        """There the watch cannot tell a load from a changed plant. The start takes over, and what was learned stays."""
+        if (gain := self.state.in_use).stage not in (Stage.ON_TRIAL, Stage.PROVEN):
+            return
+        if alarm.is_sure:
+            gains.fall_back(self.books, tuple({gain.number, self.state.accepted} - {self.state.start}))
+        elif self.state.driving.number != self.state.start:
+            self._strike(alarm.reason, alarm.reason)
 
     def _alarm(self, reason: str, spares_the_start: bool) -> None:
         """It is put down to a gain on trial that is unlike any before it, and otherwise to the plant."""
