@@ -231,7 +231,8 @@ def test_the_page_and_the_recorder_are_replaced_and_idle_clients_clog_nothing(pr
 @pytest.mark.slow
 def test_a_folder_of_the_first_release_carries_on_and_replays_what_it_can(processes, tmp_path):
     folder = shutil.copytree(STORED / "1", tmp_path / "run")
-    tables = plants.merged(plants.read(STORED / "plant.toml"), link={"url": f"tcp://127.0.0.1:{free_port()}"})
+    link = {"url": f"tcp://127.0.0.1:{free_port()}"}
+    tables = plants.merged(plants.read(STORED / "plant.toml"), link=link, start={"F": 0})  # the step of the changelog
     controller = processes.run(tables, "--ticks", 50)
     processes.simulator("problem.toml")
     assert controller.finish() == 0
