@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mflqr.errors import ProblemError
+from mflqr.problem.schema import FORMAT
 
 BRIDGE_KEYS = ("safe", "watchdog", "write_interval", "refresh", "timeout", "state_file", "security")
 
@@ -18,7 +19,7 @@ def is_stored(path: Path) -> bool:
 def migrated(given: Mapping[str, Any], stored: bool) -> dict[str, Any]:
     """A `stored` problem keeps the defaults that it was run with. A user's own file gets the present ones."""
     tables = dict(given)
-    if tables.get("version", 1) != 1:
+    if tables.get("version") == FORMAT:
         return tables
     if "sunspec" in tables:
         tables["bridge"] = _bridge(tables.pop("sunspec"), tables.get("bridge", {}))
