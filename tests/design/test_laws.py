@@ -116,7 +116,7 @@ def test_a_servo_with_an_encoder_keeps_the_margins_of_its_pid_and_states_them():
         "cost": {"Q": np.diag([1e4, 1.0]), "R": 1},
         "start": {"Kp": [[2.2, 0.102]], "Ti": 0.25},
         "link": {"period": 0.01},
-        "safety": {"margins": True},
+        "learning": {"history": 0},  # `servo_loop` is for F and G alone
     }
     rig = Rig(tables, Fleet(design)).run(4000)
     start, line = rig.journal[0], rigs.final_law(rig.journal)
