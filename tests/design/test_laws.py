@@ -163,6 +163,15 @@ def test_a_dispatch_that_keeps_moving_is_counted_in_the_cost():
             x = np.c_[x[:, 0] + rates * (u - 0.04 * abs(u) + 0.02) + rng.normal(0, 0.001, 20), u]
         return np.mean(costs[200:])
 
+    def written(line):
+        law = oracle.WrittenLaw(line)
+
+        def step(x, r):
+            law.applied(u := law.input(x, r))  # which fills its history
+            return u
+
+        return step
+
     problem = mflqr.define(
         fleet={"agents": 20, "states": ["soc", "p"], "stores": ["soc"]},
         cost={"Q": np.diag([6.0, 0]), "R": 0.04, "Q_bar": np.diag([0, 100])},
@@ -171,7 +180,7 @@ def test_a_dispatch_that_keeps_moving_is_counted_in_the_cost():
     controller = mflqr.Controller(problem)
     cost_of(lambda x, r: controller.step(x, r=r), 3, 2500)
     tried = [line for line in controller.journal if line.get("trial") == journal.BEGUN]
-    start, *costs = (cost_of(oracle.WrittenLaw(line).input, 99, 3000) for line in (controller.journal[0], *tried))
+    start, *costs = (cost_of(written(line), 99, 3000) for line in (controller.journal[0], *tried))
     assert max(costs) < start
     assert tried[-1]["cost"] == pytest.approx(costs[-1], rel=0.25)
 
