@@ -10,7 +10,7 @@ from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import DEVIATION, MEAN, Array
+from mflqr.theory.model import DEVIATION, MEAN, Array, Mask
 
 MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
 HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance

@@ -1,8 +1,9 @@
 """Hold a wild reading back, so that it reaches no input, and believe a real jump once it has lasted.
 
 A reading that jumps is believed when it comes for the third time in a row, or at once if most of the fleet jumps
-with it. One that jumps far past its declared limits is never believed, nor one that stands still at an implausible value, as a register's
-"no value" does. Each device is held against its own past, so that none can change what is believed of another.
+with it. One that jumps far past its declared limits is never believed, nor one that stands still at an implausible
+value, as a register's "no value" does. Each device is held against its own past, so that none can change what is
+believed of another.
 """
 
 import numpy as np
