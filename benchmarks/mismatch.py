@@ -89,7 +89,7 @@ def run(seed, sim):
         "radius": max([radius for radius, _ in judged[1:]], default=0),
         "end": "latched" if rig.loop.mode == "stopped" else "learned" if len(gains) > 1 else "kept the start",
         "alarms": len(rig.alarms),
-        "word": last.get("misfit") or ("" if last["applied"] else last["reason"]) or "; ".join(rig.notices[:1]),
+        "word": last.get("misfit") or ("" if last["applied"] else last["reason"]) or "; ".join(rig.warnings[:1]),
     }
 
 

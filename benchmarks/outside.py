@@ -135,7 +135,7 @@ def run(kind, agents, seed, ticks=TICKS, margins=False, **learning):
         "alarms": len(rig.alarms),
         "latched": rig.loop.mode == "stopped",
         "proven at": next((line["tick"] for line in rig.journal if line["verdict"] == "proven"), np.inf),
-        "last notice": rig.notices[-1] if rig.notices else "",
+        "last notice": rig.warnings[-1] if rig.warnings else "",
         "rig": rig,
     }
 

@@ -32,7 +32,7 @@ class Harness:
 
     def __init__(self, setup, memory=None):
         self.loop, self.now = Loop(setup, memory), 0.0
-        self.journal, self.modes, self.notices, self.last_tick = [], [], [], None
+        self.journal, self.modes, self.notices, self.warnings, self.last_tick = [], [], [], [], None
         self.feed(Timer())
 
     def feed(self, event):
@@ -57,6 +57,7 @@ class Harness:
                 elif isinstance(output, Notice):
                     assert ADVISER_FAILED not in output.text or self.may_fail, output.text
                     self.notices.append(output.text)
+                    self.warnings += [output.text] * (output.level != "info")
         return sent
 
     def restart_the_controller(self):

@@ -41,7 +41,7 @@ def test_the_first_law_has_the_margins_that_are_asked_for():
     rig = first_tried(carts(0.002), margins={"gain_db": 12, "phase_deg": 45, "delay_ticks": 2})
     assert rig.journal[-1]["verdict"] == "certified"
     assert (true_margins(carts(), rig.journal[-1]) >= [12, 45, 2]).all()
-    assert not rig.notices
+    assert not rig.warnings
 
 
 def test_where_the_start_has_less_its_own_margins_are_kept():

@@ -54,13 +54,18 @@ def test_python_control_finds_the_journals_figures_on_the_exported_model(folder,
     assert_allclose(stated["input_to_state"], np.abs(pulses).sum(axis=-1), rtol=1e-4)
 
 
-def test_the_exported_plants_surround_the_true_one(folder):
-    run, z = mflqr.open_run(folder), np.exp(1j * np.array([0.1, 0.5, 1.0]))
+@pytest.mark.slow
+def test_the_exported_plants_surround_the_true_one(tmp_path):
+    """Over several runs, the error of their mean is about as large as their spread says."""
+    z, errors = np.exp(1j * np.array([0.1, 0.5, 1.0])), []
     true = control.ss(*loops.plant_of(CARTS.design), 0, 0.1)(z)
-    drawn = np.array([plant(z) for plant in run.plants("deviation")])
-    spread = np.sqrt((np.abs(drawn - drawn.mean(axis=0)) ** 2).mean(axis=0))
-    assert (np.abs(true - drawn.mean(axis=0)) < 3 * spread).all()
-    assert (spread < 0.5 * np.abs(true))[..., 1].all()  # near the crossover, where the probes have their effect
+    for seed in range(8):
+        rig, _ = rigs.driven(carts(lag=0.5, delay=1, seed=seed), 301, plants.merged(CARTS.tables, **CHANGES))
+        drawn = np.array([plant(z) for plant in mflqr.open_run(saved(rig, tmp_path / str(seed))).plants("deviation")])
+        spread = np.sqrt((np.abs(drawn - drawn.mean(axis=0)) ** 2).mean(axis=0))
+        errors.append(np.abs(true - drawn.mean(axis=0)) / spread)
+        assert (spread < 0.5 * np.abs(true))[..., 1].all()  # near the crossover, where the probes have their effect
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
 def test_the_models_file_holds_the_loop_for_any_tool(folder, capfd):

@@ -58,7 +58,7 @@ def test_an_adviser_that_keeps_failing_does_not_end_control(monkeypatch):
     rig.may_fail = True
     monkeypatch.setattr(Monitor, "add", lambda *_: 1 / 0)
     assert rig.run(40).devices.driven
-    assert "ZeroDivisionError" in rig.notices[-1]
+    assert "ZeroDivisionError" in rig.warnings[-1]
 
 
 def test_a_sensor_that_sticks_under_a_learned_gain_costs_little():

@@ -114,5 +114,5 @@ def test_a_dead_actuator_is_named_and_taken_back_when_it_recovers(kind, words):
 def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest():
     fleet = Fleet(replace(ROOM, **one_of(8, 2, -1)))
     rig = Rig(plants.merged(rooms(agents=8).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(401)
-    assert rig.notices[0] == "agent 2 answers its input the wrong way round"
+    assert rig.warnings[0] == "agent 2 answers its input the wrong way round"
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)

@@ -223,7 +223,7 @@ def a_restart_in_a_silence(fleet):
 
 SABOTAGES = {
     "a restart is no event": (
-        "a PI under a cap",
+        "a PID with a rate",
         forgetting(law="rows"),
         lambda fleet: restarts(fleet, both=False),
     ),

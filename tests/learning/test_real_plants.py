@@ -83,7 +83,7 @@ def test_a_declared_delay_is_made_up_for(delay, reports):
     best = mflqr.solve(mflqr.define(**tables))
     np.testing.assert_allclose(np.hstack([best.F, best.G]), F @ predictor, atol=1e-9)
     np.testing.assert_allclose(np.hstack([rig.judged[-1]["F"], rig.judged[-1]["G"]]), F @ predictor, atol=0.06)
-    assert rig.notices == rig.run(300).alarms == []
+    assert rig.warnings == rig.run(300).alarms == []
 
 
 @pytest.mark.parametrize(

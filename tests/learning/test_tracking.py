@@ -41,7 +41,7 @@ def test_rows_of_the_wrong_shape_are_refused(rows):
 
 def test_a_pi_start_is_the_textbooks():
     bench = Bench(start={"F": None, "F_bar": None, "Kp": 2, "Ti": 10}, link={"period": 0.5})
-    sent = [inputs(bench.send(state(tick, np.full(4, -1.0), u=np.zeros(4))))[0] for tick in range(3)]
+    sent = [inputs(bench.send(state(tick, np.full(4, -1.0))))[0] for tick in range(3)]
     assert_allclose(sent, 2 * (1 + np.arange(3) * 0.5 / 10))
 
 

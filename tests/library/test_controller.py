@@ -94,5 +94,6 @@ def test_a_setpoint_out_of_reach_is_an_alarm_and_no_saving():
     controller.order("setpoint", "room", 29)
     driven_rooms(controller, 300)
     status = controller.status()
-    assert (status["tone"], status["alarms"][-1]["kind"]) == ("bad", "out of reach")
+    assert (status["tone"], status["words"].endswith("not reaching the setpoint")) == ("bad", True)
+    assert [alarm["over"] for alarm in status["alarms"] if alarm["kind"] == "out of reach"] == [False]
     assert status["learning_cost"] == pytest.approx(1, abs=0.05)

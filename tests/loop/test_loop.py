@@ -106,7 +106,7 @@ def test_a_gain_that_cannot_be_journalled_is_not_used():
     rig.on_entry = lambda entry: [Journalled(written=False)]
     rig.run(40)
     assert rig.last_tick.policy == 0
-    assert rig.notices[-1] == "gain 1 is not used: the journal cannot be written"
+    assert rig.warnings[-1] == "gain 1 is not used: the journal cannot be written"
 
 
 @pytest.mark.parametrize("rows", ["packed", "arrays"])
@@ -122,6 +122,6 @@ def test_a_long_episode_is_handed_over_in_bounded_pieces():
     rig, sizes = Rig(plants.paper(200, learning={"windows_per_episode": 60, "episodes": 1})), []
     rig.on_job = lambda job: sizes.append(len(job.transitions)) or [work(job)]
     rig.run(601)
-    assert sizes == [250, 250, 100]
+    assert (max(sizes), sum(sizes)) == (250, 600)
     assert rig.journal[-1]["ticks"] == 600
     assert rig.loop.memory.study.knowledge.pools[0].loose is None

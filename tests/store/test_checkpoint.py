@@ -69,7 +69,8 @@ def test_version_1_opens_with_all_that_was_learned(path):
 def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
     memory = checkpoint.unpacked((STORED / name).read_bytes())
     ticks = memory.study.knowledge.estimates[0].ticks
-    rig = Rig(plants.merged(plants.read(STORED / "plant.toml"), learning={"episodes": 2}), memory=memory).learn()
+    as_it_was_run = plants.bare(plants.read(STORED / "plant.toml"))
+    rig = Rig(plants.merged(as_it_was_run, learning={"episodes": 2}), memory=memory).learn()
     assert next(line for line in rig.journal if "trial" in line)["trial"] in ("passed", "failed")
     assert rig.judged[-1]["ticks"] > ticks == 120
 

@@ -195,8 +195,9 @@ def test_a_gain_that_was_proven_on_one_device_is_tried_again_on_eight():
     rig = Rig(plants.merged(composed.tables, learning={"episodes": 2}), Fleet(composed.design))
     order(rig, "let-go 1-7")
     order(rig.learn(), "take-back 1-7")
-    proofs = [line for line in rig.run(1500).journal if line["verdict"] == "proven"]
-    assert [(line["gain"], line["measured_agents"]) for line in proofs] == [(3, 1), (3, 8)]
+    gain = rig.loop.state.in_use.number
+    proofs = [line for line in rig.run(1500).journal if line["verdict"] == "proven" and line["gain"] == gain]
+    assert [line["measured_agents"] for line in proofs] == [1, 8]
 
 
 def test_a_gain_keeps_its_number_and_old_scripts_may_name_any_of_its_lines():

@@ -55,10 +55,11 @@ def judge(
         verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
         ruling = Ruling(verdict, finding.text, posterior.for_the_plant(best, job.K))
         return replace(outcome, ruling=ruling, evidence=case.with_candidate(evidence, best, best))
+    outcome = _with_notes(outcome, finding.text if finding and not standing else None)
     # A loop can grow although its model is stable, as when inputs are lost on the way. A better gain is then sought.
     if job.task is Task.CHECK and not job.growing and case.certificate_in_use is not None:
         return replace(outcome, baseline=case.certificate_in_use)
-    return case.ruled_on(_with_notes(outcome, finding.text if finding and not standing else None), best, moments)
+    return case.ruled_on(outcome, best, moments)
 
 
 class _Case:

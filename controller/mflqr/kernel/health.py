@@ -201,7 +201,7 @@ class Health:
         conditions = np.zeros(len(self.conditions), dtype=int)
         conditions[odd] = Condition.ODD
         if len(state.far):  # it has no rows before the first tick, or behind gateways
-            conditions[state.far] = Condition.FAR
+            conditions[state.far & (conditions == Condition.SOUND)] = Condition.FAR  # no news of an odd device
             conditions[state.reports.stuck.any(axis=1)] = Condition.STUCK
             conditions[state.ticks_to_recover > 0] = Condition.OUTSIDE
             conditions[self.frozen_readings.any(axis=1)] = Condition.FROZEN
