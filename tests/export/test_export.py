@@ -154,3 +154,13 @@ def test_in_the_c_one_bad_reading_costs_one_device(tmp_path, signal, value):
     assert_allclose(found[-1], expected[-1], atol=0.2 * expected.std())
     if signal != 1:
         assert (found[100:103, 0] == found[99, 0]).all()
+
+
+def test_the_cs_first_step_goes_on_from_the_applied_input_and_has_the_files_setpoint(tmp_path):
+    tables = plants.merged(PI, safety={"input_min": -1, "input_max": 1})
+    controller = mflqr.Controller(mflqr.define(**tables))
+    rooms, heat, outdoors = np.full((6, 1), 21.0), np.full((6, 1), 0.7), np.zeros((6, 1))
+    controller.order("setpoint", "room", 25)
+    controller.step(rooms, d=outdoors)
+    controller.save(tmp_path / "run")
+    assert_allclose(inputs_in_c(tmp_path / "run", [(rooms, heat, None, outdoors)] * 30), 0.7)

@@ -1,7 +1,10 @@
 """The checkpoint's format, and its migration from what earlier releases really wrote."""
 
+import gzip
+import json
 import shutil
 from dataclasses import fields, is_dataclass
+from itertools import product
 from pathlib import Path
 
 import msgpack
@@ -11,6 +14,7 @@ import pytest
 import mflqr
 from kit import plants
 from kit.rig import Rig
+from mflqr.commands import operate
 from mflqr.report.facts import facts_of
 from mflqr.report.page import page
 from mflqr.store import checkpoint
@@ -90,3 +94,28 @@ def test_the_format_has_a_key_for_every_attribute_that_outlives_a_restart():
         stored = {record.attributes.get(key, key) for key in (*record.values, *record.records)}
         names = getattr(record.kind, "_fields", None) or [field.name for field in fields(record.kind)]
         assert stored == set(LASTING if record.kind is State else names)
+
+
+def test_a_folder_of_the_third_release_carries_on_with_its_gain_its_orders_and_its_plan(tmp_path):
+    """Four rooms under a learned PI. Their setpoint was raised to 22, agent 3 let go, and the cap planned down to 9."""
+    folder = shutil.copytree(STORED / "4", tmp_path / "run")
+    old, memory = msgpack.unpackb((folder / "checkpoint.msgpack").read_bytes())["run"], StoredRun.at(folder).memory()
+    assert set(arrays_in_file(old["study"]["learned"])) <= set(arrays_in_memory(memory.study.knowledge))
+    controller = mflqr.Controller.load(folder)
+    assert (controller.law["gain"], controller.law["stage"]) == (1, "proven")
+    heat = np.full((4, 1), 1.8)
+    np.testing.assert_allclose(controller.step(np.full((4, 1), 22.0), u=heat)[:3], heat[:3], atol=0.01)
+    status = controller.status()
+    assert (status["setpoints"][0]["now"], status["limits"]["cap"]) == ([22, 22], 9)
+    assert controller.driven.tolist() == [True, True, True, False]
+
+
+def test_that_folders_model_is_exported_as_its_own_release_did(tmp_path, capfd):
+    operate.model(shutil.copytree(STORED / "4", tmp_path / "four"), "json", None, None)
+    now, then = (
+        json.loads(capfd.readouterr().out),
+        json.loads(gzip.decompress((STORED / "model-1.json.gz").read_bytes())),
+    )
+    assert now.keys() == then.keys()
+    for half, part, letter in product(("deviation", "mean"), ("plant", "law", "start"), "ABCD"):
+        np.testing.assert_allclose(now[half][part][letter], then[half][part][letter], atol=1e-9)
