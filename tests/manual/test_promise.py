@@ -1,11 +1,13 @@
 """The page of the promise, and the table of detectors, against the code."""
 
 import re
+from math import log
 from pathlib import Path
 
 import pytest
 
-from mflqr.kernel import backstop, ceiling
+from mflqr.kernel import ceiling, envelope, health
+from mflqr.runtime.controller import KERNEL_SAVES
 from mflqr.supervision.life import LIFE, WIDER
 from mflqr.supervision.modes import TRANSITIONS
 
@@ -31,13 +33,15 @@ def test_each_table_is_the_codes(title, table):
 def test_its_numbers_are_the_codes_and_its_files_exist():
     for words in (
         f"passes {ceiling.EXCESS:g} times the worst",
-        f"grows to {backstop.LET_GO:,.0f} times",
-        "At {:g} and {:g} times".format(*backstop.LEVELS),
+        f"halves every {round(log(0.5, envelope.FADE), -1):g} ticks",
+        f"in its first {envelope.FIRST_TICKS} ticks",
+        f"is {health.FARTHER:g} times as far out",
+        f"The last {1000 * KERNEL_SAVES:g} ms",
         f"over {WIDER:g} times as many devices",
     ):
         assert words in PROMISE
     files = re.findall(r"`(\S+\.py)`", PROMISE)
-    assert [(ROOT / "controller" / "mflqr" / name).exists() for name in files] == [True] * 16
+    assert [(ROOT / "controller" / "mflqr" / name).exists() for name in files] == [True] * 21
 
 
 def test_each_detector_names_a_test_that_exists():
