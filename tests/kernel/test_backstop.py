@@ -14,6 +14,17 @@ from kit.rig import Rig
 from mflqr.advisers.watch.monitor import Monitor
 
 
+def test_one_device_that_runs_away_is_let_go_alone():
+    composed = carts(agents=8)
+    rig = Rig(composed.tables, Fleet(composed.design)).run(500)
+    for tick in range(80):
+        rig.plant.x[3] = 0.01 * 1.2**tick
+        rig.run(1)
+    assert rig.devices.falls_back.tolist() == [agent == 3 for agent in range(8)]
+    assert rig.journal[-1]["reason"].endswith("of agent 3 stays outside its envelope; let go until it is back")
+    assert (rig.loop.mode, rig.alarms, rig.loop.state.in_use.number > 0) == ("learning", [], True)
+
+
 def worst_after(change, composed, ticks=700, paused=False, **tables):
     """The worst 20 ticks after this change of the design, over the start's."""
     rig, _ = rigs.driven(composed, ticks, plants.merged(composed.tables, **tables))
