@@ -152,7 +152,7 @@ def test_in_the_c_one_bad_reading_costs_one_device(tmp_path, signal, value):
     found, expected = inputs_in_c(folder, spoilt), inputs_in_c(folder, clean)
     assert np.abs(found - expected)[:, 1:].max() < 0.2 * expected.std()
     assert_allclose(found[-1], expected[-1], atol=0.2 * expected.std())
-    if signal != 1:
+    if signal in (0, 3):  # it follows its own setpoint, whatever that is
         assert (found[100:103, 0] == found[99, 0]).all()
 
 

@@ -239,7 +239,7 @@ def test_only_an_operator_ends_a_stop_and_every_driving_mode_can_reach_it():
 
 @pytest.mark.slow
 def test_the_clear_command_lets_a_stopped_run_drive_again(processes, tmp_path):
-    tables = plants.merged(SCALAR, link={"url": f"tcp://127.0.0.1:{free_port()}"})
+    tables = plants.merged(SCALAR, start={"F": 0}, link={"url": f"tcp://127.0.0.1:{free_port()}"})
     broken = plants.merged(tables, sim={"fault": [{"tick": 150, "A1": 0.5, "actuator": 0.0}]})
     controller = processes.controller("run", write_problem(tmp_path / "good.toml", tables), "--out", "run")
     assert processes.simulator(write_problem(tmp_path / "broken.toml", broken), "--exit-on-stop").finish() == 0

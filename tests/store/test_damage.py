@@ -232,7 +232,8 @@ def test_the_page_and_the_recorder_are_replaced_and_idle_clients_clog_nothing(pr
 def test_a_folder_of_the_first_release_carries_on_and_replays_what_it_can(processes, tmp_path):
     folder = shutil.copytree(STORED / "1", tmp_path / "run")
     link = {"url": f"tcp://127.0.0.1:{free_port()}"}
-    tables = plants.merged(plants.read(STORED / "plant.toml"), link=link, start={"F": 0})  # the step of the changelog
+    tables = plants.bare(plants.read(STORED / "plant.toml"))  # these are the steps of the changelog
+    tables = plants.merged(tables, link=link, start={"F": 0})
     controller = processes.run(tables, "--ticks", 50)
     processes.simulator("problem.toml")
     assert controller.finish() == 0

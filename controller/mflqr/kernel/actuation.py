@@ -125,7 +125,7 @@ class Actuation:
         if len(answers) > self._delay:
             if not self._setup.timing.lockstep:
                 self._count_fallbacks(gathered, before, reported)
-            self._health.observe_reports(state.applied, answers[self._delay].sent, reported)
+            self._health.observe_reports(state.applied, expected, reported)
 
         believed = ~self._nobody if reported is None else reported
         self._find_takeovers(believed, missed)

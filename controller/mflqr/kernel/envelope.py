@@ -19,6 +19,7 @@ from mflqr.theory.model import Array, diagonal
 FIRST_TICKS = 32  # on which the typical error is measured. Until then, that of the ticks so far counts
 TYPICAL_ERRORS = 250.0
 ACCEPTABLE_SIZES = 10.0
+LEAST_DISTANCE = 1 / 3  # of a state's acceptable size. Nothing that is nearer than that counts as far
 MEDIAN_TO_RMS = 1.4826  # for Gaussian noise. A median is not moved by one device, or by one wild reading
 OVERSHOOT = 2.0  # times a move of the setpoint
 FADE = 0.995  # of every allowance, on each tick: it halves in 140 ticks
@@ -44,10 +45,10 @@ class Envelope:
         self._states = setup.states
         n = setup.known.n
         self.acceptable = acceptable_sizes(setup)[:n]
+        self.least_distance = LEAST_DISTANCE * self.acceptable
         self.declared = setup.safety.states or Limits(np.full((1, n), -np.inf), np.full((1, n), np.inf))
-        self._declared_reach = finite_reach(self.declared)
         band = None if setup.limits is None else setup.limits.band
-        self._reach = np.maximum(self._declared_reach, finite_reach(band))
+        self._reach = np.maximum(finite_reach(self.declared), finite_reach(band))
         self._has_a_range = setup.has_a_declared_range
         self._widening: Array | float = 0.0  # of each agent's envelope, in widths
         self._size(self._typical_error())
@@ -70,12 +71,15 @@ class Envelope:
         self._size(typical_error)
 
     def allow_for(self, moved: Array | None) -> None:
-        """Take this tick's move of the setpoints. All of a device's states follow it, so all get room in proportion."""
-        moves = self._state.moves
-        moves *= FADE
-        if moved is not None:
-            moves += OVERSHOOT * np.abs(moved)
-        self._widening = (moves / self.width).max(axis=1, keepdims=True)
+        """Take this tick's move of the setpoints. All of a device's states follow it, so all get room in proportion.
+
+        The steps of a ramp add up, and those of a setpoint that jitters cancel.
+        """
+        state = self._state
+        step = 0.0 if moved is None else moved
+        state.drift = FADE * state.drift + step
+        state.moves = np.maximum(FADE * state.moves, OVERSHOOT * np.maximum(np.abs(state.drift), np.abs(step)))
+        self._widening = (state.moves / self.width).max(axis=1, keepdims=True)
 
     def distance(self, x: Array, r: Array | None) -> Array:
         """How far each state lies beyond what its setpoints account for."""
@@ -85,9 +89,18 @@ class Envelope:
         return np.asarray(np.maximum(beyond - self._widening * self.width, 0.0))
 
     def excess(self, x: Array, r: Array | None) -> Array:
-        """How far each state is outside, in multiples of its envelope's size. It is not positive for one inside."""
-        low, high = self._ends if r is None else self._ends_about(r, self._widening)
-        return np.asarray(np.maximum(low - x, x - high) / self._unit)
+        """It is positive for each state that is outside, and then counts from the end without any allowance.
+
+        Its unit is that end's distance from the setpoint.
+        """
+        low, high = self._ends if r is None else self._ends_about(r, 0.0)
+        if not (self.is_set or self._state.samples):  # nothing is known yet of the state's size
+            low, high = self.declared.low, self.declared.high
+        excess = np.maximum((low - x) / self._units[0], (x - high) / self._units[1])
+        if r is None or excess.max() <= 0:
+            return np.asarray(excess)
+        low, high = self._ends_about(r, self._widening)
+        return np.where((x < low) | (x > high), excess, 0.0)
 
     def physical(self, r: Array | None) -> tuple[Array, Array]:
         """The lowest and the highest end that any agent has, without the allowance for a setpoint's move."""
@@ -106,8 +119,8 @@ class Envelope:
         self.width = np.maximum(TYPICAL_ERRORS * self.scale, ACCEPTABLE_SIZES * self._reach)
         # What counts as growth is measured from this. Within a declared range, nothing does.
         self.ordinary = np.maximum(self.scale, self._reach / ACCEPTABLE_SIZES * self._has_a_range)
-        self._unit = np.where(self._declared_reach, self._declared_reach, self.width)
-        self._ends = self._ends_about(0 * self.width, 0.0)
+        low, high = self._ends = self._ends_about(0 * self.width, 0.0)
+        self._units = [np.maximum(np.minimum(np.abs(end), high - low), self.least_distance) for end in (low, high)]
 
     def _ends_about(self, r: Array, widening: Array | float) -> tuple[Array, Array]:
         width = self.width * (1 + widening)

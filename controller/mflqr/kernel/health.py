@@ -85,7 +85,8 @@ class Health:
     @property
     def outside(self) -> Mask | None:
         """The agents that have left their envelope, and have not yet been back for long."""
-        return self._state.ticks_to_recover > 0 if self.aside is not None else None
+        is_anyone = self.aside is not None and self._state.ticks_to_recover.any()
+        return self._state.ticks_to_recover > 0 if is_anyone else None
 
     @property
     def frozen_readings(self) -> Mask:
@@ -175,7 +176,8 @@ class Health:
     def _check_the_envelope(self, excesses: Array, fresh: Mask | None) -> None:
         """A kick may take a device outside. For `link.patience` ticks it may go on, up to four times as far.
 
-        From then on it must stay within the farthest that it has been, and that allowance fades.
+        From then on it must stay nearer than a mark. That is the farthest that it has been, and follows the device
+        back with a lag, so that one which keeps coming nearer never reaches it, however slow it is.
         """
         state = self._state
         heard = np.ones(len(excesses), dtype=bool) if fresh is None else fresh
@@ -187,8 +189,10 @@ class Health:
         state.ticks_outside = state.ticks_outside + outside
         has_patience = state.ticks_outside <= self._patience
         farthest = np.maximum(state.allowed_excess * ~leaves, excess * outside)
-        state.allowed_excess = np.where(has_patience, farthest, FADE * state.allowed_excess)
-        state.lost |= outside & ((excess > state.allowed_excess) | (1 + excess > FARTHER * (1 + state.first_excess)))
+        is_no_nearer = ~has_patience & (excess >= state.allowed_excess)
+        state.lost |= outside & (is_no_nearer | (1 + excess > FARTHER * (1 + state.first_excess)))
+        lag = (1 - FADE) * (state.allowed_excess - excess * outside) * heard
+        state.allowed_excess = np.where(has_patience, farthest, state.allowed_excess - np.maximum(lag, 0.0))
 
         state.ticks_to_recover = np.where(outside, RECOVERED, np.maximum(state.ticks_to_recover - inside, 0))
         is_over = state.ticks_to_recover == 0

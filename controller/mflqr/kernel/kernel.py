@@ -19,6 +19,7 @@ from mflqr.kernel.health import Health
 from mflqr.kernel.limits import Limiter, within_limits
 from mflqr.kernel.meter import CostMeter, Measured
 from mflqr.kernel.observer import FleetObserver
+from mflqr.kernel.outliers import either
 from mflqr.kernel.policy import Law, Policy, ProbePlan
 from mflqr.kernel.probes import Probe, ProbeSource
 from mflqr.kernel.state import KernelState
@@ -73,11 +74,16 @@ class Kernel:
             self.backstop.observe(self.squares)
         return view
 
+    def let_go_at_once(self, gathered: Gathered) -> View:
+        """A gateway learns of an order after it has read the tick. No input of that tick goes to those agents."""
+        self._view = self._view._replace(let_go=either(self._view.let_go, self.observer.let_go(gathered)))
+        return self._view
+
     def answer(self, policy: Policy, probes: ProbePlan | None, means: Means | None = None) -> tuple[Law, Array]:
         """The law that drives, and the inputs to send. A gateway is told the fleet's `means`."""
         law = self.backstop.law_for(policy) if means is None else policy.law
         asked = self._asked = self.asked(law, means)
-        probe = None if probes is None else self.probes.probe(probes, self._view, law.classes, self.health.outside)
+        probe = None if probes is None else self.probes.probe(probes, self._view, law.classes)
         self._is_under_the_start = law.gain == policy.start
         self._is_probed = probe is not None
         return law, self.limited(asked if probe is None else asked + probe.whole, probe)
@@ -86,7 +92,7 @@ class Kernel:
         """What this law asks for. One that was learned on the deviations leaves the mean to the plan or the start."""
         view, feedback = self._view, self.feedback
         means = means or feedback.means(view, law.classes)
-        asked = feedback.asked(view, law, means)
+        asked = unsteered = feedback.asked(view, law, means)
         is_planned = False
         if self.limiter is not None:
             self._on_their_own = feedback.mean_under_the_start(law)
@@ -94,6 +100,8 @@ class Kernel:
                 asked, is_planned = feedback.steered(asked, law, *planned), True
             elif self._setup.learns_deviations:
                 asked = feedback.with_mean(asked, law, self._on_their_own)
+            if view.outside is not None:  # the start alone brings it back
+                asked = np.where(view.outside[:, None], unsteered, asked)
         if self._setup.shadow:
             return asked
         asked = self._transfer.bumpless(asked, view, law, means.slow, self._actuation, is_planned)

@@ -4,8 +4,9 @@ Where limits conflict, each of these overrules those below it:
 
 1. the inputs' range, their rate, and the dwell;
 2. the fleet's total, on this tick and then on those that this one commits;
-3. each device's band;
-4. what the law and the plan ask for.
+3. the starting gain's input, for a device that is outside its envelope;
+4. each device's band;
+5. what the law and the plan ask for.
 """
 
 import numpy as np
@@ -74,6 +75,8 @@ class Limiter:
         if self.switches is not None:
             inputs = self._kernel.inputs
             was_away = (~state.was_driven | inputs.is_released) & inputs.was_believed
+            if actuation.found_again is not None:
+                self.switches.forget(actuation.found_again)
             self._allowed = self.switches.read(view, self._kernel.clock, applied, inputs.was_believed, was_away)
         else:
             self._allowed = self._range(last)
@@ -114,6 +117,10 @@ class Limiter:
             needs = 0.0 if band is None else 1.0 * (band[0] > allowed[0]) - (band[1] < allowed[1])
             queue = wishes + needs * (np.ptp(wishes) + 1)  # those whose band needs it come first
             intervals.insert(0, switches.with_foresight(allowed, queue, weights, limits[1:]))
+        if (outside := self._view.outside) is not None:
+            own = wishes if band is None else np.clip(wishes, *band)
+            own = own if switches is None else switches.nearest(own)
+            intervals.insert(0, _between((own, own), intervals[0], outside))
         if band is not None:
             intervals.insert(0, _between(band, intervals[0]))
         sent = np.minimum(np.maximum(wishes, intervals[0][0]), intervals[0][1])

@@ -62,7 +62,7 @@ class FleetObserver:
         far_at_once = either(either(overloaded, references.doubted), references.far_setpoints())
         health.observe(x, fresh, envelope.excess(x, r), outlying, far_at_once)
         self.reported = self.actuation.read(gathered, self._state.missed)
-        let_go = self._let_go(gathered)
+        let_go = self.let_go(gathered)
         like = None if health.aside is None else ~health.aside
         if health.suspect is not None:  # a strong gain on a frozen reading does harm long before that is certain
             like = _both(like, ~health.suspect)
@@ -101,6 +101,7 @@ class FleetObserver:
             d=references.d,
             moved=moved,
             follows=gathered.follows and not restarted,
+            outside=health.outside,
             outlying=outlying,
             overloaded=overloaded,
             far=health.far,
@@ -133,13 +134,13 @@ class FleetObserver:
             if exempt is not None:
                 distances[exempt] = 0.0
         recent = self._state.distances = np.maximum(outliers.FORGETTING * self._state.distances, distances)
-        least = outliers.LEAST_DISTANCE * envelope.acceptable if envelope.is_set else envelope.width
+        least = envelope.least_distance if envelope.is_set else envelope.width
         reach = np.maximum(outliers.FAR * outliers.second_largest(recent, sound), least)
         outlying = np.asarray((distances > reach).any(axis=1))
         self._state.outlying = outlying = outlying if fresh is None else np.where(fresh, outlying, self._state.outlying)
         return outlying if outlying.any() else None
 
-    def _let_go(self, gathered: Gathered) -> Mask | None:
+    def let_go(self, gathered: Gathered) -> Mask | None:
         """The agents that really are let go.
 
         A sender can take its fallback for single agents if it says so, and for all of them on a `stop`. In lockstep a

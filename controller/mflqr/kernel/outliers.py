@@ -10,7 +10,6 @@ from mflqr.theory.model import Array, Mask
 
 FAR = 4.0
 FORGETTING = 0.98  # of a device's largest distance from the fleet, on each tick: it halves in 35 ticks
-LEAST_DISTANCE = 1 / 3  # of a state's acceptable size. A device that is nearer than that is never far
 SAMPLED = 63  # agents, of which the median is taken
 
 
@@ -23,9 +22,11 @@ def centre(rows: Array) -> Array:
 
 
 def second_largest(sizes: Array, sound: Mask | None) -> Array:
-    """Of each column, among the sound agents. It is infinite if there are not two of them to compare."""
+    """Of each column, among the sound agents. A lone one is its own measure, and with none it is infinite."""
     sizes = sizes if sound is None else sizes[sound]
-    return np.full(sizes.shape[1], np.inf) if len(sizes) < 2 else np.partition(sizes, -2, axis=0)[-2]
+    if len(sizes) < 2:
+        return np.asarray(sizes.min(axis=0, initial=np.inf))
+    return np.asarray(np.partition(sizes, -2, axis=0)[-2])
 
 
 def beyond(sizes: Array, reach: Array) -> Mask | None:

@@ -10,7 +10,7 @@ from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import DEVIATION, MEAN, Array, Mask
+from mflqr.theory.model import DEVIATION, MEAN, Array
 
 MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
 HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance
@@ -53,8 +53,8 @@ class ProbeSource:
         self._phase = (phase + 1) % learning.window
         return plan._replace(sizes=plan.sizes * (phase == 0))
 
-    def probe(self, plan: ProbePlan, view: View, classes: Classes, outside: Mask | None) -> Probe:
-        """An agent that is `outside` its envelope gets none, so that the start alone brings it back."""
+    def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
+        """An agent that is outside its envelope gets none, so that the start alone brings it back."""
         agents = len(view.x)
         labels = classes.labels
         sizes = plan.sizes
@@ -78,7 +78,7 @@ class ProbeSource:
             common = common * halves(agents)
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
-        if (unprobed := either(view.let_go, outside)) is not None:
+        if (unprobed := either(view.let_go, view.outside)) is not None:
             own[unprobed] = 0.0
         if self._setup.learning.probe is not None or (limits := self._setup.safety.states) is None:
             return Probe(own + common, own)

@@ -51,7 +51,8 @@ class Part:
 class EnvelopeState(Part):
     samples: tuple[Array, ...] = ()  # of the fleet's median error on each of the first ticks
     typical_error: Array | None = None  # None until those ticks are over. It never changes afterwards
-    moves: Array = by_agent("x", 0.0)  # the recent moves of the setpoints, summed and fading
+    drift: Array = by_agent("x", 0.0)  # of each setpoint from its own moving average
+    moves: Array = by_agent("x", 0.0)  # the room for the largest recent move of each, which fades
 
 
 @dataclass(eq=False)
@@ -98,7 +99,7 @@ class HealthState(Part):
     ticks_outside: Numbers = by_agent(None, 0)  # its envelope, in this excursion
     ticks_to_recover: Numbers = by_agent(None, 0)  # the excursion ends at 0
     first_excess: Array = by_agent(None, 0.0)  # with which the excursion began
-    allowed_excess: Array = by_agent(None, 0.0)
+    allowed_excess: Array = by_agent(None, 0.0)  # the mark at which it is lost
     lost: Mask = by_agent(None, False)
     signal: Numbers = by_agent(None, 0)  # the state that left its envelope
 

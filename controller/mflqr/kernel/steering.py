@@ -60,6 +60,7 @@ class Reach(NamedTuple):
     most_rest: float
     least: float  # the inputs' part, within the input limits and the dwell
     most: float
+    claimed: float = 0.0  # what devices that are far from the rest report beyond `load`
 
 
 class Kept(NamedTuple):

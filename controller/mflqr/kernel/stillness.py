@@ -32,8 +32,8 @@ class Stillness:
         same &= True if excused is None else ~excused
         begins = same & (state.repeats == 0)
         state.settled = np.where(begins, np.abs(last - before) < AT_REST * state.largest, state.settled)
-        # A signal that never repeated before teaches nothing by one long run, which was a fault.
-        ends = counts & ~same & ((state.repeats < SHORTEST) | (state.longest > 0))
+        # A signal that never repeated before teaches nothing by a run in which it was found to be stuck.
+        ends = counts & ~same & (~state.stuck | (state.longest > 0))
         state.longest = np.maximum(state.longest, (state.repeats * ends).max(axis=0))
         state.repeats = np.where(counts, (state.repeats + 1) * same, state.repeats)
         self.any = bool(state.repeats.any())

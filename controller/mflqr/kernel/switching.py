@@ -24,6 +24,10 @@ class Switches:
         self._delay = setup.registers.delay
         self._state = state
 
+    def forget(self, agents: Mask) -> None:
+        """They may have been switched since the state was saved."""
+        self._state.level = np.where(agents[:, None], np.nan, self._state.level)
+
     def read(self, view: View, clock: int, applied: Array, reports: Mask, was_away: Mask) -> Interval:
         """The levels that the dwell allows. It also counts from a switch that a device reports late, or made itself."""
         state = self._state

@@ -42,7 +42,7 @@ class Tally:
         """The parts of the total. Where one is in doubt, the least and the most that it may be are kept apart."""
         state = self._state
         span = np.fmax(self._ends[1] - self._ends[0], 0.0)  # of each input; 0 for one with no limits
-        load, doubt = self._load(view, (np.abs(self.weights) * span).sum(axis=1))
+        load, claimed, doubt = self._load(view, (np.abs(self.weights) * span).sum(axis=1))
         state.load_step = max(abs(load - state.load) if view.follows else 0.0, STEP_MEMORY * state.load_step)
         state.load = load
 
@@ -59,10 +59,10 @@ class Tally:
             rest += float(draws[0].sum())
             least += float(draws.min(axis=0).sum())
             most += float(draws.max(axis=0).sum())
-        return Reach(load, state.load_step, rest, least, most, *extent(weights, allowed))
+        return Reach(load, state.load_step, rest, least, most, *extent(weights, allowed), claimed)
 
-    def _load(self, view: View, ranges: Array) -> tuple[float, float]:
-        """The part of the total that no input moves, and what a device that is far from the rest says beyond that.
+    def _load(self, view: View, ranges: Array) -> tuple[float, float, float]:
+        """The part of the total that no input moves, what a far device says beyond it, and how much of that counts.
 
         Such a device is counted as the median one. What it says more or less is believed only on the safe side of a
         limit, and only up to four times the largest of the others, or the range of its own inputs.
@@ -74,11 +74,12 @@ class Tally:
             loads += (self._on_d * view.d).sum(axis=1)
         far = either(view.outlying if self._has_states else None, view.overloaded if self._has_loads else None)
         if far is None or far.all():
-            return self._nominal + float(loads.sum()), 0.0
+            return self._nominal + float(loads.sum()), 0.0, 0.0
         others = loads[~far]
         median, bound = float(np.median(others)), np.maximum(FAR * np.abs(others).max(), ranges[far])
-        doubt = np.clip(loads[far] - median, -bound, bound).sum()
-        return self._nominal + float(others.sum() + median * far.sum()), float(doubt)
+        claims = loads[far] - median
+        doubt = np.clip(claims, -bound, bound).sum()
+        return self._nominal + float(others.sum() + median * far.sum()), float(claims.sum()), float(doubt)
 
     def _draws_of_the_undriven(self, view: View, applied: Array) -> Array:
         """What each device may draw if it is not sent an input: a row for each possibility, the likeliest first.

@@ -7,6 +7,8 @@ that belongs to the device alone, and so never enters the fleet's mean. It is se
 - a new gain gives the old one's input at the operating point.
 
 What integral action cannot hold of a reported input is ramped out, over `link.patience` ticks.
+
+A device that is outside its envelope cannot wait for an integrator. Neither its report nor its bias may hold it back.
 """
 
 import numpy as np
@@ -65,7 +67,15 @@ class Transfer:
     ) -> Array:
         state, limits = self._state, self._setup.safety.inputs
         agents = agents if view.let_go is None else agents & ~view.let_go
+        push: Array = np.zeros_like(asked)  # the start's proportional action, on devices that are outside
+        if ramps and view.outside is not None:
+            push = by_law(law, view.like, view.error, law.classes.means(view.error, None))
+            push = push * (agents & view.outside)[:, None]
+            hindrance = state.bias * (state.bias * push < 0)
+            state.bias = state.bias - hindrance
+            asked = asked - hindrance * self._integrates[:, None] if self._registers.held else asked
         gap = ((reported if limits is None else limits.clip(reported)) - asked) * agents[:, None]
+        gap *= gap * push >= 0
         if self._registers.held:
             lasting = self._within_integral_action(gap, law, view.like) * agents[:, None]
             lasting -= view.ordinary_mean_of(lasting) * is_planned * agents[:, None]

@@ -42,6 +42,7 @@ class View(NamedTuple):
     d: Array | None = None  # and its measured disturbances
     moved: Array | None = None  # the change of r on this tick, if there is one
     follows: bool = True  # the tick before it was seen
+    outside: Mask | None = None  # agents that have left their envelope, and have not yet been back for long
     outlying: Mask | None = None  # agents whose error is far from all others'. The law's means leave them out
     overloaded: Mask | None = None  # and those whose disturbance is
     far: Mask | None = None  # agents that are set aside for being far from the rest. Nothing is learned from them

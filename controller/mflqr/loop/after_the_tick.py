@@ -54,7 +54,7 @@ class AfterTheTick:
         self._out.append(self.standing)
         self._ticks += 1
         self._outside += self.standing.outside
-        self._out.extend(self._shortfalls.see(self.standing, view.tick))
+        self._out.extend(self._shortfalls.see(self.standing, view.tick, position.reach))
         may_steer = not state.is_growing and state.mode is not Mode.FALLBACK
         sizes = view.tally(state.classes)
         try:

@@ -3,7 +3,7 @@
 from math import isfinite
 from typing import NamedTuple
 
-from mflqr.kernel.steering import Position
+from mflqr.kernel.steering import Position, Reach
 from mflqr.kernel.total import left_for_the_inputs
 from mflqr.supervision.messages import Notice
 from mflqr.theory.model import Array
@@ -11,10 +11,12 @@ from mflqr.theory.model import Array
 CALM_TICKS = 20  # without a shortfall, after which a spell of them has ended
 BAND_TICKS = 500  # over which the time outside the band is judged
 ROUNDING = 1e-9
+AT_THE_END = "the total cannot be met, and is as near as the inputs allow"
+FAR_METER = "the total is missed if the device that reports a load far from all others' is right"
 
 
 class Standing(NamedTuple):
-    """Of one tick, in physical values. The total is as it was expected when the inputs went out."""
+    """Of one tick, in physical values. The total is as it was expected when the inputs went out, by every meter."""
 
     outside: float  # the share of the agents that is outside the band
     total: float | None = None
@@ -22,7 +24,7 @@ class Standing(NamedTuple):
     cap: float | None = None
     room_down: float | None = None  # by which the total could have differed, within the bands and the dwell
     room_up: float | None = None
-    shortfall: float | None = None  # by which no inputs could meet the limits
+    shortfall: float | None = None  # by which the total misses its limits
 
 
 def standing(position: Position, limits: Array | None) -> Standing:
@@ -30,8 +32,10 @@ def standing(position: Position, limits: Array | None) -> Standing:
     if reach is None or kept is None or limits is None:
         return Standing(position.outside)
     floor, cap = left_for_the_inputs(limits[:1], reach, None, 0)[0].tolist()
-    total = reach.load + reach.rest + kept.sent
+    total = reach.load + reach.claimed + reach.rest + kept.sent
     shortfall = max(reach.least - cap, floor - reach.most)
+    if reach.claimed:
+        shortfall = max(shortfall, total - limits[0, 1], limits[0, 0] - total)
     figures = (*limits[0].tolist(), max(kept.sent - kept.least, 0.0), max(kept.most - kept.sent, 0.0))
     shortfall = shortfall if shortfall > ROUNDING * abs(total) else 0.0
     return Standing(position.outside, *(each if isfinite(each) else None for each in (total, *figures, shortfall)))
@@ -46,14 +50,15 @@ class Shortfalls:
         self._missed = self._calm = self._ticks = 0
         self._was_outside = False
 
-    def see(self, now: Standing, tick: int) -> list[Notice]:
-        return [*self._of_the_total(now, tick), *self._of_the_band(now)]
+    def see(self, now: Standing, tick: int, reach: Reach | None) -> list[Notice]:
+        return [*self._of_the_total(now, tick, reach is not None and bool(reach.claimed)), *self._of_the_band(now)]
 
-    def _of_the_total(self, now: Standing, tick: int) -> list[Notice]:
+    def _of_the_total(self, now: Standing, tick: int, has_a_far_meter: bool) -> list[Notice]:
         if now.shortfall:
             self._worst, self._missed, self._calm = max(self._worst, now.shortfall), self._missed + 1, 0
-            text = f"tick {tick}: the total cannot be met, and is as near as the inputs allow, with a shortfall of"
-            return [Notice("warning", f"{text} {now.shortfall:.4g}")] if self._missed == 1 else []
+            why = FAR_METER if has_a_far_meter else AT_THE_END
+            text = f"tick {tick}: {why}, with a shortfall of {now.shortfall:.4g}"
+            return [Notice("warning", text)] if self._missed == 1 else []
         self._calm += 1
         if not self._missed or self._calm < CALM_TICKS:
             return []

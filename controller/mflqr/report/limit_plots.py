@@ -24,7 +24,7 @@ def limits_figure(facts: Facts) -> Figure:
         plot.plot(places, total, color=BLUE, linewidth=1, label="the total")
         for bound, label in ((cap, "its limits"), (floor, None)):
             plot.step(places, bound, where="mid", color=RED, linewidth=1.4, alpha=0.7, label=label)
-        plot.set_title(f"The total. It could not be met on {(shortfall > 0).mean():.1%} of the ticks")
+        plot.set_title(f"The total. It missed its limits on {(shortfall > 0).mean():.1%} of the ticks")
         figure.legend(*plot.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     if limits.band is not None:
         plot = axes[-1, 0]

@@ -61,7 +61,9 @@ POSITION = Record(
     steering.Position,
     ("agents", "x", "squares", "r", "u", "d", "outside", "margin", "scatter", "weights"),
     {
-        "reach": Record(steering.Reach, ("load", "load_step", "rest", "least_rest", "most_rest", "least", "most")),
+        "reach": Record(
+            steering.Reach, ("load", "load_step", "rest", "least_rest", "most_rest", "least", "most", "claimed")
+        ),
         "kept": Record(steering.Kept, ("wished", "sent", "least", "most", "on_their_own", "is_forced")),
     },
 )
@@ -81,7 +83,7 @@ KERNEL = Record(
     ("clock", "tick", "idle", "is_unbroken", "revision", "setpoints", "wire_setpoints", "last_setpoints"),
     {
         "plan": PLAN,
-        "envelope": Record(state.EnvelopeState, ("samples", "typical_error", "moves")),
+        "envelope": Record(state.EnvelopeState, ("samples", "typical_error", "drift", "moves")),
         "readings": Record(
             state.ReadingState, ("x", "missed", "believed", "received", "pace", "doubted", "distances", "outlying")
         ),

@@ -193,6 +193,7 @@ class Gateway:
         odd, released = tuple(brief.odd.tolist()), tuple(brief.released.tolist())
         self._policy = Policy(self._policy.law._replace(classes=classes), odd=odd, released=released)
         self._station.follow(self._policy)
+        self._station.let_go_at_once()
         return self._summer.briefed(checksum, brief.setpoints)
 
     def _stop(self, reason: str, now: float) -> None:

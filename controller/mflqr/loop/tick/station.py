@@ -125,6 +125,11 @@ class Station:
         self._stragglers.clear()
         return view
 
+    def let_go_at_once(self) -> None:
+        """Of the agents that the policy has released since the open tick was read."""
+        gathered = self._tick[0]
+        self._tick = self.unanswered = gathered, self.kernel.let_go_at_once(gathered)
+
     def answer(self, policy: Policy, now: float, means: Means | None = None) -> None:
         """A gateway is told the fleet's `means`, and the probes that are due."""
         kernel = self.kernel
