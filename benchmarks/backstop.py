@@ -81,7 +81,8 @@ def driven(composed, factors, changes, law):
 def held(seed):
     """A random rig, whose declared range is a quarter more than the start alone needs. It learns on default settings.
 
-    Returns whether it was stopped, whether a device was let go, and whether an alarm came inside that range.
+    Returns whether it was stopped, whether learning took it outside that range, whether a device was let go, and
+    whether a device was let go or an alarm came although all had stayed inside.
     """
     composed = fleets.composed(seed, {"lag": 0.3, "delay": 0.2}, sizes={1: 0.4, 2: 0.2, 8: 0.4})
     script = upsets(np.random.default_rng([13, seed]), composed.design)
@@ -90,11 +91,12 @@ def held(seed):
     declared = {"state_min": -reach, "state_max": reach}
     controller = mflqr.Controller(mflqr.define(**plants.on_defaults(composed.tables, safety=declared)))
     try:
-        driven(composed, *script, controller.step)
+        has_left = bool((np.abs(driven(composed, *script, controller.step)) > reach).any())
     except mflqr.MflqrError:
-        return True, True, False
+        return True, True, True, False
     is_let_go = any("envelope; let go" in line["reason"] for line in controller.journal)
-    return False, is_let_go, any(note.startswith("fallback") and "left their" not in note for note in controller.notes)
+    has_an_alarm = any(note.startswith("fallback") for note in controller.notes)
+    return False, has_left, is_let_go, (is_let_go or has_an_alarm) and not has_left
 
 
 def main():
@@ -108,7 +110,8 @@ def main():
         campaign.print_table(["growth in a tick", "runs", "let go at: least", "most", "most ticks outside"], rows)
     if not given.runaways:
         found = np.array(campaign.each(held, given.seeds))
-        for name, column in zip(("are stopped", "let a device go", "raise an alarm inside it"), found.T, strict=True):
+        names = "are stopped", "leave their range", "let a device go", "stay inside, and yet have an alarm or let go"
+        for name, column in zip(names, found.T, strict=True):
             print(f"{column.sum()} of {len(column)} runs {name}:", [given.seeds[at] for at in np.flatnonzero(column)])
 
 

@@ -60,12 +60,15 @@ def regret(controller, start, seed):
 BEST = lqr(A, B, Q, R)
 
 
+def ours(start, seed):
+    tables = {"fleet": {"agents": 1}, "cost": {"Q": Q, "R": R}, "start": {"F": start}}
+    return mflqr.Controller(mflqr.define(**tables, learning={"seed": seed, "history": 0}))
+
+
 def regrets(name, seed):
     """Ours, and that of certainty equivalence."""
     start = STARTS[name]
-    tables = {"fleet": {"agents": 1}, "cost": {"Q": Q, "R": R}, "start": {"F": start}}
-    ours = mflqr.Controller(mflqr.define(**tables, learning={"seed": seed, "history": 0}))
-    return [regret(each, start, seed) for each in (ours, CertaintyEquivalence(start))]
+    return [regret(each, start, seed) for each in (ours(start, seed), CertaintyEquivalence(start))]
 
 
 def main():

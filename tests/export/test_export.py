@@ -164,3 +164,17 @@ def test_the_cs_first_step_goes_on_from_the_applied_input_and_has_the_files_setp
     controller.step(rooms, d=outdoors)
     controller.save(tmp_path / "run")
     assert_allclose(inputs_in_c(tmp_path / "run", [(rooms, heat, None, outdoors)] * 30), 0.7)
+
+
+@pytest.mark.parametrize(("room", "wanted"), [(21.0, 60.0), (14.0, 21.0)], ids=["far setpoint", "outside its limits"])
+def test_the_c_drives_an_unusual_device_as_the_controller_does(tmp_path, room, wanted):
+    tables = plants.merged(PI, safety={"input_min": -9, "input_max": 9, "state_min": 15})
+    controller, rng = mflqr.Controller(mflqr.define(**tables)), np.random.default_rng(0)
+    x, r, heat = 21 + 0.01 * rng.standard_normal((6, 1)), np.full((6, 1), 21.0), np.zeros((6, 1))
+    x[0], r[0], ticks, expected = room, wanted, [], []
+    for _ in range(8):
+        ticks.append((x, heat, r, 0 * x))
+        expected.append(heat := controller.step(*ticks[-1]))
+    controller.save(tmp_path / "run")
+    assert expected[-1][0, 0] > 2
+    assert_allclose(inputs_in_c(tmp_path / "run", ticks), expected, atol=1e-9)

@@ -116,3 +116,10 @@ def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest():
     rig = Rig(plants.merged(rooms(agents=8).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(401)
     assert rig.warnings[0] == "agent 2 answers its input the wrong way round"
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)
+
+
+def test_a_coarse_sensor_that_has_rested_from_the_first_tick_is_not_frozen_after_its_first_step():
+    bench = Bench(fleet={"agents": 1})
+    for tick in range(400):
+        bench.send(state(tick, [0.5 * (tick >= 300)]))
+    assert said(bench, "set aside") == []

@@ -134,3 +134,25 @@ def test_one_device_cannot_move_the_setpoint_of_a_state_that_all_share():
     r[2] = 3.0
     assert not controller.step(np.zeros(8), r=r).any()
     assert controller.step(np.zeros(8), r=[1.0]) == pytest.approx(0.6)
+
+
+def test_the_bound_holds_for_two_devices():
+    def others_inputs(offset):
+        controller, rng = controller_for(ROOMS, fleet={"agents": 2}), np.random.default_rng(0)
+        readings = rng.uniform(-0.1, 0.1, (150, 2))
+        readings[50:, 0] += offset
+        return np.array([controller.step(x)[1, 0] for x in readings])
+
+    assert np.abs(others_inputs(-8) - others_inputs(0)).max() <= 0.4 * (12 * 0.1 + 1 / 3)
+
+
+def test_a_load_that_is_not_believed_in_full_is_still_stated_against_the_cap():
+    controller, rng = controller_for(HOMES), np.random.default_rng(0)
+    for tick in range(60):
+        load = 0.5 + 0.01 * rng.standard_normal((20, 1))
+        load[7] += 11 * (tick >= 40)
+        total = controller.step(-5 + 0.01 * rng.standard_normal((20, 1)), d=load).sum() + load.sum()
+    stated = controller.status()["limits"]
+    assert total > 45
+    assert (stated["total"], stated["shortfall"]) == pytest.approx((total, total - 45))
+    assert any("if the device that reports a load far from all others' is right" in note for note in controller.notes)

@@ -46,7 +46,7 @@ class Fleet(RuleBasedStateMachine):
 
     kinds: ClassVar = list(FLEETS)
 
-    @initialize(kind=st.sampled_from(kinds), reports_inputs=st.booleans())
+    @initialize(kind=st.runner().flatmap(lambda fleet: st.sampled_from(fleet.kinds)), reports_inputs=st.booleans())
     def begin(self, kind, reports_inputs):
         self.kind, self.tables, self.reports_inputs = kind, FLEETS[kind], reports_inputs
         self.agents = FIRST_AGENTS
@@ -181,8 +181,10 @@ def test_the_invariants_hold():
 
 
 @pytest.mark.slow
-def test_the_invariants_hold_over_many_more_runs():
-    explore(150)
+@pytest.mark.parametrize("kind", FLEETS)
+def test_the_invariants_hold_over_many_more_runs(monkeypatch, kind):
+    monkeypatch.setattr(Fleet, "kinds", [kind])
+    explore(40)
 
 
 def forgetting(**parts):

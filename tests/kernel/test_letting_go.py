@@ -81,3 +81,23 @@ def test_a_trial_waits_while_its_gain_drives_no_device():
     assert rig.run(1500).on_trial
     order(rig, "take-back all")
     assert said(rig.run(1000), "proven")
+
+
+def test_a_gateway_that_restarts_does_not_drive_it_for_a_tick():
+    rig = GatewayRig(plants.merged(ROOMS, learning={"episodes": 0}), 2).run(5)
+    order(rig, "let-go 2")
+    for tick in range(6):
+        if tick == 3:
+            rig.restart(1)
+        assert rig.run(1).devices.falls_back.tolist() == [False, False, True, False]
+
+
+def test_a_device_that_gets_no_input_is_not_said_to_ignore_it():
+    tables = plants.merged(ROOMS, learning={"episodes": 0}, start={"F_bar": -0.1}, safety={"state_max": 40})
+    controller, rng, u = mflqr.Controller(mflqr.define(**tables)), np.random.default_rng(0), np.zeros((4, 1))
+    for tick in range(150):
+        x = 21 + 0.05 * rng.standard_normal(4)
+        x[0] = x[0] if tick < 50 else 850
+        u = controller.step(x, u=u)
+        u[~controller.driven] = -1
+    assert (controller.status()["devices"], len(controller.journal)) == ({"0": "absent"}, 1)

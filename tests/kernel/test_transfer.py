@@ -5,10 +5,10 @@ import pytest
 
 import mflqr
 from kit import plants
-from kit.bench import REALTIME
+from kit.bench import REALTIME, Bench, inputs, state
 from kit.cases import order
 from kit.gateway_rig import GatewayRig
-from kit.rig import Rig
+from kit.rig import Harness, Rig
 
 HEATER = {
     "fleet": {"agents": 1, "states": "oven", "state_setpoints": 150, "input_setpoints": 40},
@@ -129,3 +129,17 @@ def test_silent_devices_that_hold_their_inputs_still_count_after_a_restart(resta
     assert rig.loop.mode == "holding"
     assert before == pytest.approx(30)
     assert max(totals) <= 30 + 1e-6
+
+
+def test_the_dwell_holds_for_a_switch_that_the_saved_state_knows_nothing_of():
+    """As after a kill. The rooms cool down on the tick after the state was saved, and are warm again after that."""
+    bench = Bench(fleet={"levels": [0, 3], "dwell": 8}, start={"F": -3, "F_bar": 0}, learning={"episodes": 0})
+    power, history = np.zeros(4), []
+    for tick in range(40):
+        if tick == 20:
+            saved = bench.loop.memory.copy()
+        if tick == 21:
+            Harness.__init__(bench, bench.loop.setup, saved)
+        x = np.full(4, -2.0 if tick == 20 else 2.0) + 0.01 * np.sin(tick)
+        history.append(power := np.array(list(inputs(bench.send(state(tick, x, u=power))).values())))
+    assert np.flatnonzero(np.array(history)[:, 0]).tolist() == list(range(20, 28))

@@ -137,9 +137,22 @@ def test_a_cut_of_the_single_rigs(seed):
 
 
 @pytest.mark.slow
-def test_the_first_gain_on_the_laplacian_plant_is_settled_with_no_return_to_the_start():
-    ours, _ = regret.regrets("their start", 0)
-    assert ours < 30 * 420  # the start costs about 420 more on each tick
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_gain_on_the_laplacian_plant_is_settled_with_no_return_to_the_start(seed):
+    start, drivers = regret.STARTS["their start"], []
+    controller = regret.ours(start, seed)
+    step = controller.step
+
+    def step_and_look(x, u=None):
+        inputs = step(x, u=u)
+        if trial := controller.status()["trial"]:
+            drivers.append(trial["driving"])
+        return inputs
+
+    controller.step = step_and_look
+    regret.regret(controller, start, seed)
+    assert [line["trial"] for line in controller.journal if "trial" in line][:2] == ["begun", "passed"]
+    assert "the start" not in drivers
 
 
 @pytest.mark.slow
