@@ -8,7 +8,6 @@ from kit.rig import Rig
 
 REALTIME = {"clock": "realtime", "period": 0.01}
 ROUGH = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "jitter": 0.002}
-ROOM_FOR_BURSTS = {"state_min": -1e5, "state_max": 1e5}  # the paper's start does not hold its plant on such a network
 CASES = {
     "30 devices, clean": (30, 1, {}),
     "30 devices, 5% each of loss, duplicates and reordering": (30, 1, ROUGH),
@@ -20,8 +19,7 @@ CASES = {
 
 
 def trial(seed, agents, block, network, ticks=1005):
-    sim = {"block": block, "network": network}
-    rig = Rig(plants.paper(agents, seed, link=REALTIME, safety=ROOM_FOR_BURSTS, sim=sim)).run(ticks)
+    rig = Rig(plants.paper(agents, seed, link=REALTIME, sim={"block": block, "network": network})).run(ticks)
     counts = rig.loop.counts
     unstable = sum(radius >= 1 for radius in rig.applied_radii)
     return (
@@ -41,6 +39,7 @@ def main():
             each(trial, range(count), *([c] * count for c in case))
         )
         tallies = (int(tally.sum()) for tally in (unstable, alarms, stopped))
+        errors = errors[stopped == 0] if not stopped.all() else errors
         rows.append(
             [name, count, f"{incomplete.mean():.0%}", f"{np.median(errors):.1e}", f"{errors.max():.1e}", *tallies]
         )

@@ -24,12 +24,13 @@ from mflqr.store.parts import Parts
 from mflqr.supervision.messages import Entry
 from tests.learning.test_tracking import HEATERS, STEPS
 
+RATINGS = [1, 2, 1, 1, 3, 1]
 WHOLE = plants.merged(
     HEATERS,
-    fleet={"classes": list("aaabbb"), "ratings": [1, 2, 1, 1, 3, 1], "states": "room */ \\"},
+    fleet={"classes": list("aaabbb"), "ratings": RATINGS, "states": "room */ \\"},
     drift={"classes": {"b": {"B1": 1.0}}},
     learning={"history": 3, "episodes": 2},
-    safety={"input_min": -0.45, "input_max": 0.5},
+    safety={"input_min": [[-0.45 * each] for each in RATINGS], "input_max": [[0.5 * each] for each in RATINGS]},
     sim={"step": STEPS, "sensor_noise": 0.05},
 )
 PI = plants.merged(

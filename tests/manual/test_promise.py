@@ -35,7 +35,7 @@ def test_its_numbers_are_the_codes_and_its_files_exist():
         f"passes {ceiling.EXCESS:g} times the worst",
         f"halves every {round(log(0.5, envelope.FADE), -1):g} ticks",
         f"in its first {envelope.FIRST_TICKS} ticks",
-        f"is {health.FARTHER:g} times as far out",
+        f"is {health.FARTHER:g} times as far from its setpoint",
         f"The last {1000 * KERNEL_SAVES:g} ms",
         f"over {WIDER:g} times as many devices",
     ):

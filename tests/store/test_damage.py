@@ -233,7 +233,7 @@ def test_a_folder_of_the_first_release_carries_on_and_replays_what_it_can(proces
     folder = shutil.copytree(STORED / "1", tmp_path / "run")
     link = {"url": f"tcp://127.0.0.1:{free_port()}"}
     tables = plants.bare(plants.read(STORED / "plant.toml"))  # these are the steps of the changelog
-    tables = plants.merged(tables, link=link, start={"F": 0})
+    tables = plants.merged(tables, link=link, start={"F": 0}, sim={"initial_spread": 0.1})
     controller = processes.run(tables, "--ticks", 50)
     processes.simulator("problem.toml")
     assert controller.finish() == 0

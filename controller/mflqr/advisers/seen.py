@@ -22,6 +22,6 @@ class Paid(NamedTuple):
 class Seen(NamedTuple):
     transition: Transition | None
     paid: Paid | None
-    growth: float = 0.0  # the state's mean square, against its ordinary one
+    growth: float = 0.0  # the state's mean square, against that of its typical error
     in_outage: bool = False  # many agents have just lost their gateway, and may still act on the rest
     is_first: bool = False  # no tick was driven, or overheard, just before it

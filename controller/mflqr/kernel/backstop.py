@@ -36,13 +36,13 @@ class Backstop:
         self._findings = findings
         self._reading: Reading | None = levels_of(state)  # the latest
         self._is_told_as_grown = self._is_near = False
-        self.growth = 0.0  # the largest mean square of any state, over the square of its ordinary size
+        self.growth = 0.0  # the largest mean square of any state, over the square of its typical error
 
     def observe(self, squares: Array) -> None:
         """Takes the fleet's mean square of each state's error, before the tick is answered."""
         state, envelope = self._state, self._envelope
-        self.growth = max((squares / envelope.ordinary**2).tolist())
-        has_grown = self.growth > GROWN**2
+        self.growth = max((squares / envelope.scale**2).tolist())
+        has_grown = self.growth > GROWN**2 and max((squares / envelope.ordinary**2).tolist()) > GROWN**2
         state.growing_for = CALM_TICKS if has_grown else max(state.growing_for - 1, 0)
         nearness = max((squares / envelope.width**2).tolist()) ** 0.5 if has_grown else 0.0
         self._is_near = nearness > ALARM

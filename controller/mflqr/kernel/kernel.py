@@ -184,4 +184,6 @@ class Kernel:
         follows = state.is_unbroken and gathered.tick - 1 == state.tick
         if not follows and state.tick is not None:
             self._actuation.lose_track()
+            if self.limiter is not None:
+                self.limiter.has_missed_ticks = state.is_unbroken
         return gathered._replace(follows=follows)

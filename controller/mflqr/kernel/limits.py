@@ -60,6 +60,7 @@ class Limiter:
         self._tally = None if limits.total is None else Tally(setup, limits.total, state, kernel.inputs)
         self._ones = np.ones((setup.agents, setup.known.m))
         self._driven: Mask | None = None  # the devices that will take this tick's input; None is all
+        self.has_missed_ticks = False  # the state is older than the last inputs may be, as after a kill
         self.reach: Reach | None = None
         self.kept: Kept | None = None
 
@@ -75,8 +76,9 @@ class Limiter:
         if self.switches is not None:
             inputs = self._kernel.inputs
             was_away = (~state.was_driven | inputs.is_released) & inputs.was_believed
-            if actuation.found_again is not None:
-                self.switches.forget(actuation.found_again)
+            if self.has_missed_ticks:
+                self.switches.forget(inputs.was_believed)
+                self.has_missed_ticks = False
             self._allowed = self.switches.read(view, self._kernel.clock, applied, inputs.was_believed, was_away)
         else:
             self._allowed = self._range(last)
