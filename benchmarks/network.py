@@ -13,7 +13,7 @@ CASES = {
     "30 devices, 5% each of loss, duplicates and reordering": (30, 1, ROUGH),
     "30 devices, clean, 400 ticks": (30, 1, {}, 405),
     "30 devices, those faults, 400 ticks": (30, 1, ROUGH, 405),
-    "one gateway, those faults": (30, 30, ROUGH),
+    "30 devices in one frame, those faults": (30, 30, ROUGH),
     "1,000 devices, 1% loss": (1000, 1, {"loss": 0.01}),
 }
 

@@ -21,7 +21,7 @@ def show_the_judgement(console: Console, truth: Problem, line: Line, loop: Loop)
     console.print(side_by_side({"learned F": learned.F, "learned F_bar": learned.F_bar}))
     console.print(side_by_side({"optimal F": best.F, "optimal F_bar": best.F_bar}))
 
-    laws = {"the start": start, "learned": learned, "the optimum": best}
+    laws = {"the start": start, "learned": learned, "the optimum, no margins": best}
     costs = {name: law.cost_per_tick(truth.tables.sim["noise"]) for name, law in laws.items()}
     console.print("\nJudged on the true plant   cost per tick   mean-square radius", style="bold")
     for name, law in laws.items():

@@ -61,7 +61,7 @@ def short_budget(setup: Setup, at_ceiling: bool) -> str:
 
 
 def nothing_left(prospect: float) -> str:
-    return f"the probes stop, since only about {prospect:.1%} of the cost is left to gain"
+    return f"the probes stop, since more data could save only about {prospect:.1%} of the cost"
 
 
 def slow(setup: Setup, evidence: Evidence) -> str | None:
