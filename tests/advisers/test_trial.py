@@ -77,6 +77,7 @@ def test_after_a_restart_a_gain_that_was_on_trial_is_still_on_trial(tmp_path, wi
     assert said(again.run(500), "proven")[0].startswith(f"gain {rig.journal[-1]['gain']} is proven")
 
 
+@pytest.mark.slow
 def test_a_proven_gain_that_comes_to_cost_more_than_the_start_is_given_up():
     fleet = Fleet(replace(CART, agents=8, lag=0.3))
     rig = Rig(plants.merged(carts(agents=8).tables, learning={"episodes": 2}), fleet).learn()

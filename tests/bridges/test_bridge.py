@@ -50,6 +50,7 @@ def test_a_refused_input_does_not_leave_the_last_one_standing(site, processes):
     wait_for(lambda: not site.tanks.power.any())
 
 
+@pytest.mark.slow
 def test_writes_can_be_limited(site):
     site.with_devices("modbus", agents=1).start(**OFF_CENTRE, bridge={"write_interval": 0.5}).wait_until_driven()
     began, writes, requests = time.monotonic(), site.far_end.writes, site.far_end.requests
@@ -57,6 +58,7 @@ def test_writes_can_be_limited(site):
     assert 0 < site.far_end.writes - writes <= 2 * (2 + (time.monotonic() - began) / 0.5)
 
 
+@pytest.mark.slow
 def test_a_stale_reading_is_a_gap(site):
     site.with_devices("mqtt").start(**OFF_CENTRE).wait_until_driven()
     site.far_end.silent.add(2)

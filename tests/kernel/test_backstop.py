@@ -101,6 +101,7 @@ def test_what_an_upset_adds_to_the_ceiling_fades(upset):
 
 
 @pytest.mark.parametrize("agents", [1, 4])
+@pytest.mark.slow
 def test_heat_that_is_withheld_is_not_blamed_on_the_start(agents):
     tables = {"fleet": {"agents": agents, "state_setpoints": 21, "input_setpoints": 0.5}, "cost": {"Q": 1, "R": 1}}
     controller = mflqr.Controller(mflqr.define(**tables, start={"F": -0.3}, safety={"input_min": 0, "input_max": 1}))

@@ -77,6 +77,7 @@ def test_a_frozen_device_alone_is_sent_stop_leaves_the_mean_and_is_taken_back():
     assert [line["verdict"] for line in bench.journal[1:]] == ["set aside", "taken back"]
 
 
+@pytest.mark.slow
 def test_a_coarse_sensor_or_a_plant_at_rest_is_not_frozen():
     coarse = Rig(rooms().tables, Fleet(replace(ROOM, quantum=0.3))).run(1000)
     calm = {"fleet": {"agents": 4, "state_setpoints": 21}, "cost": {"Q": 1, "R": 1}, "drift": {"A1": 0.5, "B1": 1}}
@@ -102,6 +103,7 @@ def test_a_fleet_that_starts_outside_its_limits_and_is_on_its_way_in_is_driven()
 
 
 @pytest.mark.parametrize(("kind", "words"), [("dead, and says so", "does not follow"), ("dead", "hardly answers")])
+@pytest.mark.slow
 def test_a_dead_actuator_is_named_and_taken_back_when_it_recovers(kind, words):
     fleet = Fleet(replace(ROOM, agents=8, failure=Failure(kind, 6, 0, 500)))
     rig = Rig(plants.merged(rooms(agents=8).tables, learning={"probe": 0.3}), fleet).run(1800)

@@ -43,7 +43,7 @@ def size_when_stopped(controller, x, next_state, ticks=3000):
     ("rate", "swing", "way", "is_declared"),
     [
         (1.02, "slowly swinging", "no learner", False),
-        (1.1, "swinging", "restarts", True),
+        pytest.param(1.1, "swinging", "restarts", True, marks=pytest.mark.slow),
         (1.1, "steady", "a learner", False),
         (1.5, "swinging", "gateways", False),
         pytest.param(1.005, "steady", "restarts", True, marks=pytest.mark.slow),
@@ -56,7 +56,8 @@ def test_a_runaway_is_let_go_at_its_envelope(rate, swing, way, is_declared):
     assert 1 < least <= most < 4 * (1.3 * rate) ** 2
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))])
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_a_plant_that_the_start_holds_within_its_range_is_left_alone(seed):
     is_stopped, _, _, is_troubled_inside = backstop.held(seed)
     assert (is_stopped, is_troubled_inside) == (False, False)

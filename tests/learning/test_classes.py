@@ -98,6 +98,7 @@ def last_law(rig):
     return {each["name"]: each for each in line["classes"]}
 
 
+@pytest.mark.slow
 def test_declared_classes_learn_their_own_gains_and_their_coupling():
     rig, labels = Rig(MOTORS).learn(), MOTORS["fleet"]["classes"]
     best = mflqr.solve(mflqr.define(**MOTORS)).classes

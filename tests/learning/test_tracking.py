@@ -45,6 +45,7 @@ def test_a_pi_start_is_the_textbooks():
     assert_allclose(sent, 2 * (1 + np.arange(3) * 0.5 / 10))
 
 
+@pytest.mark.slow
 def test_the_feedforward_is_learned_and_steps_raise_no_alarm():
     rig = Rig(plants.merged(HEATERS, sim={"step": STEPS})).learn()
     line, best = [line for line in rig.journal if line["applied"]][-1], mflqr.solve(mflqr.define(**HEATERS))
@@ -70,6 +71,7 @@ def test_boards_under_pi_follow_steps_of_5_kelvin():
     assert run["offset"] < 0.5
 
 
+@pytest.mark.slow
 def test_another_setpoint_in_the_file_keeps_what_was_learned():
     first = Rig(HEATERS).learn()
     ticks = first.loop.memory.study.knowledge.estimates[0].ticks

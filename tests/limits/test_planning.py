@@ -131,6 +131,7 @@ def test_devices_that_switch_keep_the_total_the_dwell_and_the_band(kind):
     assert (figures["miss"] <= 1, figures["short dwells"], figures["outside"] <= 1.5 * homes.RISK) == (True, 0, True)
 
 
+@pytest.mark.slow
 def test_a_mean_that_the_devices_own_model_does_not_fit_is_left_to_the_start():
     rig, start = (Rig(plants.paper(limits={"total": {"u1": 1}}, learning={"episodes": each})) for each in (2, 0))
     ours, theirs = (np.mean([each.run(1).last_tick.view.x ** 2 for _ in range(600)][-100:]) for each in (rig, start))

@@ -76,6 +76,7 @@ class Integrating:
         (lambda tick, x, white: -0.3 * np.sign(x[:, :1]) + 0.1 * white, "nonlinear"),
     ],
 )
+@pytest.mark.slow
 def test_a_controller_that_is_no_fixed_gain_is_not_compared_with(law, kind):
     proposal = mflqr.learn(PROBLEM, logged(law, 1000))
     assert (proposal.line["driven_by"]["kind"], proposal.against) == (kind, "the starting gain")

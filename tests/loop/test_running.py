@@ -37,6 +37,7 @@ def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
         (1000, -0.2, "answers its input"),
     ],
 )
+@pytest.mark.slow
 def test_one_odd_cart_is_named_before_a_gain_goes_out_and_the_rest_get_theirs(agents, strength, words):
     rig, _, peak = against_the_start(carts(**one_of(agents, agents - 3, strength)), 700)
     (named,) = (line for line in rig.journal if line["verdict"] == "set aside")
@@ -55,6 +56,7 @@ def test_a_dead_cart_does_no_harm_and_is_mostly_set_aside():
     assert sum(rig.loop.state.odd == (1,) for rig, _, _ in runs) >= 2
 
 
+@pytest.mark.slow
 def test_a_heater_that_is_wired_backwards_is_named_and_kept_on_the_start():
     rig, end, peak = against_the_start(rooms(**one_of(8, 5, -1)), 1600)
     assert said(rig, "set aside") == ["agent 5 answers its input the wrong way round; kept on the starting gain"]
@@ -94,6 +96,7 @@ def test_it_rides_through_disturbances(composed):
     assert end < 0.85
 
 
+@pytest.mark.slow
 def test_kicks_do_not_bias_the_gain():
     rig, _, _ = against_the_start(rooms(kicks=(300, np.array([-1.0, 0]))), 2000)
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)

@@ -48,6 +48,7 @@ def test_it_estimates_the_other_controller_and_logs_its_own_input():
     np.testing.assert_allclose(rig.last_tick.u, (x - x.mean(0)) @ K[0].T + K[1] @ x.mean(0))
 
 
+@pytest.mark.slow
 def test_without_dither_it_proposes_nothing_and_the_dither_that_it_names_is_enough():
     rig = shadow.shadow_run(0, 0.0, 400)
     assert [line["verdict"] for line in rig.journal[1:]] == ["too little excitation"] * 2

@@ -112,6 +112,7 @@ def test_a_sender_that_was_refused_gets_in_once_its_key_is_listed(processes, tmp
     assert plant.expect("the controller drives")
 
 
+@pytest.mark.slow
 def test_more_senders_than_the_default_descriptors_leave_room_for_the_checkpoint(processes, tmp_path):
     wire, (soft, hard) = Wire("zeromq", processes), resource.getrlimit(resource.RLIMIT_NOFILE)
     write_problem(tmp_path / "problem.toml", plants.merged(SCALAR, link={"url": wire.url}))

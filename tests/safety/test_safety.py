@@ -206,6 +206,7 @@ def test_wrong_noise_matrices_are_reported_and_understated_ones_get_no_certifica
     assert "contradict the declared noise matrices" in " ".join([rig.judged[-1]["reason"], *rig.notices])
 
 
+@pytest.mark.slow
 def test_noise_that_grows_voids_the_certificate():
     rig = Rig(plants.paper(learning={"episodes": None}, sim={"fault": [{"tick": 700, "noise_gain": 1.8}]})).run(1200)
     assert rig.loop.advisers.monitor.certificate is None
@@ -213,6 +214,7 @@ def test_noise_that_grows_voids_the_certificate():
     assert "declared noise matrices" in rig.judged[-1]["reason"]
 
 
+@pytest.mark.slow
 def test_a_gain_that_an_alarm_overtakes_is_withdrawn():
     tables = plants.merged(SCALAR, link={"clock": "realtime", "period": 0.1}, learning={"windows_per_episode": 30})
     rehearsal = Rig(tables).run(2000).journal

@@ -108,6 +108,7 @@ def test_it_learns_through_the_bridge_and_the_devices_revert_when_that_is_killed
     assert learned < 0.8 * start
 
 
+@pytest.mark.slow
 def test_in_shadow_mode_the_bridge_writes_nothing_even_when_it_is_answered(processes):
     devices, controller, bridge = sunspec.start(
         processes, plants.merged(SMALL, learning={"windows_per_episode": 1}), "--shadow"

@@ -71,6 +71,7 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_all_that_later_learning_needs():
     rig = Rig(plants.paper(learning={"episodes": 2})).run(201)
     memory = rig.loop.memory
@@ -228,6 +229,7 @@ def test_a_bad_disk_is_reported_and_counted_and_control_goes_on(processes, tmp_p
     assert "ticks are missing from the recording" in controller.output
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     lines, memory = journal(folder), StoredRun.at(folder).memory()

@@ -56,6 +56,7 @@ def test_a_rejected_candidate_is_never_used():
 
 
 @pytest.mark.parametrize("ticks", [120, 2000], ids=["in a trial", "after it"])
+@pytest.mark.slow
 def test_a_rollback_acts_at_once_and_holds_until_resume(ticks):
     rig = operated().run(ticks)
     assert order(rig, "rollback start").ok

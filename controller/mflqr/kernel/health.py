@@ -181,17 +181,17 @@ class Health:
         """
         state = self._state
         heard = np.ones(len(excesses), dtype=bool) if fresh is None else fresh
-        excess = excesses.max(axis=1)
+        excess = excesses.max(axis=1, initial=0.0)
         outside, inside = heard & (excess > 0), heard & (excess <= 0)
         leaves = outside & (state.ticks_outside == 0)
         state.signal = np.where(leaves, excesses.argmax(axis=1), state.signal)
         state.first_excess = np.where(leaves, excess, state.first_excess)
         state.ticks_outside = state.ticks_outside + outside
         has_patience = state.ticks_outside <= self._patience
-        farthest = np.maximum(state.allowed_excess * ~leaves, excess * outside)
+        farthest = np.maximum(state.allowed_excess * ~leaves, excess * heard)
         is_no_nearer = ~has_patience & (excess >= state.allowed_excess)
         state.lost |= outside & (is_no_nearer | (1 + excess > FARTHER * (1 + state.first_excess)))
-        lag = (1 - FADE) * (state.allowed_excess - excess * outside) * heard
+        lag = (1 - FADE) * (state.allowed_excess - excess) * heard
         state.allowed_excess = np.where(has_patience, farthest, state.allowed_excess - np.maximum(lag, 0.0))
 
         state.ticks_to_recover = np.where(outside, RECOVERED, np.maximum(state.ticks_to_recover - inside, 0))
