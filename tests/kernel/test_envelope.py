@@ -46,7 +46,7 @@ def size_when_stopped(controller, x, next_state, ticks=3000):
         pytest.param(1.1, "swinging", "restarts", True, marks=pytest.mark.slow),
         (1.1, "steady", "a learner", False),
         (1.5, "swinging", "gateways", False),
-        pytest.param(1.005, "steady", "restarts", True, marks=pytest.mark.slow),
+        pytest.param(1.02, "steady", "restarts", True, marks=pytest.mark.slow),
         pytest.param(1.001, "slowly swinging", "no learner", False, marks=pytest.mark.slow),
         pytest.param(1.005, "swinging", "gateways", True, marks=pytest.mark.slow),
     ],

@@ -119,7 +119,8 @@ def test_one_that_is_cut_off_hands_over_the_fallback_and_rejoins_without_a_jump(
         rig.restart(2)
     rig.run(300)
     assert applied[330][4] == 0  # as it reported
-    assert np.diff(applied[330:340], axis=0)[:, 4].max() < 0.05
+    steps = np.diff(applied[330:340], axis=0)  # all inputs answer the mean, which the two enter on the next tick
+    assert np.abs(steps[:, 4] - steps[:, 0]).max() < 0.1 * 0.3 * 5.4  # a tenth of what Kp alone would add
     assert_allclose(applied[-1], 1, atol=0.02)
     assert [change.mode for change in rig.modes] == ["learning", "holding"]
 
