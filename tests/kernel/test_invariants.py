@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
 import mflqr
 from kit import plants
+from kit.machines import explore
 from mflqr.kernel import outliers, total
 from mflqr.store import checkpoint
 
@@ -169,22 +169,15 @@ class Fleet(RuleBasedStateMachine):
         assert abs(u[3, 0] - alone) <= bound, "one device has bounded influence on the mean"
 
 
-def explore(examples):
-    chosen = settings(
-        max_examples=examples, stateful_step_count=25, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
-    )
-    run_state_machine_as_test(Fleet, settings=chosen)
-
-
 def test_the_invariants_hold():
-    explore(12)
+    explore(Fleet, examples=12, steps=25)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", FLEETS)
 def test_the_invariants_hold_over_many_more_runs(monkeypatch, kind):
     monkeypatch.setattr(Fleet, "kinds", [kind])
-    explore(40)
+    explore(Fleet, examples=40, steps=25)
 
 
 def forgetting(**parts):

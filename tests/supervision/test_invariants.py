@@ -11,13 +11,13 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
 import mflqr
 from kit.bench import state
 from kit.cases import order
+from kit.machines import explore
 from kit.rig import Harness
 from mflqr.advisers.trial import Trial
 from mflqr.episode.jobs import Evidence, Outcome, Task
@@ -192,20 +192,13 @@ class Core(RuleBasedStateMachine):
         return lines
 
 
-def explore(examples):
-    chosen = settings(
-        max_examples=examples, stateful_step_count=40, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
-    )
-    run_state_machine_as_test(Core, settings=chosen)
-
-
 def test_the_invariants_hold():
-    explore(15)
+    explore(Core, examples=15, steps=40)
 
 
 @pytest.mark.slow
 def test_the_invariants_hold_over_many_more_runs():
-    explore(150)
+    explore(Core, examples=150, steps=40)
 
 
 def without_the_limits(monkeypatch):
