@@ -1,15 +1,10 @@
-"""What the campaigns share: running seeds side by side, turning the gate off, and where figures go."""
+"""What the campaigns share: running seeds side by side, and where figures go."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 from threadpoolctl import threadpool_limits
-
-from mflqr.design import step
-from mflqr.safety import gate
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 
@@ -32,21 +27,6 @@ def options(summary, default, *flags):
 
 def runs(summary, default):
     return options(summary, default).runs
-
-
-@contextmanager
-def gate_off():
-    """Every optimum is applied as it comes. The product has no such setting."""
-
-    def apply(plausible, candidate, to_beat):
-        stable = plausible.posterior.loop(candidate).is_stable()  # or there is nothing to watch it by
-        return gate.Ruling(gate.Verdict.CERTIFIED if stable else gate.Verdict.UNSTABLE, "gate off", candidate)
-
-    with (
-        mock.patch.object(gate, "rule", apply),
-        mock.patch.object(step, "designed", lambda _, best, *failed: step.Design(best, best)),
-    ):
-        yield
 
 
 def print_table(header, rows):

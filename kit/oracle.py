@@ -77,7 +77,7 @@ class WrittenLaw:
         self._x, self._d = x, np.zeros((len(x), 0)) if d is None else d
         if self._past is None:
             first = np.hstack([x, np.zeros((len(x), len(self._line["F"]))), self._d])
-            self._past, self._averages = [first] * 32, [first] * 2
+            self._past, self._averages = [first] * 64, [first] * 2
         past = np.hstack(self._averages + self._past)
         signals = {"F": x - r, "F_r": r + 0 * x, "F_d": self._d, "offset": np.ones((len(x), 1)), "H": past}
         u = 0.0

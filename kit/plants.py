@@ -2,11 +2,11 @@
 
 import copy
 import tomllib
+from pathlib import Path
 
 import numpy as np
 
 import mflqr
-from mflqr_sim.paper.experiment import printed_tables
 
 DISTRIBUTIONS = ("normal", "uniform", "binary", "laplace", "student", "skewed")
 
@@ -15,7 +15,11 @@ def read(path):
     return tomllib.loads(path.read_text(encoding="utf-8"))
 
 
-_PAPER = printed_tables()
+_ROOT = Path(__file__).parents[1]  # not the installed package, since the scoreboard also runs an earlier release
+_PAPER = read(_ROOT / "controller/mflqr/examples/paper.toml") | read(
+    _ROOT / "plant_sim/mflqr_sim/paper/experiment.toml"
+)
+del _PAPER["version"]
 
 
 def merged(tables, **changes):

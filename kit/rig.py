@@ -9,6 +9,7 @@ import numpy as np
 
 import mflqr
 from kit import oracle
+from kit.observed import Ticks
 from mflqr.episode.jobs import Job
 from mflqr.episode.learner import work
 from mflqr.loop.events import Checkpoint, Frames, Send, Ticked, Timer
@@ -33,6 +34,7 @@ class Harness:
     def __init__(self, setup, memory=None):
         self.loop, self.now = Loop(setup, memory), 0.0
         self.journal, self.modes, self.notices, self.warnings, self.last_tick = [], [], [], [], None
+        self.ticks = Ticks()
         self.feed(Timer())
 
     def feed(self, event):
@@ -44,6 +46,7 @@ class Harness:
                     sent.append(Frame(*output))
                 elif isinstance(output, Ticked):
                     self.last_tick = output
+                    self.ticks.add(output)
                 elif isinstance(output, Job):
                     events.extend(self.on_job(output))
                 elif isinstance(output, Entry):

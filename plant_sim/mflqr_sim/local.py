@@ -3,7 +3,7 @@
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.learning.probing import probes
+from mflqr.kernel.probes import white_probes
 from mflqr.problem.gains import read_gain
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array
@@ -56,5 +56,5 @@ class LocalControl:
         if d is not None:
             u += linear_law(self._F_d, setup.disturbances.from_plant(d))
         if self._dither is not None:
-            u += probes(self._rng, self._dither, len(u), 1)[0]
+            u += white_probes(self._rng, self._dither, len(u))
         return setup.inputs.to_plant(u if limits is None else limits.clip(u))

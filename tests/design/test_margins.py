@@ -3,6 +3,9 @@
 import control
 import numpy as np
 import pytest
+from mflqr.design.perturbed import Changes, Opened
+from mflqr.theory.form import Form
+from mflqr.theory.plants import Plants
 from numpy.testing import assert_allclose
 
 import mflqr
@@ -10,14 +13,11 @@ from kit import loops, oracle, plants
 from kit.parts import Design
 from mflqr.design.descent import Term, least_cost
 from mflqr.design.margins import LoopMargins, margins_of
-from mflqr.design.perturbed import Changes, Opened
 from mflqr.design.plausible import batch_of_one
 from mflqr.design.response import Loops
 from mflqr.problem.stored import stored_text
 from mflqr.problem.truth import Truth
 from mflqr.settings.margins import Margins
-from mflqr.theory.form import Form
-from mflqr.theory.plants import Plants
 
 
 def known_loop(seed):

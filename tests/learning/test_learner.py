@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 import pytest
+from mflqr.learning import pool
 
 from benchmarks import accuracy
 from kit import oracle, plants
 from kit.rig import Rig
-from mflqr.learning import pool
 
 SHORT = {"episodes": 2}
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from mflqr.learning import dead_time
 
 import mflqr
-from benchmarks import one_rig, pid, played_signal, regret, rigs
+from benchmarks import pid, played_signal, regret, rigs
 from kit import plants, single
 from kit.cases import rooms, said
 from kit.parts import Fleet
 from kit.rig import Rig
-from mflqr.learning import dead_time
 from mflqr.store import checkpoint
 from tests.export.test_export import saved
 

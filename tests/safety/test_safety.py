@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from mflqr.learning.posterior import Posterior
+from mflqr.safety import gate
 
 from benchmarks import alarms, hard_runs
 from kit import oracle, plants
@@ -13,9 +15,7 @@ from kit.rig import Rig
 from mflqr.design import step
 from mflqr.design.plausible import PlausibleSet
 from mflqr.episode.learner import work
-from mflqr.learning.posterior import Posterior
 from mflqr.loop.events import Frames
-from mflqr.safety import gate
 from mflqr.settings.margins import Margins
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Order

@@ -9,6 +9,7 @@ import random
 import msgpack
 import numpy as np
 import pytest
+from mflqr.safety.baseline import Baseline
 
 from kit import plants
 from kit.rig import Rig
@@ -16,7 +17,6 @@ from mflqr.advisers.trial import Trial
 from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Knowledge
 from mflqr.loop.events import Frames
-from mflqr.safety.baseline import Baseline
 from mflqr.supervision.messages import Order
 from mflqr_protocol import Frame, Input, Via
 from mflqr_protocol.codec import form_of

@@ -4,14 +4,14 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from mflqr.learning.batch import Batch
 from numpy.testing import assert_allclose
 
 import mflqr
 from kit import plants
 from kit.rig import Rig
 from mflqr.episode.learner import work
-from mflqr.learning.batch import Batch
-from mflqr.learning.paper import Moments, algorithm_3_step
+from mflqr.identify.paper import Moments, algorithm_3_step
 from mflqr.theory.iteration import primal_dual
 from mflqr.theory.model import lift
 

@@ -35,7 +35,7 @@ class Learner:
         self._schedule = schedule
         self._monitor = monitor
         self._warnings = warnings
-        self.needs_a_check = bool(study.knowledge.estimates)  # the gain in use has yet to be judged on these data
+        self.needs_a_check = study.knowledge.record is not None  # the gain in use has yet to be judged on these data
         self.ticks_in_mode = 0
         self.growth = 0.0
         self._next_look = FIRST_LOOK
@@ -50,7 +50,7 @@ class Learner:
         if state.mode is not before.mode:
             self.ticks_in_mode = 0
         if state.alarms != before.alarms:
-            study.knowledge = Knowledge()
+            study.knowledge = Knowledge(study.knowledge.record and study.knowledge.record.suspected())
             study.episodes = study.ticks = study.next_trial = 0
             self._schedule.restart()
             self._monitor.follow(None)
@@ -60,7 +60,7 @@ class Learner:
         if state.in_use.number != before.in_use.number and state.alarms == before.alarms and not self._setup.shadow:
             has_gone_back = state.in_use.number < before.in_use.number and state.failures <= before.failures
             if has_gone_back or not self._monitor.watching:
-                self.needs_a_check = bool(study.knowledge.estimates)
+                self.needs_a_check = study.knowledge.record is not None
         if state.failures > before.failures and self._setup.learning.episodes is None:
             study.next_trial = study.episodes + min(
                 state.failures ** (2 if self._setup.learning.grows else 3), LONGEST_WAIT

@@ -37,7 +37,7 @@ class Likeness:
         if (found := outcome.likeness) is not None:
             if new := [agent for agent in np.flatnonzero(found.odd).tolist() if agent not in odd]:
                 odd |= set(new)
-                yield regrouped(Verdict.SET_ASIDE, f"{reasons.unlike(new, found.strengths)}; kept on the starting gain")
+                yield regrouped(Verdict.SET_ASIDE, f"{reasons.unlike(new, found)}; kept on the starting gain")
             alike = sorted(agent for agent in odd if found.homes[agent] >= 0)
             self._waits.subtract(alike)
             for home in np.unique(found.homes[alike]).tolist():

@@ -12,7 +12,7 @@ class Study:
 
     knowledge: Knowledge = field(default_factory=Knowledge)
     jobs: int = 0
-    episodes: int = 0  # since the data were last dropped
+    episodes: int = 0  # since the last alarm
     ticks: int = 0  # likewise
     next_trial: int = 0  # the first episode whose candidate may be tried
 
@@ -21,10 +21,9 @@ class Study:
 class Probing:
     """The prober's."""
 
-    sizes: Array | None = None  # (2, m): standard deviations of each agent's own part, and of the common one
-    mean_share: float = 0.5  # of the budget, for the common part
+    sizes: Array | None = None  # as `ProbePlan` has them
+    cost: float = 0.0  # of a tick without probes, of which their budget is a share
     fade: float = 1.0  # on a size that the user gave, or else on the budget. At 0 the probes have stopped
-    hold: int = 1  # ticks for which most of a probe keeps its value
     first_uncertainty: float = 0.0
 
 

@@ -17,7 +17,6 @@ from mflqr.advisers.watch.monitor import Monitor
 from mflqr.episode.jobs import Job, Outcome, Task
 from mflqr.kernel.findings import Costly
 from mflqr.kernel.view import View
-from mflqr.learning.dead_time import DelayLine
 from mflqr.settings.setup import Setup
 from mflqr.supervision.findings import Advice, Alarm, Lateness, Probes
 from mflqr.supervision.messages import Notice
@@ -50,8 +49,6 @@ class Panel:
         self._batch: list[Seen] = []
         self._due = 1
         self._surge = 0.0
-        self._unpriced_ticks = 0
-        self._delay_line = DelayLine(study.knowledge.dead_time)  # the watch sees the inputs as its model does
 
     @property
     def trial(self) -> TrialSoFar | None:
@@ -71,8 +68,7 @@ class Panel:
             self._batch = []
         self._learner.follow(before, state)
         self._referee.follow(state)
-        if self._prober.follow(before, state):
-            self.schedule.forget_probes()
+        self._prober.follow(before, state)
         yield from self._standing_advice()
 
     def review(self) -> Iterator[Advice]:
@@ -92,13 +88,10 @@ class Panel:
                 self.schedule.gather(transition, counts)
             if transition is not None:
                 self._learner.keep_the_watch_in_scope(transition.agents)
-                if (delayed := self._delay_line.delayed(transition)) is not None:
-                    self.monitor.add(delayed)
-                self._prober.see_the_step(transition)
+                self.monitor.add(transition)
             if paid is not None:
                 self._surge = SURGE * paid.level
-                if self._prober.see(paid):
-                    self.schedule.forget_probes()
+                self._prober.see(paid, state)
                 advice = self._referee.see(paid, state) or advice
         if advice is not None:
             yield advice
@@ -128,29 +121,23 @@ class Panel:
             return None
         return self.schedule.submit(Task.EPISODE, self._state, view, False)
 
-    def learned(self, outcome: Outcome, agents: int) -> Iterator[Advice]:
+    def learned(self, outcome: Outcome) -> Iterator[Advice]:
         """Each finding must be taken, and `follow` called, before the next is asked for."""
         if (judged := self.schedule.accept(outcome)) is None:
             return
         self._due = 1
-        if outcome.task is Task.PROBES:
-            added = self._unpriced_ticks * self._prober.measured(outcome.effect, agents, self._state)
-            ledger.book(self._account, 0.0, -added, self._state.measured)
-            yield from self._standing_advice()
-            return
+        if outcome.task is not Task.FOLD and not self._setup.shadow and judged == self._state.in_use.number:
+            self._book_the_probes(self._prober.priced(outcome, self._state))
         for note in outcome.notes:
             self._warnings.once(note)
-        if outcome.knowledge.dead_time != self._delay_line.ticks:
-            self._delay_line = DelayLine(outcome.knowledge.dead_time)
-            self.monitor.follow(None)
-        if outcome.classes is not None and not outcome.knowledge.estimates:  # no certificate is about a class's parts
+        if outcome.classes is not None and outcome.knowledge.model is None:  # no certificate is about a class's parts
             self.monitor.follow(None)
         yield from self._likeness.findings(outcome, self._state)
         if self._setup.shadow:
             yield from filter(None, [self._learner.proposal(outcome, self._state)])
             if self._setup.learning.spent(self._study.episodes):
                 self._warnings.inform(f"{self._study.episodes} episodes are done; later ticks are not learned from")
-        elif outcome.task is not Task.FOLD:
+        elif outcome.task in (Task.CHECK, Task.EPISODE):
             yield from self._judgement(outcome, judged)
         yield from self._standing_advice()
 
@@ -161,17 +148,16 @@ class Panel:
             self.schedule.ticks += self.schedule.episode_ticks * (outcome.task is Task.EPISODE)
             return
         yield from self._learner.findings(outcome, self._state)
-        if outcome.task is Task.EPISODE and self._prober.review(outcome.evidence, self._state):
-            self.schedule.forget_probes()
+        if outcome.task is Task.EPISODE:
+            self._prober.review(outcome.evidence, self._state)
 
     def _probes_task(self, state: State) -> Task | None:
-        if not (state.mode.learns and self._prober.wants_measuring):
-            return None
-        self._unpriced_ticks = self._prober.take_unmeasured()
-        if self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise):
-            ledger.book(self._account, 0.0, None, None)  # most of their effect may be noise, which no fit shows
-            return None
-        return Task.PROBES
+        return Task.PROBES if state.may_probe(self._setup) and self._prober.wants_pricing else None
+
+    def _book_the_probes(self, added: float) -> None:
+        """Large probes under multiplicative noise cost so much, and so unevenly, that nothing is known of the rest."""
+        is_lost = added and self._prober.given and (self._setup.known.noise.any() or self._setup.learning.learn_noise)
+        ledger.book(self._account, 0.0, None if is_lost else -added, self._state.measured)
 
     def _standing_advice(self) -> Iterator[Advice]:
         if self._setup.shadow:

@@ -18,7 +18,7 @@ from mflqr.theory.model import Array, Known, diagonal
 from mflqr.theory.ratio import Ratio
 
 RECORD_TICKS = 400  # two episodes. Older ticks say little of today's disturbance
-PROBES_DOUBT = 0.2  # of the probes' measured effect. They keep to a budget within about that much
+PROBES_DOUBT = 0.2  # of the probes' priced effect. They keep to a budget within about that much
 MOST_PROBED = 0.6  # the largest share of a record's cost that is put down to probes
 FIRST_TICKS, LIKE_COSTS = 60, 3.0  # the fewest ticks that show a gain's dearest one; and how many times that is alike
 FADES = tuple(np.exp(-1 / np.array(ECHOES)).tolist())
@@ -96,12 +96,12 @@ class Referee:
         assert state.on_trial is not None
         reference = state.gains[state.accepted]
         base = None if state.accepted == state.start else reference.evidence or Measurement(None, 0)
-        record = self._without_probes(state.on_trial.plan, paid.probes, paid.agents)
+        record = self._without_probes(state.on_trial.plan, paid.probes)
         record = record._replace(follows_a_surge=state.has_surged)
         self._usual = (float(record.ticks[:, COST].sum()), len(record.ticks))
         return Trial(state.on_trial, reference, base, paid.agents, state.driving.number, record)
 
-    def _without_probes(self, plan: Plan, probes: ProbePlan | None, agents: int) -> Record:
+    def _without_probes(self, plan: Plan, probes: ProbePlan | None) -> Record:
         """The record. Its first ticks are left out, since they follow a cold start or another gain."""
         kept = list(self._record)[min(plan.settling, len(self._record) // 3) :]
         if self._prober.given and not plan.refines:  # they go on in the trial, and must have been the same
@@ -109,7 +109,7 @@ class Referee:
         if not kept:
             return Record(np.zeros((0, 2 + len(self._motion))), 0.0)
         ticks = np.array([row for row, _ in kept])
-        added = self._prober.added([earlier for _, earlier in kept], agents)
+        added = self._prober.added([earlier for _, earlier in kept])
         share = float(added.sum() / (ticks[:, COST].sum() + 1e-300))
         ticks[:, COST] -= added * min(MOST_PROBED / (share + 1e-300), 1.0)
         share = min(share, MOST_PROBED)

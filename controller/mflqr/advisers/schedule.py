@@ -1,17 +1,16 @@
 """Gather transitions in bounded memory, and hand them to the learner one job at a time."""
 
-from collections import Counter, deque
+from collections import Counter
 
 from mflqr.advisers.memory import Study
 from mflqr.advisers.warnings import Warnings
-from mflqr.episode.jobs import Job, Knowledge, Outcome, Task
+from mflqr.episode.jobs import Job, Outcome, Task
+from mflqr.identify.transition import SAMPLED_AGENTS, Transition
 from mflqr.kernel.view import View
-from mflqr.learning.transition import SAMPLED_AGENTS, Transition
 from mflqr.settings.setup import Setup
 from mflqr.supervision.state import State
 
 MAX_TICKS, MAX_SAMPLES = 1000, 32_000  # in one job
-PROBED_TICKS = 200  # on which the probes' effect is measured
 
 
 class Schedule:
@@ -26,14 +25,8 @@ class Schedule:
     def restart(self) -> None:
         """Drop what was gathered, and disown the job in progress."""
         self._gathered: list[Transition] = []
-        self._earlier: deque[Transition] = deque(maxlen=self._capacity)  # that jobs have had, for the dead time
         self._awaited: tuple[int, int] | None = None  # the job's number, and that of the gain which it judges
         self.ticks = 0  # of this episode
-        self.forget_probes()
-
-    def forget_probes(self) -> None:
-        """The loop or the probes have changed, so earlier ticks no longer show their effect."""
-        self._probed: deque[Transition] = deque(maxlen=PROBED_TICKS)
 
     @property
     def busy(self) -> bool:
@@ -59,8 +52,6 @@ class Schedule:
         self.ticks += counts
         if transition is None:
             return
-        if transition.probe is not None:
-            self._probed.append(transition)
         if not self.full:
             self._gathered.append(transition)
             return
@@ -70,16 +61,7 @@ class Schedule:
 
     def submit(self, task: Task, state: State, view: View, growing: bool) -> Job:
         study = self._study
-        dead_time = study.knowledge.dead_time
-        seeks = self._setup.registers.finds_dead_time and (self._setup.shadow or state.in_use.number == state.start)
-        seeks &= task is not Task.CHECK
-        earlier = []
-        if task is Task.PROBES:
-            transitions = [each._replace(census=None) for each in self._probed]
-        else:
-            transitions, self._gathered = self._gathered, []
-            earlier = list(self._earlier)[0 if seeks else max(len(self._earlier) - dead_time, 0) :]
-            self._earlier.extend(transitions * self._setup.registers.finds_dead_time)
+        transitions, self._gathered = self._gathered, []
         if task is Task.EPISODE:  # one that a trial has drawn out makes the next shorter
             self.ticks = 0 if self._setup.shadow or self._setup.learning.grows else self.ticks % self.episode_ticks
         study.jobs += 1
@@ -90,15 +72,14 @@ class Schedule:
             setup=self._setup,
             classes=state.classes,
             sizes=view.tally(state.classes),
-            knowledge=Knowledge(dead_time=dead_time) if task is Task.PROBES else study.knowledge,
+            knowledge=study.knowledge,
             transitions=transitions,
             K=state.in_use.K,
             odd=state.odd,
             compared=state.compared,
             failed_trials=state.failures,
             growing=growing,
-            earlier=earlier,
-            seeks_dead_time=seeks,
+            start_holds=state.start_holds,
         )
 
     def accept(self, outcome: Outcome) -> int | None:
@@ -106,6 +87,5 @@ class Schedule:
         if self._awaited is None or outcome.job != self._awaited[0]:
             return None
         (_, judged), self._awaited = self._awaited, None
-        if outcome.task is not Task.PROBES:
-            self._study.knowledge = outcome.knowledge
+        self._study.knowledge = outcome.knowledge
         return judged

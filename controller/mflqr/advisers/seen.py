@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from mflqr.identify.transition import Transition
 from mflqr.kernel.policy import ProbePlan
-from mflqr.learning.transition import Transition
 from mflqr.theory.model import Array
 
 

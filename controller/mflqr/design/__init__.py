@@ -1,1 +1,1 @@
-"""From a set of plausible plants to one law that holds them all, with margins."""
+"""From the belief to one law that holds its plants with margins, and to the figures stated of it. Begin with `step`."""

@@ -1,258 +1,260 @@
-"""One gain for many plants: minimise the weighted sum of the logarithms of their costs.
+"""One gain for many plants: Gauss and Newton's descent on the mean logarithm of their costs.
 
-A plant's cost grows without bound at its edge of stability. So the sum is its own barrier, and a descent that begins
-with every plant stable keeps them so. Logarithms let plants, and the two halves of each, count alike however their
-costs differ in size. For one plant whose whole state is seen, the least sum is at the Riccati optimum.
+For each draw the slope is the paper's, 2 X [I; K] S, with the dual X and the second moment S written over frequency. A
+cost grows without bound at the edge of stability, so a descent that begins with every draw held keeps them so.
 
-Each step is that of Anderson and Moore (1971), corrected for the curvature that the last steps have shown (L-BFGS).
-It finds a local minimum.
+| The sum also has | So that the law |
+|---|---|
+| the square of each excess of T over the margins' discs | keeps its margins |
+| a little of the cost of a step of the load, if a state is held | keeps its integral action |
+| a little of the cost of an error in its own sum, if it has a history | bears the past that another law leaves it |
+| a little of its own ringing, likewise | is stable by itself, as it must be while the input is at a limit |
 """
 
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mflqr.theory.form import Form
-from mflqr.theory.iteration import dual
-from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
-from mflqr.theory.model import Array, Mask, adjoint, diagonal, lift
-from mflqr.theory.plants import Plants
+from mflqr.design.form import Form
+from mflqr.design.margins import discs, eigenvalues
+from mflqr.design.response import Closed, Plants, determinant, inverse, never_winds, times
+from mflqr.identify.equation import Response
+from mflqr.settings.margins import Margins
+from mflqr.theory.model import Array, Mask, adjoint, diagonal
 
-MOST_STEPS, LEAST_STEPS = 60, 6
-WORK = 2e7  # plants times the cube of their order, times steps, in one descent. That takes about a second
-SETTLED = 1e-3  # the fall of the sum that a step must promise: a tenth of a percent of the cost
-SHORTENINGS = 5  # each to a third, after which a step has failed
-LEAST_DAMPING = 1e-3  # against the curvature's diagonal. With less, laws with history took more steps and ended dearer
-REMEMBERED = 8  # steps, for the curvature
-EASINGS, EASED_STEPS = 25, 6  # rounds in which unstable plants are brought in, and the steps of each
-LEAST_PROGRESS = 0.02  # the share of the plants' instability that a round must remove, or they are given up
+FIRMNESS = 10.0  # the price on each frequency's squared excess
+LOAD_STEPS, SWITCHING, RINGING = 0.1, 0.1, 0.03  # the weights of the other three terms, against 1 for the cost
+SWITCH_POLE = 0.9  # of the error that a change of law leaves
+MOST_STEPS, SETTLED = 25, 4e-3  # the descent ends when a step promises less than this share of the cost
+DAMPING, SHORTEST = 1e-7, 4e-3  # against the curvature's diagonal; and the least share of a step that is tried
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """Plants of one order, each with this weight. The costs of the parts add up: see `Posterior.driven`."""
+class Problem:
+    plants: Plants
+    form: Form
+    fixed: Array  # the part of the gain that is outside the form
+    margins: Margins | None = None
+    excused: Array | None = None  # (draws, halves, 2): factors on the discs' radii, where the start needs larger ones
 
-    parts: tuple[Plants, ...]
+    def at(self, values: Array) -> "Point":
+        return Point(self, values)
+
+    @cached_property
+    def directions(self) -> Response:
+        return self.plants.readings.of(self.form.directions)
+
+
+class Term(NamedTuple):
+    """A mean square, whose logarithm is in the sum."""
+
     weight: float
-
-    def are_held_by(self, gain: Array) -> Mask:
-        return np.asarray(np.all([part.are_held_by(gain) for part in self.parts], axis=0))
-
-    def at(self, chosen: Mask) -> "Term":
-        return replace(self, parts=tuple(part.at(chosen) for part in self.parts))
+    signals: Response
+    widths: Array
+    weights: Array  # on [x − r; u], over that mean square
+    size: Array  # (draws, halves)
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
-    gain: Array
-    total: float
-    values: list[list[tuple[ClosedLoop, Array]]]  # the loop and P, for each part of each term
-    costs: list[Array]  # (plants, 2), for each term
+class Point:
+    def __init__(self, problem: Problem, values: Array) -> None:
+        self._problem, self.values = problem, values
+        self.gain = problem.fixed + problem.form.gain(values)
+        self.closed = problem.plants.under(self.gain)
 
+    @cached_property
+    def total(self) -> float:
+        """Infinite unless every draw is held."""
+        if not self.closed.holds.all() or (
+            self._problem.form.has_history and not never_winds(determinant(self._alone)).all()
+        ):
+            return np.inf
+        total = np.log(self.closed.costs_by_half).sum() + sum(
+            term.weight * np.log(term.size).sum() for term in self._extras
+        )
+        total = (total + FIRMNESS * (self._excesses[-1] ** 2).sum()) / len(self._problem.plants)
+        if self._problem.form.has_history:
+            total += RINGING * np.log(self._ringing[1]).sum()
+        return float(np.nan_to_num(total, nan=np.inf))
 
-def least_cost(terms: Sequence[Term], guesses: Sequence[Array], form: Form) -> tuple[Array, list[Term]]:
-    """The gain, and the terms without any plants that it was not possible to hold.
+    def step(self) -> tuple[Array, float]:
+        """Gauss and Newton's, and the fall of the sum that it promises. A term that presses on its bound stays there."""
+        form = self._problem.form
+        slope, curvature = self._derivatives()
+        free = ~((self.values == form.bounds) & (form.signs * slope > 0)) & (diagonal(curvature) > 0)
+        size = np.sqrt(diagonal(curvature)[free])
+        scaled = curvature[np.ix_(free, free)] / size / size[:, None] + DAMPING * np.eye(len(size))
+        step = np.zeros(len(slope))
+        step[free] = -np.linalg.solve(scaled, slope[free] / size) / size
+        return step, float(-step @ slope)
 
-    It begins from the better of the first two guesses that hold them, and keeps to the law's `form`.
-    """
-    holding = (point for guess in guesses if (point := _evaluated(terms, guess)) is not None)
-    points = list(islice(holding, 2))
-    if not points:
-        gain = _stabilised(terms, guesses, form)
-        terms = [term.at(held) for term in terms if (held := term.are_held_by(gain)).any()]
-        if not terms or (point := _evaluated(terms, gain)) is None:
-            return gain, []
-        points = [point]
-    return _descended(terms, min(points, key=lambda point: point.total), form, MOST_STEPS), list(terms)
+    def _derivatives(self) -> tuple[Array, Array]:
+        """Half of the slope and of the curvature."""
+        closed, problem = self.closed, self._problem
+        directions, unknowns = problem.directions, problem.form.unknowns[closed.layout.halves]
+        read = np.flatnonzero(directions.any(axis=(0, 1)))
+        weights = closed.weights(1 / closed.costs_by_half)
+        terms = [Term(1.0, closed.signals, closed.grid.widths, weights, closed.costs_by_half), *self._extras]
+        if closed.noise is not None:
+            terms.append(terms[0]._replace(signals=closed.noise.signals, widths=closed.grid.noise_widths))
 
-
-def cost_of_doubt(likeliest: Term, draws: Term, gain: Array, form: Form) -> float:
-    """The share of the cost that knowing the plant would save on this gain, on average over the draws.
-
-    It is what one step promises on each draw, beyond what it promises on the likeliest plant. A draw that the gain does
-    not hold counts as 1.
-    """
-    if (point := _evaluated([likeliest], gain)) is None:
-        return 1.0
-    usual = _Slope.at([likeliest], point, form)
-    shares = point.costs[0][0] / point.costs[0][0].sum()
-
-    def saving(draw: Term) -> float:
-        if (there := _evaluated([draw], gain)) is None:
-            return 1.0
-        change = (_Slope.at([draw], there, form).gradient - usual.gradient) * usual.free
-        return float(-np.expm1(-(change * usual.solved(change, LEAST_DAMPING)).sum(axis=(1, 2)) @ shares / 2))
-
-    count = len(draws.parts[0])
-    return float(np.mean([saving(replace(draws, weight=likeliest.weight).at(one)) for one in np.eye(count) > 0]))
-
-
-def _evaluated(terms: Sequence[Term], gain: Array) -> _Point | None:
-    """None unless every plant is held. The terms that were added last are the likeliest not to be."""
-    values: list[list[tuple[ClosedLoop, Array]]] = []
-    costs: list[Array] = []
-    for term in reversed(terms):
-        values.insert(0, [])
-        costs.insert(0, np.zeros(2))
-        for part in term.parts:
-            loop, P, is_held = part.values(gain)
-            if not (is_held.all() and np.isfinite(P).all()):
-                return None
-            values[0].append((loop, P))
-            costs[0] = costs[0] + np.abs((P.real * part.disturbance).sum(axis=(-2, -1))) + 1e-300
-    total = sum(term.weight * float(np.log(each).sum()) for term, each in zip(terms, costs, strict=True))
-    return _Point(gain, total, values, costs)
-
-
-@dataclass(frozen=True, eq=False)
-class _Slope:
-    """The gradient, and Anderson and Moore's curvature, which acts on a change of the gain from both sides."""
-
-    gradient: Array
-    on_inputs: Array
-    on_signals: Array
-    free: Mask
-
-    @classmethod
-    def at(cls, terms: Sequence[Term], point: _Point, form: Form) -> "_Slope":
-        """For a plant with the dual X and the state's second moment S, the gradient of its cost is 2 X₂. [I; K] S."""
-        free = form.free
-        gradient = np.zeros(point.gain.shape)
-        on_inputs = np.zeros((2, len(free[0]), len(free[0])))
-        on_signals = np.zeros((2, free.shape[-1], free.shape[-1]))
-        for term, values, costs in zip(terms, point.values, point.costs, strict=True):
-            for part, (loop, P) in zip(term.parts, values, strict=True):
-                n = part.model.n
-                weighted = part.disturbance * (term.weight / costs)[..., None, None]
-                S = MomentLoop.adjoint_to(loop).solve(weighted, 1e-8)
-                X = dual(part.model, P)
-                gradient += 2 * (X[..., n:, :] @ lift(point.gain @ part.sees) @ S).real.sum(axis=0) @ adjoint(part.sees)
-                seen = part.sees @ S.real @ part.sees.mT
-                on_signals += seen.sum(axis=0)
-                on_inputs += (X[..., n:, n:].real * _trace(seen)).sum(axis=0)
-        if form.is_tied:
-            counts = free.any(axis=(1, 2), keepdims=True)  # a lone agent has no deviations
-            gradient, on_inputs, on_signals = (
-                np.stack([(part * counts).sum(axis=0)] * 2) for part in (gradient * free, on_inputs, on_signals)
+        # Summed over the draws, these are the dual X and the second moment S at each frequency.
+        pulls, both = 0j, 0j
+        for term in terms:
+            weighed = times(adjoint(closed.push), term.weights[:, :, None]) * (term.weight * term.widths)[:, None, None]
+            signals = _rows(term.signals, read)
+            pulls = pulls + times(times(weighed, closed.errors(term.signals)), adjoint(signals)).sum(axis=0)
+            X, S = (
+                each.reshape(*each.shape[:3], -1)
+                for each in (times(weighed, closed.push), times(signals, adjoint(signals)))
             )
-        on_inputs *= 2 / (_trace(on_signals) + 1e-300)
-        free = form.without_the_blocked(point.gain, gradient).free
-        return cls(gradient * free, on_inputs, on_signals, free)
+            both = both + np.ascontiguousarray(np.moveaxis(X, 0, -1)) @ np.ascontiguousarray(np.moveaxis(S, 0, -2))
+        filters, (_, m, count) = directions[..., read], unknowns.shape
+        slopes = np.einsum("hwip,wcp->hic", pulls, filters.conj()).real
+        # The second moment of two directions' signals is F S F*.
+        right = np.reshape(both, (*np.shape(both)[:2], -1, len(read))) @ adjoint(filters)
+        right = right.reshape(*right.shape[:2], m, m, len(read), count)
+        curvatures = np.tensordot(right, filters, ((1, 4), (0, 2))).real.transpose(0, 2, 4, 1, 3)
+        slopes, curvatures = slopes.reshape(len(slopes), -1), curvatures.reshape(len(slopes), m * count, -1)
 
-    def solved(self, change: Array, damping: float) -> Array:
-        left = _inverse(self.on_inputs, self.free.any(axis=-1), LEAST_DAMPING)
-        return np.asarray(left @ change @ _inverse(self.on_signals, self.free.any(axis=-2), damping) * self.free)
+        slope, curvature = np.zeros(len(self.values) + 1), np.zeros((len(self.values) + 1,) * 2)
+        for half, numbers in enumerate(unknowns.reshape(len(slopes), -1)):
+            rows, excess = self._on_the_discs(half)
+            own = (slopes[half] + FIRMNESS * excess @ rows, curvatures[half] + FIRMNESS * rows.T @ rows)
+            own = (own[0] / len(problem.plants), own[1] / len(problem.plants))
+            if problem.form.has_history:
+                rows, ringing = self._on_the_ringing(half)
+                own = (own[0] + RINGING * (ringing.conj() @ rows).real, own[1] + RINGING * (adjoint(rows) @ rows).real)
+            slope[numbers] += own[0]
+            curvature[np.ix_(numbers, numbers)] += own[1]
+        return slope[:-1], curvature[:-1, :-1]
+
+    @cached_property
+    def _extras(self) -> list[Term]:
+        closed, layout = self.closed, self.closed.layout
+        weights, back, widths = layout.weights[layout.halves], closed.grid.back, closed.grid.noise_widths
+        found = []
+        if layout.registers.held:
+            held = [places[state] for places in layout.places.values() for state in layout.registers.held]
+            on_held = weights * np.diag(np.isin(np.arange(weights.shape[-1]), held))
+            found.append((LOAD_STEPS, closed.load, widths / np.abs(1 - back) ** 2, on_held))
+        if self._problem.form.has_history:
+            found.append((SWITCHING, closed.push, widths / np.abs(1 - SWITCH_POLE * back) ** 2, weights))
+        sizes = [(closed.moments(signals, widths) * on).sum(axis=(-2, -1)) + 1e-200 for _, signals, widths, on in found]
+        return [Term(*each[:3], each[3] / size[..., None, None], size) for each, size in zip(found, sizes, strict=True)]
+
+    @cached_property
+    def _excesses(self) -> tuple[np.ndarray, Response, Response, Response, Array]:
+        """Where a locus of T is outside a disc: its draw, half and frequency; the vectors l and r with which it is l'T r;
+        the factor that takes its change to that of the excess; and the excess, as a share of the radius.
+        """
+        T, problem = self.closed.T, self._problem
+        m = T.shape[-1]
+        if problem.margins is None:
+            return (
+                np.zeros((3, 0), dtype=int),
+                *np.zeros((2, 0, m), dtype=complex),
+                np.zeros(0, dtype=complex),
+                np.zeros(0),
+            )
+        centres, radii = discs(problem.margins, self.closed.grid.frequencies)
+        radii = radii * (np.ones((*T.shape[:2], 2)) if problem.excused is None else problem.excused)[..., None]
+        found = []
+        for centre, radius in zip(centres, np.moveaxis(radii, 2, 0), strict=True):
+            offsets = diagonal(T) - centre  # type: ignore[arg-type]
+            *where, j = np.nonzero(np.abs(offsets) > radius[..., None])
+            found.append((where, np.eye(m)[j], np.eye(m)[j], offsets[*where, j], radius[*where]))
+            if m > 1:
+                where, left, right, offsets = _eigenloci_outside(T - centre * np.eye(m), radius)
+                found.append((where, left, right, offsets, radius[*where]))
+        places, left, right, offset, radius = (
+            np.concatenate(part, axis=-(number == 0)) for number, part in enumerate(zip(*found, strict=True))
+        )
+        return places, left, right, offset.conj() / np.abs(offset) / radius, np.abs(offset) / radius - 1
+
+    def _on_the_discs(self, half: int) -> tuple[Array, Array]:
+        """The excesses' slopes, from dT = −D⁻¹ dC · (the signals' response to a load); and the excesses."""
+        places, *parts = self._excesses
+        left, right, factor, excess = (part[places[1] == half] for part in parts)
+        where, closed = tuple(places[:, places[1] == half]), self.closed
+        on_inputs = -factor[:, None] * (left[:, None] @ closed.inverse[where])[:, 0]
+        signals = closed.load[where] @ right[..., None]
+        on_directions = (self._problem.directions[where[2], :, : signals.shape[1]] @ signals)[..., 0]
+        rows = (on_inputs[..., None] * on_directions[:, None]).real
+        return rows.reshape(len(rows), rows.shape[1] * rows.shape[2]), excess
+
+    @cached_property
+    def _alone(self) -> Response:
+        """The law's own return difference, through its past inputs."""
+        return np.asarray(np.eye(self.closed.layout.m) - self.closed.C[0, ..., self.closed.layout.inputs])
+
+    @cached_property
+    def _ringing(self) -> tuple[Response, Array, Array]:
+        """The law's response to itself; its mean square for each half, with each octave counting alike; those weights."""
+        grid, response = self.closed.grid, inverse(self._alone)
+        octaves = grid.noise_widths / (grid.frequencies + 1e-3)
+        return response, (np.abs(response) ** 2).sum(axis=(-2, -1)) @ octaves, octaves
+
+    def _on_the_ringing(self, half: int) -> tuple[Response, Response]:
+        response, size, octaves = self._ringing
+        own, scale = response[half], np.sqrt(octaves / size[half])[:, None, None]
+        through = self._problem.directions[..., self.closed.layout.inputs] @ own
+        rows = np.einsum("wai,wcb->wabic", own * scale, through)
+        return rows.reshape(own.size, -1), (own * scale).ravel()
 
 
-def _descended(terms: Sequence[Term], point: _Point, form: Form, steps: int) -> Array:
-    """Signals that all but repeat each other make for wild steps. So a step that fails is damped (Marquardt)."""
-    slope = _Slope.at(terms, point, form)
-    past: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)  # each step, and the change of the gradient over it
-    length, damping = 1.0, LEAST_DAMPING
-    for _ in range(min(steps, _affordable_steps(terms))):
-        direction = _direction(slope, past, damping) * slope.free
-        if not -np.vdot(direction, slope.gradient) > SETTLED:
+def _rows(signals: Response, read: np.ndarray) -> Response:
+    """These rows. A response that has only [x; u] leaves the other signals at zero."""
+    if read[-1] < signals.shape[-2]:
+        return signals[..., : len(read), :] if read[-1] == len(read) - 1 else signals[..., read, :]
+    return signals[..., np.minimum(read, signals.shape[-2] - 1), :] * (read < signals.shape[-2])[:, None]
+
+
+def _eigenloci_outside(M: Response, radius: Array) -> tuple[list[np.ndarray], Response, Response, Response]:
+    """The places, the left and right vectors and the values of M's eigenvalues that are larger than the radius."""
+    may_be: Mask = np.abs(M).sum(axis=-1).max(axis=-1) > radius
+    may_be[may_be] = np.abs(eigenvalues(M[may_be])).max(axis=-1, initial=0.0) > radius[may_be]
+    values, vectors = np.linalg.eig(M[may_be])
+    point, j = np.nonzero(np.abs(values) > radius[may_be][:, None])
+    return (
+        [each[point] for each in np.nonzero(may_be)],
+        np.linalg.pinv(vectors)[point, j],
+        vectors[point, :, j],
+        values[point, j],
+    )
+
+
+def worst_ratios(closed: Closed, margins: Margins) -> Array:
+    """For each draw, half and disc: the largest distance of a locus of T from the centre, over the radius."""
+    T = closed.T
+    loci = diagonal(T) if T.shape[-1] == 1 else np.concatenate([diagonal(T), eigenvalues(T)], axis=-1)  # type: ignore[arg-type]
+    centres, radii = discs(margins, closed.grid.frequencies)
+    return np.stack(
+        [
+            (np.abs(loci - centre).max(axis=-1) / radius).max(axis=-1)
+            for centre, radius in zip(centres, radii, strict=True)
+        ],
+        axis=-1,
+    )
+
+
+def descended(point: Point, problem: Problem, steps: int = MOST_STEPS) -> Point:
+    """From a point at which every draw is held, to a local minimum."""
+    length = 1.0
+    for _ in range(steps):
+        step, promised = point.step()
+        if not promised > SETTLED:
             break
-        length, trial = _line_search(terms, point, form, direction, min(1.0, 4 * length))
-        if trial is None:
-            if damping >= 1:
-                break
-            damping = min(1.0, 30 * damping)
-            past.clear()
-            continue
-        following = _Slope.at(terms, trial, form)
-        step, change = trial.gain - point.gain, following.gradient - slope.gradient
-        if np.vdot(step, change) > 0:
-            past.append((step, change))
-        point, slope = trial, following
-        damping = max(LEAST_DAMPING, damping / 4)
-    return point.gain
-
-
-def _affordable_steps(terms: Sequence[Term]) -> int:
-    """A descent on large plants stops early, with a gain that is no worse than its guess."""
-    work = sum(len(part) * part.model.n**3 for term in terms for part in term.parts)
-    return max(LEAST_STEPS, int(WORK / work))
-
-
-def _line_search(
-    terms: Sequence[Term], point: _Point, form: Form, direction: Array, length: float
-) -> tuple[float, _Point | None]:
-    for _ in range(SHORTENINGS):
-        trial = _evaluated(terms, form.clipped(point.gain + length * direction))
-        if trial is not None and trial.total < point.total:
-            return length, trial
-        length /= 3
-    return length, None
-
-
-def _direction(slope: _Slope, past: Sequence[tuple[Array, Array]], damping: float) -> Array:
-    """The two loops of L-BFGS (Nocedal, 1980)."""
-    direction = -slope.gradient
-    shares = []
-    for step, change in reversed(past):
-        shares.append(np.vdot(step, direction) / np.vdot(step, change))
-        direction = direction - shares[-1] * change
-    direction = slope.solved(direction, damping)
-    for (step, change), share in zip(past, reversed(shares), strict=True):
-        direction = direction + (share - np.vdot(change, direction) / np.vdot(step, change)) * step
-    return direction
-
-
-def _stabilised(terms: Sequence[Term], guesses: Sequence[Array], form: Form) -> Array:
-    """Discount each unstable plant until it is just stable, descend, and do so again with less of a discount."""
-    gain, radii = min(((guess, _radii(terms, guess)) for guess in guesses), key=lambda each: _instability(each[1]))
-    for _ in range(min(EASINGS, _affordable_steps(terms) // 2)):
-        eased = [each for term, radius in zip(terms, radii, strict=True) for each in _eased(term, radius)]
-        if (point := _evaluated(eased, gain)) is None:
+        length = min(1.0, 3 * length)
+        while (
+            length > SHORTEST
+            and not (tried := problem.at(problem.form.bounded(point.values + length * step))).total < point.total
+        ):
+            length /= 2.5
+        if length <= SHORTEST:
             break
-        following = _descended(eased, point, form, EASED_STEPS)
-        after = _radii(terms, following)
-        if _instability(after) > (1 - LEAST_PROGRESS) * _instability(radii):
+        fall, point = point.total - tried.total, tried
+        if fall < SETTLED * length:
             break
-        gain, radii = following, after
-        if not _instability(radii):
-            break
-    return gain
-
-
-def _radii(terms: Sequence[Term], gain: Array) -> list[Array]:
-    """The mean-square radius of each plant that is not held, and zero for each that is."""
-    found: list[Array] = []
-    for term in terms:
-        is_lost = ~term.parts[0].are_held_by(gain)
-        found.append(np.zeros(len(is_lost)))
-        if is_lost.any():
-            found[-1][is_lost] = np.maximum(term.parts[0].at(is_lost).loop(gain).radius(), 1 + 1e-9)
-    return found
-
-
-def _instability(radii: Sequence[Array]) -> float:
-    return float(np.log(np.maximum(np.concatenate(radii), 1)).sum())
-
-
-def _eased(term: Term, radii: Array) -> list[Term]:
-    """An unstable plant is put as far inside the edge as it was outside, is disturbed everywhere, and counts fully."""
-    is_lost = radii > 0
-    eased = [replace(term, parts=term.parts[:1]).at(~is_lost)] if not is_lost.all() else []
-    if is_lost.any():
-        inside = 1 - np.clip(radii[is_lost] - 1, 1e-3, 0.02)
-        lost = term.parts[0].at(is_lost).discounted(inside / radii[is_lost])
-        eased.append(Term((replace(lost, disturbance=np.stack([np.eye(lost.model.n)] * 2)),), 1.0))
-    return eased
-
-
-def _trace(M: Array) -> Array:
-    return np.asarray(diagonal(M).sum(axis=-1)[..., None, None])
-
-
-def _inverse(M: Array, used: ArrayLike, damping: float) -> Array:
-    """Of a pair of symmetric matrices, on the rows that are used and are not zero, in any units."""
-    size = np.sqrt(np.abs(diagonal(M)))
-    scale = np.divide(used, size, out=np.zeros(size.shape), where=size > 0)
-    scales = scale[..., None] * scale[..., None, :]
-    return np.asarray(np.linalg.inv(M * scales + damping * np.eye(M.shape[-1])) * scales)
+    return point

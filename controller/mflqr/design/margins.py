@@ -7,68 +7,63 @@ With several inputs, a margin is the least of those for each input alone (T's di
 (T's eigenvalues).
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mflqr.design.response import Loops
+from mflqr.design.response import Closed, determinant
+from mflqr.identify.equation import Response
 from mflqr.settings.margins import Margins
 from mflqr.theory.model import Array, Mask, diagonal
 
 MOST_DB, MOST_DEGREES, MOST_TICKS = 60.0, 180.0, 1000.0  # a margin that has no limit is stated as this
-POINTS, POINTS_FOR_MANY_INPUTS = 96, 32  # of the even grid. The first finds a margin to about 0.05 dB and 0.3°
-MANY_INPUTS = 3
-SLACK = 0.97  # the share of a margin that counts as all of it, since the grid errs on both sides of a comparison
 
 
-class LoopMargins(NamedTuple):
-    """Each is (..., 2): for the loop of the deviations and that of the mean. An unstable loop has zeros."""
+def margins_of(closed: Closed) -> Array:
+    """In dB, degrees and ticks, as (3, draws, halves). The first is the lesser of those up and down.
 
-    rise_db: Array  # by which the input's gain may rise
-    fall_db: Array  # and fall
-    phase_deg: Array
-    delay_ticks: Array
-
-    @classmethod
-    def asked(cls, margins: Margins) -> "LoopMargins":
-        sizes = margins.gain_db, margins.gain_db, margins.phase_deg, margins.delay_ticks
-        return cls(*(np.full(2, size) for size in sizes))
-
-    @property
-    def gain_db(self) -> Array:
-        return np.minimum(self.rise_db, self.fall_db)
-
-    def at_most(self, other: "LoopMargins") -> "LoopMargins":
-        return LoopMargins(*np.minimum(self, other))
-
-    def reach(self, wanted: "LoopMargins") -> bool:
-        return bool((np.array(self) >= SLACK * np.array(wanted)).all())
-
-
-def grid_for(loops: Loops) -> Array:
-    return loops.frequencies(POINTS if loops.plants.m < MANY_INPUTS else POINTS_FOR_MANY_INPUTS)
-
-
-def margins_of(loops: Loops, frequencies: Array | None = None) -> LoopMargins:
-    frequencies = grid_for(loops) if frequencies is None else frequencies
-    return margins_from(loops, frequencies, loops.sensitivity(frequencies))
-
-
-def margins_from(loops: Loops, frequencies: Array, sensitivity: Array) -> LoopMargins:
-    before, after = _segments(np.eye(loops.plants.m) - sensitivity)
+    An unstable loop has zeros.
+    """
+    before, after = _segments(closed.T[:, :, 1:])
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = (*_gain_margins(before, after), *_phase_margins(before, after, frequencies))
-    is_stable = np.abs(np.linalg.eigvals(loops.closed.a)).max(axis=-1) < 1
-    return LoopMargins(*(margin * is_stable for margin in found))
+        found = np.minimum(*_gain_margins(before, after)), *_phase_margins(before, after, closed.grid.frequencies[1:])
+    return np.array(found) * closed.holds_the_drift[:, None]
 
 
-def _segments(T: Array) -> tuple[Array, Array]:
+def as_array(margins: Margins) -> Array:
+    return np.reshape([margins.gain_db, margins.phase_deg, margins.delay_ticks], (3, 1, 1))
+
+
+def discs(margins: Margins, frequencies: Array) -> tuple[Array, Array]:
+    """Two discs, within which T gives these margins: their centres, and their radii at each frequency.
+
+    T must miss the points 1 / (1 − δ) for each change δ of the input. The first disc misses those of the gains and the
+    phases, as the disk margin does. The second misses those of the delays, whose phase grows with the frequency.
+    """
+    with np.errstate(divide="ignore"):
+        gain = np.float64(10.0) ** (margins.gain_db / 20)
+        of_gain_and_phase = np.minimum(
+            (gain + 1) / (gain - 1), 1 / np.tan(np.radians(min(margins.phase_deg, 85.0)) / 2)
+        )
+        lag = np.minimum(frequencies * margins.delay_ticks, np.pi)
+        of_delay = np.sqrt(9 + 1 / np.tan(lag / 2) ** 2)
+    return np.array([0.5, -1.0]), np.stack([of_gain_and_phase + 0 * frequencies, of_delay]) / 2
+
+
+def eigenvalues(T: Response) -> Response:
+    if T.shape[-1] > 2:
+        return np.asarray(np.linalg.eigvals(T))
+    middle = diagonal(T).mean(axis=-1)  # type: ignore[arg-type]
+    return np.asarray(middle[..., None] + np.sqrt(middle**2 - determinant(T))[..., None] * [1, -1])
+
+
+def _segments(T: Any) -> tuple[Array, Array]:
     """The ends of each straight piece of each locus, as (..., frequencies − 1, loci)."""
     alone = diagonal(T)
     before, after = alone[..., :-1, :], alone[..., 1:, :]
     if T.shape[-1] == 1:
         return before, after
-    together = np.linalg.eigvals(T)
+    together = eigenvalues(T)
     first, second = together[..., :-1, :], together[..., 1:, :]
     nearest = np.abs(first[..., None] - second[..., None, :]).argmin(axis=-1)
     return np.concatenate([before, first], -1), np.concatenate([after, np.take_along_axis(second, nearest, -1)], -1)

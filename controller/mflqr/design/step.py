@@ -1,172 +1,185 @@
-"""The design step: from the set of plausible plants, one law that holds them all at the least cost.
+"""The design step: from the plausible plants, the laws to put before the gate, the best first.
 
-    1. Begin with the optimum of the likeliest plant.
-    2. If margins are asked for, minimise the cost over some draws and over the plants at those margins.
-    3. Test the law on the whole set. Add the members that it misses most to the cost, and minimise again.
-
-While a large kick would cost more than under the start, steps 2 and 3 are done again, with a rising price on departing
-from the start.
-
-With ample data, like devices and no margins, the first law passes. It is the paper's optimum.
+1. The paper's primal-dual iteration gives the optimum of the likeliest plant, with the declared noise. If a law can see
+   that plant's whole state, this is the first candidate.
+2. From there, or from the gain in use, a descent over the draws moves the gain as far as margins and doubt need.
+3. The later candidates go only a part of the way from the gain in use.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from mflqr.design.descent import Term, cost_of_doubt, least_cost
-from mflqr.design.plausible import PlausibleSet, batch_of_one
+from mflqr.design import descent, realisation
+from mflqr.design.descent import Point, Problem
+from mflqr.design.form import Form, free_form, pid_form
+from mflqr.design.plausible import Plausible
+from mflqr.design.realisation import Realised
+from mflqr.design.response import Plants
 from mflqr.errors import AssumptionError
-from mflqr.learning.posterior import Posterior
+from mflqr.settings.margins import Margins
 from mflqr.theory import riccati
-from mflqr.theory.iteration import dual, value
-from mflqr.theory.model import Array
-from mflqr.theory.plants import Plants
+from mflqr.theory.iteration import primal_dual
+from mflqr.theory.lyapunov import ClosedLoop, MomentLoop
+from mflqr.theory.model import Array, adjoint, diagonal
+from mflqr.theory.registers import Kind, Registers
 
-PRICED_DRAWS = 8
-AT_A_MARGIN = (0.01, 0.04, 0.15)  # weights for each plant at a margin, against 1 for the cost itself
-SLACK_MAY_COST = 1.06  # times the law with the least of those. Both are set by benchmarks.margins
-MISSED = 0.01  # the weight of each member that had to be added
-ROUNDS, FEWER_ROUNDS = 5, 2  # of step 3; the second for a large model
-ADDED = 3  # members of each kind, in one round
-PRICES = 4.0 ** np.arange(-2, 5)  # on departing. At 1 a law goes half of a greedy step, and at 256 all but stays
-AFTER_A_FAILURE = 1 / 4  # the price after one failed trial. Each further one makes it four times as much
-TOWARDS_THE_ANCHOR = (0.2, 0.5, 1.0)  # shares of the way back, at which a gain that holds the plants is looked for
-
-
-def optimum(posterior: Posterior, in_use: Array) -> Array:
-    """Of the likeliest plant. Where a law cannot see its whole state, that is a local one."""
-    if posterior.hides:
-        guesses = [in_use, in_use / 2, 0 * in_use]
-    else:
-        guesses = [posterior.with_feedforward(riccati.optimum(posterior.predictor, in_use)[0])]
-        if not posterior.setpoints:
-            return guesses[0]
-    gain, held = least_cost([_likeliest(posterior)], guesses, posterior.form)
-    if not held:
-        raise AssumptionError("no gain on the measured states was found that stabilises the plant")
-    return posterior.with_feedforward(gain)
+MOST_ITERATIONS, CONVERGED = 30, 1e-5  # of the primal-dual iteration. Its error is about the square of its last step
+SEARCHED_STATES = 40  # up to which a first stable gain is searched for, if the gain in use is none
+SLACK = 1.15  # times the margins, at which the descent aims
+SHARES_OF_THE_WAY = (1.0, 0.75, 0.5, 0.3)
+AFTER_A_FAILURE = 0.6  # a failed trial shows the model to be wrong somewhere, so the next law goes so much less far
+KNOWN_DRAWS, KNOWN_STEPS = 4, 3  # that are each taken for the plant in turn, to see what knowing it would save
+SETPOINT_POLE, STORES_SETPOINT_POLE = 0.99999, 0.99  # of the steps that a setpoint is taken to make before it has moved
 
 
-class Design(NamedTuple):
-    law: Array  # it may still miss some of the set, and it is for the gate to say so
-    aim: Array  # what the law would be with ample data, and so what further probes may bring
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    plant: Realised
+    on_the_state: Array
+    gain: Array  # the nearest on the law's registers
+    is_whole: bool  # they see all that the optimum does
 
 
-def designed(plausible: PlausibleSet, best: Array, failed_trials: int = 0) -> Design:
-    """`best` is the optimum.
+class Design:
+    """Gains are in working units."""
 
-    A trial that has failed shows the model to be wrong somewhere beyond the gain in use. So each failure raises the
-    price on departing from that gain.
-    """
-    posterior = plausible.posterior
-    aim, terms = _with_margins(plausible, best)
-    held = terms
-    if failed_trials:
-        terms = _restrained(posterior, terms, plausible.in_use, AFTER_A_FAILURE * 4.0 ** min(failed_trials - 1, 4))
-        aim, held = _minimised(plausible, terms, aim)
-    for price in PRICES:
-        if plausible.bears_kicks(aim):
-            law = _holding_all(plausible, held, aim)
-            if plausible.refusal(law) or plausible.bears_kicks(law):
-                return Design(law, aim)
-        aim, held = _minimised(plausible, _restrained(posterior, terms, plausible.start, price), aim)
-    return Design(_holding_all(plausible, held, aim), aim)
+    def __init__(self, plausible: Plausible, in_use: Array, is_pid: bool, registers: Registers | None = None) -> None:
+        """The law may use the history that these `registers` allow."""
+        belief = plausible.belief
+        self._plausible, self._layout, self._in_use, self._is_pid = plausible, belief.layout, in_use, is_pid
+        self._registers = registers or belief.layout.registers
+        self._free = free_form(belief, self._registers)
+        self._form = (
+            pid_form(belief.layout, plausible.start)
+            if is_pid
+            else free_form(belief, self._registers, np.asarray(in_use.any(axis=1)))
+        )
 
+    def candidates(self, failed_trials: int = 0) -> Iterator[Array]:
+        share = AFTER_A_FAILURE**failed_trials
+        if (optimum := self.optimum) is not None and optimum.is_whole and not (self._is_pid or failed_trials):
+            yield self.completed(optimum.gain)
+        if self.robust is not None:
+            anchor = self._form.gain(self._form.nearest(self._in_use))
+            for part in SHARES_OF_THE_WAY:
+                yield self._with_untried_setpoints(anchor + share * part * (self.robust.gain - anchor))
 
-def left_to_learn(posterior: Posterior, gain: Array) -> float:
-    """The share of this gain's cost that is put down to the estimate's errors."""
-    draws = Term(posterior.driven(replace(posterior, noise=None).predictors(PRICED_DRAWS)), 1.0)
-    return cost_of_doubt(_likeliest(posterior), draws, gain, posterior.form)
+    @cached_property
+    def optimum(self) -> Optimum | None:
+        """None if no gain is found that holds the likeliest plant."""
+        layout, centre = self._layout, self._plausible.centre
+        plant = realisation.realised(layout, centre, self._free.reads | self._in_use.any(axis=1))
+        model, K = plant.first, self._in_use @ plant.sees
+        if not ClosedLoop.of(model, K).is_stable():
+            K = 0 * K if model.n > SEARCHED_STATES else K
+            with suppress(AssumptionError):
+                K = riccati.stabilising(model, []) if model.n <= SEARCHED_STATES else K
+            if not ClosedLoop.of(model, K).is_stable():
+                return None
+        for iterate in islice(primal_dual(model, K), 1, MOST_ITERATIONS):
+            K, change = iterate.K, np.abs(iterate.K - K).max() / (np.abs(K).max() + 1e-300)
+            if not change > CONVERGED:
+                break
+        if not np.isfinite(K).all():
+            return None
+        gain, missed = self._on_the_registers(plant, K)
+        return Optimum(plant, K, gain, missed < 1e-6 and not any(each.load.pole for each in centre.equations))
 
+    def _on_the_registers(self, plant: Realised, K: Array) -> tuple[Array, float]:
+        """The primal update for a law that sees only z = Z s: K S Z'(Z S Z')⁻¹. And the share of the input that it misses."""
+        model, n = plant.first, self._layout.n
+        entries = np.concatenate(
+            [np.broadcast_to(np.eye(model.n, n), (2, model.n, n)), model.drift[..., model.n :]], axis=-1
+        )
+        S = MomentLoop.adjoint_to(ClosedLoop.of(model.without_noise(), K)).solve(entries @ entries.mT, 1e-9)
+        used = self._free.reads.any(axis=0)
+        Z = (plant.sees * self._free.reads[..., None])[:, used]
+        Z = Z / (sizes := np.sqrt(np.abs(diagonal(Z @ S @ Z.mT)) + 1e-300))[..., None]
+        on_Z = K @ S @ Z.mT @ np.linalg.pinv(Z @ S @ Z.mT, 1e-11, hermitian=True)
+        gain, missed = np.zeros(self._in_use.shape), K - on_Z @ Z
+        gain[..., used] = on_Z / sizes[:, None]
+        squares = [float(diagonal(each @ S @ each.mT).sum()) for each in (missed, K)]
+        return gain * self._layout.acts, squares[0] / (squares[1] + 1e-300)
 
-def _likeliest(posterior: Posterior) -> Term:
-    return Term(posterior.driven(batch_of_one(posterior.predictor)), 1.0)
+    @cached_property
+    def robust(self) -> Point | None:
+        """The descent's end. It begins with the guess that holds the most draws, and leaves the other draws out."""
+        plants, form = self._plausible.for_the_design, self._form
+        guesses = [self._in_use, self._plausible.start]
+        if self.optimum is not None:
+            guesses += [self.optimum.gain + share * (self._in_use - self.optimum.gain) for share in (0.0, 0.5, 0.9)]
+        values = list({(each := form.nearest(guess)).tobytes(): each for guess in guesses}.values())
+        points = [Problem(plants, form, 0 * self._in_use).at(each) for each in values]
+        held = max((point.closed.holds for point in points), key=np.count_nonzero)
+        if not held.any():
+            return None
+        problem = self._problem(plants.at(held), form)
+        first = min((problem.at(each) for each in values), key=lambda point: point.total)
+        return descent.descended(first, problem) if np.isfinite(first.total) else None
 
+    def _problem(self, plants: Plants, form: Form) -> Problem:
+        """No more is asked on a draw than the start has there."""
+        asked = self._plausible.margins
+        if asked is None:
+            return Problem(plants, form, 0 * self._in_use)
+        margins = Margins(*(SLACK * each for each in vars(asked).values()))
+        start = plants.under(self._plausible.start)
+        excused = np.where(
+            start.holds_the_drift[:, None, None], np.maximum(descent.worst_ratios(start, margins), 1.0), 1.0
+        )
+        return Problem(plants, form, 0 * self._in_use, margins, excused)
 
-def _with_margins(plausible: PlausibleSet, best: Array) -> tuple[Array, list[Term]]:
-    """Step 2: the gain, and the terms of its cost.
+    def left_to_learn(self, gain: Array) -> float:
+        """The share of this gain's cost that knowing the plant would save. A draw that it does not hold counts as 1."""
+        plants, savings = self._plausible.fresh, []
+        for draw in np.linspace(0, len(plants) - 1, KNOWN_DRAWS // (1 + self._plausible.belief.is_large)).astype(int):
+            problem = self._problem(plants.at(np.array([draw])), self._form)
+            before = problem.at(self._form.nearest(gain))
+            after = descent.descended(before, problem, KNOWN_STEPS) if np.isfinite(before.total) else None
+            savings.append(1.0 if after is None else 1 - after.closed.costs[0] / before.closed.costs[0])
+        return max(float(np.mean(savings)), 0.0)
 
-    With little weight on them, the plants at the margins are only just held, and would ring for a long time. So they
-    get the most weight that costs little more.
-    """
-    posterior = plausible.posterior
-    if not plausible.at_the_margins:
-        return best, [_likeliest(posterior)]
-    cost = _on_some_draws(plausible, best)
-    gain, found = best, list[tuple[float, Array, list[Term]]]()
-    terms = [cost, *(Term((each,), 0.0) for each in plausible.at_the_margins)]
-    for weight in AT_A_MARGIN:  # a plant that could not be held is not tried again
-        gain, terms = _minimised(plausible, [*terms[:1], *(replace(each, weight=weight) for each in terms[1:])], gain)
-        price = float(np.mean(sum(part.costs(gain) for part in cost.parts)))
-        if found and not price <= SLACK_MAY_COST * found[0][0]:
-            break
-        found.append((price, gain, terms))
-        if len(terms) < 2:
-            break
-    return found[-1][1], found[-1][2] or [cost]
+    def best_known(self, gain: Array) -> float:
+        """The least cost that is found from this gain, if the likeliest plant were known to be the true one."""
+        problem = self._problem(self._plausible.likeliest, self._form)
+        first = problem.at(self._form.nearest(gain))
+        return float((descent.descended(first, problem) if np.isfinite(first.total) else first).closed.costs[0])
 
+    def completed(self, feedback: Array) -> Array:
+        """With the best feedforward for the likeliest plant. The cost is quadratic in that, so one step finds it."""
+        form = free_form(self._plausible.belief, self._registers, feeds_back=False)
+        if len(form.signs):
+            problem = Problem(self._plausible.likeliest, form, feedback)
+            point = problem.at(np.zeros(len(form.signs)))
+            feedback = feedback + form.gain(point.step()[0]) if point.closed.holds.all() else feedback
+        return self._with_untried_setpoints(feedback)
 
-def _on_some_draws(plausible: PlausibleSet, best: Array) -> Term:
-    """Draws that neither the gain in use nor the optimum holds would swamp the cost, and are left to step 3."""
-    posterior = plausible.posterior
-    if plausible.is_large:
-        return _likeliest(posterior)
-    predictors = replace(posterior, noise=None).predictors(PRICED_DRAWS)  # draws of learned noise lean to the high side
-    draws = Term(posterior.driven(predictors), 1.0)
-    held = max((draws.are_held_by(gain) for gain in (plausible.in_use, best)), key=np.count_nonzero)
-    return replace(draws.at(held), weight=1 / held.sum()) if held.any() else _likeliest(posterior)
-
-
-def _holding_all(plausible: PlausibleSet, terms: list[Term], gain: Array) -> Array:
-    """Step 3, from the gain that has the least cost on these terms."""
-    for _ in range(FEWER_ROUNDS if plausible.is_large else ROUNDS):
-        missed = [(each.plants, lost) for each in plausible.members if (lost := each.missed_by(gain)).any()]
-        if not (missed and terms):
-            break
-        wanted = [*terms, *(Term((_worst(plants.at(lost), gain),), MISSED) for plants, lost in missed)]
-        gain, terms = _minimised(plausible, wanted, gain)
-        if _count(terms) < _count(wanted):
-            break
-    return gain
-
-
-def _minimised(plausible: PlausibleSet, terms: Sequence[Term], gain: Array) -> tuple[Array, list[Term]]:
-    posterior = plausible.posterior
-    anchors = {anchor.tobytes(): anchor for anchor in (plausible.in_use, plausible.start)}.values()
-    guesses = [
-        gain,
-        plausible.in_use,
-        *(gain + share * (anchor - gain) for anchor in anchors for share in TOWARDS_THE_ANCHOR),
-    ]
-    found, held = least_cost(terms, guesses, posterior.form)
-    if not _likeliest(posterior).are_held_by(found).all():
-        return gain, []
-    return posterior.with_feedforward(found), held
-
-
-def _worst(plants: Plants, gain: Array) -> Plants:
-    """By the radius of the drift alone, which is quickly found."""
-    radii = np.abs(np.linalg.eigvals(plants.loop(gain).a)).max(axis=(-2, -1))
-    return plants.at(np.argsort(-radii)[:ADDED])
-
-
-def _count(terms: Sequence[Term]) -> int:
-    return sum(len(term.parts[0]) for term in terms)
-
-
-def _restrained(posterior: Posterior, terms: list[Term], anchor: Array, price: float) -> list[Term]:
-    """The cost also weighs u − u₀, with u₀ the anchor's input, by the price times what that would cost the anchor."""
-    if not posterior.loop(anchor).is_stable():
-        return terms
-    plant = posterior.under(posterior.plant, anchor)
-    curvature = dual(plant, value(plant, anchor, 1e-6))[:, plant.n :, plant.n :]
-
-    def restrained(part: Plants) -> Plants:
-        departure = np.concatenate([-anchor @ part.sees, np.stack([np.eye(plant.m)] * 2)], axis=-1)
-        weights = part.model.weights + price * departure.mT @ curvature @ departure
-        return replace(part, model=replace(part.model, weights=weights))
-
-    return [replace(term, parts=tuple(map(restrained, term.parts))) for term in terms]
+    def _with_untried_setpoints(self, gain: Array) -> Array:
+        """A setpoint that has not moved yet gets the feedforward that is best for a lasting step. A PID has none."""
+        layout = self._layout
+        is_setpoint = np.array([layout.registers.slots[slot].kind is Kind.SETPOINT for _, slot in layout.columns])
+        untried = is_setpoint & ~self._free.reads & layout.acts.any(axis=1)
+        closed = self._plausible.likeliest.under(gain)
+        if self._is_pid or not closed.holds_the_drift.all():
+            return gain
+        pole = STORES_SETPOINT_POLE if layout.stores else SETPOINT_POLE
+        widths = closed.grid.noise_widths / np.abs(1 - pole * closed.grid.back) ** 2
+        errors = closed.push @ closed.C[..., layout.setpoints] - np.eye(layout.inputs.stop, layout.n)
+        weighed = (
+            adjoint(closed.push) @ closed.weights(np.ones((1, len(layout.halves))))[:, :, None] * widths[:, None, None]
+        )
+        curvature, slope = ((weighed @ each).real.sum(axis=(0, 2)) for each in (closed.push, errors))
+        gain = gain.copy()
+        for at, half in enumerate(layout.halves):
+            change, done = -np.linalg.pinv(curvature[at], hermitian=True) @ slope[at], set()
+            for column in np.flatnonzero(untried[half]):
+                group, slot = layout.columns[column]
+                if (state := int(layout.places[group][layout.registers.slots[slot].signal])) not in done:
+                    gain[half, :, column] += change[:, state]
+                    done.add(state)
+        return np.asarray(gain * layout.acts)

@@ -4,20 +4,16 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from math import inf
 
-from mflqr.design.figures import LoopFigures
-from mflqr.learning.estimate import Estimate
-from mflqr.learning.grouping import Finding
-from mflqr.learning.incumbent import Incumbent
-from mflqr.learning.likeness import Responses
-from mflqr.learning.motion import SetpointSums
-from mflqr.learning.noise import NoiseSums
-from mflqr.learning.paper import Moments
-from mflqr.learning.pool import Pool
-from mflqr.learning.probe_effect import ProbeEffect
-from mflqr.learning.transition import Transition
-from mflqr.safety.baseline import Certificate
-from mflqr.safety.evidence import Accuracy
-from mflqr.safety.noise_check import NoiseFinding
+from mflqr.design.figures import Accuracy, LoopFigures
+from mflqr.design.pricing import Prices
+from mflqr.episode.baseline import Certificate
+from mflqr.episode.noise_check import NoiseFinding
+from mflqr.identify.fitted import Fitted
+from mflqr.identify.grouping import Finding
+from mflqr.identify.likeness import Responses
+from mflqr.identify.paper import Moments
+from mflqr.identify.record import Record
+from mflqr.identify.transition import Transition
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Plan
 from mflqr.supervision.verdicts import Ruling
@@ -25,46 +21,36 @@ from mflqr.theory.classes import Classes
 from mflqr.theory.figure import Figure
 from mflqr.theory.model import Array
 
+OFTEN_LATE, ALWAYS_LATE = 0.2, 0.95  # shares of inputs, between which a gain must hold both late and on time
+
 
 class Task(StrEnum):
-    FOLD = auto()  # only add the samples to the sums
+    FOLD = auto()  # only add the ticks to the record
     CHECK = auto()  # judge the gain in use, and propose another if it does not hold
     EPISODE = auto()
-    PROBES = auto()  # measure their effect on the cost
+    PROBES = auto()  # price them
 
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    pools: dict[int, Pool] = field(default_factory=dict)  # by class
-    estimates: dict[int, Estimate] = field(default_factory=dict)
+    record: Record | None = None
+    model: Fitted | None = None  # from the latest look at it
     moments: Moments | None = None  # this episode's S and W, for the paper's method
     noise: NoiseFinding | None = None
-    incumbent: Incumbent | None = None  # in shadow mode
-    noise_sums: NoiseSums | None = None  # with the samples that are still loose
-    folded_noise: NoiseSums | None = None  # and without them
     late: int = 0  # ticks by which late inputs were late, most often
     late_share: float = 0.0
     responses: Responses | None = None  # of each agent to its probes
-    setpoints: SetpointSums | None = None  # None while they are the problem file's
-    dead_time: int = 0  # ticks by which the inputs were delayed before they went into the sums
-
-    @property
-    def has_memory(self) -> bool:
-        """Whether the model needs past samples."""
-        return any(estimate.regressors.has_memory for estimate in self.estimates.values())
-
-    @property
-    def has_a_load(self) -> bool:
-        return any(estimate.coloured.any() for estimate in self.estimates.values())
-
-    def without_the_sums(self) -> "Knowledge":
-        """For a plant that is to be learned afresh, with other classes or agents."""
-        return Knowledge(responses=self.responses, dead_time=self.dead_time)
 
     @property
     def delay(self) -> int:
         """The ticks by which most inputs act later than is declared, as the devices report it."""
         return self.late * (self.late_share > 0.5)
+
+    def lateness(self, doubts_rows: bool) -> tuple[int, ...]:
+        """Each timing of the inputs that a law must bear, the likeliest first. A log's inputs may be a row off."""
+        if doubts_rows:
+            return 0, 0, 1, 0, 0, -1
+        return (self.delay, self.late - self.delay) if OFTEN_LATE < self.late_share < ALWAYS_LATE else (self.delay,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +68,7 @@ class Job:
     failed_trials: int = 0  # since a gain was last surely better
     growing: bool = False  # the plant has shown that the gain in use may not hold it
     wants_ruling: bool = True  # a log gets only one, at its end
-    earlier: list[Transition] = field(default_factory=list)  # that earlier jobs had, for the dead time
-    seeks_dead_time: bool = False
+    start_holds: bool = True  # the start has not been seen to lose the plant
 
     @property
     def agents(self) -> int:
@@ -139,7 +124,6 @@ class Evidence:
     prospect: float = inf  # the share of the cost that ample data would save on the gain that is to drive next
     time_constant: float | None = None  # of the plant's slowest mode in ticks, if it is stable
     dead_time: int | None = None  # ticks to an input's first effect, if that is later than was declared
-    doubts: Array | None = None  # (2,): how much each half of the certificate lacks
 
     @property
     def shows_instability(self) -> bool:
@@ -159,5 +143,6 @@ class Outcome:
     plan: Plan | None = None  # for the trial of a candidate that has passed
     lacks_margins: bool = False  # the gain in use does, and a law that has them would lose a trial against it
     likeness: Finding | None = None
-    effect: ProbeEffect | None = None
+    prices: Prices | None = None  # of probes under the gain in use
+    next_prices: Prices | None = None  # and under the candidate that has passed
     classes: Classes | None = None  # if there are more than the job had. Its gains are then for these

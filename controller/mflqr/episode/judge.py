@@ -1,208 +1,246 @@
-"""From what is known to a ruling on a candidate, with its evidence."""
+"""From the plausible plants to a ruling on a candidate, with its evidence. Gains are in working units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
-from mflqr.design import step
-from mflqr.design.figures import loop_figures, time_constant
-from mflqr.design.plausible import PlausibleSet
-from mflqr.episode import planning, reasons
-from mflqr.episode.belief import believed, plausible_set
+from mflqr.design import figures, gate
+from mflqr.design.plausible import Plausible
+from mflqr.design.pricing import prices
+from mflqr.design.step import Design
+from mflqr.episode import doubts, planning, reasons
+from mflqr.episode.baseline import Certificate, certificate, lyapunov_pair
 from mflqr.episode.jobs import Evidence, Job, Outcome, Task
+from mflqr.episode.noise_check import check_noise
 from mflqr.episode.other_controller import Watched
-from mflqr.episode.readings import OFTEN_LATE, Readings
-from mflqr.errors import AssumptionError
-from mflqr.learning import grouping
-from mflqr.learning.batch import Batch
-from mflqr.learning.likeness import LEAST_AGENTS
-from mflqr.learning.paper import Moments, algorithm_3_step
-from mflqr.learning.posterior import Posterior
-from mflqr.safety import gate
-from mflqr.safety.baseline import Certificate, certificate
-from mflqr.safety.evidence import Assessor
-from mflqr.safety.noise_check import check_noise
+from mflqr.identify import grouping
+from mflqr.identify.excitation import excitation
+from mflqr.identify.likeness import LEAST_AGENTS
+from mflqr.identify.paper import algorithm_3_step
 from mflqr.supervision.life import Plan
 from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.classes import FROM_ASIDE
 from mflqr.theory.figure import Figure
-from mflqr.theory.model import Array
+from mflqr.theory.model import Array, padded
 
 WORTH_SAYING = 0.1  # the share of the cost that a history would save
+LACKING = 0.5  # the share of the plausible plants with margins, below which the gain in use is given up
 
 
-def judge(
-    job: Job, outcome: Outcome, moments: Moments | None, recent: Batch | None, rng: np.random.Generator
-) -> Outcome:
-    """`recent` holds the largest class's latest samples, in the plant's units."""
-    case = _Case(job, outcome, rng)
-    posterior = case.posterior
+def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
+    case = _Case(job, outcome, plausible)
     evidence = case.evidence_on_the_gain_in_use()
+    if (refusal := case.lack_of_data()) is not None:
+        return replace(outcome, ruling=refusal, evidence=evidence)
     outcome = _with_notes(replace(outcome, evidence=evidence), evidence.misfit, reasons.slow(job.setup, evidence))
-    if (refusal := (case.watched and case.watched.lack_of_dither()) or _lack_of_data(job, posterior)) is not None:
-        return replace(outcome, ruling=Ruling(Verdict.TOO_LITTLE_EXCITATION, refusal, job.K))
-    try:
-        best = step.optimum(posterior, case.current)
-    except AssumptionError as error:
-        return replace(outcome, ruling=Ruling(Verdict.UNSTABLE, f"on the estimate, {error}", job.K))
 
     finding = standing = outcome.knowledge.noise
-    if recent is not None and posterior.noise is None:
-        finding = check_noise(certificate(posterior, best)[0], recent, standing)
-    outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
+    if not job.setup.learning.learn_noise and (optimum := case.design.optimum) is not None:
+        latest = plausible.belief.samples.latest(max(len(job.transitions), job.setup.learning.episode_ticks))
+        known = plausible.belief.layout.known.of_class(plausible.belief.layout.largest)
+        finding = check_noise(
+            known, *lyapunov_pair(plausible.belief.layout, optimum.plant, optimum.on_the_state), latest
+        )
+        outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
     if finding and finding.understated:  # no gain has a certificate then
-        verdict = Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN
-        ruling = Ruling(verdict, finding.text, posterior.for_the_plant(best, job.K))
-        return replace(outcome, ruling=ruling, evidence=case.with_candidate(evidence, best, best))
+        return replace(
+            outcome,
+            ruling=Ruling(Verdict.NOISE_CONTRADICTED if finding.sure else Verdict.UNCERTAIN, finding.text, job.K),
+        )
     outcome = _with_notes(outcome, finding.text if finding and not standing else None)
+
     # A loop can grow although its model is stable, as when inputs are lost on the way. A better gain is then sought.
     if job.task is Task.CHECK and not job.growing and case.certificate_in_use is not None:
         return replace(outcome, baseline=case.certificate_in_use)
-    return case.ruled_on(outcome, best, moments)
+    return case.ruled_on(outcome)
 
 
 class _Case:
-    """One judgement. Its gains are in working units."""
-
-    def __init__(self, job: Job, outcome: Outcome, rng: np.random.Generator) -> None:
-        self._job = job
-        self._setup = setup = job.setup
-        self._knowledge = knowledge = outcome.knowledge
-        self._rng = rng
-        self._likeness = outcome.likeness
-        self.posterior = posterior = believed(job, knowledge)
-        self._assessor = Assessor(posterior, rng)
-        self._readings = Readings(job, knowledge, posterior, rng)
-        self._start = posterior.working(job.start)
-        self.watched = (
-            Watched(job, posterior, knowledge.incumbent, rng) if knowledge.incumbent and setup.shadow else None
+    def __init__(self, job: Job, outcome: Outcome, plausible: Plausible) -> None:
+        self._job, self._setup, self._plausible, self._likeness = job, job.setup, plausible, outcome.likeness
+        self._layout = plausible.belief.layout
+        self._excitation = excitation(plausible.belief.record, job.setup.registers)
+        self._watched = Watched(job, plausible, self._excitation) if job.setup.shadow else None
+        self._current = plausible.start if job.setup.shadow else self._layout.working(job.K)
+        if self._watched and self._watched.is_compared:
+            self._current = self._watched.gain
+        self.design = Design(
+            plausible,
+            plausible.start if job.setup.shadow and plausible.start.any() else self._current,
+            job.setup.learning.structure == "pid",
         )
-        self.current = self._start if setup.shadow else posterior.working(job.K)
-        if self.watched and self.watched.is_compared:
-            self.current = self.watched.gain
-            self._assessor.doubt(self.current, self.watched.draws)
-
-    @cached_property
-    def _plausible(self) -> PlausibleSet:
-        return plausible_set(self._job, self._knowledge, self.posterior, self.current, self._readings)
 
     @cached_property
     def certificate_in_use(self) -> Certificate | None:
-        plausible = PlausibleSet(self.posterior, self._start, self._start, self._setup.safety.risk)
-        return certificate(self.posterior, self.current) if plausible.certifies(self.current) else None
-
-    def evidence_on_the_gain_in_use(self) -> Evidence:
-        watched = self.watched
-        return Evidence(
-            self.posterior.main.ticks,
-            self._job.agents,
-            self._assessor.radius(self.current),
-            self._assessor.cost(self.current),
-            reasons.misfit(self._setup, self._knowledge, self.posterior, OFTEN_LATE),
-            watched.identified() if watched else None,
-            watched.driver() if watched else None,
-            time_constant=time_constant(self.posterior),
-            dead_time=reasons.dead_time(self._knowledge, self.posterior.main) or None,
+        is_held = self._plausible.fresh.under(self._current).holds.all() or self._layout.stores
+        return (
+            certificate(self._plausible, self._current) if is_held and self._plausible.proved(self._current) else None
         )
 
-    def ruled_on(self, outcome: Outcome, best: Array, moments: Moments | None) -> Outcome:
-        """Design a candidate, put it to the gate, and plan its trial if it passes."""
+    def evidence_on_the_gain_in_use(self) -> Evidence:
+        plausible, watched = self._plausible, self._watched
+        cost = figures.cost(plausible, self._current)
+        return Evidence(
+            plausible.belief.record.ticks,
+            self._job.agents,
+            figures.radius(plausible, self._current),
+            watched.with_its_doubt(cost) if watched else cost,
+            reasons.misfit(self._setup, self._job.knowledge, plausible),
+            watched.identified() if watched else None,
+            watched.driver() if watched else None,
+            time_constant=figures.time_constant(plausible),
+            dead_time=reasons.dead_time(plausible) or None,
+        )
+
+    def lack_of_data(self) -> Ruling | None:
+        """Why these data can support no candidate at all."""
+        job, plausible, reason = self._job, self._plausible, None
+        missing = [
+            k
+            for k, size in enumerate(job.sizes)
+            if size and not self._layout.sizes[k] and job.classes.parents[k] != FROM_ASIDE
+        ]
+        if (still := self._excitation.still) is not None:
+            reason = reasons.pure_feedback(self._setup, still, self._excitation.moves)
+        elif missing:
+            reason = f"too few ticks so far of the class {job.classes.names[missing[0]]}"
+        elif self._setup.learning.learn_noise and plausible.belief.noise is None:
+            reason = "too few ticks so far to learn the noise"
+        if reason is not None:
+            return Ruling(Verdict.TOO_LITTLE_EXCITATION, self._with_advice(reason), job.K)
+        if not plausible.shown_inputs.any():
+            reason = "the inputs' effect does not yet stand out from the noise"
+        elif plausible.trusts_the_start and not (plausible.agrees_with_the_start or job.growing or self._setup.shadow):
+            reason = "the start would not hold the plants that fit the data so far, and yet it holds this one"
+        return None if reason is None else Ruling(Verdict.UNCERTAIN, self._with_advice(reason), job.K)
+
+    def ruled_on(self, outcome: Outcome) -> Outcome:
+        """Put the candidates to the gate, and plan the trial of the first that passes."""
         assert outcome.evidence is not None
-        lacks_margins = not self._setup.shadow and not self._plausible.has_the_margins(self.current)
-        ruling, aim = self._candidate(best, moments, self._start if lacks_margins else self.current)
-        K = ruling.K
-        evidence = self.with_candidate(outcome.evidence, K, best)
-        evidence = replace(evidence, doubts=self._assessor.doubts(aim))
-        plan = None
+        plausible, job, current = self._plausible, self._job, self._current
+        is_learned = not (self._setup.shadow or np.array_equal(current, plausible.start))
+        lacks_margins = is_learned and plausible.share_with_margins(plausible.fresh.under(current)) < LACKING
+        ruling, aim = self._first_to_pass(plausible.start if lacks_margins else current)
+        K, plan = ruling.K, None
+        evidence = self._with_candidate(outcome.evidence, K)
         if ruling.verdict is Verdict.CERTIFIED:
-            plan = self._plan(K, evidence)
-            if lacks_margins and not plan.refines and gate.is_dearer(self.posterior, K, self.current):
+            compared = plausible.start if job.compared is None else self._layout.working(job.compared)
+            plan = planning.plan(
+                plausible, current, K, compared, evidence, planning.is_rescue(self._setup, evidence, job.growing)
+            )
+            if lacks_margins and not plan.refines and gate.is_dearer(plausible, K, current):
                 plan, outcome = None, replace(outcome, lacks_margins=True)
                 ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
-            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, aim, evidence)):
+            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, evidence)):
                 plan = None
                 ruling = Ruling(
                     Verdict.UNCERTAIN, "the saving that can be certified so far is too slight or unsure to try", K
                 )
             else:
-                evidence = self._of_a_certified_gain(evidence, K, best)
-            evidence = replace(evidence, saving_with_history=_saving_with_history(self._job, self.posterior, best))
-        elif ruling.verdict is Verdict.UNCERTAIN and self.watched is not None:
-            ruling = replace(ruling, reason=f"{ruling.reason}; {self.watched.advice()}")
-        if not self._setup.shadow:
-            prospect = np.inf if self._may_need_a_class else self._prospect(K if plan else self.current, aim)
-            evidence = replace(evidence, prospect=prospect)
-        baseline = certificate(self.posterior, K) if plan else self.certificate_in_use
-        ruling = replace(ruling, K=self.posterior.for_the_plant(K, self._job.K))
-        return replace(outcome, ruling=ruling, baseline=baseline, evidence=evidence, plan=plan)
-
-    def _candidate(self, best: Array, moments: Moments | None, to_beat: Array) -> tuple[Ruling, Array]:
-        """The gate's ruling, and the law at which learning aims.
-
-        The paper's method takes one step of Algorithm 3. That cannot start from an unstable gain, allow for a misfit,
-        or keep margins. Only there does the design step stand in for it.
-        """
-        posterior = self.posterior
-        takes_a_step = posterior.is_the_papers and self._setup.safety.margins is None
-        feedback = posterior.feedback(self.current)
-        if moments and takes_a_step and (found := algorithm_3_step(posterior.plant, feedback, moments)) is not None:
-            return gate.rule(self._plausible, posterior.with_feedforward(found[1]), to_beat), best
-        law, aim = step.designed(self._plausible, best, self._job.failed_trials)
-        return gate.rule(self._plausible, law, to_beat), aim
-
-    def with_candidate(self, evidence: Evidence, K: Array, best: Array) -> Evidence:
-        assessor = self._assessor
-        has_no_start = self.current is not self._start and self._setup.shadow and not self._setup.start.any()
+                evidence = self._of_a_certified_gain(evidence, K)
+        elif lacks_margins:
+            outcome = replace(outcome, lacks_margins=True)
+        if ruling.verdict is Verdict.UNCERTAIN:
+            ruling = replace(ruling, reason=self._with_advice(ruling.reason))
+        ruling = replace(ruling, K=self._layout.for_the_plant(K, job.K))
+        if self._setup.shadow:
+            return replace(outcome, ruling=ruling, evidence=evidence, plan=plan)
+        evidence = replace(evidence, prospect=self._prospect(K if plan else current, aim))
+        baseline = certificate(plausible, K) if plan else self.certificate_in_use
         return replace(
-            evidence,
-            radius=assessor.radius(K),
-            cost=assessor.cost(K),
-            saving=assessor.saving(self.current, K),
-            saving_on_start=None if has_no_start else assessor.saving(self._start, K),
-            accuracy=assessor.accuracy(K, best),
-            uncertainty=assessor.uncertainty,
+            outcome,
+            ruling=ruling,
+            baseline=baseline,
+            evidence=evidence,
+            plan=plan,
+            next_prices=plan and prices(plausible, K),
         )
 
-    def _prospect(self, gain: Array, aim: Array) -> float:
-        """What ample data would save on this gain. A model that has hardly seen the inputs act cannot say."""
-        known = self._assessor.saving(gain, aim).value
-        if not (np.isfinite(known) and self.posterior.shows_the_inputs):
+    def _first_to_pass(self, to_beat: Array) -> tuple[Ruling, Array | None]:
+        """The gate's ruling on that one, or else on the best; and the best, at which learning aims."""
+        plausible, room, rulings = self._plausible, doubts.room(self._setup), []
+        for candidate in chain(self._as_in_the_paper(), self.design.candidates(self._job.failed_trials)):
+            if (ruling := gate.rule(plausible, candidate, room)).verdict is Verdict.CERTIFIED:
+                if gate.is_dearer(plausible, candidate, to_beat):
+                    ruling = Ruling(
+                        Verdict.COSTLIER, "the candidate is expected to cost more than the gain in use", candidate
+                    )
+                return ruling, self.design.robust.gain if rulings and self.design.robust else candidate
+            rulings.append(ruling)
+        if not rulings:
+            return Ruling(Verdict.UNSTABLE, "no gain was found that holds the estimated plant", self._current), None
+        return rulings[0], self.design.robust.gain if self.design.robust else None
+
+    def _as_in_the_paper(self) -> Iterator[Array]:
+        """One step of Algorithm 3. It cannot start from an unstable gain, allow for a misfit, or keep margins."""
+        moments, known = self._job.knowledge.moments, replace(self._setup.known, agents=self._job.agents)
+        is_plain = self._plausible.belief.is_of_first_order and not (
+            self._plausible.centre.late or self._setup.registers.held
+        )
+        if moments and is_plain and self._setup.safety.margins is None:
+            if (found := algorithm_3_step(known, self._job.K[..., : known.n], moments)) is not None:
+                yield self.design.completed(self._layout.working(padded(found[1], self._setup.registers.width)))
+
+    def _with_advice(self, reason: str) -> str:
+        return reason if self._watched is None else f"{reason}; {self._watched.advice()}"
+
+    def _with_candidate(self, evidence: Evidence, K: Array) -> Evidence:
+        plausible, optimum = self._plausible, self.design.optimum
+        has_no_start = self._current is not plausible.start and self._setup.shadow and not self._setup.start.any()
+        saving = figures.saving(plausible, self._current, K)
+        is_free = optimum is not None and self._setup.learning.structure != "pid"
+        return replace(
+            evidence,
+            radius=figures.radius(plausible, K),
+            cost=figures.cost(plausible, K),
+            saving=self._watched.with_its_doubt(saving, 1 - saving.value) if self._watched else saving,
+            saving_on_start=None if has_no_start else figures.saving(plausible, plausible.start, K),
+            accuracy=figures.accuracy(plausible, K, optimum) if is_free and optimum else None,
+            uncertainty=float(plausible.fresh.under(K).T.std(axis=0).max()),
+        )
+
+    def _prospect(self, gain: Array, aim: Array | None) -> float:
+        """What ample data would save on this gain. No model of the classes as they are shows what another would save."""
+        if aim is None or self._may_need_a_class:
             return np.inf
-        return max(known, 0.0) + step.left_to_learn(self.posterior, aim)
+        known = figures.saving(self._plausible, gain, aim).value
+        return max(known, 0.0) + self.design.left_to_learn(aim) if np.isfinite(known) else np.inf
 
-    def _of_a_certified_gain(self, evidence: Evidence, K: Array, best: Array) -> Evidence:
-        """With its margins, and with error bars that reach as far as those of other readings of the data."""
-        others = [each.posterior for each in self._plausible.readings if each.widens_bars]
-        for other in others:
-            assessor = Assessor(other, self._rng)
-            columns = self.posterior.space.columns_in(other.space)
-            evidence = replace(
-                evidence,
-                saving=_reaching(evidence.saving, assessor.saving(self.current @ columns, K @ columns)),
-                saving_on_start=_reaching(
-                    evidence.saving_on_start, assessor.saving(self._start @ columns, K @ columns)
-                ),
-            )
-        others.append(self._readings.long_model)
+    def _of_a_certified_gain(self, evidence: Evidence, K: Array) -> Evidence:
+        plausible = self._plausible
+        margins, of_start = (figures.loop_figures(plausible, gain) for gain in (K, plausible.start))
         return replace(
-            evidence,
-            margins=loop_figures(self.posterior, K, others),
-            margins_of_start=loop_figures(self.posterior, self._start, others),
+            evidence, margins=margins, margins_of_start=of_start, saving_with_history=self._saving_with_history(K)
         )
 
-    def _plan(self, K: Array, evidence: Evidence) -> Plan:
-        job = self._job
-        compared = self._start if job.compared is None else self.posterior.working(job.compared)
-        rescue = planning.is_rescue(self._setup, evidence, job.growing)
-        return planning.plan(self.posterior, self.current, K, compared, evidence, rescue)
+    def _saving_with_history(self, K: Array) -> float | None:
+        """What a law with all of the history would save on the best that is allowed. Of a PID it is always said."""
+        learning, belief = self._setup.learning, self._plausible.belief
+        is_pid = learning.structure == "pid"
+        if not is_pid and (learning.history == "auto" or (belief.is_of_first_order and not self._job.knowledge.delay)):
+            return None
+        registers = self._setup.registers.with_history("auto")
+        layout = replace(self._layout, registers=registers)
+        K, start = (
+            layout.working(registers.refitted(self._layout.for_the_plant(each, self._job.K)))
+            for each in (K, self._plausible.start)
+        )
+        free = Design(replace(self._plausible, belief=replace(belief, layout=layout), start=start), K, False)
+        saving = 1 - free.best_known(K) / self.design.best_known(
+            self._layout.working(
+                self._setup.registers.refitted(layout.for_the_plant(K, registers.refitted(self._job.K)))
+            )
+        )
+        return max(saving, 0.0) if np.isfinite(saving) and (is_pid or saving > WORTH_SAYING) else None
 
     @property
     def _may_need_a_class(self) -> bool:
-        """No model of the classes as they are shows what another one would save."""
         odd = np.isin(np.arange(self._setup.agents), self._job.odd)
         may_regroup = not self._setup.declares_classes and self._setup.learning.method != "paper"
-        return may_regroup and grouping.may_need_a_class(self._knowledge.responses, odd, self._job.classes)
+        return may_regroup and grouping.may_need_a_class(self._job.knowledge.responses, odd, self._job.classes)
 
     @property
     def _may_hide_an_odd_agent(self) -> bool:
@@ -212,58 +250,23 @@ class _Case:
         is_known = (self._likeness.homes >= 0) | self._likeness.odd
         return not np.delete(is_known, self._job.odd).all()
 
-    def _is_worth_a_trial(self, plan: Plan, K: Array, aim: Array, evidence: Evidence) -> bool:
-        saving = evidence.saving.value if evidence.saving else 0.0
-        chance = self._assessor.chance_of_saving(self.current, K)
-        if plan.refines and not self.posterior.shows_the_inputs:  # such a model can only refine its own errors
-            return False
-        is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
-        if is_early and not planning.is_worth_an_early_trial(plan, saving, chance, self._prospect(K, aim)):
-            return False
+    def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
         may_hide = evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent
-        if is_early and (may_hide or self._may_need_a_class):  # the start's higher cost pays for the probes that tell
-            return plan.rescue
-        return planning.is_worth_a_trial(plan, saving, chance, bool(evidence.misfit))
+        if (
+            self._setup.learning.grows
+            and evidence.ticks < planning.EARLY_TICKS
+            and (may_hide or self._may_need_a_class)
+        ):
+            return plan.rescue  # the start's higher cost pays for the probes that tell
+        olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
+        saving = evidence.saving or Figure(0.0, np.inf)
+        return planning.is_worth_a_trial(
+            plan,
+            saving.value,
+            float(np.mean(news < olds)),
+            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS,
+        )
 
 
 def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:
     return replace(outcome, notes=(*outcome.notes, *filter(None, notes)))
-
-
-def _reaching(usual: Figure | None, other: Figure) -> Figure | None:
-    if usual is None or not np.isfinite(usual.error):
-        return usual
-    return Figure(usual.value, abs(other.value - usual.value) + max(usual.error, other.error))
-
-
-def _lack_of_data(job: Job, posterior: Posterior) -> str | None:
-    """Why these data can support no candidate at all."""
-    for group, size in enumerate(job.sizes):
-        if size and group not in posterior.estimates and job.classes.parents[group] != FROM_ASIDE:
-            return f"too few ticks so far of the class {job.classes.names[group]}"
-    for estimate in posterior.estimates.values():
-        if estimate.unexcited is not None:
-            return reasons.unexcited(job.setup, estimate.unexcited)
-    if job.setup.learning.learn_noise and posterior.noise is None:
-        return "too few ticks so far to learn the noise"
-    return None
-
-
-def _saving_with_history(job: Job, posterior: Posterior, best: Array) -> float | None:
-    """What a law that sees the whole model would save on the best that is allowed, if that is worth saying.
-
-    Of a PID it is always said.
-    """
-    if not posterior.hides or job.setup.learning.history == "auto":
-        return None
-    registers = posterior.registers.with_history("auto")
-    allowed = registers.refitted(posterior.for_the_plant(best, job.K))
-    free = replace(posterior, registers=registers, laws=(allowed,), pid=None)
-    before = free.working(allowed)
-    plants = free.predictors(gate.COST_DRAWS)
-    try:
-        savings = 1 - free.costs(plants, step.optimum(free, before)) / free.costs(free.under(plants, before), before)
-    except AssumptionError:
-        return None
-    low, usual = np.quantile(np.nan_to_num(savings, nan=0.0, neginf=0.0), [0.25, 0.5])
-    return max(float(usual), 0.0) if low > WORTH_SAYING or posterior.pid is not None else None

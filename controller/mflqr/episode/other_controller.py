@@ -1,16 +1,21 @@
-"""The controller that a shadow run watches, as the judge needs it: its gain, and whether its dither is enough."""
+"""The controller that a shadow run watches, as the judge needs it: its gain, and the dither that it lacks."""
 
 from functools import cached_property
 
 import numpy as np
 
-from mflqr.episode import reasons
+from mflqr.design.figures import bar
+from mflqr.design.plausible import Plausible
 from mflqr.episode.jobs import Driver, Job, OtherController
-from mflqr.learning.incumbent import LEAST_DITHER, Incumbent, Kind
-from mflqr.learning.posterior import Posterior
-from mflqr.theory.figure import quantile
-from mflqr.theory.model import DEVIATION, MEAN, Array
+from mflqr.identify.dither import PEAK, default_size
+from mflqr.identify.excitation import LEAST_DITHER, Excitation
+from mflqr.identify.incumbent import Incumbent, Kind
+from mflqr.kernel.probes import RANGE_SHARE
+from mflqr.theory.figure import Figure, quantile
+from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
+LONGER_LOG = 4  # times the ticks so far, which halves the error bars
+DOUBTED_GAINS = 12  # draws of its gain, on which the doubt of its cost is found
 STILL = 1e-6  # an input's RMS in working units
 KINDS = {  # as the journal names each, and in words
     Kind.UNKNOWN: ("unknown", "too few ticks follow each other to tell"),
@@ -28,11 +33,10 @@ KINDS = {  # as the journal names each, and in words
 class Watched:
     """It is fitted as one law for the whole fleet, on x − r, r and d."""
 
-    def __init__(self, job: Job, posterior: Posterior, sums: Incumbent, rng: np.random.Generator) -> None:
-        self._job = job
-        self._belief = posterior
+    def __init__(self, job: Job, plausible: Plausible, excitation: Excitation) -> None:
+        self._job, self._plausible, self._layout = job, plausible, plausible.belief.layout
         self._registers = job.setup.registers
-        self._law = sums.fit(self._registers.n, self._registers.m, job.agents, rng)
+        self._law = Incumbent.of(plausible.belief, excitation.is_linear, np.random.default_rng(job.setup.learning.seed))
 
     @property
     def is_compared(self) -> bool:
@@ -42,15 +46,13 @@ class Watched:
     def identified(self) -> OtherController | None:
         """None unless its inputs are those of a fixed gain, which under white dither may be too weak to stand out."""
         law = self._law
-        units = self._belief.main.units
+        units = self._layout.units
         n = self._registers.n
         if not (self.is_compared or (law.kind is Kind.OPEN_LOOP and not law.is_slow and law.input_rms.any())):
             return None
-        errors = quantile(0.025, self._belief.freedom) * np.sqrt((law.errors**2).mean(axis=0))
-        halves = [MEAN, MEAN] if self._job.agents == 1 else [DEVIATION, MEAN]
-        K = self._in_columns(law.K)[halves] / self._belief.gain_scale[: self._registers.m, : self._registers.width]
+        errors = quantile(0.025, len(self._plausible.belief.record) - n) * np.sqrt((law.errors**2).mean(axis=0))
         dither = np.hypot(*law.dither) * units.sizes[n : n + self._registers.m]
-        return OtherController(K, units.inverse.gain(errors)[halves], dither)
+        return OtherController(self._in_columns(law.K), units.inverse.gain(errors)[self._halves], dither)
 
     def driver(self) -> Driver:
         law = self._law
@@ -62,7 +64,7 @@ class Watched:
             if not ticks > 0:  # the sum works against the gain, which is no PI controller
                 kind, text = KINDS[Kind.DYNAMIC]
             elif self._registers.m == 1:
-                Kp = -self._belief.main.units.inverse.gain(law.K)[MEAN, 0, state]
+                Kp = -self._layout.units.inverse.gain(law.K)[MEAN, 0, state]
                 Ti = float(f"{ticks * (setup.timing.period or 1):.2g}")
                 unit = "s" if setup.timing.period else "ticks"
                 text += f", about Kp = {Kp:.2g} and Ti = {Ti:g} {unit} on {setup.states.names[state]}"
@@ -87,30 +89,59 @@ class Watched:
 
     @cached_property
     def gain(self) -> Array:
-        """For the posterior's model."""
+        """In working units."""
         return self._working(self._law.K)
 
-    def draws(self, count: int) -> Array:
-        return np.array([self._working(K) for K in self._law.draws(count)])
+    def with_its_doubt(self, figure: Figure, size: float | None = None) -> Figure:
+        """Its gain is itself an estimate. That makes its cost, and so a figure of this `size`, less sure."""
+        return (
+            Figure(figure.value, float(np.hypot(figure.error, (figure.value if size is None else size) * self._doubt)))
+            if self._doubt
+            else figure
+        )
 
-    def lack_of_dither(self) -> str | None:
-        if (still := self._law.undithered(self._job.agents)) is None:
-            return None
-        measured = "what is measured" if self._registers.disturbances else "the state"
-        moves = self._law.rms[:, self._registers.n + still].max() > STILL
-        how = f"follows from {measured} alone" if moves else "never moves"
-        return f"{self._job.setup.inputs.names[still]} {how}, so the data cannot reveal a better gain; {self.advice()}"
+    @cached_property
+    def _doubt(self) -> float:
+        if not self.is_compared:
+            return 0.0
+        gains = [self.gain, *(self._working(self._law.K + error) for error in self._law.errors[:DOUBTED_GAINS])]
+        usual, *drawn = (self._plausible.likeliest.under(gain).costs[0] for gain in gains)
+        return float(np.nan_to_num(bar(np.array(drawn) / usual - 1), nan=np.inf))
 
     def advice(self) -> str:
-        return reasons.dither(self._job.setup, self._belief.main, self._law)
+        """A dither that costs about as much as a tick does, or twice the present one, within the input's limits."""
+        setup, law, known = self._job.setup, self._law, self._layout.known
+        cost = float((diagonal(known.weights) * law.rms[:, : known.n + known.m] ** 2).sum())
+        units = self._layout.units.sizes[known.n :][: known.m]
+        present = np.hypot(*law.dither) * units
+        size = np.maximum(default_size(known, cost, np.hypot(*law.input_rms)) * units, 2 * present)
+        if (limits := setup.safety.inputs) is not None:
+            room = np.minimum(np.abs(limits.high), np.abs(limits.low)).min(axis=0)
+            size = np.minimum(size, np.maximum(room, RANGE_SHARE * (limits.high - limits.low).min(axis=0)) / PEAK)
+        each = zip(size, setup.inputs.units, setup.inputs.names, strict=True)
+        sizes = ", ".join(f"{value:.2g}{' ' * bool(unit)}{unit} on {name}" for value, unit, name in each)
+        common = ", half of its variance common to all agents" * (setup.agents > 1)
+        advice = f"add random dither with a standard deviation of about {sizes}{common}"
+        if (size >= 1.9 * present).all():
+            return advice
+        ticks = LONGER_LOG * self._plausible.belief.record.ticks
+        return f"log at least {ticks:,} ticks, and {advice}, with a new value every few ticks"
+
+    @property
+    def _halves(self) -> list[int]:
+        return [DEVIATION, MEAN] if len(self._layout.halves) > 1 else [MEAN, MEAN]
 
     def _in_columns(self, F: Array) -> Array:
-        registers = self._registers
-        K = np.zeros((2, registers.m, registers.width))
-        K[..., registers.columns["F"]] = F
-        K[..., registers.columns["F_r"].start : registers.columns["F_d"].stop] = self._law.feedforward
-        return K
+        """A law for one class, in the plant's units."""
+        registers, sizes = self._registers, self._layout.units.sizes
+        n, m = registers.n, registers.m
+        K = np.zeros((2, m, registers.width))
+        K[..., registers.columns["F"]] = F / sizes[:n]
+        K[..., registers.columns["F_r"].start : registers.columns["F_d"].stop] = self._law.feedforward / np.delete(
+            sizes, np.s_[n : n + m]
+        )
+        return np.asarray(K[self._halves] * sizes[n : n + m, None])
 
     def _working(self, F: Array) -> Array:
         K = self._in_columns(F)
-        return self._belief.space.gain(self._job.classes.spread(K, K))
+        return self._layout.working(self._job.classes.spread(K, K))

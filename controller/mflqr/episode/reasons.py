@@ -4,19 +4,17 @@ import re
 
 import numpy as np
 
-from mflqr.episode.jobs import Evidence, Knowledge
-from mflqr.learning import probing
-from mflqr.learning.estimate import Estimate
-from mflqr.learning.incumbent import Law
-from mflqr.learning.posterior import Posterior
+from mflqr.design.plausible import Plausible
+from mflqr.episode.jobs import OFTEN_LATE, Evidence, Knowledge
+from mflqr.identify.grouping import Finding
 from mflqr.settings.setup import Setup
 from mflqr.supervision.words import MOST_NAMED, named
 from mflqr.theory.classes import FROM_ASIDE, Classes
-from mflqr.theory.model import Array, diagonal
 
-LONGER_LOG = 4  # times the ticks so far, which halves the error bars
-CLEAR = 3.0  # standard errors
 SLOW = 100, 2000  # ticks: a time constant that is worth telling of, and one that no run can tell from an integrator
+MOST = 0.9  # of the sweeps, that must have a hypothesis for it to be told
+ONSET = 0.1  # of the largest effect that an input has on one tick: the effect with which its response has begun
+NO_BUDGET = "no probe fits the budget, since learning.budget is 0; to learn all the same, set learning.probe"
 
 
 def topic(text: str) -> str:
@@ -24,10 +22,11 @@ def topic(text: str) -> str:
     return " ".join(re.sub(r"[\d.]+", "", text).split()[:3])
 
 
-def unlike(agents: list[int], strengths: Array) -> str:
-    def how(strength: float) -> str:
-        if strength < -0.25:
+def unlike(agents: list[int], found: Finding) -> str:
+    def how(agent: int) -> str:
+        if found.is_reversed[agent]:
             return "answers its input the wrong way round"
+        strength = found.strengths[agent]
         return (
             "hardly answers its input"
             if strength < 0.25
@@ -35,7 +34,7 @@ def unlike(agents: list[int], strengths: Array) -> str:
         )
 
     more = f"; {len(agents) - MOST_NAMED} more differ too" if len(agents) > MOST_NAMED else ""
-    return "; ".join(f"agent {agent} {how(strengths[agent])}" for agent in agents[:MOST_NAMED]) + more
+    return "; ".join(f"agent {agent} {how(agent)}" for agent in agents[:MOST_NAMED]) + more
 
 
 def unstable(policy: int | None, evidence: Evidence) -> str:
@@ -47,11 +46,6 @@ def unstable(policy: int | None, evidence: Evidence) -> str:
         f": its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}" if radius.error < radius.value else ""
     )
     return f"{subject} is {how}unstable for this fleet of {evidence.agents}{figure}"
-
-
-def no_budget(setup: Setup) -> str:
-    cause = "learning.budget is 0" if not setup.learning.budget else "the plant is at rest and costs nothing"
-    return f"no probe fits the budget, since {cause}; to learn all the same, set learning.probe"
 
 
 def short_budget(setup: Setup, at_ceiling: bool) -> str:
@@ -85,72 +79,42 @@ def regrouped(classes: Classes) -> str:
     return f"the agents answer their inputs in {classes.count} ways, and each class gets a gain of its own: {members}"
 
 
-def unexcited(setup: Setup, index: int) -> str:
-    names = (*setup.states.names, *setup.inputs.names)
-    whose = "the agents' differences in" if index < len(names) else "the fleet's mean of"
-    return f"{whose} {names[index % len(names)]} never moved on its own; it needs a probe"
+def pure_feedback(setup: Setup, still: int, moves: bool) -> str:
+    measured = "what is measured" if setup.registers.disturbances else "the state"
+    how = f"follows from {measured} alone" if moves else "never moves"
+    remedy = "" if setup.shadow else "; it needs a probe"
+    return f"{setup.inputs.names[still]} {how}, so the data cannot reveal a better gain{remedy}"
 
 
-def dither(setup: Setup, estimate: Estimate, law: Law) -> str:
-    """A dither that costs about as much as a tick does, or twice the present one, within the input's limits."""
-    n = setup.known.n
-    inputs = setup.inputs
-    cost = float((diagonal(estimate.known.weights) * law.rms[:, : n + setup.known.m] ** 2).sum())
-    units = estimate.units.sizes[n:][: setup.known.m]
-    present = np.hypot(*law.dither) * units
-    size = np.maximum(probing.default_size(estimate.known, cost, np.hypot(*law.input_rms)) * units, 2 * present)
-    if (limits := setup.safety.inputs) is not None:
-        room = np.minimum(np.abs(limits.high), np.abs(limits.low)).min(axis=0)
-        size = np.minimum(
-            size, np.maximum(room, probing.RANGE_SHARE * (limits.high - limits.low).min(axis=0)) / probing.PEAK
-        )
-    each = zip(size, inputs.units, inputs.names, strict=True)
-    sizes = ", ".join(f"{value:.2g}{' ' * bool(unit)}{unit} on {name}" for value, unit, name in each)
-    common = ", half of its variance common to all agents" * (setup.agents > 1)
-    advice = f"add random dither with a standard deviation of about {sizes}{common}"
-    if (size >= 1.9 * present).all():
-        return advice
-    return f"log at least {LONGER_LOG * estimate.ticks:,} ticks, and {advice}, with a new value every few ticks"
+def misfit(setup: Setup, knowledge: Knowledge, plausible: Plausible) -> str:
+    """How the plant differs from the paper's model, as far as the sweeps agree on it; empty if it does not."""
+    sweeps, found = [each.equations for each in plausible.belief.sweeps], []
+    if knowledge.late_share > OFTEN_LATE:
+        found.append(_delay(setup, knowledge.late, "inputs" if knowledge.late_share > 0.5 else "some inputs"))
+    if ticks := dead_time(plausible):
+        found.append(_delay(setup, ticks, "inputs seem to"))
+    elif np.mean([not all(chain.is_the_present for one in each for chain in one.chains) for each in sweeps]) > MOST:
+        found.append("past samples act on the state, as a hidden state or a noisy sensor would")
+    if np.mean([any(one.load.pole for one in each) for each in sweeps]) > MOST:
+        found.append("the noise is coloured, as by a slow load")
+    return "; ".join(found) * bool(plausible.shown_inputs.any())
 
 
-def misfit(setup: Setup, knowledge: Knowledge, posterior: Posterior, often: float) -> str:
-    """How the plant differs from the assumed model; empty if it does not."""
-    found = _terms(setup, posterior.main, dead_time(knowledge, posterior.main))
-    if knowledge.late_share > often:
-        found.insert(0, _delay(setup, knowledge.late, "inputs" if knowledge.late_share > 0.5 else "some inputs"))
-    return "; ".join(found)
+def dead_time(plausible: Plausible) -> int:
+    """The ticks before an input's first effect, beyond those that were declared or reported.
 
-
-def dead_time(knowledge: Knowledge, estimate: Estimate) -> int:
-    """The ticks before an input's first effect, beyond those that were declared or reported."""
-    regressors = estimate.regressors
-    inputs = slice(regressors.n, regressors.n + regressors.m)
-    terms = regressors.blocks(estimate.plant)[..., : 1 + regressors.lags, inputs]
-    errors = regressors.blocks(estimate.plant_errors)[..., 0, inputs].std(axis=0)
-    effects = (terms**2).sum(axis=(0, 1, 3))
-    is_at_once = (np.abs(terms[..., 0, :]) > 10 * errors).any()
-    return knowledge.dead_time + (0 if is_at_once else int((effects > 0.1 * effects.max()).argmax()))
+    It is the median over the sweeps, and 0 unless they agree that there is one.
+    """
+    layout, onsets = plausible.belief.layout, []
+    impulse = np.eye(len(plausible.belief.grid))[1]
+    for sweep in plausible.belief.sweeps:
+        own = next(each for each in sweep.equations if (each.group, each.half) == (layout.largest, layout.halves[0]))
+        parts = (part for part in own.parts() if layout.n <= part[0].signal < layout.inputs.stop)
+        effects = np.sqrt(sum(((chain.filtered(impulse) @ theta[0].T) ** 2).sum(axis=1) for chain, theta in parts))[1:]
+        onsets.append((effects > ONSET * effects.max()).argmax())
+    return int(np.median(onsets)) * bool(np.mean(np.array(onsets) > 0) > MOST and plausible.shown_inputs.any())
 
 
 def _delay(setup: Setup, ticks: int, subject: str) -> str:
     total = setup.registers.delay + ticks
     return f"{subject} act with a delay of {total} tick{'s' * (total > 1)}, and fleet.delay is {setup.registers.delay}"
-
-
-def _terms(setup: Setup, estimate: Estimate, dead_time: int) -> list[str]:
-    """Only terms that stand well out of their errors are named."""
-    names = np.array(setup.states.names)
-    regressors = estimate.regressors
-    found = []
-    terms = regressors.blocks(estimate.plant)
-    errors = regressors.blocks(estimate.plant_errors).std(axis=0)
-    clear = np.abs(terms) > CLEAR * errors
-    if dead_time:
-        found.append(_delay(setup, dead_time, "inputs seem to"))
-    elif (rows := clear[:, :, 1:].any(axis=(1, 2, 3))).any():
-        found.append(f"past samples act on {', '.join(names[rows])}, as a hidden state or a noisy sensor would")
-    if estimate.coloured.any():
-        found.append(f"the noise on {', '.join(names[estimate.coloured])} is coloured, as by a slow load")
-    if regressors.has_memory and not found:
-        found.append("past samples explain a little of the residuals")
-    return found

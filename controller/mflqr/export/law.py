@@ -64,9 +64,8 @@ class WholeLaw:
         start = state.gains[state.start].K if holds else K
         if setup.learns_deviations:  # the gain was neither learned nor tried on the mean
             K = np.stack([K[DEVIATION], start[MEAN]])
-        estimates = memory.study.knowledge.estimates if setup.limits else {}
-        sizes = state.classes.tally(np.ones(setup.agents, dtype=bool))
-        model = own_model(estimates, sizes, setup.registers.delay) if estimates else None
+        fitted = memory.study.knowledge.model if setup.limits else None
+        model = fitted and own_model(fitted, setup)
         setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
         about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
         aside = last.get("on_start", [])

@@ -38,6 +38,11 @@ class Backstop:
         self._is_told_as_grown = self._is_near = False
         self.growth = 0.0  # the largest mean square of any state, over the square of its typical error
 
+    @property
+    def level(self) -> float:
+        """The fleet's smoothed cost, on the last tick."""
+        return 0.0 if self._reading is None else self._reading.highest.fleet
+
     def observe(self, squares: Array) -> None:
         """Takes the fleet's mean square of each state's error, before the tick is answered."""
         state, envelope = self._state, self._envelope

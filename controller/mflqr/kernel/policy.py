@@ -1,11 +1,12 @@
 """What the kernel is told to do. Supervision works a policy out in advance, so that no tick has to ask."""
 
+from math import inf
 from typing import NamedTuple
 
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import Array
 
-QUICK_PROBE = 0  # the `hold` of a probe that has less power at low frequencies than a white one
+HALF_PERIODS = (0, 1, 3, 9, 27, 81)  # ticks, of the probes' bands. The first band is white
 
 
 class Law(NamedTuple):
@@ -15,13 +16,13 @@ class Law(NamedTuple):
     aside: Array  # the gain for the agents that are set aside
     classes: Classes
     late: bool = False  # devices report an older command than the newest, so the history keeps the commands
+    fade: int = 0  # ticks over which the step from the last law's input is spread
 
 
 class ProbePlan(NamedTuple):
-    sizes: Array  # (2, m): standard deviations of each agent's own part, and of the common one
-    factors: Array | None = None  # (classes, m), on those sizes
-    hold: int = 1  # ticks for which most of a probe keeps its value. With 1 it is white, and with 0 quick
-    common: Array | None = None  # (1 + classes, m): the numbers that the gateways of a fleet must share
+    sizes: Array  # (2, classes, m, bands): standard deviations of each agent's own probe, and of its class's common one
+    limit: float = inf  # of the fleet's smoothed cost. Past it no probe is sent
+    common: Array | None = None  # (classes, m): this tick's common probes, which the gateways of a fleet must share
 
 
 class Policy(NamedTuple):

@@ -1,4 +1,8 @@
-"""Draw each tick's probes, at the sizes that the policy gives."""
+"""Draw each tick's probes, at the sizes that the policy gives, and keep their size and their measured cost in bounds.
+
+A probe is a sum of bands. The first is white. Each other is a train of doublets: up for h ticks and down for h, or the
+other way round at random. So its power lies about the frequency π/h, and is the same in every period.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -6,18 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.kernel.outliers import either
-from mflqr.kernel.policy import QUICK_PROBE, ProbePlan
+from mflqr.kernel.policy import HALF_PERIODS, ProbePlan
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
 from mflqr.theory.classes import Classes
 from mflqr.theory.model import DEVIATION, MEAN, Array
 
-MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 20  # agents times ticks, and ticks, for which numbers are drawn at once
+MOST_AHEAD, MOST_TICKS_AHEAD = 4000, 18  # agents times ticks, and ticks, for which numbers are drawn at once
 HALF_WIDTH = np.sqrt(3)  # of a uniform number with unit variance
-HELD_SHARE = 0.6  # of a slow probe's variance. The rest stays white, so that a fast mode still shows
-# A quick probe has this share of its own moving average taken off. Its slow part, which a cautious gain lets through
-# and which says little of a fast law, is then a fifth as large.
-WASHED_OUT, WASHOUT_TICKS = 0.8, 8
+RANGE_SHARE, RATE_SHARE = 0.2, 0.25  # of an input's range and of its rate limit, that a probe never exceeds
 
 
 class Probe(NamedTuple):
@@ -25,9 +26,19 @@ class Probe(NamedTuple):
     own: Array  # the part that is drawn for each agent alone
 
 
-def unit_numbers(rng: np.random.Generator, agents: int, inputs: int, ticks: int) -> Array:
-    """Bounded numbers of unit variance, as (ticks, 1 + agents, inputs): a common part, and then each agent's own."""
-    return rng.uniform(-HALF_WIDTH, HALF_WIDTH, (ticks, agents + 1, inputs))
+def white_probes(rng: np.random.Generator, size: Array, agents: int) -> Array:
+    """With standard deviation `size`. Half of the variance is common, since independent probes average out of the mean."""
+    drawn = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (agents + 1, len(size))) * size * np.sqrt(0.5)
+    return np.asarray(drawn[1:] + drawn[:1])
+
+
+def largest_probe(setup: Setup) -> Array:
+    """For each input. A probe that the limits cut off shows nothing more, and takes the feedback's room."""
+    limits, rate = setup.safety.inputs, setup.safety.rate
+    largest = (
+        np.full(setup.known.m, np.inf) if limits is None else RANGE_SHARE * np.median(limits.high - limits.low, axis=0)
+    )
+    return largest if rate is None else np.minimum(largest, RATE_SHARE * np.median(np.atleast_2d(rate), axis=0))
 
 
 @cache
@@ -39,71 +50,77 @@ def halves(agents: int) -> Array:
 class ProbeSource:
     def __init__(self, setup: Setup, seed: list[int]) -> None:
         self._setup = setup
-        self._rng = np.random.default_rng(seed)
-        self._held_for = self._drawn_for = 0
-        self._ahead: list[Array] = []
+        rng = np.random.default_rng(seed)
+        self._own, self._common = _Bands(rng), _Bands(rng)
+        self._largest = (
+            None if setup.learning.probe is not None or np.isinf(largest_probe(setup)).all() else largest_probe(setup)
+        )
         self._phase = 0
 
-    def due(self, plan: ProbePlan | None, restarted: bool) -> ProbePlan | None:
-        """The plan for this tick. Under the paper's method, only the first input of a window is probed."""
+    def due(self, plan: ProbePlan | None, restarted: bool, level: float) -> ProbePlan | None:
+        """The plan for this tick. There is none while the fleet's smoothed cost is past its limit.
+
+        Under the paper's method, only the first input of a window is probed.
+        """
         learning = self._setup.learning
-        if plan is None or learning.method != "paper":
+        if plan is None or level > plan.limit:
+            return None
+        if learning.method != "paper":
             return plan
         phase = 0 if restarted else self._phase
         self._phase = (phase + 1) % learning.window
         return plan._replace(sizes=plan.sizes * (phase == 0))
 
+    def common(self, plan: ProbePlan) -> Array:
+        """This tick's probe of each class."""
+        return self._common.next(plan.sizes[MEAN])
+
     def probe(self, plan: ProbePlan, view: View, classes: Classes) -> Probe:
         """An agent that is outside its envelope gets none, so that the start alone brings it back."""
-        agents = len(view.x)
-        labels = classes.labels
-        sizes = plan.sizes
-        if self._setup.learning.method == "paper" and not sizes.any():
-            return Probe(*np.zeros((2, agents, self._setup.known.m)))
-        numbers = self.numbers(agents + (0 if labels is None else classes.count), plan.hold)
-        of_fleet = numbers[:1]
-        of_classes = numbers[1 + agents :]
-        if plan.common is not None:
-            of_fleet = plan.common[:1]
-            of_classes = plan.common[1:]
-        own = numbers[1 : 1 + agents] * sizes[DEVIATION]
-        common = of_fleet * sizes[MEAN]
-        if labels is not None:  # the class means must move apart too, so each class shares half of the own variance
-            own *= np.sqrt(0.5)
-            common = common + of_classes[labels] * sizes[DEVIATION] * np.sqrt(0.5)
-            if plan.factors is not None:
-                own = own * plan.factors[labels]
-                common = common * plan.factors[labels]
+        agents, labels = len(view.x), classes.labels
+        sizes = plan.sizes[DEVIATION]
+        own = self._own.next(np.broadcast_to(sizes, (agents, *sizes.shape[1:])) if labels is None else sizes[labels])
+        common = self.common(plan) if plan.common is None else plan.common
+        common = common if labels is None else common[labels]
         if self._setup.learns_deviations:  # see `loop.tick.contrast`
             common = common * halves(agents)
         if view.like is not None:  # a common probe on an odd agent would pass for the fleet's own response
             common = common * view.like[:, None]
         if (unprobed := either(view.let_go, view.outside)) is not None:
             own[unprobed] = 0.0
+        whole = own + common if self._largest is None else (own + common).clip(-self._largest, self._largest)
         if self._setup.learning.probe is not None or (limits := self._setup.safety.states) is None:
-            return Probe(own + common, own)
+            return Probe(whole, own)
         room = limits.room(view.x)
-        return Probe((own + common) * room, own * room)
+        return Probe(whole * room, own * room)
 
-    def numbers(self, rows: int, hold: int) -> Array:
-        """One tick's numbers of unit variance: a row for the whole fleet, and then so many more."""
-        inputs = self._setup.known.m
-        if self._drawn_for != rows:
-            self._drawn_for = rows
-            self._ahead = []
-            self._held_for = 0
-            self._average = np.zeros((1 + rows, inputs))
+
+class _Bands:
+    """Numbers of unit variance, for each band of some rows of inputs."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._tick = 0
+        self._signs: Array = np.zeros((len(HALF_PERIODS), 0, 0), dtype=np.int8)  # of the doublets that are under way
+        self._ahead: list[Array] = []
+
+    def next(self, sizes: Array) -> Array:
+        """The bands' sum on the next tick, for sizes of the shape (rows, inputs, bands)."""
+        if self._signs.shape[1:] != sizes.shape[:2]:
+            self._signs, self._ahead, self._tick = np.zeros((len(HALF_PERIODS), *sizes.shape[:2]), dtype=np.int8), [], 0
         if not self._ahead:
-            ticks = min(MOST_TICKS_AHEAD, max(MOST_AHEAD // rows, 1))
-            self._ahead = list(unit_numbers(self._rng, rows, inputs, ticks)[::-1])
-        white = self._ahead.pop()
-        if hold == 1:
-            return white
-        if hold == QUICK_PROBE:
-            self._average += (white - self._average) / WASHOUT_TICKS
-            return np.asarray(white - WASHED_OUT * self._average)
-        if self._held_for <= 0:
-            self._held = HELD_SHARE**0.5 * unit_numbers(self._rng, rows, inputs, 1)[0]
-            self._held_for = hold
-        self._held_for -= 1
-        return np.asarray((1 - HELD_SHARE) ** 0.5 * white + self._held)
+            self._ahead = list(self._drawn(min(MOST_TICKS_AHEAD, max(MOST_AHEAD // len(sizes), 1)))[::-1])
+        return np.asarray(np.einsum("bri,rib->ri", self._ahead.pop(), sizes))
+
+    def _drawn(self, count: int) -> Array:
+        ticks, shape = self._tick + np.arange(count), self._signs.shape[1:]
+        numbers = np.empty((count, len(HALF_PERIODS), *shape))
+        numbers[:, 0] = self._rng.uniform(-HALF_WIDTH, HALF_WIDTH, (count, *shape))
+        for band, half in enumerate(HALF_PERIODS[1:], 1):
+            periods = np.cumsum(ticks % (2 * half) == 0)
+            fresh = 2 * self._rng.integers(2, size=(periods[-1], *shape), dtype=np.int8) - 1
+            signs = np.concatenate([self._signs[band, None], fresh])
+            numbers[:, band] = signs[periods] * np.where(ticks // half % 2, -1, 1).astype(np.int8)[:, None, None]
+            self._signs[band] = signs[-1]
+        self._tick += count
+        return numbers

@@ -6,7 +6,8 @@ that belongs to the device alone, and so never enters the fleet's mean. It is se
 - a device that is taken over first gets the input that it reports;
 - a new gain gives the old one's input at the operating point.
 
-What integral action cannot hold of a reported input is ramped out, over `link.patience` ticks.
+What integral action cannot hold of a reported input is ramped out, over `link.patience` ticks. So is the step to a gain
+on trial, over the ticks that its rehearsal asks for.
 
 A device that is outside its envelope cannot wait for an integrator. Neither its report nor its bias may hold it back.
 """
@@ -43,6 +44,7 @@ class Transfer:
         self._ramp = ramp_ticks(setup)
         self._law: Law | None = None  # for which the bias was last checked
         self._was_anyone_aside = False
+        self._last: tuple[int, Array] | None = None  # the gain of the last tick, and its inputs
 
     def bumpless(
         self, asked: Array, view: View, law: Law, slow_means: Array | None, actuation: Actuation, is_planned: bool
@@ -54,13 +56,16 @@ class Transfer:
                 self._carry_over(law, view, slow_means)
             bias = state.bias * self._integrates[:, None]
             asked = asked + (bias - view.ordinary_mean_of(bias) if is_planned else bias)
+        if law.fade and self._last is not None and law.gain != self._last[0]:
+            state.ramp_step[:], state.ramp_ticks[:] = (self._last[1] - asked) / (law.fade + 1), law.fade + 1
         for agents, ramps in ((actuation.taken_over, True), (actuation.found_again, False)):
             if agents is not None and agents.any():
                 asked = self._take_over(asked, agents, actuation.applied, law, view, ramps, is_planned)
-        if not state.ramp_ticks.any():
-            return asked
-        state.ramp_ticks = np.maximum(state.ramp_ticks - 1, 0)
-        return asked + state.ramp_ticks[:, None] * state.ramp_step
+        if state.ramp_ticks.any():
+            state.ramp_ticks = np.maximum(state.ramp_ticks - 1, 0)
+            asked = asked + state.ramp_ticks[:, None] * state.ramp_step
+        self._last = law.gain, asked
+        return asked
 
     def _take_over(
         self, asked: Array, agents: Mask, reported: Array, law: Law, view: View, ramps: bool, is_planned: bool

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.learning.feedback_fit import feedback_fit
+from mflqr.identify.feedback_fit import feedback_fit
 from mflqr.logs.series import halves_of, lagged, residuals, z_score
 from mflqr.theory.model import Array, Mask
 

@@ -46,11 +46,11 @@ def _untried(tried: Validation | None) -> tuple[Verdict, str] | None:
 
 def _not_held(log: Log, setup: Setup, memory: Memory) -> tuple[Verdict, str] | None:
     """With several classes, the log may have had a controller for each, and one fit would stand for none."""
-    knowledge = memory.study.knowledge
-    if memory.state.classes.count > 1:
+    model = memory.study.knowledge.model
+    if memory.state.classes.count > 1 or model is None:
         return None
     spells = [in_the_laws_units(spell, setup)[..., : setup.registers.signals] for spell in log.spells]
-    if (growth := runaway(knowledge.estimates[0], knowledge.dead_time, spells)) is None:
+    if (growth := runaway(model, setup, spells)) is None:
         return None
     return Verdict.POOR_FIT, (
         f"on the model, the logged controller would let the state grow by {growth:.0%} a tick, and yet it held the "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas
 
-from mflqr.learning import probing
+from mflqr.identify.dither import default_size
 from mflqr.logs.learning import Learned
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
@@ -14,6 +14,7 @@ LEAST_TICKS = 1500
 MOST_TICKS = 20_000
 MOST_CELLS = 10**7
 LONGER, TIME_CONSTANTS = 2, 30  # it is so many times as long as the log, and as the plant's slowest time constant
+SLOWEST_TICKS = 10.0, 200.0  # the least and the most that that time constant is taken for
 QUICKEST_HOLD, SLOWEST_HOLD = 4.0, 30.0  # ticks; its slow part holds a level for a quarter of that time constant
 OPEN_SHARE, ADDED_SHARE = 0.4, 0.25  # of an input's range: the largest swing alone, and beside a controller's own input
 
@@ -32,14 +33,14 @@ def experiment_for(learned: Learned, setup: Setup) -> Experiment:
     is_added = line.get("driven_by", {}).get("kind") != "open loop" or setup.start.any()
     values = np.concatenate([spell.values[..., : n + m] for spell in learned.log.spells])
     rms = np.nanstd(values / np.hstack([each.sizes(setup.agents) for each in setup.signals[:2]]), axis=(0, 1))
-    size = probing.default_size(setup.known, float(np.diag(setup.known.weights[MEAN]) @ rms**2), rms[n:])
+    size = default_size(setup.known, float(np.diag(setup.known.weights[MEAN]) @ rms**2), rms[n:])
     swing = np.maximum(2 * size, (1.5 if is_added else 2.0) * rms[n:]) + np.zeros((setup.agents, m))
     centre = 0.0
     if (limits := setup.safety.inputs) is not None:
         swing = np.minimum(swing, (ADDED_SHARE if is_added else OPEN_SHARE) * (limits.high - limits.low))
         centre = 0.0 if is_added else np.clip(0.0, limits.low + swing, limits.high - swing)
 
-    slowest = _time_constant(learned)
+    slowest = float(np.clip(line.get("time_constant") or SLOWEST_TICKS[1], *SLOWEST_TICKS))
     ticks = int(np.clip(max(LONGER * len(values), TIME_CONSTANTS * slowest), LEAST_TICKS, MOST_TICKS))
     ticks = min(ticks, max(MOST_CELLS // (setup.agents * m), 200))
     hold = float(np.clip(slowest / 4, QUICKEST_HOLD, SLOWEST_HOLD))
@@ -53,15 +54,6 @@ def experiment_for(learned: Learned, setup: Setup) -> Experiment:
         columns[f"{setup.inputs.names[j]}{f'_{agent}' * (setup.agents > 1)}{unit}"] = signal[:, agent, j]
     how = "Add it to the controller's inputs, within their limits" if is_added else "Play it as the inputs"
     return Experiment(pandas.DataFrame(columns), f"{how}, one row on each tick, and log those {ticks:,} ticks")
-
-
-def _time_constant(learned: Learned) -> float:
-    """In ticks. The sum of the model's terms on each state's own past gives its pole roughly."""
-    poles = [0.9]
-    for estimate in learned.memory.study.knowledge.estimates.values():
-        on_states = estimate.regressors.blocks(estimate.plant)[..., : estimate.regressors.n].sum(axis=2)
-        poles.append(np.abs(np.linalg.eigvals(on_states.swapaxes(0, 1))).max())
-    return 1 / max(1 - max(poles), 1 / 200)
 
 
 def _binary_noise(ticks: int, agents: int, inputs: int, hold: float, seed: int) -> Array:

@@ -1,7 +1,6 @@
 """Learn from a log: align it, fit most of it, try that model on the rest, and then judge all of it once."""
 
 from collections.abc import Callable, Iterator
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,18 +9,16 @@ import numpy as np
 from mflqr.episode.jobs import Job, Outcome
 from mflqr.episode.learner import work
 from mflqr.errors import RunError
+from mflqr.identify.belief import believed
+from mflqr.identify.record import Record
 from mflqr.kernel.view import Gathered
-from mflqr.learning.batch import Batch
-from mflqr.learning.dead_time import DelayLine
-from mflqr.learning.transition import Transition
 from mflqr.logs import doubts, rivals
 from mflqr.logs.aligning import aligned, shift_note
 from mflqr.logs.reading import Log
 from mflqr.logs.resampling import Spell
-from mflqr.logs.selection import Selection
 from mflqr.logs.validation import Validation, validation
 from mflqr.loop.driver import drive
-from mflqr.loop.events import Conclude, Event, Ticked, Timer
+from mflqr.loop.events import Conclude, Event, Timer
 from mflqr.loop.machine import Loop
 from mflqr.loop.memory import Memory
 from mflqr.problem.schema import LogTable
@@ -33,8 +30,7 @@ from mflqr.supervision.state import State
 from mflqr.supervision.verdicts import Verdict
 
 FITTED = 0.7  # the share of the log that the model is fitted to before it is tried on the rest
-MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a fit
-WARMING = 100  # ticks before the unseen ones, which fill the model's taps
+MOST_EPISODES = 12  # a longer log gets longer ones, since each ends with a test of the agents' likeness
 MOST_SHOWN = 600  # ticks in the report's plot
 
 Line = dict[str, Any]
@@ -56,9 +52,8 @@ class _Pass:
     loop: Loop
     lines: list[Line] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    unseen: list[Transition] = field(default_factory=list)
 
-    def feed(self, event: Event, is_last: bool = False, keeps_samples: bool = False) -> None:
+    def feed(self, event: Event, is_last: bool = False) -> None:
         def do(job: Job) -> Outcome:
             return work(replace(job, wants_ruling=is_last))
 
@@ -67,8 +62,6 @@ class _Pass:
                 self.lines.append(output.line)
             elif isinstance(output, Notice):
                 self.notes.append(output.text)
-            elif keeps_samples and isinstance(output, Ticked) and output.transition is not None:
-                self.unseen.append(output.transition._replace(census=None))
 
     @property
     def memory(self) -> Memory:
@@ -134,26 +127,23 @@ def _passed(
     log: Log, setup: Setup, memory: Memory | None, progress: Callable[[float], None]
 ) -> tuple[_Pass, Validation | None]:
     whole = _Pass(Loop(setup, memory))
-    mark = _first_unseen(log, setup)
     ticks = sum(len(spell.values) for spell in log.spells)
-    fitted = None
-    warming = 0
     whole.feed(Timer())
     for number, tick in enumerate(_ticks(log.spells, setup)):
-        if number == mark:
-            fitted = _Pass(deepcopy(whole.loop))
-            warming = len(whole.unseen)
-            fitted.feed(Conclude())
-        whole.feed(tick, keeps_samples=number >= mark - WARMING)
+        whole.feed(tick)
         if number % 100 == 0:
             progress(number / ticks)
     whole.feed(Conclude(again=True), is_last=True)
-    return whole, None if fitted is None else _tried(fitted.memory, whole.unseen, warming)
+    return whole, _tried(whole.memory, setup)
 
 
-def _first_unseen(log: Log, setup: Setup) -> int:
+def _first_unseen(record: Record, inputs: int) -> int:
     """Half by time and half by the inputs' movement, so that both parts get some of a short test."""
-    lively = np.concatenate([Selection(setup).liveliness(spell) for spell in log.spells]) + 1e-300
+    moves = (
+        np.diff(record.signals[..., record.n :][..., :inputs], axis=0) ** 2
+        * (record.valid[1:] & record.valid[:-1])[..., None]
+    ).sum(axis=1)
+    lively = np.sqrt((moves / (moves.mean(axis=0) + 1e-300)).sum(axis=1)) + 1e-300
     shares = (np.arange(len(lively)) / len(lively) + lively.cumsum() / lively.sum()) / 2
     return int(np.clip(np.searchsorted(shares, FITTED), 0.5 * len(lively), 0.95 * len(lively)))
 
@@ -179,18 +169,15 @@ def _ticks(spells: list[Spell], setup: Setup) -> Iterator[Gathered]:
             yield Gathered(tick, {}, x[row], applied, next(masks), next(masks), follows, 0.0, *given)
 
 
-def _tried(memory: Memory, unseen: list[Transition], warming: int) -> Validation | None:
+def _tried(memory: Memory, setup: Setup) -> Validation | None:
     """The first class whose model fails, or else the largest."""
-    estimates = memory.study.knowledge.estimates
-    found = list[Validation]()
-    dead_time = memory.study.knowledge.dead_time
-    unseen = DelayLine(dead_time).each(each for each in unseen if each.version == memory.state.classes.version)
-    for group in sorted(estimates, key=lambda group: -memory.state.classes.sizes[group]) if unseen else ():
-        estimate = estimates[group]
-        batch = Batch.of(unseen, estimate.regressors, group).scaled(1 / estimate.units.sizes)
-        if (tried := validation(estimate, batch, max(warming - dead_time, 0))) is not None:
-            sizes = estimate.units.sizes[: estimate.regressors.n]
-            found.append(replace(tried, measured=tried.measured * sizes, predicted=tried.predicted * sizes))
+    record, model = memory.study.knowledge.record, memory.study.knowledge.model
+    if record is None or model is None:
+        return None
+    with np.errstate(all="ignore"):
+        if (belief := believed(record.at(slice(_first_unseen(record, setup.known.m))), setup, model.sizes)) is None:
+            return None
+        found = list(filter(None, (validation(belief, record, group) for group in belief.layout.space.groups)))
     return next((each for each in found if each.failure), next(iter(found), None))
 
 

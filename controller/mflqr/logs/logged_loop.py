@@ -8,11 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mflqr.learning.estimate import Estimate
-from mflqr.learning.feedback_fit import inverse_root
+from mflqr.design.systems import System, plant_systems
+from mflqr.identify.belief import Draws
+from mflqr.identify.feedback_fit import inverse_root
+from mflqr.identify.fitted import Fitted
 from mflqr.logs.series import halves_of, lagged
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
-from mflqr.theory.registers import AVERAGE_POLES
 
 DEPTH = 4  # of the controller's past
 ROWS_PER_TERM = 10
@@ -22,18 +24,18 @@ TICKS = 100  # after which the loop's size is taken, and again after as many mor
 MOST_GROWTH = 20.0
 
 
-def runaway(estimate: Estimate, dead_time: int, spells: Sequence[Array]) -> float | None:
+def runaway(model: Fitted, setup: Setup, spells: Sequence[Array]) -> float | None:
     """By what share the logged loop would grow on each tick, if it would run away on this model.
 
     The spells have the states, inputs and disturbances of one class, in the law's units.
     """
-    n, m = estimate.regressors.n, estimate.regressors.m
-    terms = estimate.regressors.blocks(estimate.plant)[..., : n + m]
-    halves = list(halves_of(spells, DEPTH + 1, estimate.units.sizes[: spells[0].shape[-1]]))
-    for block, half in enumerate(halves, 2 - len(halves)):
-        controller = _controller(half, n, m)
-        if controller is not None:
-            growth = _growth(terms[:, block], estimate.regressors.lags, dead_time, controller)
+    layout, sizes = model.layout(setup), model.units.sizes
+    n, m = layout.n, layout.m
+    halves = list(halves_of(spells, DEPTH + 1, sizes[: spells[0].shape[-1]]))
+    for half, rows in enumerate(halves, 2 - len(halves)):
+        if half in layout.halves and (controller := _controller(rows, n, m)) is not None:
+            A, B, C, D = plant_systems(layout, [Draws(model.equations, np.zeros(0, dtype=complex))], half)[0]
+            growth = _growth(System(A, B * sizes[n : n + m], C / sizes[:n, None], D), controller)
             if growth > MOST_GROWTH:
                 return float(growth ** (1 / TICKS) - 1)
     return None
@@ -51,23 +53,13 @@ def _controller(half: Array, n: int, m: int) -> Array | None:
     return np.asarray((u.T @ z @ root @ root.T).reshape(m, DEPTH + 1, -1)[..., : n + m])
 
 
-def _growth(terms: Array, lags: int, dead_time: int, controller: Array) -> float:
-    """`terms` are one block of the model, as (n, taps, n + m)."""
-    n = len(terms)
-    rates = 1 - np.array(AVERAGE_POLES[: terms.shape[1] - 1 - lags])[:, None]
-    taps = np.zeros(terms.shape[1:])
-    rows = np.zeros(controller.shape[1:])
-    rows[0, :n] = np.random.default_rng(0).standard_normal(n)
-    on_their_way = [np.zeros(len(controller))] * dead_time
-    sizes = []
+def _growth(plant: System, controller: Array) -> float:
+    state = np.linalg.pinv(plant.C) @ np.random.default_rng(0).standard_normal(len(plant.C))
+    rows, u, sizes = np.zeros(controller.shape[1:]), np.zeros(len(controller)), []
     with np.errstate(all="ignore"):
         for _ in range(2 * TICKS):
+            rows = np.vstack([np.r_[plant.C @ state, u], rows[:-1]])
             u = np.einsum("itj,tj->i", controller, rows)
-            on_their_way.append(u)
-            taps[0] = np.r_[rows[0, :n], on_their_way.pop(0)]
-            x = np.einsum("itj,tj->i", terms, taps)
-            taps[1 + lags :] += rates * (taps[0] - taps[1 + lags :])
-            taps[1 : 1 + lags] = taps[:lags].copy()
-            rows = np.vstack([np.r_[x, u], rows[:-1]])
-            sizes.append(np.abs(x).max())
+            state = plant.A @ state + plant.B @ u
+            sizes.append(np.abs(plant.C @ state).max())
         return float(np.nan_to_num(np.max(sizes[TICKS:]) / (np.max(sizes[:TICKS]) + 1e-300), nan=np.inf))

@@ -1,14 +1,13 @@
-"""A guess never decides a certificate: a gain must also hold the models of a log's other readings."""
+"""Check a gain's stability under each alignment of a log's inputs and states that is still possible."""
 
 import numpy as np
 
-from mflqr.episode.belief import posterior_of
-from mflqr.episode.readings import with_hidden_lags, without_loads
+from mflqr.episode.doubts import plausible_plants
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
-PLANTS, LEAST_STABLE = 100, 0.95  # plausible plants under a rival reading, and the share that the gain must hold
+LEAST_STABLE = 0.95  # the share of the plausible plants under a rival reading that the gain must hold
 MEANINGS = {
     0: "a row has the input that answers its state",
     1: "a row has the input that led to its state",
@@ -17,21 +16,15 @@ MEANINGS = {
 
 
 def holds(K: Array, rival: Memory, setup: Setup) -> bool:
-    """Whether this law is stable on what was learned from another reading.
-
-    Terms of the inputs are kept even where they do not stand out. Otherwise a reading that shows little would seem to
-    show that the inputs do nothing, and any gain would hold it. And an unstable plant that is only just held drifts as
-    a stable one does under a slow load, so both of those models count.
-    """
-    knowledge = rival.study.knowledge
-    sizes = rival.state.classes.sizes
-    if not any(sizes[group] for group in knowledge.estimates):
-        return False
-    usual = posterior_of(setup, knowledge, sizes, (K,))
-    rng = np.random.default_rng(0)
-    models = with_hidden_lags(usual, knowledge.pools, rng), without_loads(usual, knowledge.pools, rng)
-    loops = (each.loop(each.feedback(each.working(K)), each.plants(PLANTS)) for each in models if each is not None)
-    return all(loop.is_stable().mean() >= LEAST_STABLE for loop in loops)
+    """Whether this law is stable on what was learned from another reading."""
+    state = rival.state
+    sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
+    with np.errstate(all="ignore"):
+        if (
+            plausible := plausible_plants(setup, rival.study.knowledge, state.classes, sizes, state.odd, False)
+        ) is None:
+            return False
+        return bool(plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean() >= LEAST_STABLE)
 
 
 def choices(*shifts: int) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.learning.feedback_fit import inverse_root
+from mflqr.identify.feedback_fit import inverse_root
 from mflqr.theory.model import Array, Mask
 
 MOST_AGENTS = 8

@@ -56,9 +56,8 @@ class AfterTheTick:
         self._outside += self.standing.outside
         self._out.extend(self._shortfalls.see(self.standing, view.tick, position.reach))
         may_steer = not state.is_growing and state.mode is not Mode.FALLBACK
-        sizes = view.tally(state.classes)
         try:
-            steering = self._planner.see(position, sent, memory.study.knowledge.estimates, sizes, may_steer)
+            steering = self._planner.see(position, sent, memory.study.knowledge.model, may_steer)
         except Exception as error:
             self._failures += 1
             if self._failures.bit_count() == 1:

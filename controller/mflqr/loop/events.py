@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mflqr.episode.jobs import Job, Outcome
+from mflqr.identify.transition import Transition
 from mflqr.kernel.view import Gathered, View
-from mflqr.learning.transition import Transition
 from mflqr.loop.memory import Memory
 from mflqr.planning.standing import Standing
 from mflqr.supervision.findings import Journalled

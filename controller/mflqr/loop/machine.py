@@ -19,7 +19,7 @@ import numpy as np
 
 from mflqr.advisers import ledger
 from mflqr.advisers.panel import Panel
-from mflqr.episode.jobs import Outcome, Task
+from mflqr.episode.jobs import Outcome
 from mflqr.errors import PlanError
 from mflqr.kernel.view import Gathered, View
 from mflqr.loop.after_the_tick import AfterTheTick
@@ -386,7 +386,5 @@ class Loop:
         self._advise(self.advisers.review)
         if not self.setup.timing.is_fast:
             self._advise(self.advisers.watch)
-        agents = self.setup.agents if self._view is None else self._view.size
-        self._advise(lambda: self.advisers.learned(outcome, agents))
-        if outcome.task is not Task.PROBES:
-            self._keep()
+        self._advise(lambda: self.advisers.learned(outcome))
+        self._keep()

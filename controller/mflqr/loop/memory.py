@@ -16,7 +16,7 @@ class Memory:
     study: Study = field(default_factory=Study)
     probing: Probing = field(default_factory=Probing)
     account: Account = field(default_factory=Account)
-    nominal: Array | None = None  # the problem file's setpoints for [x; u], about which the sums were taken
+    nominal: Array | None = None  # the problem file's setpoints for [x; u], from which the record is measured
     history: History = field(default_factory=History)
 
     def copy(self) -> "Memory":

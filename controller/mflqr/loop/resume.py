@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.errors import RunError
+from mflqr.identify.likeness import Responses
 from mflqr.kernel.refitting import move_the_origin, refit
-from mflqr.learning.likeness import Responses
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Gain, Stage
@@ -22,10 +22,10 @@ def resumed(memory: Memory | None, setup: Setup) -> Memory:
     state = _refitted(memory.state, setup)
     study = memory.study
     if memory.nominal is not None and not np.array_equal(memory.nominal, setup.nominal):
-        # The plant is the same, and only its constant term depends on the setpoints.
-        pools = {group: pool.without_level() for group, pool in study.knowledge.pools.items()}
-        study.knowledge = replace(study.knowledge, pools=pools, incumbent=None, setpoints=None)
         change = setup.nominal - memory.nominal
+        study.knowledge = replace(
+            study.knowledge, record=study.knowledge.record and study.knowledge.record.moved(change)
+        )
         state = state.with_laws(lambda K: _about_new_setpoints(K, change, setup.registers))
         move_the_origin(memory.kernel, change, setup)
         memory.history.fitted_at = memory.history.known = None

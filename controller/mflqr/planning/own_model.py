@@ -5,17 +5,16 @@
 The drive is all the rest, such as the weather, a load, or the pull of the other devices.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
+from mflqr.design.filters import Circuit
+from mflqr.design.realisation import states_for
+from mflqr.identify.fitted import Fitted
 from mflqr.kernel.steering import LookAhead
-from mflqr.learning.estimate import Estimate
-from mflqr.theory.arx import Regressors
+from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
-from mflqr.theory.registers import AVERAGE_POLES
 
 LONGEST_LAG = 12  # ticks past the dead time, within which an input's effect is taken to be strongest
 LEAST_LOOK = 3  # ticks. A device that is half as strong again as the model then still nears its limit without ringing
@@ -78,21 +77,30 @@ class OwnModel:
         )
 
 
-def own_model(estimates: Mapping[int, Estimate], sizes: tuple[int, ...], delay: int) -> OwnModel | None:
-    """None until the data show an input to act. Any other is taken to do nothing. `delay` is the declared one."""
-    shown = {group: each for group, each in estimates.items() if group < len(sizes) and each.shown_inputs.any()}
-    if 2 * sum(sizes[group] for group in shown) <= sum(sizes):
+def own_model(fitted: Fitted, setup: Setup) -> OwnModel | None:
+    """None until the data show an input to act. Any other is taken to do nothing."""
+    layout, n, m = fitted.layout(setup), setup.known.n, setup.known.m
+    shown = [(each, acts) for each, acts in zip(fitted.own, fitted.shown, strict=True) if acts.any()]
+    if 2 * (agents := sum(fitted.sizes[each.group] for each, _ in shown)) <= sum(fitted.sizes):
         return None
-    layout = reduce(Regressors.joined, (each.regressors.needed_by(each.plant) for each in shown.values()))
-    terms = []
-    for group, estimate in shown.items():
-        units = estimate.regressors.sizes(estimate.units.sizes)
-        wide = estimate.regressors.joined(layout)
-        plant = estimate.regressors.widened(estimate.plant * units[: layout.n, None] / units, wide)
-        taps = [*range(1 + layout.lags), *range(1 + wide.lags, wide.taps)][: layout.taps]
-        own = wide.blocks(plant)[:, 0 if sizes[group] > 1 else 1 + group, taps, : layout.n + layout.m]
-        terms.append(own * np.append(np.ones(layout.n), estimate.shown_inputs))
-    return _state_space(np.average(terms, axis=0, weights=[sizes[group] for group in shown]), layout, delay)
+    delay, sizes = setup.registers.delay, fitted.units.sizes[: n + m]
+    circuit = Circuit(m, states_for(layout, fitted.equations, delay))
+    x = np.array([circuit.state() for _ in range(n)])
+    signals = np.vstack([x, *(circuit.delayed(u, delay) for u in circuit.inputs)]) / sizes[:, None]
+    following = np.zeros(x.shape)
+    for equation, acts in shown:
+        states, places = layout.states_of(equation.group, equation.half), layout.places[equation.group].tolist()
+        step = signals[states]
+        for chain, theta in equation.parts():
+            if chain.signal in places[: n + m] and np.append(np.ones(n), acts)[own := places.index(chain.signal)]:
+                step += theta[0] @ circuit.chain(signals[own], chain)
+        following[states] += step * sizes[states, None] * fitted.sizes[equation.group] / agents
+    A, B = circuit.split(np.vstack([following, *circuit.next[n:]]))
+    at_rest = np.linalg.solve(np.eye(len(A) - n) - A[n:, n:], np.hstack([A[n:, :n], B[n:]]))
+    inputs = (
+        chain.delay for each, _ in shown for chain in each.chains if layout.n <= chain.signal < layout.inputs.stop
+    )
+    return OwnModel(A, B, at_rest, n, delay + min(inputs))
 
 
 def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Array) -> float:
@@ -118,21 +126,3 @@ def coupled_share(drives: Array, states: Array, last_inputs: Array, prices: Arra
     )
     motion = float(prices @ (steps**2).mean(axis=0)) + 1e-300
     return (unexplained([]) - by_the_mean) / motion if by_the_mean < CLEARLY * by_its_past else 0.0
-
-
-def _state_space(terms: Array, layout: Regressors, delay: int) -> OwnModel:
-    """`terms` is (n, taps, [x u]). The past is the earlier states, the earlier inputs, and the averages of both."""
-    n, m, lags = layout.n, layout.m, layout.lags
-    dead_time = layout.dead_time + delay
-    poles = AVERAGE_POLES * layout.averaged
-    widths = [n] * (1 + lags) + [m] * (lags + dead_time) + [n + m] * len(poles) + [m]
-    *parts, input_now = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
-    states, averages = parts[: 1 + lags], parts[len(parts) - len(poles) :]
-    inputs = [input_now, *parts[1 + lags : len(parts) - len(poles)]]
-    samples = [np.vstack([states[lag], inputs[dead_time + lag]]) for lag in range(1 + lags)]
-    next_state = np.einsum("itc,tcz->iz", terms, np.array([*samples, *averages]))
-    next_averages = [pole * each + (1 - pole) * samples[0] for pole, each in zip(poles, averages, strict=True)]
-    step = np.vstack([next_state, *states[:-1], *inputs[:-1], *next_averages])
-    both = np.eye(n + m)
-    at_rest = np.vstack([both[:0], *[both[:n]] * lags, *[both[n:]] * (lags + dead_time), *[both] * len(poles)])
-    return OwnModel(step[:, :-m], step[:, -m:], at_rest, n, dead_time)

@@ -5,16 +5,15 @@ now and then     take the learner's newest model, and fit the forecasts again
 every few ticks  plan the mean
 """
 
-from collections.abc import Mapping
 from math import ceil
 
 import numpy as np
 
+from mflqr.identify.fitted import Fitted
 from mflqr.kernel.band import banded_states, narrowed
 from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import LoadForecast, MeanPath, Position, Steering
 from mflqr.kernel.total import Interval
-from mflqr.learning.estimate import Estimate
 from mflqr.planning import forecast
 from mflqr.planning.history import History
 from mflqr.planning.mean_qp import MeanProgram, Outlook
@@ -45,7 +44,7 @@ class Planner:
         self._on_u, self._on_d = weights[n : n + m], weights[n + m :]
         in_a_horizon = max(limits.horizon // PLANS_IN_A_HORIZON, 1)
         self._every = max(in_a_horizon, ceil(LEAST_SECONDS / (setup.timing.seconds or np.inf)))
-        self._estimates: Mapping[int, Estimate] | None = None
+        self._fitted: Fitted | None = None
         self._model: OwnModel | None = None
         self._program: MeanProgram | None = None
         self.steering = memory.limits.steering
@@ -54,17 +53,16 @@ class Planner:
         self,
         position: Position,
         sent: Array,
-        estimates: Mapping[int, Estimate],
-        sizes: tuple[int, ...],
+        fitted: Fitted | None,
         may_steer: bool,
     ) -> Steering:
         """`sent` is the mean input of this tick. A model stays in use while the learner has none."""
         now, history = self._memory.clock, self._history
-        if estimates is not self._estimates:
-            if estimates and (self._estimates is not None or history.known is None):  # and not merely a restart
+        if fitted is not self._fitted:
+            if fitted and (self._fitted is not None or history.known is None):  # and not merely a restart
                 history.fitted_at = None
-            self._estimates = estimates
-            self._take(own_model(estimates, sizes, self._setup.registers.delay) if estimates else None)
+            self._fitted = fitted
+            self._take(fitted and own_model(fitted, self._setup))
         if position.reach is None:
             return self.steering
         loads = np.append(position.d, position.reach.load / self._setup.agents)

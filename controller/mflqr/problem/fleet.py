@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from mflqr.errors import ProblemError
-from mflqr.learning.transition import SAMPLED_AGENTS
+from mflqr.identify.transition import SAMPLED_AGENTS
 from mflqr.problem.matrices import MatrixReader
 from mflqr.problem.schema import FleetTable, ProblemTables
 from mflqr.settings.setup import Signals

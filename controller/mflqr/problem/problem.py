@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mflqr.errors import MflqrError, ProblemError
-from mflqr.learning.noise import MOST_NOISE_UNKNOWNS
+from mflqr.identify.noise import MOST_NOISE_UNKNOWNS
 from mflqr.problem import limits
 from mflqr.problem.drift import Drift, class_number, read_drift
 from mflqr.problem.fleet import chosen, read_classes, read_history, read_registers, read_signals

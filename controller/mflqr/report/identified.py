@@ -1,14 +1,15 @@
 """The model that a run's folder holds, with a gain from its journal."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mflqr.episode.belief import posterior_of
-from mflqr.episode.readings import long_model
-from mflqr.learning.posterior import Posterior
+from mflqr.design.plausible import Plausible
+from mflqr.design.systems import System, closed_system, law_system, plant_systems
+from mflqr.episode.doubts import plausible_plants
+from mflqr.identify.excitation import excitation
+from mflqr.identify.layout import LOOP_NAMES, Layout
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.supervision import journal
@@ -20,25 +21,40 @@ class Identified:
     """It rests on all the data so far, which may be more than the gain was certified on. Gains are in working units."""
 
     memory: Memory
-    posterior: Posterior
+    plausible: Plausible
     gain: Array
-    start: Array
 
     @classmethod
     def of(cls, setup: Setup, memory: Memory | None, line: dict[str, Any]) -> "Identified | None":
-        """None while there is no model: before the first episode's end, and after an alarm."""
-        if memory is None:
+        """None while there is no model: until the data show the inputs to act."""
+        if memory is None or (record := memory.study.knowledge.record) is None:
             return None
-        agents = setup.agents if memory.state.classes.labels is None else len(memory.state.classes.labels)
-        sizes = memory.state.classes.tally(~np.isin(np.arange(agents), memory.state.odd))
-        estimates = [each for group, each in memory.study.knowledge.estimates.items() if sizes[group]]
-        if not estimates or any(each.unexcited is not None for each in estimates):
-            return None
-        laws = (setup.registers.refitted(journal.gain(line)), setup.start)
-        gain, start = (memory.state.classes.spread(K, setup.start) for K in laws)
-        posterior = posterior_of(setup, memory.study.knowledge, sizes, (gain, start))
-        return cls(memory, posterior, posterior.working(gain), posterior.working(start))
+        state, knowledge = memory.state, replace(memory.study.knowledge, responses=None)
+        agents = setup.agents if state.classes.labels is None else len(state.classes.labels)
+        sizes = state.classes.tally(~np.isin(np.arange(agents), state.odd))
+        with np.errstate(all="ignore"):
+            plausible = plausible_plants(setup, knowledge, state.classes, sizes, state.odd)
+            if (
+                plausible is None
+                or not plausible.shown_inputs.any()
+                or excitation(record, setup.registers).still is not None
+            ):
+                return None
+        law = state.classes.spread(setup.registers.refitted(journal.gain(line)), setup.start)
+        return cls(memory, plausible, plausible.belief.layout.working(law))
 
-    @cached_property
-    def long_model(self) -> Posterior:
-        return long_model(self.posterior, self.memory.study.knowledge.pools, np.random.default_rng(0))
+    @property
+    def layout(self) -> Layout:
+        return self.plausible.belief.layout
+
+    @property
+    def loops(self) -> dict[str, int]:
+        """Each loop's name and its half."""
+        return {LOOP_NAMES[half]: half for half in self.layout.halves}
+
+    def plant(self, half: int) -> System:
+        return plant_systems(self.layout, [self.plausible.centre], half)[0]
+
+    def closed(self, gain: Array, half: int) -> System:
+        """From [r; a load at the plant's input] to x."""
+        return closed_system(self.plant(half), law_system(self.layout, gain, half))

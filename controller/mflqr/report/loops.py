@@ -4,16 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mflqr.design.figures import loops_of
-from mflqr.design.response import Loops
-from mflqr.design.systems import load_to_state, setpoint_to_state
+from mflqr.design.response import Plants, Readings
+from mflqr.identify.belief import Draws
+from mflqr.identify.spectra import Grid
 from mflqr.report.drawing import BLUE, GREY, new_figure
 from mflqr.report.identified import Identified
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
-from mflqr.theory.statespace import ForcedModel
 
-DRAWS = 20
+POINTS, LOWEST = 300, 1e-4  # of the Bode plot; and radians a tick
 LEAST_TICKS, MOST_TICKS = 30, 3000  # of a step response
 SETTLED = 0.03  # of a response's largest value
 TITLES = {"deviation": "A device's deviation", "mean": "The fleet's mean"}
@@ -21,23 +20,24 @@ TITLES = {"deviation": "A device's deviation", "mean": "The fleet's mean"}
 
 def bode(model: Identified, setup: Setup, name: str) -> Figure:
     """At the first input, with the loops through the others closed. `name` is the gain's."""
-    posterior = model.posterior
-    loops = loops_of(posterior)
-    frequencies = Loops(posterior.space, posterior.plant, model.gain).frequencies(300)[1:]
+    plausible, loops = model.plausible, model.loops
+    readings = Readings(model.layout, Grid.of(POINTS, False))
+    is_shown = readings.grid.frequencies >= LOWEST
+    frequencies = readings.grid.frequencies[is_shown]
     axis = frequencies / (setup.timing.period or 1)
     figure, axes = new_figure(4.6, 2, len(loops), sharex=True, sharey="row")
 
-    def draw(gain: Array, plants: ForcedModel, **style: object) -> None:
-        S = Loops(posterior.space, posterior.under(plants, gain), gain).sensitivity(frequencies)
-        for column, half in enumerate(loops.values()):
-            L = (1 / S[..., half, :, 0, 0] - 1).reshape(-1, len(frequencies))
+    def draw(gain: Array, plants: list[Draws], **style: object) -> None:
+        T = Plants.of(readings, plants).under(gain).T[:, :, is_shown, 0, 0]
+        for column in range(len(loops)):
+            L = T[:, column] / (1 - T[:, column])
             if L.any():
                 axes[0, column].semilogx(axis, 20 * np.log10(np.abs(L.T) + 1e-12), **style)
                 axes[1, column].semilogx(axis, _phase(L).T, **style)
 
-    draw(model.gain, posterior.plants(DRAWS), color=BLUE, alpha=0.12, linewidth=0.8)
-    draw(model.start, posterior.plant, color=GREY, label="the start")
-    draw(model.gain, posterior.plant, color=BLUE, label=f"{name}; faint lines are on other plausible plants")
+    draw(model.gain, [each.at(slice(2)) for each in plausible.fresh_draws], color=BLUE, alpha=0.12, linewidth=0.8)
+    draw(plausible.start, [plausible.centre], color=GREY, label="the start")
+    draw(model.gain, [plausible.centre], color=BLUE, label=f"{name}; faint lines are on other plausible plants")
     for column, loop in enumerate(loops):
         owner = TITLES[loop] if len(loops) > 1 else "The loop"
         axes[0, column].set_title(f"{owner}, opened at {setup.inputs.names[0]}")
@@ -63,7 +63,6 @@ def _phase(L: Array) -> Array:
 
 def step_responses(model: Identified, setup: Setup, name: str) -> Figure:
     """Of the fleet's mean, in the first held state or else the first, and without limits."""
-    posterior = model.posterior
     state = next(iter(setup.registers.held), 0)
     signal, unit = setup.states.names[state], setup.states.units[state]
     figure, axes = new_figure(2.9, 1, 2)
@@ -71,14 +70,16 @@ def step_responses(model: Identified, setup: Setup, name: str) -> Figure:
         f"its setpoint steps by 1 {unit}",
         f"a load of 1 {setup.inputs.units[0]} comes on at {setup.inputs.names[0]}",
     )
-    for plot, system, column, title in zip(
-        axes[0], (setpoint_to_state, load_to_state), (state, 0), titles, strict=True
-    ):
-        responses = [
-            (system(posterior, gain).step_response(MOST_TICKS)[:, MEAN, state, column], label, colour)
-            for gain, label, colour in ((model.start, "the start", GREY), (model.gain, name, BLUE))
-            if posterior.loop(gain).is_stable()
-        ]
+    laws = (model.plausible.start, "the start", GREY), (model.gain, name, BLUE)
+    steps = [
+        (model.closed(gain, MEAN).step_response(MOST_TICKS)[:, state], label, colour)
+        for gain, label, colour in laws
+        if model.plausible.likeliest.under(gain).holds[0]
+    ]
+    outputs = len(model.layout.groups) * setup.known.n
+    columns = slice(state, outputs, setup.known.n), slice(outputs, outputs + 1)  # all classes' setpoints step together
+    for plot, column, title in zip(axes[0], columns, titles, strict=True):
+        responses = [(step[:, column].sum(axis=1), label, colour) for step, label, colour in steps]
         _draw_steps(plot, responses, setup.timing.period)
         plot.set(title=" ".join(f"{signal}, when {title}".split()), ylabel=unit)
     axes[0, 0].axhline(1, color="black", linewidth=0.6)

@@ -9,9 +9,9 @@ from mflqr.theory.model import Array
 Method = Literal["pooled", "paper"]
 Structure = Literal["pid"]
 
-# Where the user sets no schedule, the first look at the data is early. Each later one has about half as much again.
-FIRST_EPISODE = 96  # ticks. With fewer, a slow load cannot be told from an unstable plant
-GROWING_EPISODES = (FIRST_EPISODE, 52, 52, 80, 120, 200, 300, 500, 800, 1000)  # the last length repeats
+# Where the user sets no schedule, the first look at the data is early. Each later one has about a third more of them.
+FIRST_EPISODE = 64  # ticks
+GROWING_EPISODES = (FIRST_EPISODE, 32, 36, 44, 60, 80, 110, 150, 200, 280, 400, 600, 1000)  # the last length repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Learning:
     window: int = 10  # ticks
     windows_per_episode: int = 20
     episodes: int | None = None  # None: no end
-    probe: Array | None = None  # (m,) standard deviations; None: sized on their effect
+    probe: Array | None = None  # (m,) standard deviations; None: sized on their price
     budget: float = 0.5  # the share by which those may raise the measured cost
     history: int | Literal["auto"] = "auto"  # past ticks that the law may use
     structure: Structure | None = None  # None leaves the law free

@@ -14,33 +14,26 @@ import numpy as np
 
 from mflqr.advisers.memory import Account, Probing, Study
 from mflqr.episode.jobs import Knowledge
+from mflqr.episode.noise_check import NoiseFinding
 from mflqr.errors import RunError
-from mflqr.learning.batch import Batch
-from mflqr.learning.estimate import Estimate
-from mflqr.learning.gram import Gram
-from mflqr.learning.incumbent import Incumbent
-from mflqr.learning.likeness import Responses
-from mflqr.learning.motion import SetpointSums
-from mflqr.learning.noise import NoiseSums
-from mflqr.learning.paper import Moments
-from mflqr.learning.pool import Pool, Sums
-from mflqr.learning.weighting import Disturbance
+from mflqr.identify import record
+from mflqr.identify.equation import Chain, Equation, Load
+from mflqr.identify.fitted import Fitted
+from mflqr.identify.likeness import Responses
+from mflqr.identify.paper import Moments
 from mflqr.loop.memory import Memory
 from mflqr.planning.forecast import Forecast
 from mflqr.planning.history import History
-from mflqr.safety.noise_check import NoiseFinding
-from mflqr.store import migration
+from mflqr.store import earlier_models, migration
 from mflqr.store.kernel_records import KERNEL
-from mflqr.store.records import Numbered, Record
+from mflqr.store.records import Listed, Numbered, Record
 from mflqr.supervision.life import Gain, Measurement, Plan, Stage
 from mflqr.supervision.state import State
-from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import Classes
-from mflqr.theory.model import Known
 from mflqr.theory.ratio import Ratio
 from mflqr.theory.units import Units
 
-FORMAT = 5
+FORMAT = 6
 ARRAY = 1  # the extension type that holds [dtype, shape, bytes]
 
 
@@ -49,49 +42,27 @@ class Damaged(RunError):
         super().__init__("its checkpoint is damaged")
 
 
-UNITS = Record(Units, ("sizes", "n"))
-DISTURBANCE = Record(Disturbance, ("covariance", "blend", "count"))
-ADDITIVE_NOISE = {"own": DISTURBANCE, "common": DISTURBANCE}
-REGRESSORS = Record(Regressors, ("n", "m", "disturbances", "classes", "lags", "averaged", "dead_time"))
-SUMS = Record(
-    Sums,
-    ("theta", "score", "information", "scatter", "excitation", "ticks", "differences"),
-    {"gram": Record(Gram, ("within", "between", "counts", "weights")), **ADDITIVE_NOISE},
+EQUATIONS = Listed(
+    Equation,
+    ("group", "half", "states", "theta"),
+    {"chains": Listed(Chain, Chain._fields), "load": Record(Load, Load._fields)},
 )
-SAMPLES = Record(
-    Batch,
-    ("group", "deviation", "common", "x_next", "shortfall", "valid", "setpoints", "mean", "blur", "stamps", "depth"),
-    {"regressors": REGRESSORS},
-)
-POOLS = Numbered(
-    Pool, ("by_direction",), {"units": UNITS, "regressors": REGRESSORS, "sums": SUMS, "loose": SAMPLES, "last": SAMPLES}
-)
-KNOWN = Record(Known, ("weights", "noise", "agents", "owners"))
-ESTIMATES = Numbered(
-    Estimate,
-    ("theta", "errors", "plant", "plant_errors", "forecast", "freedom", "ticks", "unexcited", "shared"),
-    {"units": UNITS, "known": KNOWN, "regressors": REGRESSORS, **ADDITIVE_NOISE},
-)
-NOISE_SUMS = Record(NoiseSums, ("gram", "cross", "scatter", "ticks"))
+MODEL = Record(Fitted, ("sizes", "shared", "shown"), {"units": Record(Units, ("sizes", "n")), "equations": EQUATIONS})
 LEARNED = Record(
     Knowledge,
-    ("late", "late_share", "dead_time"),
+    ("late", "late_share"),
     {
-        "pools": POOLS,
-        "estimates": ESTIMATES,
+        "record": Record(record.Record, ("n", *record.BY_TICK, "changed")),
+        "model": MODEL,
         "moments": Record(Moments, ("S", "W")),
         "noise_finding": Record(NoiseFinding, ("sure", "understated", "text", "ticks")),
-        "other_controller": Record(Incumbent, ("moments", "counts", "lagged", "lagged_counts")),
-        "noise_sums": NOISE_SUMS,
-        "folded_noise": NOISE_SUMS,
-        "setpoints": Record(SetpointSums, ("products", "totals", "ticks", "latest", "first", "tick")),
         "responses": Record(Responses, ("agreement", "energy", "scatter")),
     },
-    {"noise_finding": "noise", "other_controller": "incumbent"},
+    {"noise_finding": "noise"},
 )
 # The certificate is left out: a run that carries on checks its gain afresh.
 RATIO = Record(Ratio, ("logarithm", "variance", "freedom"))
-PLAN = Record(Plan, ("settling", "own_settling", "refines", "rescue"))
+PLAN = Record(Plan, ("settling", "own_settling", "refines", "rescue", "fade"))
 GAINS = Numbered(
     Gain,
     ("number", "law", "stage", "line", "reason", "figures"),
@@ -118,7 +89,7 @@ RUN = Record(
         "study": Record(
             Study, ("jobs", "episodes", "ticks", "next_trial"), {"learned": LEARNED}, {"learned": "knowledge"}
         ),
-        "probing": Record(Probing, ("sizes", "mean_share", "fade", "first_uncertainty", "hold")),
+        "probing": Record(Probing, ("sizes", "cost", "fade", "first_uncertainty")),
         "account": Record(Account, ("spent", "unlearned")),
     },
 )
@@ -140,10 +111,12 @@ def unpacked(data: bytes) -> Memory:
             raise RunError(f"its checkpoint has format version {stored['v']}, and this release reads up to {FORMAT}")
         run = migration.from_version_1(stored) if stored["v"] == 1 else stored["run"]
         run = migration.from_version_3(run) if (version := stored["v"]) < 4 else run
-        memory: Memory = RUN.restored(migration.from_version_4(run) if version < 5 else run)
-        if version < 3:
-            models = migration.models_of_version_2(run["study"]["learned"])
-            memory.study.knowledge = replace(memory.study.knowledge, **models)
+        run = migration.from_version_4(run) if version < 5 else run
+        memory: Memory = RUN.restored(migration.from_version_5(run) if version < 6 else run)
+        if version < 6:
+            memory.study.knowledge = replace(
+                memory.study.knowledge, record=earlier_models.as_a_record(run["study"]["learned"], version)
+            )
         gains = {number: replace(gain, stage=Stage(gain.stage)) for number, gain in memory.state.gains.items()}
     except (ValueError, TypeError, LookupError, AttributeError, SyntaxError, msgpack.UnpackException):
         raise Damaged from None

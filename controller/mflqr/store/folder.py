@@ -113,7 +113,7 @@ class StoredRun:
         state = memory.state
         classes = journal.classes_of(lives.grouping)
         if classes.version >= state.classes.version and classes.labels is not None:
-            if classes.count > state.classes.count:  # the sums are about means that no class has now
+            if classes.count > state.classes.count:  # the record has means that no class has now
                 memory.study.knowledge = Knowledge(responses=memory.study.knowledge.responses)
             state = replace(state, classes=classes)
         state = lives.carried_on(state, self.shadow, count)

@@ -59,6 +59,7 @@ class Plan:
     own_settling: int = 30  # and under this one
     refines: bool = False  # it is near a gain that was compared, and is predicted to save too little to measure
     rescue: bool = False  # the gain before lets the state grow, and so is nothing to compare with or go back to
+    fade: int = 0  # ticks over which the input's step is spread, whenever this gain takes over in its trial
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,15 @@ def policy_of(state: State, setup: Setup) -> Policy:
 
     def law_of(gain: Gain) -> Law:
         aside = start if state.start_holds else gain
-        return Law(gain.K, gain.number, gain.line, aside.K, state.classes, state.late)
+        return Law(
+            gain.K,
+            gain.number,
+            gain.line,
+            aside.K,
+            state.classes,
+            state.late,
+            gain.plan.fade * (gain is state.on_trial),
+        )
 
     is_rescuing = state.on_trial is not None and state.on_trial.plan.rescue
     has_a_ceiling = driving.stage in (Stage.ON_TRIAL, Stage.PROVEN) and state.start_holds and not is_rescuing

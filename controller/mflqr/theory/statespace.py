@@ -200,9 +200,9 @@ class StateSpace:
     def model(self, known: Known, regressors: Regressors, theta: Array) -> ForcedModel:
         """From each class's Θ, as (..., classes, n, regressors). Θ and the noise may have a batch's axes in front."""
         drift, constant = self._drift(regressors, theta)
-        noise, leaks = self._noise(known)
+        noise, leaks = self.noise(known)
         agents = None if None in self.sizes else sum(size or 0 for size in self.sizes)
-        return ForcedModel(self._weights(known), noise, agents, drift, self._forcing(drift, constant), leaks)
+        return ForcedModel(self.weights(known), noise, agents, drift, self._forcing(drift, constant), leaks)
 
     def add_forecast(self, model: ForcedModel, group: int, poles: Array, constants: Array | float = 0.0) -> None:
         """Let a class's measured disturbances move as d⁺ = pole · d + constant, each given for both halves.
@@ -272,7 +272,7 @@ class StateSpace:
         on_setpoints = (drift[..., : self.size] @ setpoints - setpoints) * is_plant[:, None]
         return np.concatenate([on_setpoints, constant[..., None]], axis=-1)
 
-    def _weights(self, known: Known) -> Array:
+    def weights(self, known: Known) -> Array:
         """diag(π) ⊗ W on both halves, and π π' ⊗ W̄ on the means. An integrator is weighted as its state is."""
         held = list(self.registers.held)
         side = known.n + known.m
@@ -285,7 +285,7 @@ class StateSpace:
         fleet = np.sum([self.shares[k] * picker for k, picker in pickers.items()], axis=0)
         return np.stack([own, own + fleet.T @ (W[MEAN] - W[DEVIATION]) @ fleet])
 
-    def _noise(self, known: Known) -> tuple[Array, Array]:
+    def noise(self, known: Known) -> tuple[Array, Array]:
         """Each class has its own copy of a channel. The terms with a bar act on the whole fleet's mean."""
         tap = self.registers.tap
         states = self.registers.parts["F"]

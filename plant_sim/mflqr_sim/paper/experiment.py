@@ -13,10 +13,9 @@ import numpy as np
 
 import mflqr
 from mflqr.examples import example
-from mflqr.learning.batch import Batch
-from mflqr.learning.paper import Moments, algorithm_3_step
-from mflqr.learning.probing import probes
-from mflqr.learning.transition import Transition
+from mflqr.identify.paper import Moments, algorithm_3_step
+from mflqr.identify.transition import Transition
+from mflqr.kernel.probes import white_probes
 from mflqr.problem.problem import Problem
 from mflqr.theory.model import Array, pair
 from mflqr_sim.linear import LinearFleet
@@ -80,11 +79,11 @@ def _as_printed(fleet: Problem, infinite: Problem, start: Array, episodes: int, 
             x = plant.states()
             u = linear_law(gains[-1], x)
             if tick % learning.window == 0:
-                u = u + probes(rng, learning.probe, len(x), 1)[0]
+                u = u + white_probes(rng, learning.probe, len(x))
             if plant.step(u) is not None:
                 seen, sharp = np.ones(len(x), dtype=bool), np.zeros((x.shape[1] + u.shape[1],) * 2)
                 steps.append(Transition(x, u, u, plant.states(), seen, x.mean(axis=0), u.mean(axis=0), sharp))
-        found = algorithm_3_step(infinite.setup.known, gains[-1], Moments.of(Batch.of(steps), gains[-1]))
+        found = algorithm_3_step(infinite.setup.known, gains[-1], Moments.of(steps, gains[-1]))
         stalls += found is None
         gains.append(gains[-1] if found is None else found[1])
     return np.array(gains), stalls

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mflqr.advisers.watch.batch import Batch
 from mflqr.advisers.watch.steps import Steps
-from mflqr.learning.batch import Batch
-from mflqr.learning.weighting import apply, inverse_by_woodbury, tamed, weighted_mean
-from mflqr.safety.baseline import Baseline
+from mflqr.episode.baseline import Baseline
+from mflqr.identify.direction import apply, inverse_by_woodbury, noise_gains, tamed, weighted_mean
 from mflqr.theory.model import DEVIATION, MEAN, Array, energy
 
 FINDINGS = (
@@ -29,6 +29,7 @@ FINDINGS = (
 )
 RESIDUAL_TESTS = [0, 1, 2]  # the places in FINDINGS of those that look at residuals
 HARMLESS = 1 / 200  # the allowed error's energy, against (decrease of V)² / V; about 1/4 could destabilise
+DOUBT = 3.0  # on the energy of the error that the draws give a prediction
 SLACK = 1.1  # on the variance of the noise
 BLUR = 25.0  # on that of a guessed mean, whose one error would win every agent's bet at once
 MOST_FOR_AN_AGENT, MOST_FOR_THE_MEAN = 3.0, 6.0  # the logarithm of the largest return on one tick
@@ -74,7 +75,7 @@ class _Residuals(NamedTuple):
 
 
 def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
-    r = batch.residuals(baseline.theta)
+    r = batch.residuals
     halves = _halves(baseline, batch, r)
     yield
     noise = _expected_noise(baseline, batch, halves)
@@ -94,37 +95,49 @@ def evidence(baseline: Baseline, batch: Batch) -> Steps[Returns]:
         _bet(np.abs(mean_surprise) ** 1.5 / 2, 0.8, MOST_FOR_THE_MEAN),
         _saturation(baseline, batch),
     ]
-    n, m = baseline.known.n, baseline.known.m
-    unasked = r - batch.shortfall @ baseline.theta[:, n : n + m].T  # input that was not applied counts too
+    unasked = (
+        r - batch.shortfall @ baseline.drift[DEVIATION, :, baseline.known.n :].T
+    )  # input that was not applied counts too
     sizes = (_fleet_energy(batch, each, baseline.P) for each in (halves.x, halves.x_next, batch.split(unasked)))
     return Returns(np.stack(in_the_order_of_the_findings, axis=1), *sizes)
 
 
 def _halves(baseline: Baseline, batch: Batch, r: Array) -> _Halves:
-    n = baseline.known.n
-    block = batch.regressors.block
-    x = batch.deviation[..., :n] + batch.class_mean[:, None, :n] - batch.setpoints
-    x_next = batch.x_next - batch.setpoints
-    z, z_mean = batch.split(batch.deviation)
-    doubt = (
-        np.abs(energy(z, baseline.doubt[DEVIATION, :block, :block])),
-        np.abs(energy(np.hstack([z_mean, batch.common]), baseline.doubt[MEAN])),
+    x, x_next = batch.v[..., : baseline.known.n] - batch.setpoints, batch.x_next - batch.setpoints
+    errors = batch.predicted[:, :, 1:] - batch.predicted[:, :, :1]
+    halves = batch.split(errors.reshape(*batch.valid.shape, -1))
+    own, mean = (
+        energy(each.reshape(*each.shape[:-1], *errors.shape[2:]), P) for each, P in zip(halves, baseline.P, strict=True)
     )
+    doubt = DOUBT * own.mean(axis=-1), DOUBT * mean.mean(axis=-1)
     return _Halves(batch.split(x), batch.split(x_next), batch.split(x_next - r), doubt)
 
 
 def _expected_noise(baseline: Baseline, batch: Batch, halves: _Halves) -> _Noise:
     n = baseline.known.n
     doubt, mean_doubt = halves.doubt
-    own, common = batch.blur_effects(baseline.known, baseline.theta)
+    own, common = _of_a_guessed_mean(baseline, batch)
     decrease = _fleet_energy(batch, halves.x, baseline.D) + _fleet_energy(batch, halves.predicted, baseline.D)
     size = _fleet_energy(batch, halves.x, baseline.P) + _fleet_energy(batch, halves.predicted, baseline.P)
     harmless = HARMLESS * decrease * (decrease / size) + 1e-9 * size + 1e-200
     energies = np.stack([harmless + doubt.sum(axis=1) / batch.counts / n, harmless + mean_doubt / n])
     allowance = energies[..., None, None] * baseline.P_inverse[:, None]
     return _Noise(
-        batch.noise_gains(baseline.known), BLUR * own + baseline.own, BLUR * common + baseline.common, allowance
+        noise_gains(baseline.known, batch.masked(batch.v), batch.mean) * batch.valid[..., None, None],
+        BLUR * own + baseline.own,
+        BLUR * common + baseline.common,
+        allowance,
     )
+
+
+def _of_a_guessed_mean(baseline: Baseline, batch: Batch) -> tuple[Array, Array]:
+    """What an uncertain mean adds to each tick's noise: to each agent's own, and to the common one."""
+    if not batch.blur.any():
+        return (np.zeros((batch.ticks, *baseline.own.shape)),) * 2
+    drift_bar, noise_bar = (
+        pair[..., MEAN, :, :] - pair[..., DEVIATION, :, :] for pair in (baseline.drift, baseline.known.noise)
+    )
+    return (noise_bar @ batch.blur[:, None] @ noise_bar.mT).sum(axis=1), drift_bar @ batch.blur @ drift_bar.T
 
 
 def _split_residuals(batch: Batch, r: Array, noise: _Noise) -> _Residuals:
@@ -161,15 +174,15 @@ def _saturation(baseline: Baseline, batch: Batch) -> Array:
 
     One tick shows that only where V is the whole value: under the paper's model, about setpoints that stand still.
     """
-    if not (batch.regressors.is_the_papers and batch.shortfall.any()) or batch.setpoints.any():
+    if not (baseline.is_the_papers and batch.shortfall.any()) or batch.setpoints.any():
         return np.full(batch.ticks, -1.0)
     known = baseline.known
-    drift = batch.drift(baseline.theta)
+    drift = baseline.drift
     X = drift.mT @ baseline.P @ drift
     X += (known.noise.mT @ (known.shares * baseline.P).sum(axis=0) @ known.noise).sum(axis=0)
 
     n = known.n
-    applied = batch.masked(batch.deviation)
+    applied = batch.masked(batch.v - batch.mean[:, None])
     asked = applied.copy()
     asked_mean = batch.mean.copy()
     short, short_mean = batch.split(batch.shortfall)

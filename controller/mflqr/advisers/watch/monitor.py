@@ -4,10 +4,10 @@ from collections import deque
 
 from mflqr.advisers.watch.steps import Steps
 from mflqr.advisers.watch.watch import Surprise, Watch
-from mflqr.learning.transition import Transition
-from mflqr.safety.baseline import Certificate
+from mflqr.episode.baseline import Certificate
+from mflqr.identify.transition import Transition
 
-RECENT_TICKS = 32  # kept to fill the taps of a new certificate's model
+RECENT_TICKS = 64  # kept to fill the taps of a new certificate's model
 
 
 class Monitor:
@@ -54,6 +54,6 @@ class Monitor:
                 if end.value is not None:
                     surprise: Surprise = end.value
                     return surprise
-            if self._is_fast and len(self._watch.untested) < 4 * RECENT_TICKS:
+            if self._is_fast and len(self._watch.untested) < 2 * RECENT_TICKS:
                 break
         return None

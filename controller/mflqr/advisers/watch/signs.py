@@ -13,10 +13,10 @@ from itertools import islice
 
 import numpy as np
 
+from mflqr.advisers.watch.batch import Batch
 from mflqr.advisers.watch.increments import RESIDUAL_TESTS, evidence
 from mflqr.advisers.watch.steps import finished
-from mflqr.learning.batch import Batch
-from mflqr.safety.baseline import Baseline
+from mflqr.episode.baseline import Baseline
 
 SMALL = 1 / 8  # of V now: a state that counts as still small
 OUTGROWN = 3.0  # the residuals' energy, against the largest while the state was small
@@ -47,7 +47,7 @@ class ResidualGrowth:
 def is_beyond_any_disturbance(batch: Batch, baseline: Baseline) -> bool:
     """The watch's tests of the residuals, on a plant with far more additive noise, and with or without a load."""
     busy = replace(baseline, own=BUSIEST**2 * baseline.own, common=BUSIEST**2 * baseline.common)
-    r = batch.residuals(baseline.theta)
+    r = batch.residuals
     without_load = replace(batch, x_next=batch.x_next - np.concatenate([r[:1], r[:-1]]) * batch.valid[..., None])
     returns = np.minimum(
         *(finished(evidence(busy, each)).logarithms[:, RESIDUAL_TESTS] for each in (batch, without_load))

@@ -16,6 +16,7 @@ from statistics import median
 
 import numpy as np
 
+from mflqr.advisers.watch.batch import Batch, Past
 from mflqr.advisers.watch.increments import FINDINGS, evidence
 from mflqr.advisers.watch.signs import (
     SIZE_TICKS,
@@ -23,10 +24,9 @@ from mflqr.advisers.watch.signs import (
     is_beyond_any_disturbance,
 )
 from mflqr.advisers.watch.steps import Steps
-from mflqr.learning.batch import Batch
-from mflqr.learning.transition import Transition
-from mflqr.safety.baseline import Baseline, Certificate
-from mflqr.theory.model import DEVIATION, energy
+from mflqr.episode.baseline import Baseline, Certificate
+from mflqr.identify.transition import Transition
+from mflqr.theory.model import DEVIATION, Array, energy
 
 # A healthy plant passes the first about once in e¹⁶, or 9 million, ticks. The second is for a state that has grown.
 THRESHOLD = 16.0
@@ -90,12 +90,13 @@ class _ClassWatch:
         self._growth = ResidualGrowth()
         self._latest = deque[Transition](maxlen=SIZE_TICKS)
         self._alarmed_at = 0.0  # V must pass this for another alarm on the same evidence
-        self._last: Batch | None = None
+        self._past: Past | None = None
+        self._setpoints: Array | None = None  # on the last tick
         self._step = 0.0  # the V that the latest moves of the setpoints explain
 
     def renew(self, baseline: Baseline, recent: Sequence[Transition]) -> None:
         self._baseline = baseline
-        self._last = self._batch(recent) if recent else None
+        self._past = Batch.of(recent, baseline)[1] if recent else None
 
     @property
     def uneasy(self) -> bool:
@@ -109,12 +110,9 @@ class _ClassWatch:
         if self._latest and self._latest[-1].version != transitions[-1].version:
             self._latest.clear()
         self._latest.extend(transitions)
-        before = self._last
-        self._last = self._batch(transitions, self._last)
-        self._note_steps(before, self._last)
-        batch = self._last.heard()
-        if batch.regressors.has_memory:
-            batch = batch.at(batch.depth >= batch.regressors.lags)
+        batch, self._past = Batch.of(transitions, baseline, self._past)
+        self._note_steps(batch)
+        batch = batch.heard()
         if not batch.ticks:
             return None
         yield
@@ -134,15 +132,13 @@ class _ClassWatch:
         self._alarmed_at *= max(self._stakes) > 0
         return None
 
-    def _batch(self, transitions: Sequence[Transition], before: Batch | None = None) -> Batch:
-        return Batch.of(transitions, self._baseline.regressors, self._baseline.group, before)
-
-    def _note_steps(self, before: Batch | None, batch: Batch) -> None:
+    def _note_steps(self, batch: Batch) -> None:
         """A state that is as far from its setpoint as that has just moved has not grown."""
         self._step *= STEP_FADE**batch.ticks
         setpoints = batch.setpoints
-        if before is not None and before.setpoints.shape[1:] == setpoints.shape[1:]:
-            setpoints = np.concatenate([before.setpoints[-1:], setpoints])
+        if self._setpoints is not None and self._setpoints.shape == setpoints.shape[1:]:
+            setpoints = np.concatenate([self._setpoints[None], setpoints])
+        self._setpoints = setpoints[-1]
         if setpoints.any():
             moves = energy(np.diff(setpoints, axis=0), self._baseline.P.max(axis=0) * np.eye(setpoints.shape[-1]))
             self._step = max(self._step, 2 * float(moves.mean(axis=1).max(initial=0.0)))
@@ -158,19 +154,19 @@ class _ClassWatch:
 
     def _shows_a_change(self, age: int) -> bool:
         """Under a model with memory, a large state can have large residuals at any time."""
-        if self._baseline.regressors.has_memory:
+        if self._baseline.lags:
             return False
-        latest = self._batch(list(self._latest)[-age - 1 :]).heard()
+        latest = Batch.of(list(self._latest)[-age - 1 :], self._baseline)[0].heard()
         return latest.ticks >= 2 and is_beyond_any_disturbance(latest, self._baseline)
 
     def _lone_causes(self) -> list[int] | None:
         """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
-        latest = self._batch(list(self._latest)).at(slice(-3, None))
+        latest = Batch.of(list(self._latest), self._baseline)[0].at(slice(-3, None))
         baseline = self._baseline
         newest = self._latest[-1]
         if latest.valid.any(axis=0).sum() < 2 or baseline.known.noise.any():
             return None
-        sizes = energy(latest.residuals(baseline.theta), baseline.P[DEVIATION]).sum(axis=0)
+        sizes = energy(latest.residuals, baseline.P[DEVIATION]).sum(axis=0)
         lone = sizes > LONE * np.quantile(sizes[latest.valid.any(axis=0)], 0.5, method="lower")
         agents = newest.sampled if newest.sample is None else newest.sampled[newest.sample.labels == baseline.group]
         return agents[lone].tolist() if lone.any() else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.health import Condition
-from mflqr.kernel.policy import ProbePlan
+from mflqr.kernel.policy import HALF_PERIODS, ProbePlan
 from mflqr.loop.gateways import limits_codec
 from mflqr.loop.gateways.fields import ANY, Fields
 from mflqr.loop.gateways.messages import (
@@ -116,6 +116,7 @@ class GatewayCodec:
             fields.floats("K", *gain),
             fields.floats("aside", *gain),
             fields.of_type("late", bool),
+            fields.integer("fade"),
             means,
             None if probes is None else self._probes(probes, classes),
             fields.numbers("sample", agents),
@@ -221,9 +222,8 @@ class GatewayCodec:
         return Shown(x, fields.flags("fresh", rows), u, fields.flags("has_u", rows), r, d)
 
     def _probes(self, fields: Fields, classes: int) -> ProbePlan:
-        sizes = fields.floats("sizes", 2, self._m)
-        factors = fields.optional("factors", classes, self._m)
-        return ProbePlan(sizes, factors, fields.integer("hold"), fields.floats("common", 1 + classes, self._m))
+        sizes = fields.floats("sizes", 2, classes, self._m, len(HALF_PERIODS))
+        return ProbePlan(sizes, common=fields.floats("common", classes, self._m))
 
     def _brief(self, fields: Fields, agents: int, classes: int) -> Brief:
         labels = fields.numbers("labels", classes, agents) if classes > 1 else None

@@ -164,7 +164,7 @@ class Gateway:
         if len(command.means.rows) != old.classes.count:
             raise FrameError("its law is for other classes")
         K = old.K if np.array_equal(old.K, command.K) else command.K  # the kernel knows a new gain by a new object
-        law = Law(K, command.policy, command.policy, command.aside, old.classes, command.late)
+        law = Law(K, command.policy, command.policy, command.aside, old.classes, command.late, command.fade)
         self._policy = self._policy._replace(law=law, probes=command.probes)
         if command.steering is not None:
             self._steer(command.steering)

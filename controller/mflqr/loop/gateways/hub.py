@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mflqr.advisers.seen import Paid, Seen
+from mflqr.identify.transition import Transition
 from mflqr.kernel.kernel import Kernel
 from mflqr.kernel.policy import Law, Policy
 from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
-from mflqr.learning.transition import Transition
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.gateways import merging
 from mflqr.loop.gateways.briefs import Briefs
@@ -166,8 +166,9 @@ class Hub:
         view = self.unanswered[1]
         law = kernel.backstop.law_for(policy)
         means, _ = merging.class_means(merging.counted(list(self._latest.values())), law.classes)
-        if (plan := kernel.probes.due(policy.probes, view.restarted)) is not None:
-            plan = plan._replace(common=kernel.probes.numbers(law.classes.count, plan.hold))
+        if (plan := kernel.probes.due(policy.probes, view.restarted, kernel.backstop.level)) is not None:
+            plan = plan._replace(common=kernel.probes.common(plan))
+        policy = policy._replace(probes=plan)
         self._asked = self._next_sample(view.tick, law.classes)
         typical_error = self._memory.envelope.typical_error
         self._command = Command(
@@ -176,6 +177,7 @@ class Hub:
             law.K,
             law.aside,
             law.late,
+            law.fade,
             means,
             plan,
             self._asked.agents,

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mflqr.identify.transition import Census, Transition
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.meter import SMOOTHING, CostMeter, Measured, Reading
 from mflqr.kernel.state import BackstopState, Worst
 from mflqr.kernel.view import Gathered
-from mflqr.learning.transition import Census, Transition
 from mflqr.loop.gateways.messages import SHOWN_AGENTS, Cost, Step, Sums
 from mflqr.loop.tick.sampling import Turn
 from mflqr.settings.setup import Setup

@@ -147,6 +147,7 @@ class Command(NamedTuple):
     K: Array
     aside: Array
     late: bool
+    fade: int
     means: Means
     probes: ProbePlan | None
     sample: Numbers  # the agents whose next step is wanted

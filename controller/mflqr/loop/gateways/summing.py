@@ -6,12 +6,12 @@ from zlib import crc32
 
 import numpy as np
 
+from mflqr.identify.transition import Transition
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.kernel import Kernel
 from mflqr.kernel.meter import Measured
 from mflqr.kernel.state import KernelState
 from mflqr.kernel.view import Gathered, View
-from mflqr.learning.transition import Transition
 from mflqr.loop.gateways.messages import (
     NOMINEES,
     SHOWN_AGENTS,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.learning.transition import SAMPLED_AGENTS, Sample
+from mflqr.identify.transition import SAMPLED_AGENTS, Sample
 from mflqr.theory.classes import Classes
 
 TURN = 100  # ticks; the first few of a turn are lost, since their lags are not known

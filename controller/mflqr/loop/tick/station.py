@@ -15,6 +15,7 @@ from math import isfinite
 import numpy as np
 
 from mflqr.advisers.seen import Paid, Seen
+from mflqr.identify.transition import Transition
 from mflqr.kernel.feedback import Means
 from mflqr.kernel.kernel import Kernel
 from mflqr.kernel.meter import Measured
@@ -22,7 +23,6 @@ from mflqr.kernel.policy import Law, Policy, ProbePlan
 from mflqr.kernel.state import KernelState
 from mflqr.kernel.steering import Position, Steering
 from mflqr.kernel.view import Gathered, View
-from mflqr.learning.transition import Transition
 from mflqr.loop.events import Output, Ticked
 from mflqr.loop.tick.assembly import Arrival, Assembler
 from mflqr.loop.tick.complaints import Complaints
@@ -136,10 +136,14 @@ class Station:
         self._drove: tuple[Law, ProbePlan | None] | None = None
         self._line = policy.law.line
         if policy.drives:
-            probes = policy.probes if means else kernel.probes.due(policy.probes, self._tick[1].restarted)
+            probes = (
+                policy.probes
+                if means
+                else kernel.probes.due(policy.probes, self._tick[1].restarted, kernel.backstop.level)
+            )
             law, sent = kernel.answer(policy, probes, means)
             self.send(sent, law.line)
-            self._drove = law, policy.probes
+            self._drove = law, probes
             self._line = law.line
         elif self._setup.shadow:  # it still works out the input that its law would give
             self.inputs = kernel.to_plant(kernel.limited(kernel.asked(policy.law)))

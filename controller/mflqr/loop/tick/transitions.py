@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mflqr.identify.transition import SAMPLED_AGENTS, Census, Transition
 from mflqr.kernel.observer import FleetObserver
 from mflqr.kernel.view import View
-from mflqr.learning.transition import SAMPLED_AGENTS, Census, Transition
 from mflqr.loop.tick.contrast import with_a_contrast
 from mflqr.loop.tick.sampling import Turn, copied
 from mflqr.settings.setup import Setup

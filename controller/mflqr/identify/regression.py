@@ -1,0 +1,239 @@
+"""The one regression: Bayesian least squares, whose prior is drawn too.
+
+Θ is Gaussian beforehand. Each block of signals has a *hypothesis* for it: a pole, a delay, a shape and a size, or that
+the block is absent. The load has one too. Gibbs's sampler draws each hypothesis in turn, with Θ integrated out, by
+
+    log p(data | hypothesis) = −(n/2) log det(I + Λ Z'W Z) − (count/2) log det(what is left of Y'W Y) + constant.
+
+So no order, dead time or time scale is ever chosen. Where the data cannot tell two apart, both come up.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mflqr.identify.equation import Chain, Load
+from mflqr.identify.series import Series
+from mflqr.theory.model import Array, diagonal
+
+# From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
+LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
+SIZES = 10.0 ** np.arange(0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
+HOPELESS = 30.0  # in log odds. An option that falls so far behind is not tried again on these data
+
+
+class Shape(NamedTuple):
+    terms: int
+    decay: float  # of the prior's standard deviation from one term to the next
+
+
+@dataclass(frozen=True)
+class Block:
+    """Signals that share a hypothesis."""
+
+    signals: tuple[int, ...]
+    options: tuple[tuple[float, int], ...] = ((0.0, 0),)  # each a pole and a delay
+    shapes: tuple[Shape, ...] = (Shape(1, 1.0),)
+    of_changes: bool = False
+    may_be_absent: bool = False  # it then is, with even odds beforehand
+
+
+class Hypothesis(NamedTuple):
+    pole: float
+    delay: int
+    shape: Shape
+    size: float
+
+
+class Weights(NamedTuple):
+    """Each is (rows, agents)."""
+
+    precision: Array  # the inverse of the row's noise, against the usual
+    share: Array  # how many samples it counts as
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The posterior under one set of hypotheses."""
+
+    chains: tuple[Chain, ...]
+    load: Load
+    theta: Array  # (states, terms)
+    root: Array  # of the covariance of a row of Θ, over that row's noise
+    noise: Array  # the covariance of e
+    count: float
+    evidence: float  # log p(data | hypotheses)
+    columns: Array  # (rows, agents, terms and then targets), whitened for the load and scaled by the prior
+    scales: Array  # of those terms
+
+    @property
+    def innovations(self) -> Array:
+        return self.columns @ np.vstack([-(self.theta / self.scales).T, np.eye(len(self.theta))])
+
+    def errors(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of Θ's error, which has Student's distribution."""
+        freedom = max(self.count - len(self.theta), 1.0)
+        white = rng.standard_normal((count, *self.theta.shape)) / np.sqrt(
+            rng.chisquare(freedom, (count, 1, 1)) / freedom
+        )
+        return np.asarray(np.linalg.cholesky(self.noise) @ white @ self.root.T)
+
+
+class Regression:
+    def __init__(self, series: Series, states: tuple[int, ...], blocks: list[Block], floor: Array) -> None:
+        """`floor` is the least variance that each state's noise may have."""
+        self._series = series
+        self._blocks = blocks
+        self._floor = np.diag(floor)
+        self._lead = max(delay for block in blocks for _, delay in block.options)
+        self._load = Load()
+        self._loads = list(LOADS)
+        self._options = [list(block.options) for block in blocks]
+        self._chosen = [None if block.may_be_absent else Hypothesis(0.0, 0, block.shapes[0], 1e8) for block in blocks]
+        self._targets = cache(lambda load: load.whitened(series.changes(states)))
+        self._filtered = cache(self._filter)
+
+    def fit(self, weights: Weights, load: Load | None = None) -> Fit:
+        load = self._load if load is None else load
+        count = max(float(weights.share.sum()), 1.0)
+        columns, scales = self._columns(load, count)
+        factor, explained, left = self._solved(_products(columns, weights), count)
+        root = scales[:, None] * solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False).T
+        evidence = -len(left) * np.log(diagonal(factor)).sum() - count / 2 * np.linalg.slogdet(left)[1]
+        chains = tuple(
+            Chain(signal, each.pole, each.delay, each.shape.terms, block.of_changes)
+            for block, each in zip(self._blocks, self._chosen, strict=True)
+            for signal in block.signals
+            if each is not None
+        )
+        return Fit(chains, load, (root @ explained).T, root, left / count, count, float(evidence), columns, scales)
+
+    def sweep(self, weights: Weights, rng: np.random.Generator | None, prunes: bool = False) -> Fit:
+        """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""
+        for number in range(len(self._blocks)):
+            self._draw(number, weights, rng, prunes)
+        fits = [self.fit(weights, load) for load in self._loads]
+        odds = np.array([fit.evidence - np.log(len(LOADS) - 1) * bool(fit.load.pole) for fit in fits])
+        if prunes:
+            self._loads = [load for load, each in zip(self._loads, odds, strict=True) if each > odds.max() - HOPELESS]
+        chosen = fits[_drawn(odds, rng)]
+        self._load = chosen.load
+        return chosen
+
+    def _draw(self, number: int, weights: Weights, rng: np.random.Generator | None, prunes: bool) -> None:
+        """One block's hypothesis, given the others'. An eigendecomposition gives the evidence for all sizes at once."""
+        block, options = self._blocks[number], self._options[number]
+        count = max(float(weights.share.sum()), 1.0)
+        columns, _ = self._columns(self._load, count)
+        products = _products(columns, weights)
+        whitener = np.linalg.inv(np.linalg.cholesky(self._solved(products, count)[2])).T
+        ends = np.cumsum([0, *(len(self._scales(at, count)) for at in range(len(self._blocks)))])
+        others = np.r_[: ends[number], ends[number + 1] : len(products)]
+        factor, explained, left = self._solved(products[np.ix_(others, others)], count)
+        whole = float(np.trace(whitener.T @ left @ whitener))
+
+        root = np.sqrt(weights.precision * weights.share).reshape(-1, 1)
+        rest = columns.reshape(len(root), -1)[:, others] * root
+        tried = (self._delayed(number, self._load, *option).reshape(len(root), -1) * root for option in options)
+        own, cross = (np.array(each) for each in zip(*((each.T @ each, each.T @ rest) for each in tried), strict=True))
+        shared = cross[..., : len(factor)] @ np.linalg.inv(factor).T
+        own, cross = own - shared @ shared.mT, (cross[..., len(factor) :] - shared @ explained) @ whitener
+
+        n, sizes = len(left), SIZES[:, None] / count
+        odds = np.zeros((len(options), len(block.shapes), len(SIZES)))
+        for at, shape in enumerate(block.shapes):
+            used, scales = _spread(block, shape)
+            values, vectors = np.linalg.eigh(own[:, used[:, None], used] * scales * scales[:, None])
+            along = ((vectors.mT @ (cross[:, used] * scales[:, None])) ** 2).sum(axis=-1)[:, None] * sizes
+            values = values.clip(0)[:, None] * sizes
+            remainder = (whole - (along / (1 + values)).sum(axis=-1)).clip(1e-9 * n)
+            odds[:, at] = -n / 2 * (np.log1p(values).sum(axis=-1) + count * np.log(remainder))
+        odds += _prior(block, options)[..., None]
+        if prunes:
+            best = odds.max(axis=(1, 2))
+            self._options[number] = [
+                each for each, its in zip(options, best, strict=True) if its > best.max() - HOPELESS
+            ]
+        choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)
+        self._chosen[number] = None
+        if choice < odds.size:
+            option, shape, size = np.unravel_index(choice, odds.shape)
+            self._chosen[number] = Hypothesis(*options[option], block.shapes[shape], SIZES[size])
+
+    def _solved(self, products: Array, count: float) -> tuple[Array, Array, Array]:
+        """The normal equations' Cholesky factor, the targets' part along it, and the products of what is left."""
+        terms = len(products) - len(self._floor)
+        normal = products[:terms, :terms]
+        factor = np.linalg.cholesky(normal + np.diag(1 + 1e-13 * diagonal(normal)))
+        explained = solve_triangular(factor, products[:terms, terms:], lower=True, check_finite=False)
+        squares = products[terms:, terms:]
+        return (
+            factor,
+            explained,
+            squares - explained.T @ explained + count * self._floor + 1e-11 * squares * np.eye(len(squares)),
+        )
+
+    def _columns(self, load: Load, count: float) -> tuple[Array, Array]:
+        """The terms of all blocks and then the targets; and the factor of each term on its filtered signal."""
+        parts, scales = [], [np.zeros(0)]
+        for number, (block, chosen) in enumerate(zip(self._blocks, self._chosen, strict=True)):
+            if chosen is not None:
+                used, prior = _spread(block, chosen.shape)[0], self._scales(number, count)
+                parts.append(self._delayed(number, load, chosen.pole, chosen.delay)[..., used] * prior)
+                scales.append(prior * np.repeat(self._filtered(number, load, chosen.pole)[1], chosen.shape.terms))
+        return np.concatenate([*parts, self._targets(load)], axis=-1), np.concatenate(scales)
+
+    def _scales(self, number: int, count: float) -> Array:
+        """The prior's standard deviation for each of a block's terms."""
+        chosen = self._chosen[number]
+        return (
+            np.zeros(0)
+            if chosen is None
+            else _spread(self._blocks[number], chosen.shape)[1] * np.sqrt(chosen.size / count)
+        )
+
+    def _delayed(self, number: int, load: Load, pole: float, delay: int) -> Array:
+        return self._filtered(number, load, pole)[0][self._lead - delay :][: len(self._series.valid)]
+
+    def _filter(self, number: int, load: Load, pole: float) -> tuple[Array, Array]:
+        """A block's terms, with rows in front for any delay; and the factor that brings each signal's RMS to 1."""
+        block, parts, factors = self._blocks[number], [], []
+        terms = max(shape.terms for shape in block.shapes)
+        for signal in block.signals:
+            values = load.whitened(self._series.signals[signal])
+            moves = np.diff(values, axis=0, prepend=values[:1]) if block.of_changes else values
+            factors.append(1 / (np.sqrt((moves[self._series.valid] ** 2).mean()) or 1.0))
+            parts.append(Chain(signal, pole, 0, terms).filtered(moves * factors[-1]))
+        whole = np.concatenate(parts, axis=-1)
+        return np.concatenate([np.repeat(whole[:1], self._lead, axis=0), whole]), np.array(factors)
+
+
+def _products(columns: Array, weights: Weights) -> Array:
+    weighted = (columns * np.sqrt(weights.precision * weights.share)[..., None]).reshape(-1, columns.shape[-1])
+    return np.asarray(weighted.T @ weighted)
+
+
+@cache
+def _spread(block: Block, shape: Shape) -> tuple[np.ndarray, Array]:
+    """Which of a block's terms a shape uses, and their standard deviations against the first's."""
+    terms, firsts = np.arange(shape.terms), np.arange(len(block.signals)) * max(each.terms for each in block.shapes)
+    return (firsts[:, None] + terms).ravel(), np.tile(shape.decay**terms, len(block.signals))
+
+
+def _prior(block: Block, options: list[tuple[float, int]]) -> Array:
+    """Log odds for each option and shape, at any one size. Short delays are likelier, and the present sample most."""
+
+    def weights(some: list[tuple[float, int]]) -> Array:
+        found = np.outer([1 / (1 + delay) for _, delay in some], np.ones(len(block.shapes)))
+        found[[option == (0.0, 0) for option in some], 0] *= len(block.options) ** 0.5
+        return found
+
+    return np.asarray(np.log(weights(options) / weights(list(block.options)).sum() / len(SIZES)))
+
+
+def _drawn(odds: Array, rng: np.random.Generator | None) -> int:
+    """By Gumbel's trick."""
+    return int((odds if rng is None else odds + rng.gumbel(size=odds.shape)).argmax())

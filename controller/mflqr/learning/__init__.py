@@ -1,1 +1,0 @@
-"""Learning the drift from data. No true drift, files or time."""

@@ -1,1 +1,0 @@
-"""The gate for candidate gains, the watch on every tick, and the table of modes. No files or time."""
