@@ -105,7 +105,7 @@ class Learner:
             task = Task.EPISODE
         elif self.needs_a_check or (is_watched and abs(agents / self._judged_agents - 1) > FLEET_CHANGE):
             pass
-        elif state.mode.learns and not is_watched and self.growth > self._next_look:
+        elif not self._monitor.certificate and (state.mode.learns or is_watched) and self.growth > self._next_look:
             self._next_look = NEXT_LOOK * self.growth
         elif state.mode is Mode.RELEARNING and schedule.ticks >= max(learning.window, self.ticks_in_mode // 4):
             schedule.ticks = 0

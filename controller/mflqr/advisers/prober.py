@@ -112,13 +112,14 @@ class Prober:
 
     def priced(self, outcome: Outcome, state: State) -> float:
         """Size the probes on what a job has found. Returns what they have added to the cost since the last one."""
+        growth = sizing.GROWTH ** min(self._unpriced / LEAST_WAIT, 1.0)  # not before their effect can have shown
         self._unpriced, self._lacks_prices = 0, False
         if outcome.next_prices is not None:
             self._next_prices = outcome.next_prices
         if state.on_trial is not None and not self.given:  # those prices are for a gain that is not probed
             return 0.0
         self._prices = outcome.prices
-        self._resize(state, sizing.GROWTH)
+        self._resize(state, growth)
         squares, self._squares = self._squares, 0.0
         is_priced = outcome.prices is not None and outcome.prices.likely.shape == np.shape(squares)
         return float((outcome.prices.likely * squares).sum()) if outcome.prices and is_priced else 0.0

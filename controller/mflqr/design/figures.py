@@ -83,7 +83,7 @@ def radius(plausible: Plausible, gain: Array) -> Figure:
 def accuracy(plausible: Plausible, gain: Array, optimum: Optimum) -> Accuracy | None:
     """For the paper's model. One step from the likeliest plant's optimum gives each draw's own, to second order."""
     layout, best = plausible.belief.layout, optimum.on_the_state
-    alike = [each for each in plausible.fresh_draws if all(equation.is_of_first_order for equation in each.equations)]
+    alike = [each for each in plausible.fresh_draws if each.is_of_first_order]
     if not (optimum.is_whole and plausible.belief.is_of_first_order and alike and len(layout.sizes) == 1):
         return None
     read = np.asarray(optimum.plant.sees.any(axis=-1))

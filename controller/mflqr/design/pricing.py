@@ -21,7 +21,7 @@ class Prices:
 
     likely: Array
     cautious: Array
-    cost: float  # of a tick without probes, at the least
+    cost: float  # of a tick without probes
 
 
 def spectra(frequencies: Array) -> Array:
@@ -51,5 +51,5 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
 
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(plausible.belief.record)) ** 2)
-    cost = max(float(np.quantile(closed.costs, 1 - CAUTIOUS)), least)
+    cost = max(float(np.median(closed.costs)), least)
     return Prices(np.median(every, axis=0), np.quantile(every, CAUTIOUS, axis=0), cost)

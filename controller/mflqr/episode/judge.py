@@ -27,6 +27,7 @@ from mflqr.theory.figure import Figure
 from mflqr.theory.model import Array, padded
 
 WORTH_SAYING = 0.1  # the share of the cost that a history would save
+CHECKED_TICKS = 300  # the latest, whose residuals are held against the declared noise
 LACKING = 0.5  # the share of the plausible plants with margins, below which the gain in use is given up
 
 
@@ -39,10 +40,14 @@ def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
 
     finding = standing = outcome.knowledge.noise
     if not job.setup.learning.learn_noise and (optimum := case.design.optimum) is not None:
-        latest = plausible.belief.samples.latest(max(len(job.transitions), job.setup.learning.episode_ticks))
+        latest = plausible.belief.samples.latest(CHECKED_TICKS)
         known = plausible.belief.layout.known.of_class(plausible.belief.layout.largest)
         finding = check_noise(
-            known, *lyapunov_pair(plausible.belief.layout, optimum.plant, optimum.on_the_state), latest
+            known,
+            *lyapunov_pair(
+                plausible.belief.layout, optimum.plant, optimum.on_the_state, plausible.belief.layout.largest
+            ),
+            latest,
         )
         outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
     if finding and finding.understated:  # no gain has a certificate then

@@ -14,7 +14,7 @@ from mflqr.identify.samples import Samples
 from mflqr.theory.figure import quantile
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, energy
 
-LEAST_TICKS = 8
+LEAST_TICKS = 60
 SPELL = 20  # ticks. A busy hour raises both the residuals and the state, so only what varies within a spell counts
 MATERIAL, MATERIAL_SIGNAL = 0.2, 0.05  # slopes that matter: on the first two sizes, and on the third
 FALSE_FINDING, FALSE_SUSPICION = 1e-5, 0.05  # chances that a slope at that bound is judged to be past it
@@ -48,7 +48,7 @@ def check_noise(known: Known, pair: Array, D: Array, batch: Samples) -> NoiseFin
     margin = f"undeclared noise takes about {by_margin[0]:.0%} of the stability margin"
     tests = (by_noise, MATERIAL, scale), (by_margin, MATERIAL, margin), (by_signal, MATERIAL_SIGNAL, signal)
     for sure, chance, verb in ((True, FALSE_FINDING, "contradict"), (False, FALSE_SUSPICION, "may contradict")):
-        doubt = quantile(chance, ticks - 1)
+        doubt = quantile(chance, -(-ticks // SPELL) - 1)
         opening = f"the residuals {verb} the declared noise matrices"
         for (slope, error), material, detail in tests:
             if slope - doubt * error > material:
@@ -59,7 +59,7 @@ def check_noise(known: Known, pair: Array, D: Array, batch: Samples) -> NoiseFin
 
 
 def _slope(batch: Samples, y: Array, size: Array, spell: int | None) -> tuple[float, float]:
-    """The slope of y on size, with weights that suit heavy tails, and its error clustered by tick.
+    """The slope of y on size, with weights that suit heavy tails, and its error by a jackknife over spells.
 
     With `spell`, each agent has a level of its own for each spell of so many ticks.
     """
@@ -70,10 +70,10 @@ def _slope(batch: Samples, y: Array, size: Array, spell: int | None) -> tuple[fl
     size = size / typical
     weight = batch.valid / (size + 1) ** 2
     y, size = (values - _level(values, weight, spell) for values in (y, size))
-    leverage = (weight * size**2).sum() + 1e-300
-    slope = (weight * size * y).sum() / leverage
-    by_tick = (weight * size * (y - slope * size)).sum(axis=1)
-    return float(slope), float(np.linalg.norm(by_tick) / leverage)
+    firsts = np.arange(0, len(y), SPELL)
+    products, squares = (np.add.reduceat((weight * size * each).sum(axis=1), firsts) for each in (y, size))
+    without_each = (products.sum() - products) / (squares.sum() - squares + 1e-300)
+    return float(products.sum() / (squares.sum() + 1e-300)), float(np.sqrt((len(firsts) - 1) * without_each.var()))
 
 
 def _level(values: Array, weight: Array, spell: int | None) -> Array:

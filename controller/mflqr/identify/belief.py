@@ -41,6 +41,10 @@ class Draws:
     def __len__(self) -> int:
         return len(self.equations[0].theta)
 
+    @property
+    def is_of_first_order(self) -> bool:
+        return all(each.is_of_first_order for each in self.equations)
+
     def at(self, draws: Mask | Numbers | slice) -> "Draws":
         return replace(self, equations=tuple(each.at(draws) for each in self.equations))
 
@@ -76,7 +80,7 @@ class Belief:
 
     @property
     def is_of_first_order(self) -> bool:
-        return all(each.is_of_first_order for each in self.likeliest.equations)
+        return self.likeliest.is_of_first_order
 
     @cached_property
     def samples(self) -> Samples:
@@ -238,12 +242,7 @@ class _Sampler:
         layout = self._layout
         is_the_papers = len(layout.sizes) == 1 and not (layout.shared or layout.stores)
         is_small = layout.n * layout.registers.signals <= direction.MOST_UNKNOWNS
-        return (
-            bool(layout.known.noise.any())
-            and is_the_papers
-            and is_small
-            and all(each.is_of_first_order for each in likeliest.equations)
-        )
+        return bool(layout.known.noise.any()) and is_the_papers and is_small and likeliest.is_of_first_order
 
     def _along_the_noise(self, draws: list[Draws]) -> list[Draws]:
         """The same sweeps, from the weighting by direction. It also separates the additive noise, which is white."""

@@ -21,7 +21,8 @@ from mflqr.theory.model import Array, diagonal
 
 # From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
 LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
-SIZES = 10.0 ** np.arange(0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
+SIZES = 10.0 ** np.arange(-2.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
+NOTICEABLE = 3.0  # the least size of a block that may be absent instead
 HOPELESS = 30.0  # in log odds. An option that falls so far behind is not tried again on these data
 
 
@@ -152,6 +153,7 @@ class Regression:
             remainder = (whole - (along / (1 + values)).sum(axis=-1)).clip(1e-9 * n)
             odds[:, at] = -n / 2 * (np.log1p(values).sum(axis=-1) + count * np.log(remainder))
         odds += _prior(block, options)[..., None]
+        odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
         if prunes:
             best = odds.max(axis=(1, 2))
             self._options[number] = [

@@ -1,13 +1,12 @@
 """Runs the watch while there is a certificate to hold the plant against: at once, or on a fast loop in short steps."""
 
-from collections import deque
 
 from mflqr.advisers.watch.steps import Steps
 from mflqr.advisers.watch.watch import Surprise, Watch
 from mflqr.episode.baseline import Certificate
 from mflqr.identify.transition import Transition
 
-RECENT_TICKS = 64  # kept to fill the taps of a new certificate's model
+MOST_UNTESTED = 128  # ticks
 
 
 class Monitor:
@@ -16,11 +15,10 @@ class Monitor:
         self.certificate: Certificate | None = None
         self._watch: Watch | None = None
         self._test: Steps[Surprise | None] | None = None  # one that has begun
-        self._recent: deque[Transition] = deque(maxlen=RECENT_TICKS)
 
     @property
     def watching(self) -> bool:
-        return self._watch is not None
+        return self.certificate is not None
 
     @property
     def has_work(self) -> bool:
@@ -32,14 +30,13 @@ class Monitor:
 
     def follow(self, certificate: Certificate | None) -> None:
         self.certificate = certificate
-        if certificate is None:
+        if not certificate:
             self._watch = self._test = None
         else:
             self._watch = self._watch or Watch()
-            self._watch.renew(certificate, self._recent)
+            self._watch.renew(certificate)
 
     def add(self, transition: Transition) -> None:
-        self._recent.append(transition)
         if self._watch is not None:
             self._watch.add(transition)
 
@@ -54,6 +51,6 @@ class Monitor:
                 if end.value is not None:
                     surprise: Surprise = end.value
                     return surprise
-            if self._is_fast and len(self._watch.untested) < 2 * RECENT_TICKS:
+            if self._is_fast and len(self._watch.untested) < MOST_UNTESTED:
                 break
         return None

@@ -9,14 +9,13 @@ Every tick is tested, after it has been answered.
 """
 
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
 from math import log
 from statistics import median
 
 import numpy as np
 
-from mflqr.advisers.watch.batch import Batch, Past
+from mflqr.advisers.watch.batch import Batch
 from mflqr.advisers.watch.increments import FINDINGS, evidence
 from mflqr.advisers.watch.signs import (
     SIZE_TICKS,
@@ -55,12 +54,11 @@ class Watch:
         self._version = 0
         self.uneasy = False  # an alarm may be near, so that the latest data should not yet be trusted
 
-    def renew(self, certificate: Certificate, recent: Sequence[Transition]) -> None:
-        """The evidence so far stands. The `recent` ticks fill the taps of a model with memory."""
+    def renew(self, certificate: Certificate) -> None:
+        """The evidence so far stands."""
         self._classes = {each.group: self._classes.get(each.group) or _ClassWatch(each) for each in certificate}
-        tested = [each for each in list(recent)[: len(recent) - len(self.untested)] if each.version == self._version]
         for baseline in certificate:
-            self._classes[baseline.group].renew(baseline, tested)
+            self._classes[baseline.group].baseline = baseline
 
     def add(self, transition: Transition) -> None:
         if transition.sample is not None and transition.version != self._version:
@@ -83,20 +81,15 @@ class Watch:
 
 class _ClassWatch:
     def __init__(self, baseline: Baseline) -> None:
-        self._baseline = baseline
+        self.baseline = baseline
         self._stakes = [0.0] * len(FINDINGS)
         self._ages = [0] * len(FINDINGS)
         self._sizes: deque[float] = deque(maxlen=USUAL_TICKS)
         self._growth = ResidualGrowth()
         self._latest = deque[Transition](maxlen=SIZE_TICKS)
         self._alarmed_at = 0.0  # V must pass this for another alarm on the same evidence
-        self._past: Past | None = None
         self._setpoints: Array | None = None  # on the last tick
         self._step = 0.0  # the V that the latest moves of the setpoints explain
-
-    def renew(self, baseline: Baseline, recent: Sequence[Transition]) -> None:
-        self._baseline = baseline
-        self._past = Batch.of(recent, baseline)[1] if recent else None
 
     @property
     def uneasy(self) -> bool:
@@ -106,11 +99,11 @@ class _ClassWatch:
         )
 
     def test(self, transitions: list[Transition]) -> Steps[Surprise | None]:
-        baseline = self._baseline  # it may be renewed during a pause
+        baseline = self.baseline  # it may be renewed during a pause
         if self._latest and self._latest[-1].version != transitions[-1].version:
             self._latest.clear()
         self._latest.extend(transitions)
-        batch, self._past = Batch.of(transitions, baseline, self._past)
+        batch = Batch.of(transitions, baseline)
         self._note_steps(batch)
         batch = batch.heard()
         if not batch.ticks:
@@ -140,7 +133,7 @@ class _ClassWatch:
             setpoints = np.concatenate([self._setpoints[None], setpoints])
         self._setpoints = setpoints[-1]
         if setpoints.any():
-            moves = energy(np.diff(setpoints, axis=0), self._baseline.P.max(axis=0) * np.eye(setpoints.shape[-1]))
+            moves = energy(np.diff(setpoints, axis=0), self.baseline.P.max(axis=0) * np.eye(setpoints.shape[-1]))
             self._step = max(self._step, 2 * float(moves.mean(axis=1).max(initial=0.0)))
 
     def _add_up(self, gains: list[float], growth: float) -> tuple[str | None, int]:
@@ -153,16 +146,13 @@ class _ClassWatch:
         return FINDINGS[test] if highest > threshold else None, self._ages[test]
 
     def _shows_a_change(self, age: int) -> bool:
-        """Under a model with memory, a large state can have large residuals at any time."""
-        if self._baseline.lags:
-            return False
-        latest = Batch.of(list(self._latest)[-age - 1 :], self._baseline)[0].heard()
-        return latest.ticks >= 2 and is_beyond_any_disturbance(latest, self._baseline)
+        latest = Batch.of(list(self._latest)[-age - 1 :], self.baseline).heard()
+        return latest.ticks >= 2 and is_beyond_any_disturbance(latest, self.baseline)
 
     def _lone_causes(self) -> list[int] | None:
         """A few agents whose residuals dwarf the others', on every one of the latest ticks."""
-        latest = Batch.of(list(self._latest), self._baseline)[0].at(slice(-3, None))
-        baseline = self._baseline
+        latest = Batch.of(list(self._latest), self.baseline).at(slice(-3, None))
+        baseline = self.baseline
         newest = self._latest[-1]
         if latest.valid.any(axis=0).sum() < 2 or baseline.known.noise.any():
             return None
