@@ -15,6 +15,7 @@ KINDS = ("lag", "dead time", "inverse response", "two masses", "level", "four la
 TICKS = 2400
 SETPOINT, VALVE = 150.0, 45.0  # °C and %
 LOAD = 3.0  # % of the valve, in one step
+MOST_PEAK = 3.5  # °C, after such a step. The envelope of a quiet loop whose Q is 1 lies 10 °C from the setpoint
 BETWEEN_STEPS = (300, 500)  # ticks
 
 
@@ -78,13 +79,16 @@ class Process:
 
 
 def drawn(seed):
-    """The first of this seed's draws whose start has the usual margins. Every second one asks for a PID."""
+    """The first of this seed's draws whose start has the usual margins, and keeps well inside the default envelope.
+
+    Every second one asks for a PID."""
     rng = np.random.default_rng([30, seed])
     while True:
         loop = _loop(rng, KINDS[seed % len(KINDS)])
         if (np.array(loop.margins(loop.start.law)) >= single.ASKED).all():
-            break
-    peak = np.abs(Process(loop, 0.0).under_the_start()[0]).max() / 2  # about that of one step of the load
+            peak = np.abs(Process(loop, 0.0).under_the_start()[0]).max() / 2  # about that of one step of the load
+            if peak <= MOST_PEAK:
+                break
     noise, quantum = peak * 10 ** rng.uniform(-2.5, -1.5), peak * rng.uniform(0.04, 0.15) * (rng.random() < 0.35)
     loop = replace(loop, noise=noise, quantum=quantum, R=(peak / LOAD) ** 2 * 10 ** rng.uniform(-3, -2), seed=seed)
     return Process(loop, peak * rng.uniform(0.3, 1) * (rng.random() < 0.5), "pid" if seed // len(KINDS) % 2 else None)

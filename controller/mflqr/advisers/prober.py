@@ -101,9 +101,9 @@ class Prober:
 
     def follow(self, before: State, state: State) -> None:
         probing = self._probing
-        if state.alarms != before.alarms:  # the plant may be another, so the probes begin again from small ones
-            probing.fade, probing.first_uncertainty, probing.sizes = 1.0, 0.0, None
-            self._prices, self._lacks_prices, self._unprobed = None, False, 0
+        if state.alarms != before.alarms:  # the plant may be another, so the probes begin again from smaller ones
+            probing.fade, probing.first_uncertainty, self._prices, self._lacks_prices = 1.0, 0.0, None, False
+            probing.sizes = None if probing.sizes is None else probing.sizes / sizing.GROWTH
         elif state.accepted != before.accepted:
             has_passed = before.on_trial is not None and state.accepted == before.on_trial.number
             self._prices, self._next_prices = self._next_prices if has_passed else None, None
@@ -172,9 +172,7 @@ class Prober:
         if self.given or probing.sizes is None or prices is None or prices.likely.shape != probing.sizes.shape:
             return
         if allowance := self._allowance(state):
-            probing.sizes = sizing.priced(
-                self._setup, state.classes, prices, allowance, growth * probing.sizes, self._study.ticks
-            )
+            probing.sizes = sizing.priced(self._setup, state.classes, prices, allowance, growth * probing.sizes)
             probing.cost = prices.cost
 
     def _allowance(self, state: State) -> float:

@@ -14,8 +14,7 @@ FIRST_SHARE = 0.7  # of the input's RMS under the start. A probe of that size ad
 BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
 AT_REST = 1e-18  # a cost that is rounding alone
 FAINT, FIRMEST = 1e-3, 0.1  # of the input's range, or of the input that costs 1: the probes of a plant at rest
-GROWTH = 3.0  # the most, from one pricing to the next
-PERIODS = 3  # of a band, that the data so far must be long enough for
+GROWTH = 2.0  # the most, from one pricing to the next
 
 
 def given(setup: Setup, classes: Classes) -> Array:
@@ -30,39 +29,35 @@ def first(setup: Setup, classes: Classes, cost: float, input_rms: Array, allowan
     """Small enough for a plant of which nothing is known."""
     dearest = np.sqrt(allowance * cost / 2 / setup.known.m / _input_prices(setup))
     whole = np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 2), BLIND_SHARE * dearest)
-    used = _used(setup, classes, 0)
+    used = _used(setup, classes)
     sizes = (whole if cost > AT_REST else FAINT * _scale(setup))[:, None] * used / np.sqrt(used[:, :1, :1].sum())
     return np.minimum(sizes, _ceiling(setup, used))
 
 
-def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, most: Array, ticks: int) -> Array:
-    """Each band, input and half gets a like share of the allowance. What one cannot spend goes to the others.
+def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, most: Array) -> Array:
+    """Each band, input and half gets a share of the allowance, by its worth. What one cannot spend goes to the others.
 
-    `most` bounds each size, and a band that is new begins at a part of the one before it.
+    `most` bounds each size.
     """
-    used = _used(setup, classes, ticks)
-    for band in range(2, len(HALF_PERIODS)):
-        most[..., band] = np.where(most[..., band] > 0, most[..., band], most[..., band - 1] / GROWTH)
+    used = _used(setup, classes)
     most = np.minimum(most, _ceiling(setup, used)) * used
     if prices.cost <= AT_REST:  # nothing has moved yet, so the probes grow until something does
         return np.minimum(most, FIRMEST * _scale(setup)[:, None])
     unit = prices.cautious / (setup.learning.window if setup.learning.method == "paper" else 1) + 1e-300
-    costs = np.sort((unit * most**2)[used])
-    # The share is the level at which the costs, each cut off there, add up to what may be spent.
-    levels = (AIM * allowance * prices.cost - np.cumsum(costs) + costs) / np.arange(len(costs), 0, -1)
-    return np.minimum(most, np.sqrt(levels.max() / unit))
+    levels, worth = (unit * most**2 / prices.worth)[used], prices.worth[used]  # at which each reaches its bound
+    order = np.argsort(levels)
+    bounded, free = np.cumsum((levels * worth)[order]) - (levels * worth)[order], np.cumsum(worth[order][::-1])[::-1]
+    level = ((AIM * allowance * prices.cost - bounded) / free).max()
+    return np.minimum(most, np.sqrt(level * prices.worth / unit))
 
 
 def is_at_the_ceiling(setup: Setup, sizes: Array) -> bool:
     return bool((sizes.sum(axis=(0, 3)) >= 0.99 * largest_probe(setup)).any())
 
 
-def _used(setup: Setup, classes: Classes, ticks: int) -> Mask:
+def _used(setup: Setup, classes: Classes) -> Mask:
     """The paper's method probes single ticks. A class of one agent has only a common probe."""
-    periods = np.array(HALF_PERIODS)
-    bands = (
-        periods == 0 if setup.learning.method == "paper" else (periods > 0) & (2 * periods * PERIODS <= max(ticks, 18))
-    )
+    bands = (np.array(HALF_PERIODS) == 0) == (setup.learning.method == "paper")
     halves = np.ones((2, classes.count), dtype=bool)
     halves[DEVIATION] = np.array(classes.tally(np.ones(setup.agents, dtype=bool))) != 1
     return np.asarray(halves[..., None, None] & np.ones((setup.known.m, 1), dtype=bool) & bands)

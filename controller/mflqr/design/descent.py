@@ -7,7 +7,7 @@ cost grows without bound at the edge of stability, so a descent that begins with
 |---|---|
 | the square of each excess of T over the margins' discs | keeps its margins |
 | a little of the cost of a step of the load, if a state is held | keeps its integral action |
-| a little of the cost of an error in its own sum, if it has a history | bears the past that another law leaves it |
+| a little of the cost of past inputs that were not its own, if it has a history | bears the past that another law leaves it |
 | a little of its own ringing, likewise | is stable by itself, as it must be while the input is at a limit |
 """
 
@@ -57,6 +57,16 @@ class Term(NamedTuple):
     size: Array  # (draws, halves)
 
 
+class OwnTerm(NamedTuple):
+    """The mean square of a response of the law alone. A change dC of the law changes it by left · dC · right."""
+
+    weight: float
+    response: Response
+    left: Response
+    right: Response
+    size: Array  # for each half
+
+
 class Point:
     def __init__(self, problem: Problem, values: Array) -> None:
         self._problem, self.values = problem, values
@@ -74,8 +84,7 @@ class Point:
             term.weight * np.log(term.size).sum() for term in self._extras
         )
         total = (total + FIRMNESS * (self._excesses[-1] ** 2).sum()) / len(self._problem.plants)
-        if self._problem.form.has_history:
-            total += RINGING * np.log(self._ringing[1]).sum()
+        total += sum(each.weight * np.log(each.size).sum() for each in self._own_terms)
         return float(np.nan_to_num(total, nan=np.inf))
 
     def step(self) -> tuple[Array, float]:
@@ -123,9 +132,9 @@ class Point:
             rows, excess = self._on_the_discs(half)
             own = (slopes[half] + FIRMNESS * excess @ rows, curvatures[half] + FIRMNESS * rows.T @ rows)
             own = (own[0] / len(problem.plants), own[1] / len(problem.plants))
-            if problem.form.has_history:
-                rows, ringing = self._on_the_ringing(half)
-                own = (own[0] + RINGING * (ringing.conj() @ rows).real, own[1] + RINGING * (adjoint(rows) @ rows).real)
+            for each in self._own_terms:
+                rows, values = self._on_an_own_term(each, half)
+                own = (own[0] + (values.conj() @ rows).real, own[1] + (adjoint(rows) @ rows).real)
             slope[numbers] += own[0]
             curvature[np.ix_(numbers, numbers)] += own[1]
         return slope[:-1], curvature[:-1, :-1]
@@ -190,18 +199,20 @@ class Point:
         return np.asarray(np.eye(self.closed.layout.m) - self.closed.C[0, ..., self.closed.layout.inputs])
 
     @cached_property
-    def _ringing(self) -> tuple[Response, Array, Array]:
-        """The law's response to itself; its mean square for each half, with each octave counting alike; those weights."""
-        grid, response = self.closed.grid, inverse(self._alone)
-        octaves = grid.noise_widths / (grid.frequencies + 1e-3)
-        return response, (np.abs(response) ** 2).sum(axis=(-2, -1)) @ octaves, octaves
+    def _own_terms(self) -> list[OwnTerm]:
+        """Its ringing; and the error that foreign inputs leave in its sum, which `_extras` prices for a size of 1."""
+        if not self._problem.form.has_history:
+            return []
+        octaves, alone, ringing = self.closed.grid.octaves, self._alone, inverse(self._alone)
+        unit = np.broadcast_to(np.eye(alone.shape[-1], dtype=complex), alone.shape)
+        terms = (RINGING, ringing, ringing, ringing), (SWITCHING + RINGING, alone, -unit, unit)
+        return [OwnTerm(*each, (np.abs(each[1]) ** 2).sum(axis=(-2, -1)) @ octaves) for each in terms]
 
-    def _on_the_ringing(self, half: int) -> tuple[Response, Response]:
-        response, size, octaves = self._ringing
-        own, scale = response[half], np.sqrt(octaves / size[half])[:, None, None]
-        through = self._problem.directions[..., self.closed.layout.inputs] @ own
-        rows = np.einsum("wai,wcb->wabic", own * scale, through)
-        return rows.reshape(own.size, -1), (own * scale).ravel()
+    def _on_an_own_term(self, term: OwnTerm, half: int) -> tuple[Response, Response]:
+        scale = np.sqrt(term.weight * self.closed.grid.octaves / term.size[half])[:, None, None]
+        through = self._problem.directions[..., self.closed.layout.inputs] @ term.right[half]
+        rows = np.einsum("wai,wcb->wabic", term.left[half] * scale, through)
+        return rows.reshape(term.left[half].size, -1), (term.response[half] * scale).ravel()
 
 
 def _rows(signals: Response, read: np.ndarray) -> Response:

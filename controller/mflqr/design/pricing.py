@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mflqr.design.plausible import Plausible
-from mflqr.design.response import times
+from mflqr.design.response import Closed, times
 from mflqr.identify.belief import resolution
+from mflqr.identify.layout import Layout
+from mflqr.identify.record import Record
+from mflqr.identify.samples import Samples
 from mflqr.kernel.policy import HALF_PERIODS
 from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
 CAUTIOUS = 0.9  # the quantile of the draws' prices that probes are sized on
+LEAST_WORTH = 0.02
 LEAST_DRAWS = 5  # that the law must hold
 FLICKER = 0.5  # of a coarse sensor's step: the RMS error that probes may always cause, or the sensor would show nothing
 
@@ -21,6 +25,7 @@ class Prices:
 
     likely: Array
     cautious: Array
+    worth: Array  # a probe that costs only its own input moves no state, and teaches little
     cost: float  # of a tick without probes
 
 
@@ -32,24 +37,44 @@ def spectra(frequencies: Array) -> Array:
 
 def prices(plausible: Plausible, gain: Array) -> Prices | None:
     """None if the gain holds too few of the draws. A class that has no model yet gets the dearest of the others' prices."""
-    layout, grid = plausible.belief.layout, plausible.belief.grid
+    layout = plausible.belief.layout
     is_held = plausible.fresh.under(gain).holds
     if is_held.sum() < LEAST_DRAWS:
         return None
     closed = plausible.fresh.at(is_held).under(gain)
     weights = closed.weights(np.ones(closed.costs_by_half.shape))[:, :, None]
+    on_the_states = layout.weights[layout.halves][:, None] * (np.arange(layout.inputs.stop) < layout.n)
+    drawn, by_states = (_drawn(closed, each) for each in (weights, on_the_states))
+    cautious = np.quantile(drawn, CAUTIOUS, axis=0)
+    worth = np.sqrt((np.quantile(by_states, CAUTIOUS, axis=0) / cautious).clip(LEAST_WORTH**2, 1.0))
+
+    record = plausible.belief.record
+    on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
+    least = float(on_states @ (FLICKER * resolution(record)) ** 2)
+    cost = max(min(float(np.median(closed.costs)), _measured_cost(record, layout)), least)
+    return Prices(np.median(drawn, axis=0), cautious, worth, cost)
+
+
+def _drawn(closed: Closed, weights: Array) -> Array:
+    """Each draw's prices, by these weights on [x; u]."""
+    layout, grid = closed.layout, closed.grid
     by_frequency = (closed.push.conj() * times(weights, closed.push)).real.sum(axis=-2)
     bands = spectra(grid.frequencies) * grid.noise_widths
-    drawn = (
-        by_frequency.mT @ (bands / bands.sum(axis=1, keepdims=True)).T / layout.signal_sizes[layout.inputs, None] ** 2
-    )
+    drawn = by_frequency.mT @ (bands / bands.sum(axis=1, keepdims=True)).T / layout.signal_sizes[layout.inputs, None] ** 2
     drawn = drawn.reshape(*drawn.shape[:2], len(layout.groups), layout.registers.m, -1)
     leak = 1 / np.array(layout.sizes)[layout.groups, None, None]  # an agent's own probe moves its class's mean a little
     pair = np.stack([(1 - leak) * drawn[:, 0] + leak * drawn[:, -1], drawn[:, -1]], axis=1)
     every = np.repeat(pair.max(axis=2, keepdims=True), len(layout.sizes), axis=2)
     every[:, :, layout.groups] = pair
+    return every
 
-    on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
-    least = float(on_states @ (FLICKER * resolution(plausible.belief.record)) ** 2)
-    cost = max(float(np.median(closed.costs)), least)
-    return Prices(np.median(every, axis=0), np.quantile(every, CAUTIOUS, axis=0), cost)
+
+def _measured_cost(record: Record, layout: Layout) -> float:
+    """Of a recorded tick. Draws that are unsure of the plant take the probes' own effect for a disturbance."""
+    n, width = layout.registers.n, layout.registers.n + layout.registers.m
+    rows, means = record.signals[..., :width].copy(), Samples.fleet_means(record, layout)[:, None]
+    rows[..., :n] -= record.signals[..., -n:]
+    means = np.concatenate([means[..., :n] - means[..., -n:], means[..., n:width]], axis=-1)
+    on_the_deviation, on_the_mean = layout.known.weights
+    costs = ((rows - means) @ on_the_deviation * (rows - means) + means @ on_the_mean * means).sum(axis=-1)
+    return float(costs[record.valid].mean())

@@ -49,6 +49,11 @@ class Grid:
         """The same, for what has no constant level."""
         return np.append(0.0, self.widths[1:])
 
+    @cached_property
+    def octaves(self) -> Array:
+        """Weights by which each octave counts alike."""
+        return self.noise_widths / (self.frequencies + 1e-3)
+
 
 class Periodogram:
     """For series of one length."""

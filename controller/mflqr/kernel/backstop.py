@@ -3,7 +3,7 @@
 | When | Then, on that tick |
 |---|---|
 | the smoothed cost under a learned gain has passed the `ceiling` | the start takes over |
-| the fleet's RMS error passes a third of the `envelope`'s width | the next fallback takes over |
+| the fleet's RMS error passes a third of the `envelope`'s width, and a learned gain's also passes the start's worst | the next fallback takes over |
 | most devices are outside their envelope | the user's own next gain takes over |
 
 Where a few agents alone are the cause, and the rest are calm, only those are set aside. `health` lets go of a device
@@ -35,7 +35,8 @@ class Backstop:
         self._ceiling = Ceiling(state.ceiling)
         self._findings = findings
         self._reading: Reading | None = levels_of(state)  # the latest
-        self._is_told_as_grown = self._is_near = False
+        self._is_told_as_grown = False
+        self._nearness = 0.0
         self.growth = 0.0  # the largest mean square of any state, over the square of its typical error
 
     @property
@@ -49,9 +50,8 @@ class Backstop:
         self.growth = max((squares / envelope.scale**2).tolist())
         has_grown = self.growth > GROWN**2 and max((squares / envelope.ordinary**2).tolist()) > GROWN**2
         state.growing_for = CALM_TICKS if has_grown else max(state.growing_for - 1, 0)
-        nearness = max((squares / envelope.width**2).tolist()) ** 0.5 if has_grown else 0.0
-        self._is_near = nearness > ALARM
-        state.has_neared &= nearness > ALARM**2
+        self._nearness = max((squares / envelope.width**2).tolist()) ** 0.5 if has_grown else 0.0
+        state.has_neared &= self._nearness > ALARM**2
         if (have_left := self._health.are_most_outside) and not state.have_left:
             self._findings.append(EnvelopeLeft())
         state.have_left = have_left
@@ -62,7 +62,10 @@ class Backstop:
     def law_for(self, policy: Policy) -> Law:
         """What drives on this tick."""
         state = self._state
-        if self._is_near and not state.has_neared:
+        if policy.law.gain == policy.start:
+            state.nearest = max(state.nearest, self._nearness)
+        is_usual = policy.at_the_ceiling is not None and self._nearness <= min(state.nearest, 1.0)
+        if self._nearness > ALARM and not (state.has_neared or is_usual):
             calm = float(np.sum((GROWN * self._envelope.ordinary / self._envelope.acceptable) ** 2))
             if self._blames_some_agents(0.0, calm):
                 return policy.law

@@ -204,6 +204,7 @@ class BackstopState(Part):
     counted: Mask = by_agent(None, False)  # in the fleet's, on the last tick
     growing_for: int = 0  # ticks for which the state still counts as grown
     has_neared: bool = False  # the fleet's error has neared the envelope, and is not well back yet
+    nearest: float = 0.0  # that it has come under the start, as a share of the width
     have_left: bool = False  # most devices are outside it
 
 

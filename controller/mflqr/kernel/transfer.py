@@ -4,7 +4,8 @@ Under integral action each device has a *bias*, a constant that is added to its 
 that belongs to the device alone, and so never enters the fleet's mean. It is set so that
 
 - a device that is taken over first gets the input that it reports;
-- a new gain gives the old one's input at the operating point.
+- a new gain gives the old one's input at the operating point. The integrator of a gain that feeds back past inputs says
+  little by itself, so its input there is the mean of those that it gave lately.
 
 What integral action cannot hold of a reported input is ramped out, over `link.patience` ticks. So is the step to a gain
 on trial, over the ticks that its rehearsal asks for.
@@ -20,6 +21,7 @@ from mflqr.kernel.policy import Law
 from mflqr.kernel.state import LawState
 from mflqr.kernel.view import View
 from mflqr.settings.setup import Setup
+from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import Array, Mask
 from mflqr.theory.registers import Kind, Registers
 
@@ -42,6 +44,8 @@ class Transfer:
         self._state = state
         self._registers = setup.registers
         self._ramp = ramp_ticks(setup)
+        inputs = range(setup.known.n, setup.known.n + setup.known.m)
+        self._past_inputs = np.array([self._following(signal) for signal in inputs], dtype=int)
         self._law: Law | None = None  # for which the bias was last checked
         self._was_anyone_aside = False
         self._last: tuple[int, Array] | None = None  # the gain of the last tick, and its inputs
@@ -110,6 +114,12 @@ class Transfer:
                 return
             slow, slow_means = map(self._without_the_held_errors, (state.slow, slow_means))
             before = by_law(law._replace(K=K, aside=aside), state.like, slow, slow_means)
+            if registers.history:
+                reads, reads_aside = (blocks_of(each, registers.m)[..., self._past_inputs].any() for each in (K, aside))
+                lately = slow[:, self._past_inputs[:, 0]] - state.bias
+                before = np.where(np.where(state.like, reads, reads_aside)[:, None], lately, before)
+                slow[:, self._past_inputs] = (before + state.bias)[..., None]
+                slow_means[:, self._past_inputs] = law.classes.means(before + state.bias, view.ordinary)[..., None]
             jump = by_law(new, like, slow, slow_means) - before
             if self._setup.learns_deviations:  # the start steers the mean under either gain
                 jump -= view.ordinary_mean_of(jump)
@@ -124,7 +134,12 @@ class Transfer:
     def _without_the_held_errors(self, rows: Array) -> Array:
         """As at rest, where integral action has brought each held state to its setpoint."""
         rows = rows.copy()
-        for state in self._registers.held:
-            of_it = [slot.signal == state and slot.kind in FOLLOWING for slot in self._registers.slots]
-            rows[:, of_it] -= rows[:, [state]]
+        registers = self._registers
+        for state in registers.held:
+            columns = self._following(state)
+            is_past = np.array(columns) >= registers.columns["H"].start  # those are not counted from the setpoint
+            rows[:, columns] = rows[:, [registers.columns["F_r"].start + state]] * is_past
         return rows
+
+    def _following(self, signal: int) -> list[int]:
+        return [at for at, slot in enumerate(self._registers.slots) if slot.signal == signal and slot.kind in FOLLOWING]
