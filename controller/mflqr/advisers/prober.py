@@ -17,7 +17,7 @@ from mflqr.supervision.state import State
 from mflqr.theory.model import Array
 
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
-LEAST_WAIT = 16  # probed ticks between two pricings. Later they wait until the data have grown by half
+LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
 IDLE = 0.02  # the share of the cost below which probes are not worth sending
@@ -35,7 +35,7 @@ class Prober:
         self.given = setup.learning.probe is not None
         self._inputs: deque[Array] = deque(maxlen=FIRST_TICKS)  # their mean squares, which the first probes go by
         self._quiet = 0.0  # the smoothed cost when the probes were last off
-        self._unprobed = self._paused = self._unpriced = 0  # ticks
+        self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
         self._next_prices: Prices | None = None  # and under the one that is pending
@@ -53,7 +53,7 @@ class Prober:
             return None
         if self._unprobed < FIRST_TICKS and self._probing.sizes is None:
             return FIRST_TICKS - self._unprobed
-        return 0 if self._lacks_prices else max(LEAST_WAIT, self._study.ticks // 3) - self._unpriced
+        return 0 if self._lacks_prices else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced))) - self._unpriced
 
     def plan(self, state: State) -> ProbePlan | None:
         """It is a new object only if it has changed. A trial keeps the probes that its record was taken under."""
@@ -87,15 +87,17 @@ class Prober:
         return self._plan
 
     def see(self, paid: Paid, state: State) -> None:
+        is_wanted = state.probes is not None and state.may_probe(self._setup)
+        self._unpriced += is_wanted
         if paid.probes is not None:
-            self._unpriced, self._paused = self._unpriced + 1, 0
+            self._probed, self._paused = self._probed + 1, 0
             same = np.ndim(self._squares) == 0 or np.shape(self._squares) == paid.probes.sizes.shape
             self._squares = paid.probes.sizes**2 + (self._squares if same else 0.0)
             return
         self._unprobed, self._quiet = self._unprobed + 1, paid.level
         if paid.input_squares is not None:
             self._inputs.append(paid.input_squares)
-        self._paused += state.probes is not None and state.may_probe(self._setup)
+        self._paused += is_wanted
         if self._paused >= NOT_THEIRS:
             self._paused, self._probing.cost = 0, max(self._probing.cost, paid.level)
 
@@ -112,8 +114,8 @@ class Prober:
 
     def priced(self, outcome: Outcome, state: State) -> float:
         """Size the probes on what a job has found. Returns what they have added to the cost since the last one."""
-        growth = sizing.GROWTH ** min(self._unpriced / LEAST_WAIT, 1.0)  # not before their effect can have shown
-        self._unpriced, self._lacks_prices = 0, False
+        growth = sizing.GROWTH ** min(self._probed / LEAST_WAIT, 1.0)  # not before their effect can have shown
+        self._unpriced, self._probed, self._lacks_prices = 0, 0, False
         if outcome.next_prices is not None:
             self._next_prices = outcome.next_prices
         if state.on_trial is not None and not self.given:  # those prices are for a gain that is not probed

@@ -14,7 +14,7 @@ FIRST_SHARE = 0.7  # of the input's RMS under the start. A probe of that size ad
 BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
 AT_REST = 1e-18  # a cost that is rounding alone
 FAINT, FIRMEST = 1e-3, 0.1  # of the input's range, or of the input that costs 1: the probes of a plant at rest
-GROWTH = 2.0  # the most, from one pricing to the next
+GROWTH = 3.0  # the most, from one pricing to the next
 
 
 def given(setup: Setup, classes: Classes) -> Array:

@@ -17,6 +17,7 @@ from mflqr.design import realisation
 from mflqr.design.margins import as_array, margins_of
 from mflqr.design.response import Closed, Plants, Readings
 from mflqr.identify.belief import Belief, Draws
+from mflqr.identify.weights import EVENNESS
 from mflqr.settings.margins import Margins
 from mflqr.theory.model import Array, Mask
 
@@ -24,7 +25,7 @@ FOR_THE_DESIGN, FRESH, FOR_THE_PROOF = slice(1, 4), slice(4, 11), slice(11, None
 DESIGN_DRAWS, FEWER_DESIGN_DRAWS, FEWER_FRESH = 24, 4, slice(4, 7)  # the second two are for a large plant
 LEAST_HELD = 0.12  # of the draws. If the start holds fewer, the data and the start contradict each other
 GRID_SLACK = 0.98  # the share of a margin that counts as all of it, since a grid errs on both sides of a comparison
-SHOWN = 3.0  # times the draws' spread: a response that stands out
+SHOWN = 2.5  # times the draws' spread: a response that stands out
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
 
 
@@ -118,12 +119,12 @@ class Plausible:
     def proved(self, gain: Array) -> int:
         """On how many plants the gain is proved mean-square stable, by Lyapunov's test. 0 if it fails on any.
 
-        With probability 0.95, one of so many draws lies beyond their 3/count quantile in any given direction. They are
-        moved out by the factor that takes that quantile to the one of the risk.
+        The farthest of so many draws lies at about their 1/count quantile in any given direction. They are moved out as
+        far as takes that quantile to the one of the risk. The sweeps' random weights have done a part of that.
         """
         belief, layout = self.belief, self.belief.layout
         count = sum(len(each.at(FOR_THE_PROOF)) for each in belief.sweeps)
-        factor = max(1.0, float(ndtri(self.risk) / ndtri(3 / count)))
+        factor = float(np.sqrt(max((ndtri(self.risk) / ndtri(1 / count)) ** 2 - 1 / EVENNESS, 1.0)))
         rng, proved = np.random.default_rng(0), 0
         for draws in (self.centre, *(each.widened(FOR_THE_PROOF, factor) for each in belief.sweeps)):
             noise = None if belief.noise is None else belief.noise.draws(len(draws), factor, rng)

@@ -13,7 +13,7 @@ from mflqr.identify.samples import Samples
 from mflqr.kernel.policy import HALF_PERIODS
 from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
-CAUTIOUS = 0.9  # the quantile of the draws' prices that probes are sized on
+CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on
 LEAST_WORTH = 0.02
 LEAST_DRAWS = 5  # that the law must hold
 FLICKER = 0.5  # of a coarse sensor's step: the RMS error that probes may always cause, or the sensor would show nothing

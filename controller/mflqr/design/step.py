@@ -31,7 +31,7 @@ from mflqr.theory.registers import Kind, Registers
 MOST_ITERATIONS, CONVERGED = 30, 1e-5  # of the primal-dual iteration. Its error is about the square of its last step
 SEARCHED_STATES = 40  # up to which a first stable gain is searched for, if the gain in use is none
 SLACK = 1.15  # times the margins, at which the descent aims
-SHARES_OF_THE_WAY = (1.0, 0.75, 0.5, 0.3)
+SHARES_OF_THE_WAY = (1.0, 0.7, 0.4, 0.2, 0.1)
 AFTER_A_FAILURE = 0.6  # a failed trial shows the model to be wrong somewhere, so the next law goes so much less far
 KNOWN_DRAWS, KNOWN_STEPS = 4, 3  # that are each taken for the plant in turn, to see what knowing it would save
 SETPOINT_POLE, STORES_SETPOINT_POLE = 0.99999, 0.99  # of the steps that a setpoint is taken to make before it has moved
