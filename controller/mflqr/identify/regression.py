@@ -10,7 +10,7 @@ So no order, dead time or time scale is ever chosen. Where the data cannot tell 
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -21,9 +21,14 @@ from mflqr.theory.model import Array, diagonal
 
 # From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
 LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
-SIZES = 10.0 ** np.arange(-2.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
+SIZES = 10.0 ** np.arange(-0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
 NOTICEABLE = 3.0  # the least size of a block that may be absent instead
+OTHER_OPTIONS, OTHER_LOADS = 20, 2  # that a quick sweep picks at random, to hold against the present one
 HOPELESS = 30.0  # in log odds. An option that falls so far behind is not tried again on these data
+
+
+Option = tuple[float, int]  # a pole and a delay
+Each = TypeVar("Each")
 
 
 class Shape(NamedTuple):
@@ -36,7 +41,7 @@ class Block:
     """Signals that share a hypothesis."""
 
     signals: tuple[int, ...]
-    options: tuple[tuple[float, int], ...] = ((0.0, 0),)  # each a pole and a delay
+    options: tuple[Option, ...] = ((0.0, 0),)
     shapes: tuple[Shape, ...] = (Shape(1, 1.0),)
     of_changes: bool = False
     may_be_absent: bool = False  # it then is, with even odds beforehand
@@ -93,6 +98,7 @@ class Regression:
         self._load = Load()
         self._loads = list(LOADS)
         self._options = [list(block.options) for block in blocks]
+        self._hopeful, self._hopeful_loads = list(self._options), self._loads
         self._chosen = [None if block.may_be_absent else Hypothesis(0.0, 0, block.shapes[0], 1e8) for block in blocks]
         self._targets = cache(lambda load: load.whitened(series.changes(states)))
         self._filtered = cache(self._filter)
@@ -112,21 +118,30 @@ class Regression:
         )
         return Fit(chains, load, (root @ explained).T, root, left / count, count, float(evidence), columns, scales)
 
-    def sweep(self, weights: Weights, rng: np.random.Generator | None, prunes: bool = False) -> Fit:
+    def sweep(self, weights: Weights, rng: np.random.Generator | None, is_quick: bool = False) -> Fit:
         """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""
-        for number in range(len(self._blocks)):
-            self._draw(number, weights, rng, prunes)
-        fits = [self.fit(weights, load) for load in self._loads]
+        for number, (options, chosen) in enumerate(zip(self._options, self._chosen, strict=True)):
+            tried = _some(options, chosen and chosen[:2], OTHER_OPTIONS, rng) if is_quick else options
+            best = self._draw(number, tried, weights, rng)
+            self._hopeful[number] = [each for each, its in zip(tried, best, strict=True) if its > best.max() - HOPELESS]
+        loads = _some(self._loads, self._load, OTHER_LOADS, rng) if is_quick else self._loads
+        fits = [self.fit(weights, load) for load in loads]
         odds = np.array([fit.evidence - np.log(len(LOADS) - 1) * bool(fit.load.pole) for fit in fits])
-        if prunes:
-            self._loads = [load for load, each in zip(self._loads, odds, strict=True) if each > odds.max() - HOPELESS]
+        self._hopeful_loads = [load for load, each in zip(loads, odds, strict=True) if each > odds.max() - HOPELESS]
         chosen = fits[_drawn(odds, rng)]
         self._load = chosen.load
         return chosen
 
-    def _draw(self, number: int, weights: Weights, rng: np.random.Generator | None, prunes: bool) -> None:
-        """One block's hypothesis, given the others'. An eigendecomposition gives the evidence for all sizes at once."""
-        block, options = self._blocks[number], self._options[number]
+    def prune(self) -> None:
+        """Keep only the options that were not hopeless in the last sweep."""
+        self._options, self._loads = list(self._hopeful), self._hopeful_loads
+
+    def _draw(self, number: int, options: list[Option], weights: Weights, rng: np.random.Generator | None) -> Array:
+        """One block's hypothesis, given the others'. Returns each option's best log odds.
+
+        An eigendecomposition gives the evidence for all sizes at once.
+        """
+        block = self._blocks[number]
         count = max(float(weights.share.sum()), 1.0)
         columns, _ = self._columns(self._load, count)
         products = _products(columns, weights)
@@ -154,16 +169,12 @@ class Regression:
             odds[:, at] = -n / 2 * (np.log1p(values).sum(axis=-1) + count * np.log(remainder))
         odds += _prior(block, options)[..., None]
         odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
-        if prunes:
-            best = odds.max(axis=(1, 2))
-            self._options[number] = [
-                each for each, its in zip(options, best, strict=True) if its > best.max() - HOPELESS
-            ]
         choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)
         self._chosen[number] = None
         if choice < odds.size:
             option, shape, size = np.unravel_index(choice, odds.shape)
             self._chosen[number] = Hypothesis(*options[option], block.shapes[shape], SIZES[size])
+        return np.asarray(odds.max(axis=(1, 2)))
 
     def _solved(self, products: Array, count: float) -> tuple[Array, Array, Array]:
         """The normal equations' Cholesky factor, the targets' part along it, and the products of what is left."""
@@ -201,14 +212,15 @@ class Regression:
         return self._filtered(number, load, pole)[0][self._lead - delay :][: len(self._series.valid)]
 
     def _filter(self, number: int, load: Load, pole: float) -> tuple[Array, Array]:
-        """A block's terms, with rows in front for any delay; and the factor that brings each signal's RMS to 1."""
+        """A block's terms, with rows in front for any delay; and the factor that brings the RMS of each first term to 1."""
         block, parts, factors = self._blocks[number], [], []
         terms = max(shape.terms for shape in block.shapes)
         for signal in block.signals:
             values = load.whitened(self._series.signals[signal])
             moves = np.diff(values, axis=0, prepend=values[:1]) if block.of_changes else values
-            factors.append(1 / (np.sqrt((moves[self._series.valid] ** 2).mean()) or 1.0))
-            parts.append(Chain(signal, pole, 0, terms).filtered(moves * factors[-1]))
+            filtered = Chain(signal, pole, 0, terms).filtered(moves)
+            factors.append(1 / (np.sqrt((filtered[self._series.valid, 0] ** 2).mean()) or 1.0))
+            parts.append(filtered * factors[-1])
         whole = np.concatenate(parts, axis=-1)
         return np.concatenate([np.repeat(whole[:1], self._lead, axis=0), whole]), np.array(factors)
 
@@ -225,15 +237,22 @@ def _spread(block: Block, shape: Shape) -> tuple[np.ndarray, Array]:
     return (firsts[:, None] + terms).ravel(), np.tile(shape.decay**terms, len(block.signals))
 
 
-def _prior(block: Block, options: list[tuple[float, int]]) -> Array:
+def _prior(block: Block, options: list[Option]) -> Array:
     """Log odds for each option and shape, at any one size. Short delays are likelier, and the present sample most."""
 
-    def weights(some: list[tuple[float, int]]) -> Array:
+    def weights(some: list[Option]) -> Array:
         found = np.outer([1 / (1 + delay) for _, delay in some], np.ones(len(block.shapes)))
         found[[option == (0.0, 0) for option in some], 0] *= len(block.options) ** 0.5
         return found
 
     return np.asarray(np.log(weights(options) / weights(list(block.options)).sum() / len(SIZES)))
+
+
+def _some(options: list[Each], present: object, count: int, rng: np.random.Generator | None) -> list[Each]:
+    """The present one, and so many of the others. A draw among those is as valid a step as one among all."""
+    assert rng is not None
+    others = [each for each in options if each != present]
+    return [each for each in options if each == present] + [others[at] for at in rng.permutation(len(others))[:count]]
 
 
 def _drawn(odds: Array, rng: np.random.Generator | None) -> int:

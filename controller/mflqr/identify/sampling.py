@@ -78,15 +78,16 @@ def sampled(
         return Sweep(Equation(group, half, states, fit.chains, theta, fit.load), innovations, shares)
 
     fit = regression.fit(Weights(series.valid * 1.0, share))
-    for done in range(BURN_IN):
+    for _ in range(BURN_IN):
         precision = noise_of(fit)[0]
-        fit = regression.sweep(Weights(precision, share), rng, prunes=done == BURN_IN - 1)
+        fit = regression.sweep(Weights(precision, share), rng)
+    regression.prune()
     kept = weights.kept(fit, Weights(precision, share), suspected)
 
     sweeps = []
     for _ in range(draws[0]):
         (precision, additive), shares = noise_of(fit), kept * weights.bootstrap(len(kept), rng)[:, None]
-        fit = regression.sweep(Weights(precision, share * shares), rng)
+        fit = regression.sweep(Weights(precision, share * shares), rng, is_quick=True)
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)
     fit = regression.sweep(Weights(precision, share * kept), None)
