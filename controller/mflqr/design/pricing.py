@@ -41,7 +41,7 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     is_held = plausible.fresh.under(gain).holds
     if is_held.sum() < LEAST_DRAWS:
         return None
-    closed = plausible.fresh.at(is_held).under(gain)
+    closed = (plausible.fresh if is_held.all() else plausible.fresh.at(is_held)).under(gain)
     weights = closed.weights(np.ones(closed.costs_by_half.shape))[:, :, None]
     on_the_states = layout.weights[layout.halves][:, None] * (np.arange(layout.inputs.stop) < layout.n)
     drawn, by_states = (_drawn(closed, each) for each in (weights, on_the_states))

@@ -7,7 +7,7 @@ at the plant's input has T = −D⁻¹ C P and S = I − T.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from mflqr.identify.spectra import Grid, square_root
 from mflqr.theory.model import Array, Mask, Numbers, adjoint, diagonal
 from mflqr.theory.registers import Kind
 
+REMEMBERED = 6  # gains whose loops are kept
 FEW = 4  # columns, up to which a product is quicker written out than by numpy's own
 
 
@@ -90,22 +91,27 @@ class Plants:
     by_noise: Response  # x with no input, for an error in each state's equation
     poles: Response  # a function whose zeros are the plant's poles
     acting: Response  # the input that acts, over the one that is commanded
+    _latest: dict[bytes, "Closed"] = field(default_factory=dict)
 
     @classmethod
     def of(cls, readings: Readings, draws: Sequence[Draws]) -> "Plants":
         parts = zip(*(_responses(readings.layout, readings.grid, each) for each in draws if len(each)), strict=True)
-        return cls(readings, *(_by_entry(np.concatenate(part)) for part in parts))
+        P, free, by_noise, poles, acting = (_by_entry(np.concatenate(part)) for part in parts)
+        return cls(readings, P, free, by_noise, poles, acting)
 
     def __len__(self) -> int:
         return len(self.P)
 
     def at(self, draws: Mask | Numbers | slice) -> "Plants":
-        return replace(
-            self, **{name: _by_entry(part[draws]) for name, part in vars(self).items() if name != "readings"}
-        )
+        P, free, by_noise, poles, acting = (_by_entry(part[draws]) for part in (self.P, self.free, self.by_noise, self.poles, self.acting))
+        return Plants(self.readings, P, free, by_noise, poles, acting)
 
     def under(self, gain: Array) -> "Closed":
-        return Closed(self, gain)
+        if (key := gain.tobytes()) not in self._latest:
+            if len(self._latest) >= REMEMBERED:
+                del self._latest[next(iter(self._latest))]
+            self._latest[key] = Closed(replace(self, _latest={}), gain)  # a copy, so that no cycle holds the memory
+        return self._latest[key]
 
 
 def _by_entry(M: Response) -> Response:

@@ -46,7 +46,7 @@ def _learn(given: Job) -> Outcome:
     job, plausible = _looked(job) if looks else (job, None)
     record = job.knowledge.record
     job, likeness = sorting.sorted_into_classes(job)
-    if looks and job.knowledge.record is not record:  # without the agents that were just found odd
+    if looks and (job.knowledge.record is not record or job.classes is not given.classes):  # the fleet is sorted anew
         job, plausible = _looked(job)
 
     classes = None if job.classes is given.classes else job.classes

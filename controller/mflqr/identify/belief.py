@@ -15,7 +15,7 @@ from mflqr.identify import direction, sampling, series, spectra
 from mflqr.identify.equation import Chain, Equation, Load, Response
 from mflqr.identify.layout import Layout
 from mflqr.identify.noise import LearnedNoise
-from mflqr.identify.record import Record
+from mflqr.identify.record import Record, widened
 from mflqr.identify.samples import Samples
 from mflqr.identify.sampling import Sampled, Sweep
 from mflqr.identify.series import Series
@@ -25,8 +25,8 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Numbers
 from mflqr.theory.units import Units
 
 SWEEPS, DRAWS = 12, 24  # and draws in each sweep
-LARGE, FEWER_SWEEPS = 12, 4  # states and inputs of the fleet's model, from which fewer sweeps and frequencies must do
-POINTS, FEWER_POINTS = 128, 32  # of the grid's even part
+LARGE, FEWER_SWEEPS = 12, 4  # states and inputs of the fleet's model, from which fewer sweeps must do
+POINTS, FEWER_POINTS = 128, 32  # of the grid's even part: for one state and one input, and the fewest for more
 SPARE_TICKS = 4  # beyond one for each of a class's signals, without which there is no model
 
 
@@ -96,7 +96,7 @@ def believed(record: Record, setup: Setup, sizes: tuple[int, ...], lateness: tup
     """
     registers = setup.registers
     units = _units(record, registers.signals)
-    record = record.scaled(units.sizes)
+    record = widened(record.scaled(units.sizes), record.valid.shape[1], len(sizes))
     heard = [(record.valid & (record.labels == group)).sum(axis=1) for group in range(len(sizes))]
     is_known = [
         (each >= min(size, 2)).sum() > registers.signals + SPARE_TICKS for each, size in zip(heard, sizes, strict=True)
@@ -147,7 +147,7 @@ def resolution(record: Record) -> Array:
 class _Sampler:
     def __init__(self, record: Record, layout: Layout, sweeps: int, rng: np.random.Generator) -> None:
         self._record, self._layout, self._rng, self._count = record, layout, rng, sweeps
-        self._grid = Grid.of(FEWER_POINTS if layout.n + layout.m >= LARGE else POINTS, bool(layout.stores))
+        self._grid = Grid.of(max(POINTS * 2 // max(layout.n + layout.m, 2) // 8 * 8, FEWER_POINTS), bool(layout.stores))
         self._quantisation = resolution(record) ** 2 / 12
         of_means = series.means(record, layout)
         self._found = {(group, MEAN): self._sampled(of_means[group], group, MEAN) for group in layout.groups}
@@ -260,11 +260,12 @@ class _Sampler:
         known = replace(layout.known, agents=layout.sizes[0])
 
         def again(old: Draws, is_drawn: bool) -> Draws:
+            drawn = fit.draws(DRAWS, rng if is_drawn else None, rng)
             equations = tuple(
                 replace(
                     each,
                     chains=tuple(map(Chain, places[half])),
-                    theta=fit.draws(half, DRAWS, rng if is_drawn else None, rng),
+                    theta=drawn[half],
                     load=Load(),
                 )
                 for half, each in by_half.items()

@@ -2,7 +2,7 @@
 
 A sample's noise has the covariance Σ g g' + Σₑ, where g is known, plus a part Σ꜀ that is common to the tick. So the
 directions across g are almost clean, and weighing by the inverse covariance is ten times as accurate as weighing by
-size. The differences within a tick give the deviation's Θ. The tick's weighted mean then gives the mean's.
+size. The differences within a tick show the deviation's Θ. The tick's weighted mean shows the mean's, mixed with that.
 """
 
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ class Directed:
         n, width, signals = known.n, known.n + known.m, thetas[0].shape[-1]
         self._valid: Mask = record.valid
         mean, v = record.means[:, 0, :signals], record.signals[..., :signals] * record.valid[..., None]
-        self._own = (v - mean[:, None]) * record.valid[..., None]
+        self._own = (v - mean[:, None]) * record.valid[..., None] * (record.counts.max() > 1)
         self._mean = np.column_stack([mean, np.ones(len(mean))])[:, : thetas[1].shape[-1]]
         self._changes = (record.x_next - v[..., :n]) * record.valid[..., None]
         self._gains = noise_gains(known, v[..., :width], mean[:, :width])
@@ -115,14 +115,17 @@ class Directed:
             if done and max(np.abs(np.linalg.eigvals(each)).max() for each in moves) < SETTLED:
                 break
 
-    def draws(self, half: int, count: int, rng: np.random.Generator | None, errors: np.random.Generator) -> Array:
-        """Θ with the stretches weighed at random, or evenly with no `rng`; and then so many draws about it."""
+    def draws(self, count: int, rng: np.random.Generator | None, errors: np.random.Generator) -> list[Array]:
+        """For each half: Θ with the stretches weighed at random, or evenly with no `rng`; and so many draws about it."""
         even = np.ones(len(self._firsts))
         shares = even if rng is None else rng.dirichlet(weights.EVENNESS * even) * len(even)
-        change, root = self._normal[half].solved(shares)
+        change, root = self._normal.solved(shares)
         white = np.vstack([np.zeros(len(root)), errors.standard_normal((count, len(root)))])
-        moved = change - self._normal[half].solved(even)[0] + white @ root.T
-        return self.thetas[half] + moved.reshape(-1, *self.thetas[half].shape)
+        return self._moved(change - self._normal.solved(even)[0] + white @ root.T)
+
+    def _moved(self, change: Array) -> list[Array]:
+        parts = np.split(change, [self.thetas[0].size], axis=-1)
+        return [theta + part.reshape(*change.shape[:-1], *theta.shape) for theta, part in zip(self.thetas, parts, strict=True)]
 
     def _residuals(self) -> Array:
         predicted = self._own @ self.thetas[0].T + (self._mean @ self.thetas[1].T)[:, None]
@@ -140,21 +143,19 @@ class Directed:
 
         # D is how each tick's weighted sum moves with the deviation's Θ.
         D = (W.reshape(ticks, -1, n * n).mT @ z).reshape(ticks, n, -1)
-        information = self._by_stretch(W, z) - self._summed(D, covariance)
-        of_the_deviation = Normal(information, self._sum((pull.mT @ z).reshape(ticks, -1)))
-        step = of_the_deviation.solved(np.ones(len(self._firsts)))[0] * (counts.max() > 1)
-        r_mean = r_mean - apply(covariance, D @ step)
+        within = Normal(self._by_stretch(W, z) - self._summed(D, covariance), self._sum((pull.mT @ z).reshape(ticks, -1)))
+        left = r_mean - apply(covariance, D @ within.solved(np.ones(len(self._firsts)))[0])
 
         V = np.linalg.inv(covariance + self.common.covariance)
-        spread = (r_mean * apply(V, r_mean)).sum(axis=-1) / n
+        spread = (left * apply(V, left)).sum(axis=-1) / n
         V *= tamed(spread, COMMON_OUTLIER * max(1.0, float(np.median(spread))))[:, None, None]
-        mean_pull = apply(V, r_mean)
-        scores = self._sum((mean_pull[..., None] * self._mean[:, None]).reshape(ticks, -1))
-        of_the_mean = Normal(self._by_stretch(V[:, None], self._mean[:, None]), scores)
-
-        self._normal = of_the_deviation, of_the_mean
-        for half, change in enumerate((step, of_the_mean.solved(np.ones(len(self._firsts)))[0])):
-            self.thetas[half] = self.thetas[half] + change.reshape(n, -1)
+        mean_pull = apply(V, left)
+        # J is how each tick's weighted mean moves with both.
+        J = np.concatenate([covariance @ D, np.kron(np.eye(n), self._mean[:, None])], axis=-1)
+        self._normal, own = Normal(self._summed(J, V), self._sum(apply(J.mT, apply(V, r_mean)))), slice(D.shape[-1])
+        self._normal.information[:, own, own] += within.information
+        self._normal.scores[:, own] += within.scores
+        self.thetas = self._moved(self._normal.solved(np.ones(len(self._firsts)))[0])
         if (paired := counts > 1).any():
             precision = (W - W @ covariance[:, None] @ W)[paired]
             repeats = (counts / np.maximum(counts - 1, 1))[paired, None, None, None]

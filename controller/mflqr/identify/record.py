@@ -86,7 +86,7 @@ def recorded(record: Record | None, steps: Sequence[Transition], registers: Regi
     kept = max(min(KEPT_AGENTS, MOST_VALUES // (LEAST_TICKS * width)), LEAST_KEPT * classes)
     new = _stacked(steps, registers, classes, kept, 0 if record is None else record.ticks)
     if record is not None:
-        old, new = (_widened(each, max(record.valid.shape[1], new.valid.shape[1]), classes) for each in (record, new))
+        old, new = (widened(each, max(record.valid.shape[1], new.valid.shape[1]), classes) for each in (record, new))
         new = replace(old, **{name: np.concatenate([getattr(old, name), getattr(new, name)]) for name in BY_TICK})
     room = int(np.clip(MOST_VALUES // new.rows[0].size, LEAST_TICKS, MOST_TICKS))
     if len(new) <= room:
@@ -143,7 +143,7 @@ def _chosen(labels: NDArray[np.uint8], count: int) -> Numbers:
     return np.argsort(ranks, kind="stable")[:count]
 
 
-def _widened(record: Record, agents: int, classes: int) -> Record:
+def widened(record: Record, agents: int, classes: int) -> Record:
     more = [(0, 0), (0, agents - record.valid.shape[1])]
     return replace(
         record,

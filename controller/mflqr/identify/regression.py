@@ -44,7 +44,8 @@ class Block:
     options: tuple[Option, ...] = ((0.0, 0),)
     shapes: tuple[Shape, ...] = (Shape(1, 1.0),)
     of_changes: bool = False
-    may_be_absent: bool = False  # it then is, with even odds beforehand
+    may_be_absent: bool = False
+    plain_odds: float = 1.0  # beforehand: that it is absent, if it may be, and else that it is only the present sample
 
 
 class Hypothesis(NamedTuple):
@@ -55,10 +56,9 @@ class Hypothesis(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Each is (rows, agents)."""
-
-    precision: Array  # the inverse of the row's noise, against the usual
-    share: Array  # how many samples it counts as
+    precision: Array  # of each row's noise, against the usual
+    share: Array  # of a sample that it counts for
+    scatter: float = 0.0  # the variance of random shares. Each free term fits so much more by chance, which is no evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class Regression:
             along = ((vectors.mT @ (cross[:, used] * scales[:, None])) ** 2).sum(axis=-1)[:, None] * sizes
             values = values.clip(0)[:, None] * sizes
             remainder = (whole - (along / (1 + values)).sum(axis=-1)).clip(1e-9 * n)
-            odds[:, at] = -n / 2 * (np.log1p(values).sum(axis=-1) + count * np.log(remainder))
+            odds[:, at] = -n / 2 * ((np.log1p(values) + weights.scatter * values / (1 + values)).sum(axis=-1) + count * np.log(remainder))
         odds += _prior(block, options)[..., None]
         odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
         choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)
@@ -238,14 +238,11 @@ def _spread(block: Block, shape: Shape) -> tuple[np.ndarray, Array]:
 
 
 def _prior(block: Block, options: list[Option]) -> Array:
-    """Log odds for each option and shape, at any one size. Short delays are likelier, and the present sample most."""
-
-    def weights(some: list[Option]) -> Array:
-        found = np.outer([1 / (1 + delay) for _, delay in some], np.ones(len(block.shapes)))
-        found[[option == (0.0, 0) for option in some], 0] *= len(block.options) ** 0.5
-        return found
-
-    return np.asarray(np.log(weights(options) / weights(list(block.options)).sum() / len(SIZES)))
+    """Log odds for each option and shape, at any one size. Short delays are likelier."""
+    whole = sum(1 / (1 + delay) for _, delay in block.options) * len(block.shapes) * block.plain_odds
+    odds = np.outer([1 / (1 + delay) / whole for _, delay in options], np.ones(len(block.shapes)))
+    odds[[option == (0.0, 0) and not block.may_be_absent for option in options], 0] = 1.0
+    return np.asarray(np.log(odds / len(SIZES)))
 
 
 def _some(options: list[Each], present: object, count: int, rng: np.random.Generator | None) -> list[Each]:

@@ -19,7 +19,7 @@ DELAYS = (*range(12), *range(12, 30, 2), *range(30, MOST_DEAD_TIME + 2, 3))
 FEW_SIGNALS = 8  # of a class. With more, all states share a hypothesis, and so do all inputs, among fewer options
 FEWER_POLES, FEWER_SHAPES, FEWER_DELAYS = (0.0, 0.75), (Shape(1, 1.0), Shape(3, 0.5)), (0, 1, 2, 3)
 BURN_IN = 3  # sweeps that are not used
-MOST_ROWS, LEAST_AGENTS = 6000, 3  # of a class's deviations
+MOST_ROWS, LEAST_AGENTS = 4000, 3  # of a class's deviations
 ROUNDING = 1e-9  # of the variance of a state's change: the least noise that it is taken to have
 
 
@@ -87,7 +87,7 @@ def sampled(
     sweeps = []
     for _ in range(draws[0]):
         (precision, additive), shares = noise_of(fit), kept * weights.bootstrap(len(kept), rng)[:, None]
-        fit = regression.sweep(Weights(precision, share * shares), rng, is_quick=True)
+        fit = regression.sweep(Weights(precision, share * shares, 1 / weights.EVENNESS), rng, is_quick=True)
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)
     fit = regression.sweep(Weights(precision, share * kept), None)
@@ -112,8 +112,8 @@ def _blocks(layout: Layout, series: Series, group: int, half: int) -> list[Block
 
     stores = places[list(layout.stores)]  # their level acts on nothing
     blocks = [Block(tuple(place for place in x if place not in stores))]
-    blocks += [Block(each, tuple(product(poles, delays)), shapes) for each in apart(u)]
-    blocks += [Block(each, tuple(product(poles, [0])), shapes, True, True) for each in apart(x)]
+    blocks += [Block(each, tuple(product(poles, delays)), shapes, plain_odds=len(apart(u)) ** 2 / 3) for each in apart(u)]
+    blocks += [Block(each, tuple(product(poles, [0])), shapes, True, True, len(apart(x)) ** 2) for each in apart(x)]
     blocks += [Block(each, tuple(product(poles, [0])), shapes[:2], may_be_absent=True) for each in apart(d)]
     if half == MEAN:
         blocks.append(Block((layout.one,), may_be_absent=True))
