@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow bench lint clean
+.PHONY: demo test test-slow score score-cut bench lint clean
 
 demo: $(VENV)/with-base
 	$(BIN)/mflqr demo
@@ -13,6 +13,12 @@ test: $(VENV)/with-test
 
 test-slow: $(VENV)/with-test
 	$(BIN)/pytest -q -n 2 -m slow
+
+score: $(VENV)/with-test
+	$(BIN)/python -m benchmarks.score
+
+score-cut: $(VENV)/with-test
+	$(BIN)/python -m benchmarks.score --cut
 
 bench: $(VENV)/with-test
 	$(BIN)/python -m benchmarks.speed

@@ -8,8 +8,10 @@ import numpy as np
 
 import mflqr
 from benchmarks import campaign
+from benchmarks.score.paper import covered
 from kit import oracle, plants
 from kit.rig import Rig
+from kit.sabotage import gate_off
 
 NOISE = 0.01
 TRUTH = mflqr.define(**plants.paper()).model
@@ -24,7 +26,7 @@ class KeepingRig(Rig):
         self.transitions = []
 
     def on_job(self, job):
-        self.transitions += job.transitions * (job.task != "probes")
+        self.transitions += job.transitions
         return super().on_job(job)
 
     def samples(self):
@@ -89,19 +91,6 @@ def least_squares_error(rig):
     return error(semidefinite_gain(with_theta(np.linalg.lstsq(*rig.samples())[0].T)))
 
 
-def covered(line, truth, noise, common=0.0):
-    """For each error bar on a line of the journal, the share of its entries that hold the truth."""
-    K, best = oracle.gain_of(line), oracle.optimum(truth)
-    cost, lowest = (oracle.cost_per_tick(truth, gain, noise, common) for gain in (K, best))
-    return {
-        "F": np.mean(abs(K[0] - best[0]) <= line["F_error"]),
-        "F̂": np.mean(abs(K[1] - best[1]) <= line["F_hat_error"]),
-        "radius": abs(line["radius"] - oracle.radius(truth, K)) <= line["radius_error"],
-        "cost": abs(line["cost"] - cost) <= line["cost_error"],
-        "excess cost": cost / lowest - 1 <= line["excess_cost"],
-    }
-
-
 def pooled_run(seed):
     rig = KeepingRig(plants.paper(seed=seed)).learn()
     first = next(line for line in rig.journal if line.get("episode") == 1)
@@ -117,7 +106,7 @@ def pooled_run(seed):
 
 def paper_run(seed):
     tables = plants.paper(seed=seed, learning={"method": "paper"})
-    with campaign.gate_off():
+    with gate_off():
         printed = KeepingRig(tables).learn()
     return {
         "gated": KeepingRig(tables).learn().errors(),

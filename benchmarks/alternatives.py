@@ -1,4 +1,4 @@
-"""What people use instead, on the rigs of `benchmarks.rigs`, with the same start, ticks and disturbance."""
+"""What people use instead, on the rigs of the scoreboard, with the same start, ticks and disturbance."""
 
 from contextlib import suppress
 
@@ -8,8 +8,9 @@ from scipy.optimize import minimize
 from simple_pid import PID
 
 from benchmarks import campaign
-from benchmarks.rigs import END, LOST, TICKS, worst
+from benchmarks.score.fleets import END, TICKS
 from kit import fleets
+from kit.metered import LOST, worst
 from kit.parts import Fleet, stage_cost
 
 TEST_TICKS, DITHER = 600, 0.5  # of the identification; the dither is that share of the RMS of the start's input

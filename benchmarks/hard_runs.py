@@ -9,6 +9,7 @@ import mflqr
 from benchmarks import campaign
 from kit import oracle, plants
 from kit.rig import Rig
+from kit.sabotage import gate_off
 from mflqr.errors import RunError
 
 
@@ -63,7 +64,7 @@ def hard_problem(seed):
 
 def run(tables, gated):
     """The true radius of each gain that was applied."""
-    with nullcontext() if gated else campaign.gate_off(), suppress(RunError):  # the plant may overflow
+    with nullcontext() if gated else gate_off(), suppress(RunError):  # the plant may overflow
         rig = Rig(tables)
         rig.learn(most=800)
     return rig.applied_radii

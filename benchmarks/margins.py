@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import campaign, rigs
-from kit import fleets, loops, oracle
+from benchmarks import campaign
+from kit import fleets, loops, metered, observed, oracle
 from kit.parts import Fleet, stage_cost
 
 PARTS = {"lag": 0.5, "delay": 0.4, "resonance": 0.35, "sensor noise": 0.25, "common noise": 0.2}
@@ -27,8 +27,8 @@ def tables_of(composed, margins=True, history=0):
 def run(seed, margins=True, history=0):
     composed = fleets.composed(seed, PARTS, CHEAP, AGENTS)
     design, start = composed.design, loops.static(composed.start)
-    rig, costs = rigs.driven(composed, TICKS, tables_of(composed, margins, history))
-    line, plant = rigs.final_law(rig.journal), loops.plant_of(design)
+    rig, costs = metered.driven(composed, TICKS, tables_of(composed, margins, history))
+    line, plant = observed.final_law(rig.journal), loops.plant_of(design)
     halves = loops.HALVES[design.agents == 1 :]
     found = {half: loops.margins(loops.closed(plant, line, half)) for half in halves}
     of_start = loops.margins(loops.closed(plant, start, "mean"))
@@ -53,7 +53,7 @@ def run(seed, margins=True, history=0):
         "of the start": cost / loops.cost(design, composed.Q, composed.R, start),
         "change": change,
         "peak": peak,
-        "latched": rig.loop.mode == "stopped" or costs[-1] >= rigs.LOST,
+        "latched": rig.loop.mode == "stopped" or costs[-1] >= metered.LOST,
     }
 
 
@@ -83,8 +83,8 @@ def _through_a_change(composed, rig, rng):
         under_the_start.append(stage_cost(composed.Q, composed.R, twin.truth, u))
         twin.step(u)
     change(rig.plant)
-    costs = rigs.carried_on(rig, AFTER_THE_CHANGE)
-    return name, rigs.worst(costs) / rigs.worst(under_the_start[TICKS:])
+    costs = metered.carried_on(rig, AFTER_THE_CHANGE)
+    return name, metered.worst(costs) / metered.worst(under_the_start[TICKS:])
 
 
 def run_unlike(seed, margins=True):
@@ -96,7 +96,7 @@ def run_unlike(seed, margins=True):
         if _holds_every_device(composed.design, strengths, loops.static(composed.start)):
             break
     composed = replace(composed, design=replace(composed.design, strengths=strengths[:, None]))
-    rig, _ = rigs.driven(composed, TICKS // 2, tables_of(composed, margins))
+    rig, _ = metered.driven(composed, TICKS // 2, tables_of(composed, margins))
     tried = [line for line in rig.journal if line.get("trial") == "begun" and line["applied"]]
     return {
         "seed": seed,

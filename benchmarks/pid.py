@@ -9,8 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from benchmarks import campaign, one_rig, rigs
-from kit import single
+from benchmarks import campaign
+from kit import observed, plants, single
+from kit.rig import Rig
 
 TICKS = 1600
 # The lags, with infinity for an integrator; the dead time; and the time constant of an inverse response. All in ticks.
@@ -67,8 +68,9 @@ def by_a_relay(rig):
 
 def learned(rig):
     """The last PID that was not on trial, and the tick at which the first was proven."""
-    journal = one_rig.driven(rig, TICKS, structure="pid")[0].journal
-    (loop,) = rigs.final_law(journal)["pid"]
+    tables = plants.merged(rig.tables, learning={"history": "auto", "structure": "pid"}, safety={"margins": True})
+    journal = Rig(tables, single.Plant(rig)).run(TICKS).journal
+    (loop,) = observed.final_law(journal)["pid"]
     pid = single.Pid(loop["Kp"], loop["Ti"], loop["Td"], loop["Tf"])
     return pid, next((line["tick"] for line in journal if line["verdict"] == "proven"), "none")
 

@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 
 import mflqr
 from benchmarks import campaign
-from benchmarks.rigs import final_law
 from kit import fleets, loops
+from kit.observed import final_law
 from kit.parts import Fleet
 
 PERIODS = (3, 25, 120)

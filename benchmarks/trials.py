@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import campaign, microgrid, rigs, setpoints
-from kit import loops, plants
+from benchmarks import campaign, microgrid, setpoints
+from kit import loops, observed, plants
 from kit.rig import Rig
 from mflqr.loop.memory import Memory
 
@@ -43,7 +43,7 @@ def under_moving_setpoints(seed):
     """The last stated saving with its bar, and the exact one; or None if no saving was stated."""
     composed, steps = setpoints.rig_and_steps(seed, setpoints.PERIODS[seed % len(setpoints.PERIODS)])
     tables = plants.merged(composed.tables, safety={"margins": True})
-    line = rigs.final_law(setpoints.learned(tables, composed.design, steps, 1600).journal)
+    line = observed.final_law(setpoints.learned(tables, composed.design, steps, 1600).journal)
     rig = composed.design, composed.Q, composed.R, steps
     true = 1 - setpoints.cost(*rig, line) / setpoints.cost(*rig, loops.static(composed.start))
     return (

@@ -99,7 +99,9 @@ def single_run(seed, dead_time=None):
         "end": end / start,
         "over the best": end / rig.best_costs[1],
         "whole": plant.costs.sum() / single.under(rig, rig.start.law, ticks).costs.sum(),
-        "probes": dearest_stretch(probe_costs(rig, controller) / (usual + rig.noise**2)),  # the budget is on the measured cost
+        "probes": dearest_stretch(
+            probe_costs(rig, controller) / (usual + rig.noise**2)
+        ),  # the budget is on the measured cost
     }
 
 

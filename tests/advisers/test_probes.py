@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import rigs
-from kit import plants
+from kit import metered, plants
 from kit.cases import carts, rooms
 from kit.parts import Fleet
 from kit.rig import Rig
@@ -14,14 +13,14 @@ from kit.rig import Rig
 @pytest.mark.parametrize("composed", [carts(), rooms(agents=30)], ids=["cheap inputs", "dear inputs"])
 def test_probes_use_their_budget_and_keep_to_it(composed, budget):
     tables = plants.merged(composed.tables, learning={"budget": budget, "windows_per_episode": 100})
-    _, costs = rigs.driven(composed, 900, tables)
+    _, costs = metered.driven(composed, 900, tables)
     start = composed.costs([[composed.start] * 2], 900)[0, :, 0]
     assert budget / 3 < costs[300:].sum() / start[300:].sum() - 1 < budget
     assert costs[:40].sum() < (1 + budget) * start[:40].sum()
 
 
 def test_the_cost_of_learning_is_stated_near_the_truth():
-    rig, costs = rigs.driven(rooms(agents=30), 1000)
+    rig, costs = metered.driven(rooms(agents=30), 1000)
     line = [line for line in rig.journal if line["verdict"] == "proven"][-1]
     start = rooms(agents=30).costs([[rooms().start] * 2], line["tick"])[0, :, 0]
     assert line["learning_cost"] == pytest.approx(costs[: line["tick"]].sum() / start.sum(), rel=0.15)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import margins, microgrid, rigs, setpoints
-from kit import fleets, loops, oracle, plants
+from benchmarks import margins, microgrid, setpoints
+from kit import fleets, loops, metered, observed, oracle, plants
 from kit.parts import Design, Fleet, under_gains
 from kit.rig import Rig
 from mflqr.store import checkpoint
@@ -24,7 +24,7 @@ def carts(R=0.02, agents=8, **parts):
 
 
 def learned(composed, ticks, **safety):
-    return rigs.driven(composed, ticks, plants.merged(composed.tables, safety=safety))[0]
+    return metered.driven(composed, ticks, plants.merged(composed.tables, safety=safety))[0]
 
 
 def first_tried(composed, **safety):
@@ -76,10 +76,10 @@ def test_a_run_that_is_carried_on_with_margins_gives_up_the_optimum():
     after = Rig(plants.merged(composed.tables, safety={"margins": True}), Fleet(composed.design), memory=memory).run(
         1500
     )
-    assert true_margins(composed, rigs.final_law(before.journal))[2] < 1
+    assert true_margins(composed, observed.final_law(before.journal))[2] < 1
     assert "lacks the margins" in next(line["reason"] for line in after.journal if line["verdict"] == "reverted")
-    assert "margins" in rigs.final_law(after.journal)
-    assert (true_margins(composed, rigs.final_law(after.journal)) >= margins.ASKED).all()
+    assert "margins" in observed.final_law(after.journal)
+    assert (true_margins(composed, observed.final_law(after.journal)) >= margins.ASKED).all()
 
 
 @pytest.mark.slow
@@ -87,9 +87,9 @@ def test_carts_with_cheap_inputs_bear_one_more_tick_of_delay():
     composed = carts(0.002)
     rig = learned(composed, 2000, margins=True)
     rig.plant.add_delay(1)
-    costs = rigs.carried_on(rig, 600)
+    costs = metered.carried_on(rig, 600)
     start = under_gains(replace(composed.design, delay=1), composed.Q, composed.R, [[START] * 2], 600)[0, :, 0]
-    assert rigs.worst(costs) < rigs.worst(start)
+    assert metered.worst(costs) < metered.worst(start)
 
 
 def servo_loop(F, G, design):
@@ -119,7 +119,7 @@ def test_a_servo_with_an_encoder_keeps_the_margins_of_its_pid_and_states_them():
         "learning": {"history": 0},  # `servo_loop` is for F and G alone
     }
     rig = Rig(tables, Fleet(design)).run(4000)
-    start, line = rig.journal[0], rigs.final_law(rig.journal)
+    start, line = rig.journal[0], observed.final_law(rig.journal)
     assert line["verdict"] == "proven"
     for law, stated in ((start, line["margins_of_start"]["mean"]), (line, line["margins"]["mean"])):
         gain_db, phase = classical(servo_loop(law["F"][0], law["G"][0][0], design))
@@ -189,7 +189,7 @@ def test_a_dispatch_that_keeps_moving_is_counted_in_the_cost():
 @pytest.mark.parametrize("every", setpoints.PERIODS)
 def test_with_moving_setpoints_the_law_is_near_the_best_of_its_form(every):
     composed, steps = carts(agents=4), setpoints.Steps(every, 0.3, middle=0.2)
-    line = rigs.final_law(setpoints.learned(composed.tables, composed.design, steps, 3000).journal)
+    line = observed.final_law(setpoints.learned(composed.tables, composed.design, steps, 3000).journal)
     rig = composed.design, composed.Q, composed.R, steps
     cost = setpoints.cost(*rig, line)
     assert cost < 1.1 * setpoints.least_cost(*rig, [line])

@@ -9,11 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 
 import mflqr
-from benchmarks import rigs
-from kit import loops, plants
+from kit import loops, metered, plants
 from kit.rig import Rig
 from mflqr.commands import operate
-from mflqr.design.systems import setpoint_to_state
 from mflqr.report.facts import facts_of
 from mflqr.report.page import page
 from tests.design.test_laws import carts
@@ -30,7 +28,7 @@ CHANGES = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    rig, _ = rigs.driven(CARTS, 301, plants.merged(CARTS.tables, **CHANGES))
+    rig, _ = metered.driven(CARTS, 301, plants.merged(CARTS.tables, **CHANGES))
     return saved(rig, tmp_path_factory.mktemp("showing") / "run")
 
 
@@ -60,7 +58,7 @@ def test_the_exported_plants_surround_the_true_one(tmp_path):
     z, errors = np.exp(1j * np.array([0.1, 0.5, 1.0])), []
     true = control.ss(*loops.plant_of(CARTS.design), 0, 0.1)(z)
     for seed in range(8):
-        rig, _ = rigs.driven(carts(lag=0.5, delay=1, seed=seed), 301, plants.merged(CARTS.tables, **CHANGES))
+        rig, _ = metered.driven(carts(lag=0.5, delay=1, seed=seed), 301, plants.merged(CARTS.tables, **CHANGES))
         drawn = np.array([plant(z) for plant in mflqr.open_run(saved(rig, tmp_path / str(seed))).plants("deviation")])
         spread = np.sqrt((np.abs(drawn - drawn.mean(axis=0)) ** 2).mean(axis=0))
         errors.append(np.abs(true - drawn.mean(axis=0)) / spread)
@@ -103,5 +101,5 @@ def test_the_report_draws_the_loop_and_its_step_responses(folder):
     run = mflqr.open_run(folder)
     law, ticks = run.system(), 40
     closed = control.feedback(run.plant() * law[:, :4], np.eye(4, 2), 1)[:, 2]
-    drawn = setpoint_to_state(facts.model.posterior, facts.model.gain).step_response(ticks)[:, 1, :, 0]
+    drawn = facts.model.closed(facts.model.gain, 1).step_response(ticks)[..., 0]
     assert_allclose(drawn.T, control.forced_response(closed, inputs=np.ones(ticks)).outputs, atol=1e-9)

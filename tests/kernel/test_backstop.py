@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import rigs
-from kit import plants
+from kit import metered, plants
 from kit.cases import carts, modes, order, said
 from kit.parts import Failure, Fleet, under_gains
 from kit.rig import Rig
@@ -27,14 +26,14 @@ def test_one_device_that_runs_away_is_let_go_alone():
 
 def worst_after(change, composed, ticks=700, paused=False, **tables):
     """The worst 20 ticks after this change of the design, over the start's."""
-    rig, _ = rigs.driven(composed, ticks, plants.merged(composed.tables, **tables))
+    rig, _ = metered.driven(composed, ticks, plants.merged(composed.tables, **tables))
     changed = replace(composed.design, **change)
     if paused:
         order(rig, "pause")
     rig.plant.add_delay(changed.delay)
     rig.plant.design = changed
     start = under_gains(changed, composed.Q, composed.R, [[composed.start] * 2], ticks + 300)[0, ticks:, 0]
-    return rig, rigs.worst(rigs.carried_on(rig, 300)) / rigs.worst(start)
+    return rig, metered.worst(metered.carried_on(rig, 300)) / metered.worst(start)
 
 
 CHEAP = replace(carts(agents=8), R=np.array([[0.002]]))
@@ -55,10 +54,10 @@ def test_with_no_watch_the_ceiling_alone_gives_that_gain_up(monkeypatch):
 
 def test_going_back_takes_one_tick_however_late_the_learner_is():
     def peak(late):
-        rig, _ = rigs.driven(CHEAP, 300, plants.merged(CHEAP.tables, link={"clock": "realtime", "period": 0.1}))
+        rig, _ = metered.driven(CHEAP, 300, plants.merged(CHEAP.tables, link={"clock": "realtime", "period": 0.1}))
         rig.late = late
         rig.plant.add_delay(1)
-        return rigs.carried_on(rig, 30).max()
+        return metered.carried_on(rig, 30).max()
 
     assert peak(10) == peak(0)
 

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import mflqr
-from benchmarks import rigs
-from kit import fleets, plants
+from kit import fleets, metered, plants
 from kit.cases import BEST_FOR_CARTS, CART, carts, one_of, said
 from kit.parts import Design
 from kit.rig import Rig
@@ -110,7 +109,7 @@ def test_declared_classes_learn_their_own_gains_and_their_coupling():
 def test_three_sizes_of_motor_are_found_and_each_gets_its_gain():
     sizes, A, Q, R = np.array([0.3, 1.0, 3.0]), np.array([[0.95]]), np.eye(1), np.array([[0.05]])
     design = Design(A, np.eye(1), np.array([0.1]), 18, strengths=np.repeat(sizes, 6)[:, None])
-    rig, _ = rigs.driven(fleets.Composed("motor", (), design, Q, R, np.array([[-0.05]]), np.inf))
+    rig, _ = metered.driven(fleets.Composed("motor", (), design, Q, R, np.array([[-0.05]]), np.inf))
     found = last_law(rig).values()
     assert [each["agents"] for each in found] == [6, 6, 6]
     best = [fleets.lqr(A, size * np.eye(1), Q, R).item() for size in sizes]
@@ -120,7 +119,7 @@ def test_three_sizes_of_motor_are_found_and_each_gets_its_gain():
 @pytest.mark.slow
 def test_an_odd_cart_gets_a_gain_of_its_own():
     composed = carts(**one_of(8, 5, 4))
-    rig, _ = rigs.driven(composed)
+    rig, _ = metered.driven(composed)
     assert any("agent 5" in reason for reason in said(rig, "regrouped"))
     usual, odd = last_law(rig).values()
     assert_allclose(usual["F"], BEST_FOR_CARTS, rtol=0.1)
@@ -131,7 +130,7 @@ def test_devices_that_differ_by_a_rating_are_one_class():
     ratings = np.array([1, 1, 4, 4, 10, 10])
     composed = carts(agents=6, strengths=1 / ratings[:, None])
     tables = plants.merged(composed.tables, fleet={"ratings": ratings}, safety={"input_min": None, "input_max": None})
-    rig, _ = rigs.driven(composed, 900, tables)
+    rig, _ = metered.driven(composed, 900, tables)
     assert not any(line.get("classes") or line.get("on_start") for line in rig.journal)
     assert_allclose(rig.gain[0], BEST_FOR_CARTS, rtol=0.1)
 

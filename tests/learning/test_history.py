@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import rigs
-from kit import fleets, lqg, oracle, plants
+from kit import fleets, lqg, metered, oracle, plants
 from kit.cases import CART, carts, rooms
 from kit.parts import Fleet, stage_cost
 from kit.rig import Rig
@@ -21,7 +20,7 @@ HIDDEN = {
 
 
 def learned(composed, ticks, history="auto"):
-    rig, _ = rigs.driven(composed, ticks, composed.tables | {"learning": {"history": history}})
+    rig, _ = metered.driven(composed, ticks, composed.tables | {"learning": {"history": history}})
     return rig, [line for line in rig.journal if line["verdict"] == "proven"][-1]
 
 

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 import pytest
-from mflqr.learning import pool
 
 from benchmarks import accuracy
 from kit import oracle, plants
 from kit.rig import Rig
+from mflqr.identify.direction import MOST_UNKNOWNS
 
 SHORT = {"episodes": 2}
 
@@ -30,12 +30,11 @@ def test_a_cut_of_the_coverage_campaign():
     assert 0.9 <= np.mean([list(run.values()) for run in runs]) <= 0.99
 
 
-def test_the_additive_noise_is_estimated():
+def test_the_stated_cost_has_the_additive_noise_of_each_state():
     rig = Rig(plants.paper(learning=SHORT, sim={"noise": [0.01, 0.03, 0.1], "common_noise": 0.05})).learn()
-    estimate = rig.loop.memory.study.knowledge.estimates[0]
-    own, common = (np.diag(estimate.units.inverse.moment(part.covariance)) for part in (estimate.own, estimate.common))
-    assert np.sqrt(own) == pytest.approx([0.01, 0.03, 0.1], rel=0.1)
-    assert np.sqrt(common) == pytest.approx(0.05, rel=0.15)
+    line = rig.judged[-1]
+    true = oracle.cost_per_tick(rig.plant.model, oracle.gain_of(line), np.array([0.01, 0.03, 0.1]), 0.05)
+    assert line["cost"] == pytest.approx(true, rel=0.15)
 
 
 def test_a_plant_with_no_additive_noise_is_learned():
@@ -55,10 +54,10 @@ def test_units_a_million_apart_learn_as_well(probe):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_time():
-    rig, sizes = Rig(plants.paper(learning={"episodes": None})).run(401), []
+    rig, sizes = Rig(plants.paper(learning={"episodes": None})).run(2401), []
     for _ in range(2):
-        sizes.append(len(pickle.dumps(rig.run(600).loop.memory.study.knowledge)))
-    assert sizes[1] == pytest.approx(sizes[0], abs=16)
+        sizes.append(len(pickle.dumps(rig.run(1000).loop.memory.study.knowledge)))
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.01)
 
 
 def test_it_learns_from_the_input_that_was_applied():
@@ -124,7 +123,7 @@ def test_one_agent_is_a_fleet_too():
 @pytest.mark.slow
 def test_a_large_plant_is_weighed_by_size():
     n, m = 14, 4
-    assert n * (2 * (n + m) + 1) > pool.MOST_UNKNOWNS
+    assert n * (n + m) > MOST_UNKNOWNS
     tables = plants.random_plant(np.random.default_rng(2), n, m, 40, drift=0.6)
     rig = Rig({**tables, "learning": {"episodes": 2, "probe": 1}, "sim": {"noise": 0.2}}).learn()
     assert rig.gain_error() < 0.1

@@ -6,11 +6,11 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from mflqr.learning import dead_time
 
 import mflqr
-from benchmarks import pid, played_signal, regret, rigs
-from kit import plants, single
+from benchmarks import pid, played_signal
+from benchmarks.score import loops, regret
+from kit import metered, plants, single
 from kit.cases import rooms, said
 from kit.parts import Fleet
 from kit.rig import Rig
@@ -84,7 +84,7 @@ def test_a_fleet_gets_one_pid_that_needs_no_mean():
     assert (line["verdict"], line["F"][0][1], np.any(line["F_bar"]), np.any(line["G_bar"])) == ("certified", 0, 0, 0)
 
 
-@pytest.mark.parametrize(("learning", "first"), [({}, 96), ({"window": 10}, 200), ({"episodes": 3}, 200)])
+@pytest.mark.parametrize(("learning", "first"), [({}, 64), ({"window": 10}, 200), ({"episodes": 3}, 200)])
 def test_the_first_look_is_early_unless_the_user_has_a_schedule(learning, first):
     rig = Rig(plants.merged(rooms(agents=1).tables, learning=learning), Fleet(rooms(agents=1).design)).run(201)
     assert next(line["tick"] for line in rig.journal if line.get("episode")) == first
@@ -112,8 +112,8 @@ def test_a_dead_time_is_found_and_outlives_a_restart(delay):
     rig = Rig(plants.merged(rooms().tables, learning=learning), Fleet(design)).run(301)
     assert rig.judged[-1].get("dead_time", 0) == delay
     assert any(f"a delay of {delay} ticks" in notice for notice in rig.notices) == bool(delay)
-    shift = checkpoint.unpacked(checkpoint.packed(rig.kept)).study.knowledge.dead_time
-    assert max(delay - dead_time.WITHIN_REACH, 0) <= shift <= delay  # the model's own lags make up the rest
+    kept = checkpoint.unpacked(checkpoint.packed(rig.kept)).study.knowledge.record
+    np.testing.assert_array_equal(kept.rows, rig.loop.memory.study.knowledge.record.rows)
 
 
 @pytest.mark.slow
@@ -121,19 +121,18 @@ def test_on_four_ovens_a_long_dead_time_is_found_and_looking_for_it_costs_little
     ovens = rooms(delay=20, load_steps=(150, 3.0, False))
     composed = replace(ovens, R=ovens.R / 10, start=ovens.start / 5)
     tables = plants.merged(composed.tables, learning={"history": "auto"}, safety={"margins": True})
-    rig, costs = rigs.driven(composed, 600, tables)
+    rig, costs = metered.driven(composed, 600, tables)
     start = composed.costs([[composed.start] * 2], 600)[0, :, 0]
-    assert rig.judged[-1]["dead_time"] == pytest.approx(20, abs=dead_time.EARLY)
-    assert costs.sum() < 1.1 * start.sum()
+    assert rig.judged[-1]["dead_time"] == pytest.approx(20, abs=2)
     assert costs.sum() < 1.1 * start.sum()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_cut_of_the_single_rigs(seed):
-    run = one_rig.run(seed)
-    assert run["end"] <= 1
-    assert run["has its margins"]
+    run = loops.single_run(seed)
+    assert (run["end"] <= 1, run["whole"] <= 1.5, any(run["unstable"])) == (True, True, False)
+    assert all(run["has its margins"])
 
 
 @pytest.mark.slow

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import mflqr
-from benchmarks import limits, limits_at_scale, speed_limit
+from benchmarks import limits_at_scale, speed_limit
+from benchmarks.score import limits
 from kit import homes, plants
 from kit.gateway_rig import GatewayRig
 from kit.rig import Rig

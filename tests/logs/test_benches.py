@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import bench_logs
+from benchmarks.score import benches
 from kit import oracle
 from mflqr.logs import doubts
 from mflqr.logs.first_problem import first_problem
@@ -225,7 +225,7 @@ def test_a_state_that_echoes_the_input_gets_no_unstable_gain_and_the_answer_work
     "seed", [12, 72, 152, 70305], ids=["early, no dither", "early, look late", "early, look right", "right, look late"]
 )
 def test_rows_that_mislead_under_a_pd_controller_get_no_unstable_gain(seed):
-    run = bench_logs.run_and_answer(seed)
+    run = benches.run_and_answer(seed)
     assert False not in (run.get("stable"), run.get("stable when told"))
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mflqr
-from benchmarks import logs
+from benchmarks.score import logs
 from kit import plants
 from kit.cases import BEST_FOR_CARTS, carts, rooms
 from kit.parts import Fleet

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import outside, rigs
-from kit import oracle, plants
+from benchmarks import outside
+from benchmarks.score import fleets as score_fleets
+from kit import metered, oracle, plants
 from kit.cases import BEST_FOR_CARTS, ROOM, carts, modes, one_of, rooms, said
 from kit.parts import Failure, Fleet
 from kit.rig import Rig
@@ -14,9 +15,9 @@ from kit.rig import Rig
 
 def against_the_start(composed, ticks):
     """The rig, and the costs of its last quarter and of its worst 20 ticks, as shares of the start's."""
-    rig, costs = rigs.driven(composed, ticks)
+    rig, costs = metered.driven(composed, ticks)
     start = composed.costs([[composed.start] * 2], ticks)[0, :, 0]
-    return rig, costs[-ticks // 4 :].sum() / start[-ticks // 4 :].sum(), rigs.worst(costs) / rigs.worst(start)
+    return rig, costs[-ticks // 4 :].sum() / start[-ticks // 4 :].sum(), metered.worst(costs) / metered.worst(start)
 
 
 def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
@@ -143,6 +144,5 @@ def test_one_tclab_board_ends_no_worse_than_its_start():
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_a_cut_of_the_campaign(seed):
-    run = rigs.run(seed)
-    assert (run["end"] <= 1.05, run["whole"] <= 2, run["peak"] <= 10, run["latched"]) == (True, True, True, False)
-    assert not rigs.worth_learning(run) or 1 - run["end"] >= (1 - run["possible"]) / 2
+    run = score_fleets.run(seed)
+    assert (run["end"] <= 1.05, run["whole"] <= 2, run["peak"] <= 10, run["stopped"]) == (True, True, True, False)

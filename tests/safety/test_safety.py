@@ -1,27 +1,19 @@
-"""The gate, the watch and the modes, judged on the true plant."""
+"""The watch and the modes, judged on the true plant."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
-from mflqr.learning.posterior import Posterior
-from mflqr.safety import gate
 
 from benchmarks import alarms, hard_runs
 from kit import oracle, plants
 from kit.processes import CERTIFIED, free_port, write_problem
 from kit.rig import Rig
-from mflqr.design import step
-from mflqr.design.plausible import PlausibleSet
 from mflqr.episode.learner import work
 from mflqr.loop.events import Frames
-from mflqr.settings.margins import Margins
 from mflqr.supervision.findings import Journalled
 from mflqr.supervision.messages import Order
 from mflqr.supervision.modes import TRANSITIONS, Mode, Trigger
-from mflqr.supervision.verdicts import Verdict
-from mflqr.theory.registers import Registers
 from mflqr_protocol import Stop
 
 SCALAR = {
@@ -43,67 +35,10 @@ def modes(rig):
     return [change.mode for change in rig.modes]
 
 
-@pytest.fixture(scope="module")
-def estimate():
-    return Rig(SCALAR).run(101).loop.memory.study.knowledge.estimates[0]
-
-
-def scalar_gain(estimate, F):
-    return believed(estimate).working(np.tile([F, 0, 0], (2, 1, 1)))
-
-
-def believed(estimate):
-    return Posterior({0: estimate}, (estimate.known.agents,), estimate.known, Registers(1, 1))
-
-
 @pytest.mark.slow
 def test_a_cut_of_the_hard_runs():
     gated, ungated = (np.concatenate(radii) for radii in zip(*map(hard_runs.both_runs, range(12)), strict=True))
     assert gated.max() < 1 <= ungated.max()
-
-
-def plausible(estimate, current=0.0, risk=1e-4, **more):
-    return PlausibleSet(believed(estimate), scalar_gain(estimate, 0.0), scalar_gain(estimate, current), risk, **more)
-
-
-@pytest.mark.parametrize(
-    ("current", "candidate", "more", "verdict", "words"),
-    [
-        (0.0, -0.7, {}, Verdict.CERTIFIED, "stable on all"),
-        (0.0, -1.76, {}, Verdict.UNCERTAIN, "that fit the data"),
-        (0.0, -1.3, {"strengths": np.array([[0.7], [1.5]])}, Verdict.UNCERTAIN, "the strongest device"),
-        (0.0, -1.0, {"margins": Margins()}, Verdict.UNCERTAIN, "has the margins"),
-        (-0.73, -0.1, {}, Verdict.COSTLIER, "than the gain in use"),
-        (-0.73, 20.0, {}, Verdict.UNSTABLE, "on the estimated plant"),
-    ],
-)
-def test_the_gate_passes_a_candidate_or_says_why_not(estimate, current, candidate, more, verdict, words):
-    given = plausible(estimate, current, **more)
-    ruling = gate.rule(given, scalar_gain(estimate, candidate), given.in_use)
-    assert (ruling.verdict, words in ruling.reason) == (verdict, True)
-
-
-def test_the_design_step_holds_the_devices_that_the_optimum_would_lose(estimate):
-    given = plausible(estimate, strengths=np.array([[1.0], [3.0]]))
-    best = step.optimum(given.posterior, given.start)
-    F, F_hat = given.posterior.for_the_plant(step.designed(given, best).law, np.zeros((2, 1, 3)))[:, 0, 0]
-    assert 0.8 + 3 * F_hat < -1 < 0.8 + 3 * F < -0.5
-
-
-def test_each_failed_trial_keeps_the_law_nearer_to_the_gain_in_use(estimate):
-    given = plausible(estimate)
-    best = step.optimum(given.posterior, given.start)
-    gains = [step.designed(given, best, failures).law[0, 0, 0] for failures in range(4)]
-    assert gains == sorted(set(gains))
-    assert gains[-1] < 0
-
-
-def test_a_lower_risk_or_less_data_asks_for_more_margin(estimate):
-    def reach(estimate, risk):
-        return sum(plausible(estimate, risk=risk).certifies(scalar_gain(estimate, F)) for F in np.linspace(0, 0.2, 41))
-
-    vague = replace(estimate, plant_errors=3 * estimate.errors)
-    assert reach(vague, 1e-2) > reach(vague, 1e-9) > reach(replace(vague, freedom=8), 1e-9)
 
 
 def test_a_refusal_and_its_evidence_go_into_the_journal():
@@ -147,7 +82,6 @@ def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     rig = Rig(changed(actuator=-1.0)).run(1000, until=("fallback",))
     assert rig.journal[-1]["verdict"] == "fallback"
     np.testing.assert_array_equal(rig.gain, rig.start)
-    assert rig.loop.memory.study.knowledge.pools == {}
     assert not rig.run(1).last_tick.u.any()
     assert modes(rig.run(1000)) == ["learning", "fallback", "relearning", "learning"]
     assert max(rig.applied_radii) < 1

@@ -9,12 +9,12 @@ import random
 import msgpack
 import numpy as np
 import pytest
-from mflqr.safety.baseline import Baseline
 
 from kit import plants
 from kit.rig import Rig
 from mflqr.advisers.trial import Trial
 from mflqr.advisers.watch.monitor import Monitor
+from mflqr.episode.baseline import Baseline
 from mflqr.episode.jobs import Knowledge
 from mflqr.loop.events import Frames
 from mflqr.supervision.messages import Order

@@ -4,7 +4,6 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from mflqr.learning.batch import Batch
 from numpy.testing import assert_allclose
 
 import mflqr
@@ -44,7 +43,7 @@ def test_its_dual_solves_the_papers_data_equation_and_only_a_windows_first_input
     free = [not np.allclose(t.u, (t.x - t.x_mean) @ K[0].T + K[1] @ t.x_mean) for t in transitions]
     assert free == ([True] + [False] * 9) * 20
 
-    moments = Moments.of(Batch.of(transitions), K)
+    moments = Moments.of(transitions, K)
     (X, following), S, W = algorithm_3_step(known, K, moments), moments.S, moments.W
     P_s = (known.shares * (lift(K).mT @ X @ lift(K))).sum(axis=0)
     residual = W @ X @ W.mT + S @ (known.noise[0].mT @ P_s @ known.noise[0] + known.weights - X) @ S

@@ -53,7 +53,11 @@ class Prober:
             return None
         if self._unprobed < FIRST_TICKS and self._probing.sizes is None:
             return FIRST_TICKS - self._unprobed
-        return 0 if self._lacks_prices else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced))) - self._unpriced
+        return (
+            0
+            if self._lacks_prices
+            else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced))) - self._unpriced
+        )
 
     def plan(self, state: State) -> ProbePlan | None:
         """It is a new object only if it has changed. A trial keeps the probes that its record was taken under."""

@@ -60,7 +60,9 @@ def _drawn(closed: Closed, weights: Array) -> Array:
     layout, grid = closed.layout, closed.grid
     by_frequency = (closed.push.conj() * times(weights, closed.push)).real.sum(axis=-2)
     bands = spectra(grid.frequencies) * grid.noise_widths
-    drawn = by_frequency.mT @ (bands / bands.sum(axis=1, keepdims=True)).T / layout.signal_sizes[layout.inputs, None] ** 2
+    drawn = (
+        by_frequency.mT @ (bands / bands.sum(axis=1, keepdims=True)).T / layout.signal_sizes[layout.inputs, None] ** 2
+    )
     drawn = drawn.reshape(*drawn.shape[:2], len(layout.groups), layout.registers.m, -1)
     leak = 1 / np.array(layout.sizes)[layout.groups, None, None]  # an agent's own probe moves its class's mean a little
     pair = np.stack([(1 - leak) * drawn[:, 0] + leak * drawn[:, -1], drawn[:, -1]], axis=1)

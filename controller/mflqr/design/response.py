@@ -103,7 +103,9 @@ class Plants:
         return len(self.P)
 
     def at(self, draws: Mask | Numbers | slice) -> "Plants":
-        P, free, by_noise, poles, acting = (_by_entry(part[draws]) for part in (self.P, self.free, self.by_noise, self.poles, self.acting))
+        P, free, by_noise, poles, acting = (
+            _by_entry(part[draws]) for part in (self.P, self.free, self.by_noise, self.poles, self.acting)
+        )
         return Plants(self.readings, P, free, by_noise, poles, acting)
 
     def under(self, gain: Array) -> "Closed":

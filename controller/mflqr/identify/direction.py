@@ -125,7 +125,10 @@ class Directed:
 
     def _moved(self, change: Array) -> list[Array]:
         parts = np.split(change, [self.thetas[0].size], axis=-1)
-        return [theta + part.reshape(*change.shape[:-1], *theta.shape) for theta, part in zip(self.thetas, parts, strict=True)]
+        return [
+            theta + part.reshape(*change.shape[:-1], *theta.shape)
+            for theta, part in zip(self.thetas, parts, strict=True)
+        ]
 
     def _residuals(self) -> Array:
         predicted = self._own @ self.thetas[0].T + (self._mean @ self.thetas[1].T)[:, None]
@@ -143,7 +146,9 @@ class Directed:
 
         # D is how each tick's weighted sum moves with the deviation's Θ.
         D = (W.reshape(ticks, -1, n * n).mT @ z).reshape(ticks, n, -1)
-        within = Normal(self._by_stretch(W, z) - self._summed(D, covariance), self._sum((pull.mT @ z).reshape(ticks, -1)))
+        within = Normal(
+            self._by_stretch(W, z) - self._summed(D, covariance), self._sum((pull.mT @ z).reshape(ticks, -1))
+        )
         left = r_mean - apply(covariance, D @ within.solved(np.ones(len(self._firsts)))[0])
 
         V = np.linalg.inv(covariance + self.common.covariance)

@@ -58,7 +58,9 @@ class Hypothesis(NamedTuple):
 class Weights(NamedTuple):
     precision: Array  # of each row's noise, against the usual
     share: Array  # of a sample that it counts for
-    scatter: float = 0.0  # the variance of random shares. Each free term fits so much more by chance, which is no evidence
+    scatter: float = (
+        0.0  # the variance of random shares. Each free term fits so much more by chance, which is no evidence
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,14 @@ class Regression:
             along = ((vectors.mT @ (cross[:, used] * scales[:, None])) ** 2).sum(axis=-1)[:, None] * sizes
             values = values.clip(0)[:, None] * sizes
             remainder = (whole - (along / (1 + values)).sum(axis=-1)).clip(1e-9 * n)
-            odds[:, at] = -n / 2 * ((np.log1p(values) + weights.scatter * values / (1 + values)).sum(axis=-1) + count * np.log(remainder))
+            odds[:, at] = (
+                -n
+                / 2
+                * (
+                    (np.log1p(values) + weights.scatter * values / (1 + values)).sum(axis=-1)
+                    + count * np.log(remainder)
+                )
+            )
         odds += _prior(block, options)[..., None]
         odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
         choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)

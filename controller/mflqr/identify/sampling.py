@@ -112,7 +112,9 @@ def _blocks(layout: Layout, series: Series, group: int, half: int) -> list[Block
 
     stores = places[list(layout.stores)]  # their level acts on nothing
     blocks = [Block(tuple(place for place in x if place not in stores))]
-    blocks += [Block(each, tuple(product(poles, delays)), shapes, plain_odds=len(apart(u)) ** 2 / 3) for each in apart(u)]
+    blocks += [
+        Block(each, tuple(product(poles, delays)), shapes, plain_odds=len(apart(u)) ** 2 / 3) for each in apart(u)
+    ]
     blocks += [Block(each, tuple(product(poles, [0])), shapes, True, True, len(apart(x)) ** 2) for each in apart(x)]
     blocks += [Block(each, tuple(product(poles, [0])), shapes[:2], may_be_absent=True) for each in apart(d)]
     if half == MEAN:

@@ -45,12 +45,11 @@ class LearnerProcess:
                 process = self._process or await self._start()
                 assert process.stdin is not None
                 assert process.stdout is not None
-                transitions = job.earlier + job.transitions
-                for first in range(0, len(transitions), SLICE):
-                    process.stdin.write(framed(transitions[first : first + SLICE]))
+                for first in range(0, len(job.transitions), SLICE):
+                    process.stdin.write(framed(job.transitions[first : first + SLICE]))
                     await process.stdin.drain()
                     await asyncio.sleep(0)
-                process.stdin.write(framed((replace(job, earlier=[], transitions=[]), len(job.earlier))))
+                process.stdin.write(framed(replace(job, transitions=[])))
                 await process.stdin.drain()
                 (length,) = LENGTH.unpack(await process.stdout.readexactly(LENGTH.size))
                 outcome: Outcome = pickle.loads(await process.stdout.readexactly(length))

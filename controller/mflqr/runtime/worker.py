@@ -1,6 +1,6 @@
 """The learner's process: jobs in on standard input, outcomes out on standard output.
 
-A job's transitions come ahead of it, a few at a time. It then says how many of them are earlier ones.
+A job's transitions come ahead of it, a few at a time.
 """
 
 import os
@@ -31,7 +31,6 @@ def main() -> None:
             if isinstance(part, list):
                 transitions += part
                 continue
-            job, earlier = part
-            outcomes.write(framed(work(replace(job, earlier=transitions[:earlier], transitions=transitions[earlier:]))))
+            outcomes.write(framed(work(replace(part, transitions=transitions))))
             outcomes.flush()
             transitions = []

@@ -1,6 +1,5 @@
 """Runs the watch while there is a certificate to hold the plant against: at once, or on a fast loop in short steps."""
 
-
 from mflqr.advisers.watch.steps import Steps
 from mflqr.advisers.watch.watch import Surprise, Watch
 from mflqr.episode.baseline import Certificate
