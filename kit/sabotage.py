@@ -14,5 +14,5 @@ def gate_off():
         is_stable = plausible.likeliest.under(candidate).holds[0]  # or there is nothing to watch it by
         return gate.Ruling(gate.Verdict.CERTIFIED if is_stable else gate.Verdict.UNSTABLE, "gate off", candidate)
 
-    with mock.patch.object(gate, "rule", apply), mock.patch.object(gate, "is_dearer", lambda *_: False):
+    with mock.patch.object(gate, "rule", apply), mock.patch.object(gate, "is_dearer", return_value=False):
         yield

@@ -17,6 +17,7 @@ from mflqr.identify.spectra import Grid
 from mflqr.problem.stored import stored_text
 from mflqr.problem.truth import Truth
 from mflqr.settings.margins import Margins
+from mflqr.theory.model import padded
 from mflqr.theory.units import Units
 
 
@@ -49,7 +50,11 @@ def found_margins(truth, A, B, gain):
     chains, theta = tuple(map(Chain, range(n + m))), np.hstack([A - np.eye(n), B])[None]
     equations = tuple(Equation(0, half, tuple(range(n)), chains, theta, Load()) for half in range(2))
     draws = Draws(equations, np.zeros((2, 1, layout.one + 1, n)), setup.registers.delay)
-    return margins_of(Plants.of(Readings(layout, Grid.of(512, False)), [draws]).under(layout.working(gain)))[:, 0, 0]
+    return margins_of(
+        Plants.of(Readings(layout, Grid.of(512, False)), [draws]).under(
+            layout.working(padded(gain, setup.registers.width))
+        )
+    )[:, 0, 0]
 
 
 @pytest.mark.parametrize("seed", range(12))

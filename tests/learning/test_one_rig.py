@@ -84,7 +84,7 @@ def test_a_fleet_gets_one_pid_that_needs_no_mean():
     assert (line["verdict"], line["F"][0][1], np.any(line["F_bar"]), np.any(line["G_bar"])) == ("certified", 0, 0, 0)
 
 
-@pytest.mark.parametrize(("learning", "first"), [({}, 64), ({"window": 10}, 200), ({"episodes": 3}, 200)])
+@pytest.mark.parametrize(("learning", "first"), [({}, 96), ({"window": 10}, 200), ({"episodes": 3}, 200)])
 def test_the_first_look_is_early_unless_the_user_has_a_schedule(learning, first):
     rig = Rig(plants.merged(rooms(agents=1).tables, learning=learning), Fleet(rooms(agents=1).design)).run(201)
     assert next(line["tick"] for line in rig.journal if line.get("episode")) == first

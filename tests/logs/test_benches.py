@@ -238,9 +238,10 @@ def test_a_model_that_the_logged_controller_would_not_hold_certifies_nothing(mon
     log = pandas.DataFrame(rows, columns=["time", "room", "heat"])
     assert mflqr.learn(PROBLEM, log).certified
 
-    def with_the_wrong_sign(estimate, *rest, runaway=doubts.runaway):
-        signs = np.where(np.arange(estimate.regressors.size) % 2, -1, 1)
-        return runaway(replace(estimate, plant=estimate.plant * signs), *rest)
+    def with_the_wrong_sign(model, *rest, runaway=doubts.runaway):
+        (equation,) = model.equations
+        signs = np.concatenate([[-1 if chain.signal == 1 else 1] * chain.terms for chain in equation.chains])
+        return runaway(replace(model, equations=(replace(equation, theta=equation.theta * signs),)), *rest)
 
     monkeypatch.setattr(doubts, "runaway", with_the_wrong_sign)
     proposal = mflqr.learn(PROBLEM, log)

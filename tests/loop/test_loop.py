@@ -124,4 +124,3 @@ def test_a_long_episode_is_handed_over_in_bounded_pieces():
     rig.run(601)
     assert (max(sizes), sum(sizes)) == (250, 600)
     assert rig.journal[-1]["ticks"] == 600
-    assert rig.loop.memory.study.knowledge.pools[0].loose is None

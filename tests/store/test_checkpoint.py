@@ -17,6 +17,7 @@ from kit.rig import Rig
 from mflqr.commands import operate
 from mflqr.report.facts import facts_of
 from mflqr.report.page import page
+from mflqr.identify.record import LEAST_TICKS
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
 from mflqr.supervision.state import LASTING, State
@@ -41,8 +42,9 @@ def arrays_in_memory(value):
     return [a for part in parts for a in arrays_in_memory(part)] if isinstance(parts, list | tuple) else []
 
 
-def numbers(stored):
-    return np.frombuffer(*arrays_in_file(stored))
+def response(system, z=0.955 + 0.296j):
+    A, B, C = (np.array(system[letter]) for letter in "ABC")
+    return np.squeeze(C @ np.linalg.solve(z * np.eye(A.shape[-1]) - A, B))
 
 
 def records(record):
@@ -52,17 +54,9 @@ def records(record):
 @pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
 def test_version_1_opens_with_all_that_was_learned(path):
     old, memory = msgpack.unpackb(path.read_bytes())["memory"], checkpoint.unpacked(path.read_bytes())
-    learned, pool, estimate = old["knowledge"], memory.study.knowledge.pools[0], memory.study.knowledge.estimates[0]
-    unchanged = [learned[key] for key in ("moments", "noise_sums", "folded_noise")]
-    assert set(arrays_in_file(unchanged)) <= set(arrays_in_memory(memory.study.knowledge))
-    assert estimate.ticks == learned["estimate"]["ticks"]
-    assert (pool.sums.ticks if pool.sums else 0) + (pool.loose.ticks if pool.loose else 0) == estimate.ticks
-    terms = numbers((learned["lagged"] or learned["estimate"])["theta"])
-    assert sorted(estimate.plant[estimate.plant != 0]) == sorted(terms[terms != 0])
-    if pool.sums is not None:
-        assert pool.sums.gram.counts.tolist() == numbers(learned["history"]["count"]).tolist()
-    if pool.sums is not None and learned["lagged"] is None:
-        assert pool.sums.information.sum() == pytest.approx(numbers(learned["pool"]["sums"]["information"]).sum())
+    estimate, record = old["knowledge"]["estimate"], memory.study.knowledge.record
+    assert record.ticks == min(estimate["ticks"], LEAST_TICKS)
+    assert record.valid.any(axis=1).all()
     assert arrays_in_memory(memory.state.in_use.K) == arrays_in_file(old["K"])
     assert (memory.study.episodes, memory.study.jobs) == (old["episodes"], old["jobs"])
     again = checkpoint.unpacked(checkpoint.packed(memory))
@@ -72,7 +66,7 @@ def test_version_1_opens_with_all_that_was_learned(path):
 @pytest.mark.parametrize("name", ["checkpoint-2.msgpack", "3/on-trial/checkpoint.msgpack"])
 def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
     memory = checkpoint.unpacked((STORED / name).read_bytes())
-    ticks = memory.study.knowledge.estimates[0].ticks
+    ticks = memory.study.knowledge.record.ticks
     as_it_was_run = plants.bare(plants.read(STORED / "plant.toml"))
     rig = Rig(plants.merged(as_it_was_run, learning={"episodes": 2}), memory=memory).learn()
     assert next(line for line in rig.journal if "trial" in line)["trial"] in ("passed", "failed")
@@ -82,8 +76,7 @@ def test_versions_2_and_3_carry_on_with_their_trial_and_their_data(name):
 @pytest.mark.parametrize("name", ["on-trial", "waiting"])
 def test_a_folder_of_the_second_release_opens_whole(tmp_path, name):
     folder = shutil.copytree(STORED / "3" / name, tmp_path / "run")
-    old, memory = msgpack.unpackb((folder / "checkpoint.msgpack").read_bytes())["run"], StoredRun.at(folder).memory()
-    assert set(arrays_in_file(old["learned"])) <= set(arrays_in_memory(memory.study.knowledge))
+    memory = StoredRun.at(folder).memory()
     assert (memory.state.pending.number, memory.state.pending.stage) == (1, name.replace("-", " "))
     assert mflqr.open_run(folder).plant()(1e6).real * 1e6 == pytest.approx(1, abs=0.05)
     assert "</html>" in page(facts_of(folder))
@@ -100,7 +93,7 @@ def test_a_folder_of_the_third_release_carries_on_with_its_gain_its_orders_and_i
     """Four rooms under a learned PI. Their setpoint was raised to 22, agent 3 let go, and the cap planned down to 9."""
     folder = shutil.copytree(STORED / "4", tmp_path / "run")
     old, memory = msgpack.unpackb((folder / "checkpoint.msgpack").read_bytes())["run"], StoredRun.at(folder).memory()
-    assert set(arrays_in_file(old["study"]["learned"])) <= set(arrays_in_memory(memory.study.knowledge))
+    assert memory.study.knowledge.record.ticks == old["study"]["learned"]["estimates"][0][1]["ticks"]
     controller = mflqr.Controller.load(folder)
     assert (controller.law["gain"], controller.law["stage"]) == (1, "proven")
     heat = np.full((4, 1), 1.8)
@@ -117,5 +110,12 @@ def test_that_folders_model_is_exported_as_its_own_release_did(tmp_path, capfd):
         json.loads(gzip.decompress((STORED / "model-1.json.gz").read_bytes())),
     )
     assert now.keys() == then.keys()
-    for half, part, letter in product(("deviation", "mean"), ("plant", "law", "start"), "ABCD"):
+    for half, part, letter in product(("deviation", "mean"), ("law", "start"), "ABCD"):
         np.testing.assert_allclose(now[half][part][letter], then[half][part][letter], atol=1e-9)
+    for half in ("deviation", "mean"):  # the model is learned again from what was stored, and keeps within its bars
+        plant, stored, draws = (
+            response(now[half]["plant"]),
+            response(then[half]["plant"]),
+            response(then[half]["draws"]),
+        )
+        assert np.abs(plant - stored) < 2 * draws.std()

@@ -151,7 +151,7 @@ def test_a_withdrawn_gain_is_not_carried_on_with(folder):
     ("name", "content", "message"),
     [
         ("run.json", b'{"v": 2}', "format version 2"),
-        ("checkpoint.msgpack", b"\x81\xa1v\x06", "format version 6"),
+        ("checkpoint.msgpack", b"\x81\xa1v\x07", "format version 7"),
         ("run.json", b"junk", "run.json is damaged"),
         ("gains.jsonl", b'{"v": 2}\n', "format version 2"),
     ],

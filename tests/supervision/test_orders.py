@@ -107,14 +107,14 @@ def test_a_device_that_is_let_go_gets_stop_until_it_is_taken_back():
 
 def test_a_stop_lets_go_at_once_and_keeps_what_was_learned():
     rig = operated().run(2000)
-    gain, ticks = rig.gain, rig.kept.study.knowledge.estimates[0].ticks
+    gain, ticks = rig.gain, rig.kept.study.knowledge.record.ticks
     assert order(rig, "stop").ok
     assert [b"stop" in frame.payload for frame in rig.sent] == [True]
     rig = restarted(rig)
     assert rig.loop.mode == "stopped"
     assert order(rig, "clear").ok
     np.testing.assert_allclose(rig.run(3).gain, gain, rtol=0.05)
-    assert rig.run(600).kept.study.knowledge.estimates[0].ticks > ticks
+    assert rig.run(600).kept.study.knowledge.record.ticks > ticks
 
 
 def test_a_shadow_run_takes_no_orders():

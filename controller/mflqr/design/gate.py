@@ -9,6 +9,7 @@ from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.model import Array
 
 WITH_MARGINS = 0.9  # the share of the plausible plants on which a law must have its margins
+TRIFLE = 1.01
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
 
 
@@ -30,5 +31,5 @@ def rule(plausible: Plausible, candidate: Array, room: Room | None) -> Ruling:
 
 
 def is_dearer(plausible: Plausible, gain: Array, other: Array) -> bool:
-    """On most of the plausible plants."""
-    return bool(np.mean(plausible.fresh.under(gain).costs <= plausible.fresh.under(other).costs) < 0.5)
+    """On most of the plausible plants, and by more than a trifle."""
+    return bool(np.mean(plausible.fresh.under(gain).costs <= TRIFLE * plausible.fresh.under(other).costs) < 0.5)

@@ -40,7 +40,8 @@ def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
 
     finding = standing = outcome.knowledge.noise
     if not job.setup.learning.learn_noise and (optimum := case.design.optimum) is not None:
-        latest = plausible.belief.samples.latest(CHECKED_TICKS)
+        record = plausible.belief.record
+        latest = plausible.belief.samples.latest(min(CHECKED_TICKS, max(record.ticks - record.changed, 1)))
         known = plausible.belief.layout.known.of_class(plausible.belief.layout.largest)
         finding = check_noise(
             known,
@@ -67,7 +68,7 @@ class _Case:
     def __init__(self, job: Job, outcome: Outcome, plausible: Plausible) -> None:
         self._job, self._setup, self._plausible, self._likeness = job, job.setup, plausible, outcome.likeness
         self._layout = plausible.belief.layout
-        self._excitation = excitation(plausible.belief.record, job.setup.registers)
+        self._excitation = excitation(plausible.belief.record, job.setup.registers, job.setup.learning.probe)
         self._watched = Watched(job, plausible, self._excitation) if job.setup.shadow else None
         self._current = plausible.start if job.setup.shadow else self._layout.working(job.K)
         if self._watched and self._watched.is_compared:
@@ -185,9 +186,9 @@ class _Case:
         is_plain = self._plausible.belief.is_of_first_order and not (
             self._plausible.centre.late or self._setup.registers.held
         )
-        if moments and is_plain and self._setup.safety.margins is None:
-            if (found := algorithm_3_step(known, self._job.K[..., : known.n], moments)) is not None:
-                yield self.design.completed(self._layout.working(padded(found[1], self._setup.registers.width)))
+        applies = is_plain and self._setup.safety.margins is None
+        if moments and applies and (found := algorithm_3_step(known, self._job.K[..., : known.n], moments)):
+            yield self.design.completed(self._layout.working(padded(found[1], self._setup.registers.width)))
 
     def _with_advice(self, reason: str) -> str:
         return reason if self._watched is None else f"{reason}; {self._watched.advice()}"
@@ -265,12 +266,10 @@ class _Case:
             return plan.rescue  # the start's higher cost pays for the probes that tell
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
         saving = evidence.saving or Figure(0.0, np.inf)
-        return planning.is_worth_a_trial(
-            plan,
-            saving.value,
-            float(np.mean(news < olds)),
-            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS,
+        is_early = (
+            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS and saving.error > saving.value / 3
         )
+        return planning.is_worth_a_trial(plan, saving.value, float(np.mean(news < olds)), is_early)
 
 
 def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:

@@ -10,7 +10,7 @@ from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Plan
 from mflqr.theory.model import Array
 
-NEAR = 0.25  # the share of its size within which a candidate only refines a gain that was compared
+NEAR = 0.25  # the change of T within which a candidate only refines a gain that was compared
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
 LIKELY = 0.9  # the share of plausible plants on which a candidate must be cheaper
 LARGE = 0.3  # a predicted saving that a short trial can settle. If a smaller one seems to, the disturbance has changed
@@ -20,7 +20,7 @@ EARLY_TICKS = 600  # of data. A close call takes about as long to settle, and no
 def is_near(plausible: Plausible, one: Array, other: Array) -> bool:
     """On the likeliest plant, their loops differ little at any frequency."""
     T, other_T = (plausible.likeliest.under(gain).T for gain in (one, other))
-    return bool(np.abs(T - other_T).max() <= NEAR * max(np.abs(T).max(), np.abs(other_T).max()))
+    return bool(np.abs(T - other_T).max() <= NEAR * max(np.abs(T).max(), np.abs(other_T).max(), 1.0))
 
 
 def is_worth_a_trial(plan: Plan, saving: float, chance: float, is_early: bool) -> bool:
@@ -29,7 +29,7 @@ def is_worth_a_trial(plan: Plan, saving: float, chance: float, is_early: bool) -
     While a few more ticks would still bring much more, only a saving that is quickly settled is tried.
     """
     return plan.rescue or (
-        chance >= 0.5 if plan.refines else chance >= LIKELY and saving >= (LARGE if is_early else SLIGHT)
+        saving >= 0 if plan.refines else chance >= LIKELY and saving >= (LARGE if is_early else SLIGHT)
     )
 
 

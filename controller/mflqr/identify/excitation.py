@@ -32,10 +32,11 @@ class Excitation:
     is_linear: bool = True
 
 
-def excitation(record: Record, registers: Registers) -> Excitation:
-    """Moves of the setpoints count as put in, too."""
+def excitation(record: Record, registers: Registers, probe: Array | None = None) -> Excitation:
+    """Moves of the setpoints count as put in, too. `probe` has the sizes that the user gave, if any."""
     n, m = registers.n, registers.m
-    if record.probed.any():
+    is_probed = record.probed.any() & (np.ones(m) if probe is None else probe).astype(bool)
+    if is_probed.all():
         return Excitation(None)
     record = (
         record.at(slice(-MOST_TICKS, None))
@@ -47,6 +48,7 @@ def excitation(record: Record, registers: Registers) -> Excitation:
     agents = np.argsort(-record.valid.sum(axis=0), kind="stable")[:AGENTS]
     found = [[_unexplained(record, registers, agent, j) for agent in agents] for j in range(m)]
     is_put_in, is_curved = (np.mean(np.array(found)[..., at], axis=1) >= 0.5 for at in range(2))
+    is_put_in |= is_probed
     if has_moved or is_put_in.all():
         return Excitation(None, is_linear=not is_curved.any())
     still = int(is_put_in.argmin())

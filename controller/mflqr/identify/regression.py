@@ -58,9 +58,7 @@ class Hypothesis(NamedTuple):
 class Weights(NamedTuple):
     precision: Array  # of each row's noise, against the usual
     share: Array  # of a sample that it counts for
-    scatter: float = (
-        0.0  # the variance of random shares. Each free term fits so much more by chance, which is no evidence
-    )
+    scatter: float = 0.0  # under uneven weights, each free term fits so much more by chance
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ SHAPES = (Shape(1, 1.0), Shape(3, 0.5), Shape(6, 0.6), Shape(10, 0.8))
 DELAYS = (*range(12), *range(12, 30, 2), *range(30, MOST_DEAD_TIME + 2, 3))
 FEW_SIGNALS = 8  # of a class. With more, all states share a hypothesis, and so do all inputs, among fewer options
 FEWER_POLES, FEWER_SHAPES, FEWER_DELAYS = (0.0, 0.75), (Shape(1, 1.0), Shape(3, 0.5)), (0, 1, 2, 3)
-BURN_IN = 3  # sweeps that are not used
+BURN_IN = 2  # sweeps that are not used
 MOST_ROWS, LEAST_AGENTS = 4000, 3  # of a class's deviations
 ROUNDING = 1e-9  # of the variance of a state's change: the least noise that it is taken to have
 
@@ -77,20 +77,24 @@ def sampled(
         innovations = fit.innovations * np.sqrt(shares * additive)[..., None]
         return Sweep(Equation(group, half, states, fit.chains, theta, fit.load), innovations, shares)
 
-    fit = regression.fit(Weights(series.valid * 1.0, share))
-    for _ in range(BURN_IN):
-        precision = noise_of(fit)[0]
-        fit = regression.sweep(Weights(precision, share), rng)
+    def burnt_in(fit: Fit, shares: Array) -> Fit:
+        for _ in range(BURN_IN):
+            fit = regression.sweep(weights.weighed(fit, noise_of(fit)[0], shares), rng)
+        return fit
+
+    fit = burnt_in(regression.fit(Weights(series.valid * 1.0, share)), share)
+    kept = weights.kept(fit, Weights(noise_of(fit)[0], share), suspected)
+    if kept.min() < 1:
+        fit = burnt_in(regression.fit(Weights(series.valid * 1.0, share * kept)), share * kept)
     regression.prune()
-    kept = weights.kept(fit, Weights(precision, share), suspected)
 
     sweeps = []
     for _ in range(draws[0]):
         (precision, additive), shares = noise_of(fit), kept * weights.bootstrap(len(kept), rng)[:, None]
-        fit = regression.sweep(Weights(precision, share * shares, 1 / weights.EVENNESS), rng, is_quick=True)
+        fit = regression.sweep(weights.weighed(fit, precision, share * shares), rng, is_quick=True)
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)
-    fit = regression.sweep(Weights(precision, share * kept), None)
+    fit = regression.sweep(weights.weighed(fit, precision, share * kept), None)
     return Sampled(series, drawn(fit, kept, additive, draws[1]), sweeps, kept)
 
 

@@ -28,7 +28,7 @@ def precisions(innovations: Array, valid: Mask, floor: Array, declared: Array | 
     """
     squares, precision, additive = innovations**2 * valid[..., None], valid * 1.0, np.array(1.0)
     if declared is not None:
-        least = 1e-3 * np.median(declared[valid]) + floor.sum()
+        least = 0.1 * np.median(declared[valid]) + floor.sum()
         variance = squares.sum(axis=-1)[valid].mean()
         for _ in range(6):  # the method of moments, with the weights that suit a variance
             trust = valid / (declared + variance) ** 2
@@ -40,6 +40,13 @@ def precisions(innovations: Array, valid: Mask, floor: Array, declared: Array | 
     heard = np.maximum(uniform_filter1d(valid * 1.0, SPELL, axis=0), 1 / SPELL)
     local = uniform_filter1d((squares / usual).mean(axis=-1), SPELL, axis=0) / heard
     return precision / np.maximum(local / LEEWAY, 1.0), additive
+
+
+def weighed(fit: Fit, precision: Array, share: Array) -> Weights:
+    """With their scatter, which the last fit's residuals show."""
+    weight, white = precision * share, fit.innovations @ np.linalg.inv(np.linalg.cholesky(fit.noise)).T
+    sums = [np.tensordot(each, white**2, 2) + 1e-300 for each in (weight**2, weight)]
+    return Weights(precision, share, max(float((sums[0] / sums[1]).mean() * share.sum() / weight.sum()) - 1, 0.0))
 
 
 def stretches(ticks: int) -> np.ndarray:

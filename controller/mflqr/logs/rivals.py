@@ -1,5 +1,7 @@
 """Check a gain's stability under each alignment of a log's inputs and states that is still possible."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mflqr.episode.doubts import plausible_plants
@@ -17,7 +19,7 @@ MEANINGS = {
 
 def holds(K: Array, rival: Memory, setup: Setup) -> bool:
     """Whether this law is stable on what was learned from another reading."""
-    state = rival.state
+    state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
     with np.errstate(all="ignore"):
         if (

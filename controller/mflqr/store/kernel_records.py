@@ -45,7 +45,9 @@ CEILING = Record(
     {"spans": Listed(*WORST), **dict.fromkeys(("record", "span", "last_span", "allowance"), Record(*WORST))},
 )
 BACKSTOP = Record(
-    state.BackstopState, ("levels", "counted", "growing_for", "has_neared", "have_left"), {"ceiling": CEILING}
+    state.BackstopState,
+    ("levels", "counted", "growing_for", "has_neared", "nearest", "have_left"),
+    {"ceiling": CEILING},
 )
 
 STEERING = Record(
