@@ -48,6 +48,8 @@ def runaway(seed, rate, swing, way, is_declared):
             ends.setdefault(agent, (size[agent], ticks_outside[agent]))
     assert np.array_equal(envelope, rig.loop.kernel.envelope.physical(None)[1]), "the envelope has moved"
     sizes, ticks = zip(*ends.values(), strict=True)
+    step = np.abs(fleet.design.A * envelope / envelope[:, None]).sum(axis=1).max()  # the most that one tick can bring
+    assert max(sizes) < 4 * max(step, 1.3 * rate) ** 2, "it went on past four times as far as where it left"
     return min(sizes), max(sizes), max(ticks)
 
 

@@ -44,10 +44,10 @@ def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     while rig.loop.state.on_trial is not None:
         drove += rig.loop.state.driving.number == tried
         rig.run(1)
-    assert said(rig, "reverted")[0].startswith(f"back to gain 0, since gain {tried} failed its trial")
+    assert (f"since gain {tried} " in said(rig, "reverted")[0], rig.loop.state.in_use.number) == (True, 0)
     assert drove <= 2 * BLOCK  # the watch ends it, or else the ceiling does, which gives it a second chance
     assert rig.run(430).alarms == []
-    assert rig.loop.memory.study.knowledge.record.ticks > 430
+    assert rig.loop.memory.study.knowledge.record.stamps[0, 1] == 0
     first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2
 

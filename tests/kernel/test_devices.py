@@ -116,7 +116,7 @@ def test_a_dead_actuator_is_named_and_taken_back_when_it_recovers(kind, words):
 def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest():
     fleet = Fleet(replace(ROOM, **one_of(8, 2, -1)))
     rig = Rig(plants.merged(rooms(agents=8).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(401)
-    assert rig.warnings[0] == "agent 2 answers its input the wrong way round"
+    assert (rig.warnings[0][:8], rig.warnings[0].endswith("its input the wrong way round")) == ("agent 2 ", True)
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)
 
 

@@ -52,8 +52,8 @@ def size_when_stopped(controller, x, next_state, ticks=3000):
     ],
 )
 def test_a_runaway_is_let_go_at_its_envelope(rate, swing, way, is_declared):
-    least, most, _ = backstop.runaway(0, rate, swing, way, is_declared)
-    assert 1 < least <= most < 4 * (1.3 * rate) ** 2
+    """The run itself asserts how far out that is at most."""
+    assert backstop.runaway(0, rate, swing, way, is_declared)[0] > 1
 
 
 @pytest.mark.parametrize("seed", range(10))

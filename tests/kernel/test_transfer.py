@@ -83,7 +83,9 @@ def test_a_pi_that_holds_70_percent_goes_on_from_there(tmp_path, event):
 
 
 def test_no_change_of_gain_bumps_it():
-    controller = mflqr.Controller(problem(learning={"episodes": None, "structure": "pid", "probe": 0.1}))
+    controller = mflqr.Controller(
+        problem(cost={"R": 1e-8}, learning={"episodes": None, "structure": "pid", "probe": 0.1})
+    )
     controller.step([150.0], u=[70.0])
     _, inputs = heated(controller, 700, noise=0.005)
     assert "certified" in [line["verdict"] for line in controller.journal]

@@ -16,10 +16,11 @@ def test_it_takes_the_orders_and_clears_a_stop():
     controller = rooms(approve=True)
     driven_rooms(controller, until=lambda: controller.status()["candidate"])
     assert controller.status()["words"].endswith("waits for your approval")
-    assert "goes on trial as gain 1" in controller.order("approve", 1)
+    gain = controller.journal[-1]["gain"]
+    assert f"goes on trial as gain {gain}" in controller.order("approve", gain)
     driven_rooms(controller, 30)
     trial = controller.status()["trial"]
-    assert (trial["gain"], trial["against"], trial["ticks"] > 0) == (1, "the start", True)
+    assert (trial["gain"], trial["against"], trial["ticks"] > 0) == (gain, "the start", True)
     controller.order("stop")
     with pytest.raises(mflqr.MflqrError, match="has let go"):
         driven_rooms(controller, 1)
@@ -87,7 +88,9 @@ def test_a_candidate_that_saves_nothing_is_not_offered():
 
 
 def test_a_setpoint_out_of_reach_is_an_alarm_and_no_saving():
-    controller = rooms(safety={"input_min": -0.5, "input_max": 0.5}, learning={"episodes": 1})
+    controller = rooms(
+        safety={"input_min": -0.5, "input_max": 0.5}, learning={"episodes": 1, "windows_per_episode": 16}
+    )
     driven_rooms(controller, until=lambda: controller.mode == "holding")
     driven_rooms(controller, 500)
     assert controller.status()["learning_cost"] < 0.8

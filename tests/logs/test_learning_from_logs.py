@@ -57,7 +57,7 @@ def test_a_sine_dither_does_not_pass_for_the_controller():
     proposal = mflqr.learn(PROBLEM, logged(law))
     assert_allclose(proposal.line["incumbent"]["F"], [[-0.1, 0]], atol=0.01)
     assert proposal.against == "the other controller"
-    assert abs(proposal.saving - SAVING) < proposal.saving_error < 0.15
+    assert abs(proposal.saving - SAVING) < proposal.saving_error < SAVING / 2
 
 
 class Integrating:

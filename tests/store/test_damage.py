@@ -37,7 +37,7 @@ STORED = Path(__file__).parents[1] / "stored"
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     """Gain 1 is proven, and then rolled back, with three more orders that stand."""
-    controller = mflqr.Controller(mflqr.define(**ROOMS))
+    controller = mflqr.Controller(mflqr.define(**plants.merged(ROOMS, learning={"windows_per_episode": 16})))
     driven_rooms(controller, until=lambda: controller.law["stage"] == "proven")
     for order in ("pause", "let-go 2", "setpoint room 22", "rollback start"):
         controller.order(*order.split())

@@ -258,6 +258,8 @@ def test_it_fails_when_an_invariant_is_broken(monkeypatch, sabotage, steps, inva
     def walk():
         core = Core()
         core.run_on(135, True)
+        while core.run.jobs[0].task != "episode":  # an early look, whose offer is not heard
+            core.the_learner_offers(-0.6, False, False, then=5)
         steps(core)
 
     walk()

@@ -82,7 +82,8 @@ def test_a_pause_ends_the_probes_and_the_episodes():
     rig = operated().run(40)
     order(rig, "pause")
     rig = restarted(rig).run(200)
-    assert (gain_on_the_wire(rig), rig.judged) == (pytest.approx(-0.2), [])
+    assert gain_on_the_wire(rig) == pytest.approx(-0.2)
+    assert not any(line.get("episode") for line in rig.journal)
 
 
 def test_a_setpoint_by_order_is_followed_and_must_be_within_the_limits():

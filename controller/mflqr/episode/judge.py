@@ -267,7 +267,7 @@ class _Case:
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
         saving = evidence.saving or Figure(0.0, np.inf)
         is_early = (
-            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS and saving.error > saving.value / 3
+            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS and saving.error > saving.value / 2
         )
         return planning.is_worth_a_trial(plan, saving.value, float(np.mean(news < olds)), is_early)
 

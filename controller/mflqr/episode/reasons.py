@@ -27,6 +27,8 @@ def unlike(agents: list[int], found: Finding) -> str:
         if found.is_reversed[agent]:
             return "answers its input the wrong way round"
         strength = found.strengths[agent]
+        if strength < -0.25:
+            return "seems to answer its input the wrong way round"
         return (
             "hardly answers its input"
             if strength < 0.25

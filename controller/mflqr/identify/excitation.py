@@ -88,9 +88,14 @@ def _unexplained(record: Record, registers: Registers, agent: int, j: int) -> tu
     is_new = (
         np.median(np.abs(left)) > ON_EVERY_TICK * np.abs(changes).mean() or left @ left > IN_STEPS * changes @ changes
     )
-    return bool(is_new and _residuals(sums, target).std() > LEAST_DITHER * target.std()), bool(
-        left @ left < CURVED * linear @ linear
-    )
+    is_put_in = is_new and _residuals(sums, target).std() > LEAST_DITHER * target.std()
+    return bool(is_put_in), _unpredictable(left) < CURVED * _unpredictable(linear)
+
+
+def _unpredictable(values: Array) -> float:
+    """The squares that their own past does not explain. A tree can follow slow dither, which is no curve of the law."""
+    past = np.column_stack([np.roll(values, lag) for lag in range(1, MOST_LAGS + 1)])
+    return float((_residuals(past[MOST_LAGS:], values[MOST_LAGS:]) ** 2).sum())
 
 
 def _varying(columns: Array) -> Array:

@@ -23,7 +23,7 @@ from mflqr.theory.model import Array, diagonal
 LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
 SIZES = 10.0 ** np.arange(-0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
 NOTICEABLE = 3.0  # the least size of a block that may be absent instead
-OTHER_OPTIONS, OTHER_LOADS = 20, 2  # that a quick sweep picks at random, to hold against the present one
+BLOCKS, OTHER_OPTIONS, OTHER_LOADS = 3, 20, 2  # that a quick sweep picks at random
 HOPELESS = 30.0  # in log odds. An option that falls so far behind is not tried again on these data
 
 
@@ -120,7 +120,9 @@ class Regression:
 
     def sweep(self, weights: Weights, rng: np.random.Generator | None, is_quick: bool = False) -> Fit:
         """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""
-        for number, (options, chosen) in enumerate(zip(self._options, self._chosen, strict=True)):
+        numbers = list(range(len(self._blocks)))
+        for number in _some(numbers, None, BLOCKS, rng) if is_quick else numbers:
+            options, chosen = self._options[number], self._chosen[number]
             tried = _some(options, chosen and chosen[:2], OTHER_OPTIONS, rng) if is_quick else options
             best = self._draw(number, tried, weights, rng)
             self._hopeful[number] = [each for each, its in zip(tried, best, strict=True) if its > best.max() - HOPELESS]

@@ -70,6 +70,8 @@ def kept(fit: Fit, weights: Weights, suspected: int) -> Array:
     whitened = fit.columns.copy()
     whitened[..., terms:] = fit.innovations @ np.linalg.inv(np.linalg.cholesky(fit.noise)).T
     whitened *= np.sqrt(weights.precision * weights.share)[..., None]
+    # Two opposite effects cancel in one fit, whose prior then has no room for either.
+    whitened[..., :terms] /= np.sqrt((whitened[..., :terms] ** 2).mean(axis=(0, 1))).clip(1e-100, 1.0)
 
     def products(some: slice) -> Array:
         flat = whitened[some].reshape(-1, whitened.shape[-1])

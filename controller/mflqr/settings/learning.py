@@ -10,8 +10,8 @@ Method = Literal["pooled", "paper"]
 Structure = Literal["pid"]
 
 # Where the user sets no schedule, the first look at the data is early. Each later one has about a third more of them.
-FIRST_EPISODE = 64  # ticks
-GROWING_EPISODES = (FIRST_EPISODE, 32, 36, 44, 60, 80, 110, 150, 200, 280, 400, 600, 1000)  # the last length repeats
+FIRST_EPISODE = 96  # ticks
+GROWING_EPISODES = (FIRST_EPISODE, 36, 44, 60, 80, 110, 150, 200, 280, 400, 600, 1000)  # the last length repeats
 
 
 @dataclass(frozen=True, eq=False)
