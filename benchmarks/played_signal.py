@@ -1,4 +1,4 @@
-"""Is the test signal that `learn` recommends enough? It is played once, beside the PID of each of the scoreboard's single rigs."""
+"""Is the test signal that `learn` recommends enough? It is played once, beside the PID of each single rig."""
 
 import numpy as np
 from scipy.signal import lfilter

@@ -95,7 +95,7 @@ def drawn(seed):
 
 
 def _loop(rng, kind):
-    """The start is the SIMC rule's PI, two to eight times slower. One loop in four acts the other way, as a cooler does."""
+    """The start is the SIMC rule's PI, slowed down. One loop in four acts the other way, as a cooler does."""
     gain, slower = 10 ** rng.uniform(-0.3, 0.5) * rng.choice([1, 1, 1, -1]), rng.uniform(3, 15)
     numerator, delay = [1.0], int(rng.integers(0, 4))
     if kind == "lag":

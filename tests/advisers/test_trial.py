@@ -47,7 +47,7 @@ def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
     assert (f"since gain {tried} " in said(rig, "reverted")[0], rig.loop.state.in_use.number) == (True, 0)
     assert drove <= 2 * BLOCK  # the watch ends it, or else the ceiling does, which gives it a second chance
     assert rig.run(430).alarms == []
-    assert rig.loop.memory.study.knowledge.record.stamps[0, 1] == 0
+    assert rig.loop.memory.study.knowledge.record.stamps[0, 0] == 0
     first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2
 

@@ -15,9 +15,9 @@ import mflqr
 from kit import plants
 from kit.rig import Rig
 from mflqr.commands import operate
+from mflqr.identify.record import LEAST_TICKS
 from mflqr.report.facts import facts_of
 from mflqr.report.page import page
-from mflqr.identify.record import LEAST_TICKS
 from mflqr.store import checkpoint
 from mflqr.store.folder import StoredRun
 from mflqr.supervision.state import LASTING, State

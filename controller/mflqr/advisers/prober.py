@@ -148,7 +148,7 @@ class Prober:
         if not self.given:
             self._fade(evidence.prospect if evidence else np.inf, state)
         elif state.pending is not None and evidence and evidence.uncertainty:
-            # The variance follows the error, and so falls as 1/√t. That balances the cost of probing against that of doubt.
+            # The variance follows the error, and so falls as 1/√t. That balances probing against doubt.
             probing.first_uncertainty = max(probing.first_uncertainty, evidence.uncertainty)
             probing.fade = max(float(np.sqrt(evidence.uncertainty / probing.first_uncertainty)), FAINTEST)
         else:

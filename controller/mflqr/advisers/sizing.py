@@ -31,7 +31,7 @@ def first(setup: Setup, classes: Classes, cost: float, input_rms: Array, allowan
     whole = np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 2), BLIND_SHARE * dearest)
     used = _used(setup, classes)
     sizes = (whole if cost > AT_REST else FAINT * _scale(setup))[:, None] * used / np.sqrt(used[:, :1, :1].sum())
-    return np.minimum(sizes, _ceiling(setup, used))
+    return np.asarray(np.minimum(sizes, _ceiling(setup, used)))
 
 
 def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, most: Array) -> Array:
@@ -42,13 +42,13 @@ def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, mos
     used = _used(setup, classes)
     most = np.minimum(most, _ceiling(setup, used)) * used
     if prices.cost <= AT_REST:  # nothing has moved yet, so the probes grow until something does
-        return np.minimum(most, FIRMEST * _scale(setup)[:, None])
+        return np.asarray(np.minimum(most, FIRMEST * _scale(setup)[:, None]))
     unit = prices.cautious / (setup.learning.window if setup.learning.method == "paper" else 1) + 1e-300
     levels, worth = (unit * most**2 / prices.worth)[used], prices.worth[used]  # at which each reaches its bound
     order = np.argsort(levels)
     bounded, free = np.cumsum((levels * worth)[order]) - (levels * worth)[order], np.cumsum(worth[order][::-1])[::-1]
     level = ((AIM * allowance * prices.cost - bounded) / free).max()
-    return np.minimum(most, np.sqrt(level * prices.worth / unit))
+    return np.asarray(np.minimum(most, np.sqrt(level * prices.worth / unit)))
 
 
 def is_at_the_ceiling(setup: Setup, sizes: Array) -> bool:

@@ -7,13 +7,13 @@ cost grows without bound at the edge of stability, so a descent that begins with
 |---|---|
 | the square of each excess of T over the margins' discs | keeps its margins |
 | a little of the cost of a step of the load, if a state is held | keeps its integral action |
-| a little of the cost of past inputs that were not its own, if it has a history | bears the past that another law leaves it |
+| a little of the cost of foreign past inputs, if it has a history | bears the past that another law leaves it |
 | a little of its own ringing, likewise | is stable by itself, as it must be while the input is at a limit |
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Point:
         return float(np.nan_to_num(total, nan=np.inf))
 
     def step(self) -> tuple[Array, float]:
-        """Gauss and Newton's, and the fall of the sum that it promises. A term that presses on its bound stays there."""
+        """Gauss and Newton's, and the fall that it promises. A term that presses on its bound stays there."""
         form = self._problem.form
         slope, curvature = self._derivatives()
         free = ~((self.values == form.bounds) & (form.signs * slope > 0)) & (diagonal(curvature) > 0)
@@ -109,7 +109,8 @@ class Point:
             terms.append(terms[0]._replace(signals=closed.noise.signals, widths=closed.grid.noise_widths))
 
         # Summed over the draws, these are the dual X and the second moment S at each frequency.
-        pulls, both = 0j, 0j
+        pulls: Response = np.zeros((), dtype=complex)
+        both = pulls
         for term in terms:
             weighed = times(adjoint(closed.push), term.weights[:, :, None]) * (term.weight * term.widths)[:, None, None]
             signals = _rows(term.signals, read)
@@ -133,8 +134,8 @@ class Point:
             own = (slopes[half] + FIRMNESS * excess @ rows, curvatures[half] + FIRMNESS * rows.T @ rows)
             own = (own[0] / len(problem.plants), own[1] / len(problem.plants))
             for each in self._own_terms:
-                rows, values = self._on_an_own_term(each, half)
-                own = (own[0] + (values.conj() @ rows).real, own[1] + (adjoint(rows) @ rows).real)
+                changes, values = self._on_an_own_term(each, half)
+                own = (own[0] + (values.conj() @ changes).real, own[1] + (adjoint(changes) @ changes).real)
             slope[numbers] += own[0]
             curvature[np.ix_(numbers, numbers)] += own[1]
         return slope[:-1], curvature[:-1, :-1]
@@ -155,23 +156,19 @@ class Point:
 
     @cached_property
     def _excesses(self) -> tuple[np.ndarray, Response, Response, Response, Array]:
-        """Where a locus of T is outside a disc: its draw, half and frequency; the vectors l and r with which it is l'T r;
+        """Where a locus of T is outside a disc: its draw, half and frequency; the l and r with which it is l'T r;
         the factor that takes its change to that of the excess; and the excess, as a share of the radius.
         """
         T, problem = self.closed.T, self._problem
         m = T.shape[-1]
         if problem.margins is None:
-            return (
-                np.zeros((3, 0), dtype=int),
-                *np.zeros((2, 0, m), dtype=complex),
-                np.zeros(0, dtype=complex),
-                np.zeros(0),
-            )
+            none = np.zeros((0, m), dtype=complex)
+            return np.zeros((3, 0), dtype=int), none, none, none[:, 0], np.zeros(0)
         centres, radii = discs(problem.margins, self.closed.grid.frequencies)
         radii = radii * (np.ones((*T.shape[:2], 2)) if problem.excused is None else problem.excused)[..., None]
-        found = []
+        found: list[tuple[Any, ...]] = []
         for centre, radius in zip(centres, np.moveaxis(radii, 2, 0), strict=True):
-            offsets = diagonal(T) - centre  # type: ignore[arg-type]
+            offsets = diagonal(T) - centre
             *where, j = np.nonzero(np.abs(offsets) > radius[..., None])
             found.append((where, np.eye(m)[j], np.eye(m)[j], offsets[*where, j], radius[*where]))
             if m > 1:
@@ -206,7 +203,10 @@ class Point:
         octaves, alone, ringing = self.closed.grid.octaves, self._alone, inverse(self._alone)
         unit = np.broadcast_to(np.eye(alone.shape[-1], dtype=complex), alone.shape)
         terms = (RINGING, ringing, ringing, ringing), (SWITCHING + RINGING, alone, -unit, unit)
-        return [OwnTerm(*each, (np.abs(each[1]) ** 2).sum(axis=(-2, -1)) @ octaves) for each in terms]
+        return [
+            OwnTerm(weight, response, left, right, (np.abs(response) ** 2).sum(axis=(-2, -1)) @ octaves)
+            for weight, response, left, right in terms
+        ]
 
     def _on_an_own_term(self, term: OwnTerm, half: int) -> tuple[Response, Response]:
         scale = np.sqrt(term.weight * self.closed.grid.octaves / term.size[half])[:, None, None]
@@ -219,7 +219,7 @@ def _rows(signals: Response, read: np.ndarray) -> Response:
     """These rows. A response that has only [x; u] leaves the other signals at zero."""
     if read[-1] < signals.shape[-2]:
         return signals[..., : len(read), :] if read[-1] == len(read) - 1 else signals[..., read, :]
-    return signals[..., np.minimum(read, signals.shape[-2] - 1), :] * (read < signals.shape[-2])[:, None]
+    return np.asarray(signals[..., np.minimum(read, signals.shape[-2] - 1), :] * (read < signals.shape[-2])[:, None])
 
 
 def _eigenloci_outside(M: Response, radius: Array) -> tuple[list[np.ndarray], Response, Response, Response]:
@@ -239,7 +239,7 @@ def _eigenloci_outside(M: Response, radius: Array) -> tuple[list[np.ndarray], Re
 def worst_ratios(closed: Closed, margins: Margins) -> Array:
     """For each draw, half and disc: the largest distance of a locus of T from the centre, over the radius."""
     T = closed.T
-    loci = diagonal(T) if T.shape[-1] == 1 else np.concatenate([diagonal(T), eigenvalues(T)], axis=-1)  # type: ignore[arg-type]
+    loci = diagonal(T) if T.shape[-1] == 1 else np.concatenate([diagonal(T), eigenvalues(T)], axis=-1)
     centres, radii = discs(margins, closed.grid.frequencies)
     return np.stack(
         [

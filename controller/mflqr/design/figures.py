@@ -1,4 +1,4 @@
-"""What a reviewer is told of a gain. Each value is the likeliest plant's, and its bar reaches 95% of the fresh draws."""
+"""What a reviewer is told of a gain. Each value is the likeliest plant's, and its bar reaches 95% of the draws."""
 
 from dataclasses import dataclass, replace
 

@@ -82,7 +82,8 @@ def free_form(belief: Belief, registers: Registers, also: Mask | None = None, fe
     free = layout.acts & reads[:, None] & _is_the_first_copy(layout)
     columns = np.flatnonzero(free.any(axis=(0, 1)))
     unknowns = np.where(free[..., columns], free[..., columns].cumsum().reshape(2, layout.m, -1) - 1, -1)
-    return Form(np.eye(len(layout.columns))[columns], unknowns, *np.zeros((2, free.sum())), has_history and feeds_back)
+    unbounded = np.zeros(free.sum())
+    return Form(np.eye(len(layout.columns))[columns], unknowns, unbounded, unbounded, has_history and feeds_back)
 
 
 def _has_a_constant(belief: Belief) -> bool:

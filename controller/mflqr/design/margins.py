@@ -53,7 +53,7 @@ def discs(margins: Margins, frequencies: Array) -> tuple[Array, Array]:
 def eigenvalues(T: Response) -> Response:
     if T.shape[-1] > 2:
         return np.asarray(np.linalg.eigvals(T))
-    middle = diagonal(T).mean(axis=-1)  # type: ignore[arg-type]
+    middle = diagonal(T).mean(axis=-1)
     return np.asarray(middle[..., None] + np.sqrt(middle**2 - determinant(T))[..., None] * [1, -1])
 
 

@@ -30,13 +30,13 @@ class Prices:
 
 
 def spectra(frequencies: Array) -> Array:
-    """Of each band's probe, as (bands, frequencies). A doublet of half period h has 2 sin⁴(ω h / 2) / (h sin²(ω / 2))."""
+    """As (bands, frequencies). A doublet of half period h has 2 sin⁴(ω h / 2) / (h sin²(ω / 2))."""
     h, half = np.maximum(HALF_PERIODS, 1)[:, None], np.maximum(frequencies, 1e-9) / 2
     return np.where(np.array(HALF_PERIODS)[:, None] > 0, 2 * np.sin(half * h) ** 4 / (h * np.sin(half) ** 2), 1.0)
 
 
 def prices(plausible: Plausible, gain: Array) -> Prices | None:
-    """None if the gain holds too few of the draws. A class that has no model yet gets the dearest of the others' prices."""
+    """None if the gain holds too few of the draws. A class with no model yet gets the others' dearest prices."""
     layout = plausible.belief.layout
     is_held = plausible.fresh.under(gain).holds
     if is_held.sum() < LEAST_DRAWS:

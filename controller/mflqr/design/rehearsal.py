@@ -1,4 +1,4 @@
-"""A law is rehearsed on the likeliest plant before it drives: a change to it, and a large kick under the input's limits.
+"""A law is rehearsed on the likeliest plant: the change to it, and a large kick under the input's limits.
 
 A limit on the input lowers the loop's gain, and a limit on its rate adds lag. Both grow with the kick, so no margin
 covers them. In the mean's half all agents are kicked alike, and in the deviations' half as many one way as the other.

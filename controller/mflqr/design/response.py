@@ -117,7 +117,7 @@ class Plants:
 
 
 def _by_entry(M: Response) -> Response:
-    """The same array. Each entry of small matrices lies together in memory, which makes sums and products of them fast."""
+    """The same array. Each entry of small matrices lies together in memory, which makes their products fast."""
     return (
         M
         if M.ndim < 5 or M.shape[-1] > FEW

@@ -74,7 +74,8 @@ class Design:
         """None if no gain is found that holds the likeliest plant."""
         layout, centre = self._layout, self._plausible.centre
         plant = realisation.realised(layout, centre, self._free.reads | self._in_use.any(axis=1))
-        model, K = plant.first, self._in_use @ plant.sees
+        model = plant.first
+        K: Array = self._in_use @ plant.sees
         if not ClosedLoop.of(model, K).is_stable():
             K = 0 * K if model.n > SEARCHED_STATES else K
             with suppress(AssumptionError):
@@ -91,7 +92,7 @@ class Design:
         return Optimum(plant, K, gain, missed < 1e-6 and not any(each.load.pole for each in centre.equations))
 
     def _on_the_registers(self, plant: Realised, K: Array) -> tuple[Array, float]:
-        """The primal update for a law that sees only z = Z s: K S Z'(Z S Z')⁻¹. And the share of the input that it misses."""
+        """The primal update for a law that sees only z = Z s: K S Z'(Z S Z')⁻¹. And the share that it misses."""
         model, n = plant.first, self._layout.n
         entries = np.concatenate(
             [np.broadcast_to(np.eye(model.n, n), (2, model.n, n)), model.drift[..., model.n :]], axis=-1

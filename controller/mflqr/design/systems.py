@@ -54,7 +54,7 @@ def law_system(layout: Layout, gain: Array, half: int) -> System:
     read = np.flatnonzero(gain[half].any(axis=0))
     circuit = Circuit(2 * len(x) + layout.m, len(layout.columns))
     own, setpoints, u = np.split(circuit.inputs, [len(x), 2 * len(x)])
-    total = np.zeros(u.shape)
+    total: Array = np.zeros(u.shape)
     for column in read:
         group, number = layout.columns[column]
         slot, rank, nothing = registers.slots[number], layout.groups.index(group), 0 * u[0]

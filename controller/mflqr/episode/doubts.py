@@ -43,7 +43,7 @@ def fitted(plausible: Plausible) -> Fitted:
 
 
 def _margins(setup: Setup, knowledge: Knowledge, classes: Classes, odd: tuple[int, ...]) -> Margins | None:
-    """Those that were asked for. If the devices measurably differ, the gain margin covers the weakest and the strongest."""
+    """Those asked for. If the devices differ, the gain margin covers the weakest and the strongest."""
     asked = setup.safety.margins
     if knowledge.responses is None:
         return asked

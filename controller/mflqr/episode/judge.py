@@ -162,12 +162,13 @@ class _Case:
             baseline=baseline,
             evidence=evidence,
             plan=plan,
-            next_prices=plan and prices(plausible, K),
+            next_prices=prices(plausible, K) if plan else None,
         )
 
     def _first_to_pass(self, to_beat: Array) -> tuple[Ruling, Array | None]:
         """The gate's ruling on that one, or else on the best; and the best, at which learning aims."""
-        plausible, room, rulings = self._plausible, doubts.room(self._setup), []
+        plausible, room = self._plausible, doubts.room(self._setup)
+        rulings: list[Ruling] = []
         for candidate in chain(self._as_in_the_paper(), self.design.candidates(self._job.failed_trials)):
             if (ruling := gate.rule(plausible, candidate, room)).verdict is Verdict.CERTIFIED:
                 if gate.is_dearer(plausible, candidate, to_beat):
@@ -209,7 +210,7 @@ class _Case:
         )
 
     def _prospect(self, gain: Array, aim: Array | None) -> float:
-        """What ample data would save on this gain. No model of the classes as they are shows what another would save."""
+        """What ample data would save on this gain. No model shows what a further class would save."""
         if aim is None or self._may_need_a_class:
             return np.inf
         known = figures.saving(self._plausible, gain, aim).value

@@ -72,7 +72,7 @@ def _learn(given: Job) -> Outcome:
 
 def _looked(job: Job) -> tuple[Job, Plausible | None]:
     plausible = plausible_plants(job.setup, job.knowledge, job.classes, job.sizes, job.odd, job.start_holds)
-    return replace(job, knowledge=replace(job.knowledge, model=plausible and fitted(plausible))), plausible
+    return replace(job, knowledge=replace(job.knowledge, model=fitted(plausible) if plausible else None)), plausible
 
 
 def _with_the_ticks(job: Job) -> Knowledge:

@@ -18,7 +18,9 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
     """
     agents, old, model = job.setup.agents, job.knowledge.responses, job.knowledge.model
     odd = np.isin(np.arange(agents), job.odd)
-    responses = model and likeness.updated(old, job.transitions, odd, job.classes, model, model.layout(job.setup))
+    if model is None:
+        return job, None
+    responses = likeness.updated(old, job.transitions, odd, job.classes, model, model.layout(job.setup))
     if responses is None or responses is old:
         return job, None
 

@@ -65,7 +65,7 @@ class WholeLaw:
         if setup.learns_deviations:  # the gain was neither learned nor tried on the mean
             K = np.stack([K[DEVIATION], start[MEAN]])
         fitted = memory.study.knowledge.model if setup.limits else None
-        model = fitted and own_model(fitted, setup)
+        model = own_model(fitted, setup) if fitted else None
         setpoints = None if memory.kernel.setpoints is None else setup.states.to_plant(memory.kernel.setpoints)
         about = {"run": path.resolve().name, "gain": gain.number, "is_proposal": run.shadow, "stopped": state.latched}
         aside = last.get("on_start", [])

@@ -91,7 +91,7 @@ class Belief:
 def believed(record: Record, setup: Setup, sizes: tuple[int, ...], lateness: tuple[int, ...] = (0,)) -> Belief | None:
     """None while the largest class has too few ticks. Any other such class is left out.
 
-    `sizes` counts each class's agents. The sweeps take turns with each `lateness`, which is in ticks beyond the declared
+    `sizes` counts each class's agents. The sweeps take turns with each `lateness`, in ticks beyond the declared
     delay, and the likeliest plant has the first.
     """
     registers = setup.registers
@@ -250,7 +250,7 @@ class _Sampler:
         by_half = {each.half: each for each in draws[0].equations}
         signals = list(range(layout.registers.signals))
         places = [signals, signals + [layout.one] * any(chain.signal == layout.one for chain in by_half[MEAN].chains)]
-        thetas = [np.zeros((layout.n, len(each))) for each in places]
+        thetas: list[Array] = [np.zeros((layout.n, len(each))) for each in places]
         for half, equation in by_half.items():
             thetas[half][:, [places[half].index(chain.signal) for chain in equation.chains]] = equation.theta[0]
         kept = np.ones(len(self._record))

@@ -91,7 +91,7 @@ class Directed:
 
     def __init__(self, record: Record, known: Known, thetas: list[Array], kept: Array) -> None:
         """`thetas` are first guesses for the two halves, and each tick counts for the share `kept`."""
-        heard = record.valid.any(axis=1)
+        heard = np.asarray(record.valid.any(axis=1))
         record, self._kept = record.at(heard), kept[heard]
         n, width, signals = known.n, known.n + known.m, thetas[0].shape[-1]
         self._valid: Mask = record.valid
@@ -116,7 +116,7 @@ class Directed:
                 break
 
     def draws(self, count: int, rng: np.random.Generator | None, errors: np.random.Generator) -> list[Array]:
-        """For each half: Θ with the stretches weighed at random, or evenly with no `rng`; and so many draws about it."""
+        """For each half: Θ with the stretches weighed at random, or evenly with no `rng`; and draws about it."""
         even = np.ones(len(self._firsts))
         shares = even if rng is None else rng.dirichlet(weights.EVENNESS * even) * len(even)
         change, root = self._normal.solved(shares)
@@ -138,8 +138,8 @@ class Directed:
         r, z, n = self._residuals(), self._own, self._changes.shape[-1]
         ticks, counts = len(r), self._valid.sum(axis=1)
         W = inverse_by_woodbury(self.own.covariance + self._floor, self._gains) * self._valid[..., None, None]
-        within = r - weighted_mean(W, r)[0][:, None]
-        spread = (within * apply(W, within)).sum(axis=-1) / n
+        differences = r - weighted_mean(W, r)[0][:, None]
+        spread = (differences * apply(W, differences)).sum(axis=-1) / n
         W *= tamed(spread, OWN_OUTLIER * max(1.0, float(np.median(spread[self._valid]))))[..., None, None]
         r_mean, covariance = weighted_mean(W, r)
         pull = apply(W, r - r_mean[:, None])
@@ -179,8 +179,8 @@ class Directed:
 
     def _by_stretch(self, W: Array, z: Array) -> Array:
         """Σ W ⊗ z z', for each stretch."""
-        W, z = (np.split(each, self._firsts[1:]) for each in (W * self._kept[:, None, None, None], z))
-        return np.array([_kronecker_sum(a, b[..., None] * b[..., None, :]) for a, b in zip(W, z, strict=True)])
+        Ws, zs = (np.split(each, self._firsts[1:]) for each in (W * self._kept[:, None, None, None], z))
+        return np.array([_kronecker_sum(a, b[..., None] * b[..., None, :]) for a, b in zip(Ws, zs, strict=True)])
 
 
 def _kronecker_sum(left: Array, right: Array) -> Array:

@@ -104,7 +104,7 @@ class Equation:
         return self.load.whitened(changes) - self.effect(signals)
 
     def taps(self, lags: int, states: int, signals: int) -> Array:
-        """Those that predict x⁺ under the first draw, with the load taken in: its response to an impulse of each signal."""
+        """Those that predict x⁺ under the first draw, with the load taken in."""
         impulse, taps = np.eye(lags + 2)[2, :, None], np.zeros((lags, states, signals))
         for place in {*(chain.signal for chain in self.chains), *self.states}:
             changes = np.diff(impulse, axis=0, append=0.0)[..., None] * (np.array(self.states) == place)

@@ -21,7 +21,7 @@ class Fitted:
 
     @property
     def own(self) -> list[Equation]:
-        """For each class that takes part, how one agent answers: as its deviation does, or as its mean if it is alone."""
+        """For each class, how one agent answers: as its deviation does, or as its mean if it is alone."""
         return sorted(
             (each for each in self.equations if (each.half == MEAN) == (self.sizes[each.group] == 1)),
             key=lambda each: each.group,

@@ -67,7 +67,7 @@ class Layout:
 
     @property
     def one(self) -> int:
-        return self.setpoints.stop
+        return int(self.setpoints.stop)
 
     @cached_property
     def places(self) -> dict[int, Numbers]:
@@ -123,7 +123,7 @@ class Layout:
         return np.asarray(blocks.reshape(self.acts.shape) * self._scale * self.acts)
 
     def for_the_plant(self, gain: Array, in_use: Array) -> Array:
-        """Classes that are left out keep the law in use. A class of one agent gets F = F̂, so that F is its whole law."""
+        """Classes that are left out keep the law in use. A class of one agent gets F = F̂: its whole law."""
         K = in_use.copy()
         blocks, new = (blocks_of(each, self.registers.m) for each in (K, gain / self._scale))
         for row, group in enumerate(self.groups):

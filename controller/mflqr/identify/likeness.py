@@ -1,6 +1,6 @@
 """Are the agents alike? Each one's response to its own probe is held against the fleet's.
 
-The belief's model of the largest class is run on each agent's difference from the others. Let r be an agent's residuals,
+The model of the largest class is run on each agent's difference from the others. Let r be an agent's residuals,
 h the part of its motion that the model puts down to its input, and g the part that its own probe makes. Then the agent
 answers its input
 

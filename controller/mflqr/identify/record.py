@@ -7,6 +7,7 @@ go first, since they say least about the plant.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,7 +88,8 @@ def recorded(record: Record | None, steps: Sequence[Transition], registers: Regi
     new = _stacked(steps, registers, classes, kept, 0 if record is None else record.ticks)
     if record is not None:
         old, new = (widened(each, max(record.valid.shape[1], new.valid.shape[1]), classes) for each in (record, new))
-        new = replace(old, **{name: np.concatenate([getattr(old, name), getattr(new, name)]) for name in BY_TICK})
+        joined: dict[str, Any] = {name: np.concatenate([getattr(old, name), getattr(new, name)]) for name in BY_TICK}
+        new = replace(old, **joined)
     room = int(np.clip(MOST_VALUES // new.rows[0].size, LEAST_TICKS, MOST_TICKS))
     if len(new) <= room:
         return new
@@ -104,7 +106,7 @@ def _worth(record: Record, inputs: int, room: int) -> Array:
     )
     worth = np.where(probed > 0, np.inf, np.round(np.log2(moves + 1e-12) / 2))[spells]
     worth[-room // 4 :] = np.inf  # the latest show today's disturbances
-    return worth
+    return np.asarray(worth)
 
 
 def _stacked(steps: Sequence[Transition], registers: Registers, classes: int, kept: int, serial: int) -> Record:

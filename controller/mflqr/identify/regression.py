@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def innovations(self) -> Array:
-        return self.columns @ np.vstack([-(self.theta / self.scales).T, np.eye(len(self.theta))])
+        return np.asarray(self.columns @ np.vstack([-(self.theta / self.scales).T, np.eye(len(self.theta))]))
 
     def errors(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of Θ's error, which has Student's distribution."""
@@ -130,9 +130,9 @@ class Regression:
         fits = [self.fit(weights, load) for load in loads]
         odds = np.array([fit.evidence - np.log(len(LOADS) - 1) * bool(fit.load.pole) for fit in fits])
         self._hopeful_loads = [load for load, each in zip(loads, odds, strict=True) if each > odds.max() - HOPELESS]
-        chosen = fits[_drawn(odds, rng)]
-        self._load = chosen.load
-        return chosen
+        fit = fits[_drawn(odds, rng)]
+        self._load = fit.load
+        return fit
 
     def prune(self) -> None:
         """Keep only the options that were not hopeless in the last sweep."""
@@ -181,8 +181,8 @@ class Regression:
         choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)
         self._chosen[number] = None
         if choice < odds.size:
-            option, shape, size = np.unravel_index(choice, odds.shape)
-            self._chosen[number] = Hypothesis(*options[option], block.shapes[shape], SIZES[size])
+            option, form, size = map(int, np.unravel_index(choice, odds.shape))
+            self._chosen[number] = Hypothesis(*options[option], block.shapes[form], SIZES[size])
         return np.asarray(odds.max(axis=(1, 2)))
 
     def _solved(self, products: Array, count: float) -> tuple[Array, Array, Array]:
@@ -200,7 +200,8 @@ class Regression:
 
     def _columns(self, load: Load, count: float) -> tuple[Array, Array]:
         """The terms of all blocks and then the targets; and the factor of each term on its filtered signal."""
-        parts, scales = [], [np.zeros(0)]
+        parts = []
+        scales: list[Array] = [np.zeros(0)]
         for number, (block, chosen) in enumerate(zip(self._blocks, self._chosen, strict=True)):
             if chosen is not None:
                 used, prior = _spread(block, chosen.shape)[0], self._scales(number, count)
@@ -221,7 +222,7 @@ class Regression:
         return self._filtered(number, load, pole)[0][self._lead - delay :][: len(self._series.valid)]
 
     def _filter(self, number: int, load: Load, pole: float) -> tuple[Array, Array]:
-        """A block's terms, with rows in front for any delay; and the factor that brings the RMS of each first term to 1."""
+        """A block's terms, with rows in front for any delay; and the factors that give each first term unit RMS."""
         block, parts, factors = self._blocks[number], [], []
         terms = max(shape.terms for shape in block.shapes)
         for signal in block.signals:

@@ -78,14 +78,15 @@ def deviations(record: Record, layout: Layout, group: int, about_the_class: bool
         worth = 1 - 1 / max(float(np.median(counts[is_known])) if is_known.any() else 2.0, 2.0)
     differences = values - centre
     differences *= np.abs(differences).max(axis=(0, 1)) > 1e-12 * np.abs(values).max(axis=(0, 1))  # not rounding
-    signals = {int(place): differences[..., j] for j, place in enumerate(places)}
+    signals: dict[int, Array] = {int(place): differences[..., j] for j, place in enumerate(places)}
     return Series(signals, valid & is_known, line.sources, line.ages, columns[line.sources], worth)
 
 
 def means(record: Record, layout: Layout) -> dict[int, Series]:
     """For each class. They have the same signals, and differ in which rows are valid."""
     line = _Timeline(record, np.arange(len(record)) == 0)
-    signals, valid = {layout.one: np.ones((len(line.sources), 1))}, {}
+    signals: dict[int, Array] = {layout.one: np.ones((len(line.sources), 1))}
+    valid = {}
     for group in reversed(layout.space.groups):  # a shared state is the largest class's
         values, valid[group] = line.laid_out(*_class_means(record, group))
         signals |= {int(place): values[..., j] for j, place in enumerate(layout.places[group])}

@@ -6,8 +6,10 @@ steps and daily cycles alike.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mflqr.identify.equation import Load, Response
 from mflqr.theory.model import Array, adjoint, diagonal
@@ -87,10 +89,10 @@ class Periodogram:
         )
 
 
-def square_root(M: Array | Response) -> Response:
+def square_root(M: NDArray[Any]) -> Response:
     """Of semidefinite matrices."""
-    sizes = np.abs(diagonal(M))  # type: ignore[arg-type]
-    return np.linalg.cholesky((M + adjoint(M)) / 2 + np.eye(M.shape[-1]) * (1e-9 * sizes + 1e-200)[..., None])  # type: ignore[arg-type]
+    sizes = np.abs(diagonal(M))
+    return np.linalg.cholesky((M + adjoint(M)) / 2 + np.eye(M.shape[-1]) * (1e-9 * sizes + 1e-200)[..., None])
 
 
 def whitened(values: Array) -> tuple[Array, Load]:

@@ -89,7 +89,8 @@ def kept(fit: Fit, weights: Weights, suspected: int) -> Array:
         scores = evidence(old) + evidence(shares[:, None, None] * old + new) - evidence(shares[:, None, None] * old)
         return scores.max(), np.where(np.arange(rows) < time, shares[scores.argmax()], 1.0)[:, None]
 
-    best, found = float(evidence(products(slice(None)))), np.ones((rows, 1))
+    best = float(evidence(products(slice(None))))
+    found: Array = np.ones((rows, 1))
     if suspected:
         old, new = (products(some)[:terms, :terms] for some in (slice(suspected), slice(suspected, None)))
         most = CONFIRMED / max(

@@ -3,7 +3,7 @@
 | When | Then, on that tick |
 |---|---|
 | the smoothed cost under a learned gain has passed the `ceiling` | the start takes over |
-| the fleet's RMS error passes a third of the `envelope`'s width, and a learned gain's also passes the start's worst | the next fallback takes over |
+| the fleet's RMS error passes a third of the `envelope`'s width, and the start's worst | the next fallback takes over |
 | most devices are outside their envelope | the user's own next gain takes over |
 
 Where a few agents alone are the cause, and the rest are calm, only those are set aside. `health` lets go of a device

@@ -27,7 +27,7 @@ class Probe(NamedTuple):
 
 
 def white_probes(rng: np.random.Generator, size: Array, agents: int) -> Array:
-    """With standard deviation `size`. Half of the variance is common, since independent probes average out of the mean."""
+    """With standard deviation `size`. Half of the variance is common, since own probes average out of the mean."""
     drawn = rng.uniform(-HALF_WIDTH, HALF_WIDTH, (agents + 1, len(size))) * size * np.sqrt(0.5)
     return np.asarray(drawn[1:] + drawn[:1])
 

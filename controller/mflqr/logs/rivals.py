@@ -20,7 +20,7 @@ MEANINGS = {
 def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
     """Whether this law is stable on what was learned from another reading.
 
-    Inputs that ignore every earlier state are no feedback. If the other reading also finds no effect of them, it is void.
+    Inputs that ignore every earlier state are no feedback. If that reading finds no effect of them, it is void.
     """
     state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))

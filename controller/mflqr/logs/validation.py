@@ -127,7 +127,7 @@ def _about_their_averages(rows: Array, valid: Array | np.ndarray) -> Array:
 
 
 def _contradiction(r: Array, z: Array, driven: Array, doubts: Array, is_input: np.ndarray) -> str | None:
-    """For one half: its residuals and terms, what the model puts down to the inputs, and how other draws' residuals differ."""
+    """For one half: its residuals and terms, the inputs' part in them, and how other draws' residuals differ."""
     products = z.T @ z
     root = inverse_root(products)
     basis = z @ root

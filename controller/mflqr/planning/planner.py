@@ -62,7 +62,7 @@ class Planner:
             if fitted and (self._fitted is not None or history.known is None):  # and not merely a restart
                 history.fitted_at = None
             self._fitted = fitted
-            self._take(fitted and own_model(fitted, self._setup))
+            self._take(own_model(fitted, self._setup) if fitted else None)
         if position.reach is None:
             return self.steering
         loads = np.append(position.d, position.reach.load / self._setup.agents)

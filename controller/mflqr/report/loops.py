@@ -54,7 +54,7 @@ def bode(model: Identified, setup: Setup, name: str) -> Figure:
     return figure
 
 
-def _phase(L: Array) -> Array:
+def _phase(L: np.ndarray) -> Array:
     """In degrees, without jumps, and between −360 and 0 where the gain is nearest to 1."""
     phase = np.degrees(np.unwrap(np.angle(L)))
     at_crossover = np.take_along_axis(phase, np.abs(np.log(np.abs(L) + 1e-12)).argmin(axis=1)[:, None], axis=1)

@@ -8,12 +8,13 @@ pair hold a batch, such as many drifts drawn from an estimate.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
+Number = TypeVar("Number", bound=np.inexact[Any])
 Mask = NDArray[np.bool_]
 Numbers = NDArray[np.intp]  # of agents
 
@@ -26,7 +27,7 @@ def pair(own: Array, bar: Array) -> Array:
     return np.stack([own, own + bar])
 
 
-def adjoint(M: Array) -> Array:
+def adjoint(M: NDArray[Number]) -> NDArray[Number]:
     """The transpose, and the conjugate of a complex matrix."""
     return M.conj().mT
 
@@ -35,7 +36,7 @@ def symmetric(M: Array) -> Array:
     return (M + adjoint(M)) / 2
 
 
-def diagonal(M: Array) -> Array:
+def diagonal(M: NDArray[Number]) -> NDArray[Number]:
     return np.diagonal(M, axis1=-2, axis2=-1)
 
 
