@@ -1,9 +1,10 @@
 """The paper's fleet of 30, whose noise grows with the state: with the paper's probes, and with those of the budget."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 import mflqr
-from benchmarks.score.figures import PROBES, Family, count, dearest_stretch, quantiles
+from benchmarks.score.figures import PROBES, STRETCH, Family, count, dearest_stretch, quantiles
 from kit import observed, oracle, plants
 from kit.rig import Rig
 
@@ -25,26 +26,35 @@ def covered(line, truth, noise, common=0.0):
     }
 
 
-def probe_shares(rig, seed):
-    """What the probes alone cost on each tick, under noise of their own, against the exact cost of the law."""
-    rng, lines, n = np.random.default_rng([33, seed]), rig.ticks.lines, TRUTH.n
+def over_the_budget(rig, first_states, seed):
+    """What the probes alone cost, against the exact cost of the law together with what the cold start alone costs."""
+    lines, probes = rig.ticks.lines, rig.ticks.probes(TRUTH.agents, TRUTH.m)
     gains = {number: oracle.gain_of(rig.journal[number]) for number in np.unique(lines)}
-    usual = {number: oracle.cost_per_tick(TRUTH, K, NOISE) for number, K in gains.items()}
-    x, shares = np.zeros((TRUTH.agents, n)), []
-    for number, probe in zip(lines, rig.ticks.probes(TRUTH.agents, TRUTH.m), strict=True):
-        K, mean = gains[number], x.mean(axis=0)
+    exact = {number: oracle.cost_per_tick(TRUTH, K, NOISE) for number, K in gains.items()}
+    laws, rng = [gains[number] for number in lines], np.random.default_rng([33, seed])
+    usual = response_costs(laws, 0 * probes, first_states, rng) + [exact[number] for number in lines]
+    added = response_costs(laws, probes, 0 * first_states, rng)
+    return dearest_stretch(added / uniform_filter1d(usual, STRETCH, mode="mirror"))
+
+
+def response_costs(laws, probes, x, rng):
+    """With multiplicative noise of its own, and no other."""
+    costs = []
+    for K, probe in zip(laws, probes, strict=True):
+        mean = x.mean(axis=0)
         v = np.hstack([x, (x - mean) @ K[0].T + K[1] @ mean + probe])
         own, mean = v - v.mean(axis=0), v.mean(axis=0)
-        cost = (own @ TRUTH.weights[0] * own).sum(axis=1).mean() + mean @ TRUTH.weights[1] @ mean
-        shares.append(cost / usual[number])
+        costs.append((own @ TRUTH.weights[0] * own).sum(axis=1).mean() + mean @ TRUTH.weights[1] @ mean)
         drift, noise = (own @ pair[0].T + pair[1] @ mean for pair in (TRUTH.drift, TRUTH.noise[0]))
         x = drift + noise * rng.standard_normal((TRUTH.agents, 1))
-    return np.array(shares)
+    return np.array(costs)
 
 
 def run(seed):
     as_printed = Rig(plants.paper(seed=seed)).learn()
-    by_budget = Rig(plants.paper(seed=seed, learning={"probe": None, "episodes": None})).run(TICKS)
+    by_budget = Rig(plants.paper(seed=seed, learning={"probe": None, "episodes": None}))
+    first_states = by_budget.plant.states().copy()
+    by_budget.run(TICKS)
     K = oracle.gain_of(observed.final_law(by_budget.journal))
     return {
         "kind": "paper",
@@ -53,7 +63,7 @@ def run(seed):
         "unstable": [radius >= 1 for rig in (as_printed, by_budget) for radius in rig.applied_radii],
         "over the best": oracle.cost_per_tick(TRUTH, K, NOISE)
         / oracle.cost_per_tick(TRUTH, oracle.optimum(TRUTH), NOISE),
-        "probes": dearest_stretch(probe_shares(by_budget, seed)),
+        "probes": over_the_budget(by_budget, first_states, seed),
         "story": observed.story(by_budget.journal),
     }
 

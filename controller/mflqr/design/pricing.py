@@ -14,6 +14,7 @@ from mflqr.kernel.policy import HALF_PERIODS
 from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
 CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on
+COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold start
 LEAST_WORTH = 0.02
 LEAST_DRAWS = 5  # that the law must hold
 FLICKER = 0.5  # of a coarse sensor's step: the RMS error that probes may always cause, or the sensor would show nothing
@@ -51,7 +52,7 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     record = plausible.belief.record
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
-    cost = max(min(float(np.median(closed.costs)), _measured_cost(record, layout)), least)
+    cost = max(min(float(np.median(closed.costs)), _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)), least)
     return Prices(np.median(drawn, axis=0), cautious, worth, cost)
 
 
@@ -79,4 +80,4 @@ def _measured_cost(record: Record, layout: Layout) -> float:
     means = np.concatenate([means[..., :n] - means[..., -n:], means[..., n:width]], axis=-1)
     on_the_deviation, on_the_mean = layout.known.weights
     costs = ((rows - means) @ on_the_deviation * (rows - means) + means @ on_the_mean * means).sum(axis=-1)
-    return float(costs[record.valid].mean())
+    return float(costs[record.valid].mean()) if record.valid.any() else np.inf

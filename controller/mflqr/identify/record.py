@@ -16,8 +16,8 @@ from mflqr.identify.transition import Transition
 from mflqr.theory.model import Array, Mask, Numbers
 from mflqr.theory.registers import Registers
 
-KEPT_AGENTS, LEAST_KEPT = 16, 4  # of the fleet; and of each class, however many classes or signals there are
-MOST_VALUES, MOST_TICKS = 300_000, 8000
+KEPT_AGENTS, LEAST_KEPT = 32, 4  # of the fleet; and of each class, however many classes or signals there are
+MOST_VALUES, MOST_TICKS = 400_000, 8000
 LEAST_TICKS = 1000  # that there is room for. A plant with many signals has fewer agents kept instead
 SPELL = 200  # ticks that are dropped together
 NOBODY = -1
