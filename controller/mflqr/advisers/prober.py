@@ -17,7 +17,7 @@ from mflqr.supervision.state import State
 from mflqr.theory.model import Array
 
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
-LATEST, COOLING = 4, 0.5  # the last of those set the first probes. If their cost has fallen so far, it is a cold start
+LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -35,7 +35,7 @@ class Prober:
         self._probing = probing
         self.given = setup.learning.probe is not None
         self._inputs: deque[Array] = deque(maxlen=LATEST)  # their mean squares, when the probes were last off
-        self._costs: deque[float] = deque(maxlen=2 * LATEST)
+        self._costs: deque[float] = deque(maxlen=LATEST)
         self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
@@ -79,8 +79,10 @@ class Prober:
         if probing.sizes is None:
             if self._unprobed < FIRST_TICKS or not self._inputs:
                 return None
-            probing.cost = float(np.mean(list(self._costs)[-LATEST:]))
-            probing.sizes = sizing.first(setup, state.classes, probing.cost, np.sqrt(np.mean(self._inputs, axis=0)), allowance)
+            probing.cost = float(np.mean(self._costs))
+            probing.sizes = sizing.first(
+                setup, state.classes, probing.cost, np.sqrt(np.mean(self._inputs, axis=0)), allowance
+            )
         if probing.sizes.shape[1] != state.classes.count:  # until each class has a price, all get the smallest
             probing.sizes = np.repeat(probing.sizes.min(axis=1, keepdims=True), state.classes.count, axis=1)
         scatter = FLEET_SCATTER + (LONE_SCATTER - FLEET_SCATTER) / np.sqrt(setup.agents)
@@ -99,9 +101,6 @@ class Prober:
             return
         self._unprobed += 1
         self._costs.append(paid.cost)
-        if self._unprobed == FIRST_TICKS and self._probing.sizes is None:
-            before, latest = np.reshape(self._costs, (2, LATEST)).mean(axis=1)
-            self._unprobed -= LATEST * bool(sizing.AT_REST < latest < COOLING * before)
         if paid.input_squares is not None:
             self._inputs.append(paid.input_squares)
         self._paused += is_wanted

@@ -11,7 +11,7 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, Mask, diagonal
 
 AIM = 0.8  # of the allowance, since a stretch of probes costs more or less than its mean
 FIRST_SHARE = 0.7  # of the input's RMS under the start. A probe of that size adds at most half to what the input does
-BLIND_SHARE = 0.03  # of the largest size that R allows, when the start gives no input to go by
+BLIND_SHARE = 0.03  # of the largest size that R allows, when the start's input is no guide
 AT_REST = 1e-18  # a cost that is rounding alone
 FAINT, FIRMEST = 1e-3, 0.1  # of the input's range, or of the input that costs 1: the probes of a plant at rest
 GROWTH = 3.0  # the most, from one pricing to the next
@@ -28,7 +28,8 @@ def given(setup: Setup, classes: Classes) -> Array:
 def first(setup: Setup, classes: Classes, cost: float, input_rms: Array, allowance: float) -> Array:
     """Small enough for a plant of which nothing is known."""
     dearest = np.sqrt(allowance * cost / 2 / setup.known.m / _input_prices(setup))
-    whole = np.where(input_rms > 0, np.minimum(FIRST_SHARE * input_rms, dearest / 2), BLIND_SHARE * dearest)
+    is_a_guide = (input_rms > 0) & (not setup.known.noise.any())  # such noise can multiply a probe's cost
+    whole = np.where(is_a_guide, np.minimum(FIRST_SHARE * input_rms, dearest / 2), BLIND_SHARE * dearest)
     used = _used(setup, classes)
     sizes = (whole if cost > AT_REST else FAINT * _scale(setup))[:, None] * used / np.sqrt(used[:, :1, :1].sum())
     return np.asarray(np.minimum(sizes, _ceiling(setup, used)))

@@ -52,7 +52,12 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     record = plausible.belief.record
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
-    cost = max(min(float(np.median(closed.costs)), _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)), least)
+    cost = max(
+        min(
+            float(np.median(closed.costs)), _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
+        ),
+        least,
+    )
     return Prices(np.median(drawn, axis=0), cautious, worth, cost)
 
 

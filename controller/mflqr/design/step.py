@@ -62,12 +62,18 @@ class Design:
 
     def candidates(self, failed_trials: int = 0) -> Iterator[Array]:
         share = AFTER_A_FAILURE**failed_trials
-        if (optimum := self.optimum) is not None and optimum.is_whole and not (self._is_pid or failed_trials):
-            yield self.completed(optimum.gain)
+        if self.the_papers is not None and not failed_trials:
+            yield self.the_papers
         if self.robust is not None:
             anchor = self._form.gain(self._form.nearest(self._in_use))
             for part in SHARES_OF_THE_WAY:
                 yield self._with_untried_setpoints(anchor + share * part * (self.robust.gain - anchor))
+
+    @cached_property
+    def the_papers(self) -> Array | None:
+        """The optimum as a law, if a law can be that."""
+        optimum = self.optimum
+        return self.completed(optimum.gain) if optimum and optimum.is_whole and not self._is_pid else None
 
     @cached_property
     def optimum(self) -> Optimum | None:

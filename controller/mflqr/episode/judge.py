@@ -154,7 +154,7 @@ class _Case:
         ruling = replace(ruling, K=self._layout.for_the_plant(K, job.K))
         if self._setup.shadow:
             return replace(outcome, ruling=ruling, evidence=evidence, plan=plan)
-        evidence = replace(evidence, prospect=self._prospect(K if plan else current, aim))
+        evidence = replace(evidence, prospect=self._prospect(K if plan else current, aim, evidence))
         baseline = certificate(plausible, K) if plan else self.certificate_in_use
         return replace(
             outcome,
@@ -209,12 +209,15 @@ class _Case:
             uncertainty=float(plausible.fresh.under(K).T.std(axis=0).max()),
         )
 
-    def _prospect(self, gain: Array, aim: Array | None) -> float:
+    def _prospect(self, gain: Array, aim: Array | None, evidence: Evidence) -> float:
         """What ample data would save on this gain. No model shows what a further class would save."""
-        if aim is None or self._may_need_a_class:
+        if aim is None or self._may_need_a_class or self._setup.learning.probe is not None:
             return np.inf
         known = figures.saving(self._plausible, gain, aim).value
-        return max(known, 0.0) + self.design.left_to_learn(aim) if np.isfinite(known) else np.inf
+        if not np.isfinite(known):
+            return np.inf
+        accuracy = evidence.accuracy if aim is self.design.the_papers else None
+        return max(known, 0.0) + (accuracy.excess_cost if accuracy else self.design.left_to_learn(aim))
 
     def _of_a_certified_gain(self, evidence: Evidence, K: Array) -> Evidence:
         plausible = self._plausible
