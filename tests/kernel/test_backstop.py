@@ -20,7 +20,7 @@ def test_one_device_that_runs_away_is_let_go_alone():
         rig.plant.x[3] = 0.01 * 1.2**tick
         rig.run(1)
     assert rig.devices.falls_back.tolist() == [agent == 3 for agent in range(8)]
-    assert rig.journal[-1]["reason"].endswith("of agent 3 stays outside its envelope; let go until it is back")
+    assert said(rig, "set aside")[-1].endswith("of agent 3 stays outside its envelope; let go until it is back")
     assert (rig.loop.mode, rig.alarms, rig.loop.state.in_use.number > 0) == ("learning", [], True)
 
 

@@ -37,10 +37,10 @@ def spectra(frequencies: Array) -> Array:
 
 
 def prices(plausible: Plausible, gain: Array) -> Prices | None:
-    """None if the gain holds too few of the draws. A class with no model yet gets the others' dearest prices."""
+    """None before any probe, or if the gain holds too few draws. A class with no model gets the dearest prices."""
     layout = plausible.belief.layout
     is_held = plausible.fresh.under(gain).holds
-    if is_held.sum() < LEAST_DRAWS:
+    if is_held.sum() < LEAST_DRAWS or not plausible.belief.record.probed.any():
         return None
     closed = (plausible.fresh if is_held.all() else plausible.fresh.at(is_held)).under(gain)
     weights = closed.weights(np.ones(closed.costs_by_half.shape))[:, :, None]

@@ -105,7 +105,7 @@ def misfit(setup: Setup, knowledge: Knowledge, plausible: Plausible) -> str:
 def dead_time(plausible: Plausible) -> int:
     """The ticks before an input's first effect, beyond those that were declared or reported.
 
-    It is the median over the sweeps, and 0 unless they agree that there is one.
+    It is the median over the sweeps, and 0 unless they agree on it.
     """
     layout, onsets = plausible.belief.layout, []
     impulse = np.eye(len(plausible.belief.grid))[1]
@@ -114,7 +114,10 @@ def dead_time(plausible: Plausible) -> int:
         parts = (part for part in own.parts() if layout.n <= part[0].signal < layout.inputs.stop)
         effects = np.sqrt(sum(((chain.filtered(impulse) @ theta[0].T) ** 2).sum(axis=1) for chain, theta in parts))[1:]
         onsets.append((effects > ONSET * effects.max()).argmax())
-    return int(np.median(onsets)) * bool(np.mean(np.array(onsets) > 0) > MOST and plausible.shown_inputs.any())
+    ticks = int(np.median(onsets))
+    agree = (np.array(onsets) > 0) & (np.abs(np.array(onsets) - ticks) <= 1 + ticks // 10)
+    has_had_time = plausible.belief.record.ticks > 4 * ticks  # a longer one may be no hypothesis yet
+    return ticks * bool(has_had_time and agree.mean() > MOST and plausible.shown_inputs.any())
 
 
 def _delay(setup: Setup, ticks: int, subject: str) -> str:
