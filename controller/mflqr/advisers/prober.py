@@ -180,7 +180,8 @@ class Prober:
         if self.given or probing.sizes is None or prices is None or prices.likely.shape != probing.sizes.shape:
             return
         if allowance := self._allowance(state):
-            probing.sizes = sizing.priced(self._setup, state.classes, prices, allowance, growth * probing.sizes)
+            sizes = sizing.priced(self._setup, state.classes, prices, allowance, growth * probing.sizes)
+            probing.sizes = sizes if prices.is_shown else np.maximum(sizes, probing.sizes / sizing.GROWTH)
             probing.cost = prices.cost
 
     def _allowance(self, state: State) -> float:

@@ -28,6 +28,7 @@ class Prices:
     cautious: Array
     worth: Array  # a probe that costs only its own input moves no state, and teaches little
     cost: float  # of a tick without probes
+    is_shown: bool  # some input's effect stands out. Until then a price may be the prior's, and absurdly high
 
 
 def spectra(frequencies: Array) -> Array:
@@ -58,7 +59,7 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
         ),
         least,
     )
-    return Prices(np.median(drawn, axis=0), cautious, worth, cost)
+    return Prices(np.median(drawn, axis=0), cautious, worth, cost, bool(plausible.shown_inputs.any()))
 
 
 def _drawn(closed: Closed, weights: Array) -> Array:

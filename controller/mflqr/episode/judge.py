@@ -216,8 +216,9 @@ class _Case:
         known = figures.saving(self._plausible, gain, aim).value
         if not np.isfinite(known):
             return np.inf
-        accuracy = evidence.accuracy if aim is self.design.the_papers else None
-        return max(known, 0.0) + (accuracy.excess_cost if accuracy else self.design.left_to_learn(aim))
+        accuracy = evidence.accuracy if aim is self.design.the_papers and self._plausible.belief.is_large else None
+        # A descent on a large plant is slow. Its excess cost is a bound at 95%, about twice what is to be expected.
+        return max(known, 0.0) + (accuracy.excess_cost / 2 if accuracy else self.design.left_to_learn(aim))
 
     def _of_a_certified_gain(self, evidence: Evidence, K: Array) -> Evidence:
         plausible = self._plausible
