@@ -113,7 +113,7 @@ class LinearFleet:
         """Each class's own drift. The measured disturbances then move on."""
         classes = self._setup.classes
         theta = self._drift.theta
-        block = self._drift.regressors.block
+        block = self._drift.regressors.signals
         v = np.hstack([self.x, u, self._d])
         labels = classes.of_agents(len(u))
         means = classes.means(v, None)

@@ -75,10 +75,6 @@ class Job:
         return sum(self.sizes)
 
     @property
-    def largest_class(self) -> int:
-        return self.sizes.index(max(self.sizes))
-
-    @property
     def start(self) -> Array:
         return self.classes.spread(self.setup.start, self.setup.start)
 

@@ -71,14 +71,6 @@ class ClosedLoop:
         with np.errstate(all="ignore"):
             return self._solve_dense(right) if self._is_small else self._solve_iteratively(right, tolerance)
 
-    def solve_if_stable(self, right: Array, tolerance: float) -> tuple[Array, Mask]:
-        """The solution, and whether each loop is proved stable. Where it can, the solution itself is the proof."""
-        P = self.solve(right, tolerance)
-        if not (self._is_small or self.c.any()):
-            return P, np.asarray(np.isfinite(P).all(axis=(-3, -2, -1)))
-        is_stable = self.is_proved_stable_by(P)
-        return P, is_stable if is_stable.all() else self.is_stable()
-
     def is_proved_stable_by(self, P: Array) -> Mask:
         """Lyapunov's test: P ≻ 0 and P − L(P) ≻ 0. It is a proof however P was found."""
         with np.errstate(all="ignore"):

@@ -85,10 +85,6 @@ class Gain:
         """F̂ = F + F̄, the gain that the fleet's mean sees."""
         return self.F + self.F_bar
 
-    @classmethod
-    def from_pair(cls, K: Array) -> "Gain":
-        return cls(K[DEVIATION] + 0.0, K[MEAN] - K[DEVIATION] + 0.0)  # adding 0.0 turns −0.0 into 0.0
-
 
 @dataclass(frozen=True, eq=False)
 class Known:

@@ -140,12 +140,6 @@ class Registers:
         return self.filter_ticks / (1 + self.filter_ticks)
 
     @cached_property
-    def standing_in(self) -> frozenset[Slot]:
-        """The slots that may stand in for what a law cannot see. Older samples serve only a dead time."""
-        oldest = AUTO_HISTORY if self.averaged else self.history
-        return frozenset(slot for slot in self.usable if slot.age <= self.tap(slot.signal, oldest).age)
-
-    @cached_property
     def usable(self) -> frozenset[Slot]:
         """The slots on which a new gain may feed back."""
         return frozenset(slot for slot in self.slots if self.averaged or slot.kind is not Kind.AVERAGE)

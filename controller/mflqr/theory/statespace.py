@@ -20,7 +20,7 @@ import numpy as np
 from mflqr.theory.arx import Regressors
 from mflqr.theory.classes import blocks_of
 from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, Model, Numbers, diagonal
-from mflqr.theory.registers import AVERAGE_POLES, Kind, Registers, Slot
+from mflqr.theory.registers import Kind, Registers, Slot
 
 Key = tuple[int, Slot]  # a class, and one of its slots
 CONSTANT: Key = 0, Slot(Kind.CONSTANT)
@@ -36,15 +36,6 @@ class ForcedModel(Model):
     @cached_property
     def shares(self) -> Array:
         return np.stack([1 - self.leaks, self.leaks], axis=-1)[..., None, None]
-
-    def rebuilt(self, drift: Array, old: Array) -> "ForcedModel":
-        """Another drift, on other states, with the same cost and noise and with no forcing.
-
-        `old` takes the new [state; input] to this model's.
-        """
-        size = drift.shape[-2]
-        noise = old[: self.n, :size].T @ self.noise @ old
-        return ForcedModel(old.T @ self.weights @ old, noise, self.agents, drift, np.zeros((size, 0)), self.leaks)
 
     def without_noise(self) -> "ForcedModel":
         return replace(self, noise=np.zeros((0, *self.noise.shape[-3:])), leaks=np.zeros(0))
@@ -119,31 +110,10 @@ class StateSpace:
         """Of the states whose slots pass this test."""
         return np.flatnonzero([belongs(slot) for _, slot in self.states])
 
-    def columns_in(self, other: "StateSpace") -> Array:
-        """The matrix that takes a gain for this space to the other, which must have the states that the gain reads."""
-        mine, theirs = self.states | self.forces, other.states | other.forces
-        matrix = np.zeros((len(mine), len(theirs)))
-        for key in mine.keys() & theirs.keys():
-            matrix[mine[key], theirs[key]] = 1.0
-        return matrix
-
     def setpoint_picker(self, group: int) -> Array:
         """The matrix that picks a class's setpoints out of [setpoints; 1]."""
         columns = {key: place - self.size for key, place in self.forces.items()}
         return self._picker(columns, group, self.registers.parts["F_r"])
-
-    @cached_property
-    def common_setpoints(self) -> Array:
-        """The matrix that gives [setpoints; 1] for an r that all classes have."""
-        return np.asarray(np.max([self.setpoint_picker(k) for k in self.groups], axis=0).T)
-
-    @cached_property
-    def common_states(self) -> Array:
-        """And the state, for an x − r that all classes have. A filter is measured from r too, and so moves with it."""
-        registers = self.registers
-        slots = [*registers.parts["F"], *registers.slots[registers.filters]]
-        of_states = np.eye(registers.n)[[slot.signal for slot in slots]]
-        return np.asarray(np.sum([self.entry(k, slots) @ of_states for k in self.groups], axis=0))
 
     def picker(self, group: int, slots: list[Slot]) -> Array:
         """The matrix that picks these slots of a class out of [state; input]. One that is not there gives zeros."""
@@ -223,8 +193,8 @@ class StateSpace:
         deviation, and its mean follows the first class's model.
         """
         states = self.registers.parts["F"]
-        block = regressors.block
-        taps = [self.picker(k, slots_of(regressors, self.registers)) for k in range(regressors.classes)]
+        block = regressors.signals
+        taps = [self.picker(k, [self.registers.tap(j, 0) for j in range(block)]) for k in range(regressors.classes)]
         drift = np.broadcast_to(self._register_drift, (*theta.shape[:-3], *self._register_drift.shape)).copy()
         constant = np.zeros(drift.shape[:-1])
         for k in self.groups:
@@ -324,11 +294,3 @@ class StateSpace:
         is_slow = np.array([slot.kind is not Kind.SAMPLE for _, slot in self.states])
         read = model.drift[..., ~is_slow, : self.size].any(axis=-2).reshape(-1, 2, self.size).any(axis=0)
         return np.asarray(is_slow & ~read & ~gain[..., : self.size].any(axis=-2))
-
-
-def slots_of(regressors: Regressors, registers: Registers) -> list[Slot]:
-    """The slot of each regressor in a block."""
-    signals = range(regressors.signals)
-    samples = [registers.tap(j, lag) for lag in range(1 + regressors.lags) for j in signals]
-    poles = range(len(AVERAGE_POLES) * regressors.averaged)
-    return samples + [Slot(Kind.AVERAGE, j, pole) for pole in poles for j in signals]
