@@ -140,13 +140,13 @@ def test_devices_that_differ_by_a_rating_are_one_class():
 def test_agents_are_added_without_losing_what_was_learned(added):
     first = Rig(plants.merged(MOTORS, learning={"episodes": 2})).learn()
     memory, gain = first.loop.memory, first.gain.copy()
-    ticks = memory.study.knowledge.estimates[1].ticks
+    ticks = memory.study.knowledge.record.ticks
     more = plants.merged(MOTORS, fleet={"agents": 11, "classes": MOTORS["fleet"]["classes"] + added}, drift={"B1": 0.8})
     more["learning"]["episodes"] = 8  # a class that is new begins on the start, with small probes
     rig = Rig(more, memory=memory)
     assert_allclose(rig.gain, gain)
     rig.learn()
-    assert rig.loop.memory.study.knowledge.estimates[1].ticks > ticks + 300
+    assert rig.loop.memory.study.knowledge.record.ticks > ticks + 300
     assert not rig.alarms
     for name, best in mflqr.solve(mflqr.define(**more)).classes.items():
         assert_allclose(last_law(rig)[name]["F"], best["F"], rtol=0.15)

@@ -74,11 +74,11 @@ def test_boards_under_pi_follow_steps_of_5_kelvin():
 @pytest.mark.slow
 def test_another_setpoint_in_the_file_keeps_what_was_learned():
     first = Rig(HEATERS).learn()
-    ticks = first.loop.memory.study.knowledge.estimates[0].ticks
+    ticks = first.loop.memory.study.knowledge.record.ticks
     warmer = plants.merged(HEATERS, fleet={"state_setpoints": 24}, learning={"episodes": 5})
     rig = Rig(warmer, first.plant, memory=first.loop.memory).learn()
     assert not rig.alarms
-    assert rig.loop.memory.study.knowledge.estimates[0].ticks > ticks + 300
+    assert rig.loop.memory.study.knowledge.record.ticks > ticks + 300
     assert np.mean([rig.run(1).plant.states() for _ in range(200)]) == pytest.approx(24, abs=0.1)
 
 

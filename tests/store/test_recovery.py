@@ -233,7 +233,7 @@ def test_a_bad_disk_is_reported_and_counted_and_control_goes_on(processes, tmp_p
 def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     lines, memory = journal(folder), StoredRun.at(folder).memory()
-    assert memory.study.knowledge.estimates[0].ticks == lines[-1]["ticks"]
+    assert memory.study.knowledge.record.ticks == lines[-1]["ticks"]
     assert len(processes.complete("export", "run").stdout.splitlines()) == 1 + 2 * 121
     assert processes.complete("report", "run").returncode == 0
     assert "an earlier release made this recording" in processes.complete("replay", "run").stderr

@@ -17,7 +17,7 @@ CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on
 COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold start
 LEAST_WORTH = 0.02
 LEAST_DRAWS = 5  # that the law must hold
-FLICKER = 0.5  # of a coarse sensor's step: the RMS error that probes may always cause, or the sensor would show nothing
+FLICKER = 1.0  # steps of a coarse sensor: the least RMS error that the budget is a share of, or it would show nothing
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from mflqr.episode.jobs import Evidence, Job, Outcome, Task
 from mflqr.episode.noise_check import check_noise
 from mflqr.episode.other_controller import Watched
 from mflqr.identify import grouping
+from mflqr.identify.belief import resolution
 from mflqr.identify.excitation import excitation
 from mflqr.identify.likeness import LEAST_AGENTS
 from mflqr.identify.paper import algorithm_3_step
@@ -39,7 +40,9 @@ def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
     outcome = _with_notes(replace(outcome, evidence=evidence), evidence.misfit, reasons.slow(job.setup, evidence))
 
     finding = standing = outcome.knowledge.noise
-    if not job.setup.learning.learn_noise and (optimum := case.design.optimum) is not None:
+    # A coarse sensor's error comes and goes with the state, and would pass for noise that grows with it.
+    is_coarse = resolution(plausible.belief.record).any() and not job.setup.known.noise.any()
+    if not (job.setup.learning.learn_noise or is_coarse) and (optimum := case.design.optimum) is not None:
         record = plausible.belief.record
         latest = plausible.belief.samples.latest(min(CHECKED_TICKS, max(record.ticks - record.changed, 1)))
         known = plausible.belief.layout.known.of_class(plausible.belief.layout.largest)

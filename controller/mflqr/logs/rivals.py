@@ -9,7 +9,7 @@ from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
-LEAST_STABLE = 0.9  # the share of the plausible plants under a rival reading that the gain must hold
+LEAST_STABLE = 0.95  # the share of the plausible plants under a rival reading that the gain must hold
 MEANINGS = {
     0: "a row has the input that answers its state",
     1: "a row has the input that led to its state",
@@ -20,7 +20,8 @@ MEANINGS = {
 def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
     """Whether this law is stable on what was learned from another reading.
 
-    Inputs that ignore every earlier state are no feedback. If that reading finds no effect of them, it is void.
+    If that shows no effect of the inputs, its plants are mostly the prior's, and the law must hold the greater part. It
+    is then void if the inputs ignore every earlier state, since those are no feedback.
     """
     state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
@@ -29,9 +30,8 @@ def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
             plausible := plausible_plants(setup, rival.study.knowledge, state.classes, sizes, state.odd, False)
         ) is None:
             return False
-        if is_open_loop and not plausible.shown_inputs.any():
-            return True
-        return bool(plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean() >= LEAST_STABLE)
+        share = plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean()
+        return bool(share >= LEAST_STABLE if plausible.shown_inputs.any() else is_open_loop or share > 0.5)
 
 
 def choices(*shifts: int) -> str:
