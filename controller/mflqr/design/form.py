@@ -97,6 +97,20 @@ def _is_the_first_copy(layout: Layout) -> Mask:
     return np.asarray(~is_constant | (np.repeat(layout.groups, layout.registers.m)[:, None] == owners))
 
 
+def blind_to_whole_turns(layout: Layout, gain: Array, is_angle: Mask) -> Array:
+    """With the feedforward from each angle's setpoint that cancels its past samples, so that a turn changes nothing."""
+    registers, gain = layout.registers, gain.copy()
+    slots = [(group, registers.slots[number], number) for group, number in layout.columns]
+    for column, (group, slot, _) in enumerate(slots):
+        if slot.kind is Kind.SETPOINT and is_angle[slot.signal]:
+            is_past = [
+                (owner, each.signal) == (group, slot.signal) and number >= registers.columns["H"].start
+                for owner, each, number in slots
+            ]
+            gain[..., column] = -gain[..., is_past].sum(axis=-1)
+    return gain
+
+
 def pid_form(layout: Layout, start: Array) -> Form:
     """Each device has a PID of its own, with the start's pairing of inputs with states, and with the start's signs.
 

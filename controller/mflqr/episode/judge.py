@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from mflqr.design import figures, gate
+from mflqr.design.form import blind_to_whole_turns
 from mflqr.design.plausible import Plausible
 from mflqr.design.pricing import prices
 from mflqr.design.step import Design
@@ -172,7 +173,9 @@ class _Case:
         """The gate's ruling on that one, or else on the best; and the best, at which learning aims."""
         plausible, room = self._plausible, doubts.room(self._setup)
         rulings: list[Ruling] = []
-        for candidate in chain(self._as_in_the_paper(), self.design.candidates(self._job.failed_trials)):
+        turns = self._setup.states.turns
+        for designed in chain(self._as_in_the_paper(), self.design.candidates(self._job.failed_trials)):
+            candidate = designed if turns is None else blind_to_whole_turns(self._layout, designed, turns > 0)
             if (ruling := gate.rule(plausible, candidate, room)).verdict is Verdict.CERTIFIED:
                 if gate.is_dearer(plausible, candidate, to_beat):
                     ruling = Ruling(
@@ -274,10 +277,8 @@ class _Case:
             return plan.rescue  # the start's higher cost pays for the probes that tell
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
         saving = evidence.saving or Figure(0.0, np.inf)
-        is_early = (
-            self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS and saving.error > saving.value / 2
-        )
-        return planning.is_worth_a_trial(plan, saving.value, float(np.mean(news < olds)), is_early)
+        is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
+        return planning.is_worth_a_trial(plan, saving, float(np.mean(news < olds)), is_early)
 
 
 def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:

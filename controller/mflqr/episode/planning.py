@@ -8,10 +8,12 @@ from mflqr.design.rehearsal import LEAST_SETTLING
 from mflqr.episode.jobs import Evidence
 from mflqr.settings.setup import Setup
 from mflqr.supervision.life import Plan
-from mflqr.theory.model import Array
+from mflqr.theory.figure import Figure
+from mflqr.theory.model import Array, diagonal
 
 NEAR = 0.25  # the change of T within which a candidate only refines a gain that was compared
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
+LEAST = 0.01  # a saving that is tried, however sure it is
 LIKELY = 0.9  # the share of plausible plants on which a candidate must be cheaper
 LARGE = 0.3  # a predicted saving that a short trial can settle. If a smaller one seems to, the disturbance has changed
 EARLY_TICKS = 600  # of data. A close call takes about as long to settle, and nothing is probed meanwhile
@@ -19,18 +21,19 @@ EARLY_TICKS = 600  # of data. A close call takes about as long to settle, and no
 
 def is_near(plausible: Plausible, one: Array, other: Array) -> bool:
     """On the likeliest plant, their loops differ little at any frequency."""
-    T, other_T = (plausible.likeliest.under(gain).T for gain in (one, other))
+    T, other_T = (diagonal(plausible.likeliest.under(gain).T) for gain in (one, other))
     return bool(np.abs(T - other_T).max() <= NEAR * max(np.abs(T).max(), np.abs(other_T).max(), 1.0))
 
 
-def is_worth_a_trial(plan: Plan, saving: float, chance: float, is_early: bool) -> bool:
+def is_worth_a_trial(plan: Plan, saving: Figure, chance: float, is_early: bool) -> bool:
     """A comparison is noisy, so one of many long shots would pass it by luck.
 
     While a few more ticks would still bring much more, only a saving that is quickly settled is tried.
     """
-    return plan.rescue or (
-        saving >= 0 if plan.refines else chance >= LIKELY and saving >= (LARGE if is_early else SLIGHT)
-    )
+    if plan.rescue or plan.refines:
+        return plan.rescue or saving.value >= 0
+    is_sure = saving.value > max(2 * saving.error, LEAST)
+    return is_sure or (chance >= LIKELY and saving.value >= (LARGE if is_early else SLIGHT))
 
 
 def is_rescue(setup: Setup, evidence: Evidence, growing: bool) -> bool:
