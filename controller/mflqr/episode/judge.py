@@ -44,16 +44,10 @@ def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
     # A coarse sensor's error comes and goes with the state, and would pass for noise that grows with it.
     is_coarse = resolution(plausible.belief.record).any() and not job.setup.known.noise.any()
     if not (job.setup.learning.learn_noise or is_coarse) and (optimum := case.design.optimum) is not None:
-        record = plausible.belief.record
+        record, layout = plausible.belief.record, plausible.belief.layout
         latest = plausible.belief.samples.latest(min(CHECKED_TICKS, max(record.ticks - record.changed, 1)))
-        known = plausible.belief.layout.known.of_class(plausible.belief.layout.largest)
-        finding = check_noise(
-            known,
-            *lyapunov_pair(
-                plausible.belief.layout, optimum.plant, optimum.on_the_state, plausible.belief.layout.largest
-            ),
-            latest,
-        )
+        P, D = lyapunov_pair(layout, optimum.plant, optimum.on_the_state, layout.largest)
+        finding = check_noise(layout.known.of_class(layout.largest), P, D, latest)
         outcome = replace(outcome, knowledge=replace(outcome.knowledge, noise=finding))
     if finding and finding.understated:  # no gain has a certificate then
         return replace(
@@ -166,7 +160,7 @@ class _Case:
             baseline=baseline,
             evidence=evidence,
             plan=plan,
-            next_prices=prices(plausible, K) if plan else None,
+            next_prices=prices(plausible, K) if plan and self._setup.learning.probe is None else None,
         )
 
     def _first_to_pass(self, to_beat: Array) -> tuple[Ruling, Array | None]:
@@ -269,15 +263,11 @@ class _Case:
 
     def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
         may_hide = evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent
-        if (
-            self._setup.learning.grows
-            and evidence.ticks < planning.EARLY_TICKS
-            and (may_hide or self._may_need_a_class)
-        ):
+        is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
+        if is_early and (may_hide or self._may_need_a_class):
             return plan.rescue  # the start's higher cost pays for the probes that tell
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
         saving = evidence.saving or Figure(0.0, np.inf)
-        is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
         return planning.is_worth_a_trial(plan, saving, float(np.mean(news < olds)), is_early)
 
 

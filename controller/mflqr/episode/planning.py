@@ -13,7 +13,7 @@ from mflqr.theory.model import Array, diagonal
 
 NEAR = 0.25  # the change of T within which a candidate only refines a gain that was compared
 SLIGHT = 0.05  # and the predicted saving, which no comparison of a few hundred ticks could see
-LEAST = 0.01  # a saving that is tried, however sure it is
+LEAST = 0.01  # a smaller saving is not tried, however sure it is, unless it only refines the gain
 LIKELY = 0.9  # the share of plausible plants on which a candidate must be cheaper
 LARGE = 0.3  # a predicted saving that a short trial can settle. If a smaller one seems to, the disturbance has changed
 EARLY_TICKS = 600  # of data. A close call takes about as long to settle, and nothing is probed meanwhile
@@ -52,7 +52,6 @@ def plan(plausible: Plausible, current: Array, K: Array, compared: Array, eviden
         return Plan(own_settling, own_settling, rescue=rescue)
     fade = rehearsal.fade(plausible, current, K)
     if evidence.saving is not None and evidence.saving.value <= SLIGHT and is_near(plausible, compared, K):
-        return Plan(
-            LEAST_SETTLING, LEAST_SETTLING, refines=True, fade=fade
-        )  # so slight a change leaves nothing to die away
+        # So slight a change leaves nothing to die away.
+        return Plan(LEAST_SETTLING, LEAST_SETTLING, refines=True, fade=fade)
     return Plan(rehearsal.settling(plausible, current), max(own_settling, fade), fade=fade)
