@@ -9,15 +9,14 @@ So no order, dead time or time scale is ever chosen. Where the data cannot tell 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from mflqr.identify.equation import Chain, Load
 from mflqr.identify.series import Series
-from mflqr.theory.model import Array, diagonal
+from mflqr.theory.model import Array, Numbers, diagonal
 
 # From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
 LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
@@ -36,7 +35,7 @@ class Shape(NamedTuple):
     decay: float  # of the prior's standard deviation from one term to the next
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     """Signals that share a hypothesis."""
 
@@ -47,6 +46,19 @@ class Block:
     may_be_absent: bool = False
     plain_odds: float = 1.0  # beforehand: that it is absent, if it may be, and else that it is only the present sample
 
+    @property
+    def terms(self) -> int:
+        return max(shape.terms for shape in self.shapes)
+
+    @cached_property
+    def spreads(self) -> dict[Shape, tuple[Numbers, Array]]:
+        """Which of the terms each shape uses, and their standard deviations against the first's."""
+        signals = len(self.signals)
+        ranks = np.tile(np.arange(self.terms), signals)
+        return {
+            each: (np.flatnonzero(ranks < each.terms), each.decay ** ranks[ranks < each.terms]) for each in self.shapes
+        }
+
 
 class Hypothesis(NamedTuple):
     pole: float
@@ -55,10 +67,19 @@ class Hypothesis(NamedTuple):
     size: float
 
 
-class Weights(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Weights:
     precision: Array  # of each row's noise, against the usual
     share: Array  # of a sample that it counts for
     scatter: float = 0.0  # under uneven weights, each free term fits so much more by chance
+
+    @cached_property
+    def count(self) -> float:
+        return max(float(self.share.sum()), 1.0)
+
+    @cached_property
+    def root(self) -> Array:
+        return np.sqrt(self.precision * self.share).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +92,10 @@ class Fit:
     root: Array  # of the covariance of a row of Θ, over that row's noise
     noise: Array  # the covariance of e
     count: float
-    evidence: float  # log p(data | hypotheses)
     columns: Array  # (rows, agents, terms and then targets), whitened for the load and scaled by the prior
     scales: Array  # of those terms
 
-    @property
+    @cached_property
     def innovations(self) -> Array:
         return np.asarray(self.columns @ np.vstack([-(self.theta / self.scales).T, np.eye(len(self.theta))]))
 
@@ -89,34 +109,39 @@ class Fit:
 
 
 class Regression:
+    """Terms and targets are kept as rows, with one entry for each tick of each agent. A delay is then a slice."""
+
     def __init__(self, series: Series, states: tuple[int, ...], blocks: list[Block], floor: Array) -> None:
         """`floor` is the least variance that each state's noise may have."""
         self._series = series
         self._blocks = blocks
-        self._floor = np.diag(floor)
+        self._floor = floor
         self._lead = max(delay for block in blocks for _, delay in block.options)
         self._load = Load()
         self._loads = list(LOADS)
         self._options = [list(block.options) for block in blocks]
         self._hopeful, self._hopeful_loads = list(self._options), self._loads
         self._chosen = [None if block.may_be_absent else Hypothesis(0.0, 0, block.shapes[0], 1e8) for block in blocks]
-        self._targets = cache(lambda load: load.whitened(series.changes(states)))
-        self._filtered = cache(self._filter)
+        self._whitener: Array = np.eye(len(states))  # of the last fit's residuals
+        self._targets = cache(lambda load: _as_rows(load.whitened(series.changes(states))))
+        self._chains, self._filtered = cache(self._chain), cache(self._filter)
 
-    def fit(self, weights: Weights, load: Load | None = None) -> Fit:
-        load = self._load if load is None else load
-        count = max(float(weights.share.sum()), 1.0)
-        columns, scales = self._columns(load, count)
-        factor, explained, left = self._solved(_products(columns, weights), count)
-        root = scales[:, None] * solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False).T
-        evidence = -len(left) * np.log(diagonal(factor)).sum() - count / 2 * np.linalg.slogdet(left)[1]
-        chains = tuple(
-            Chain(signal, each.pole, each.delay, each.shape.terms, block.of_changes)
-            for block, each in zip(self._blocks, self._chosen, strict=True)
-            for signal in block.signals
-            if each is not None
-        )
-        return Fit(chains, load, (root @ explained).T, root, left / count, count, float(evidence), columns, scales)
+    def fit(self, weights: Weights) -> Fit:
+        """Under the hypotheses that were drawn last."""
+        rows, n = self._rows(self._load, weights.count), len(self._floor)
+        factor = self._factor(rows * weights.root, weights.count)
+        chosen = [(number, each) for number, each in enumerate(self._chosen) if each is not None]
+        scales = np.zeros(0)
+        chains: list[Chain] = []
+        for number, each in chosen:
+            block, to_unit_rms = self._blocks[number], self._filtered(number, self._load, each.pole)[1]
+            scales = np.append(scales, _scales(block, each, weights.count) * np.repeat(to_unit_rms, each.shape.terms))
+            chains += [Chain(at, each.pole, each.delay, each.shape.terms, block.of_changes) for at in block.signals]
+        inverse, left = np.linalg.inv(factor), factor[-n:, -n:]
+        root, self._whitener = scales[:, None] * inverse[:-n, :-n].T, inverse[-n:, -n:]
+        theta, noise = factor[-n:, :-n] @ root.T, left @ left.T / weights.count
+        columns = rows.T.reshape(*self._series.valid.shape, -1)
+        return Fit(tuple(chains), self._load, theta, root, noise, weights.count, columns, scales)
 
     def sweep(self, weights: Weights, rng: np.random.Generator | None, is_quick: bool = False) -> Fit:
         """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""
@@ -124,127 +149,107 @@ class Regression:
         for number in _some(numbers, None, BLOCKS, rng) if is_quick else numbers:
             options, chosen = self._options[number], self._chosen[number]
             tried = _some(options, chosen and chosen[:2], OTHER_OPTIONS, rng) if is_quick else options
-            best = self._draw(number, tried, weights, rng)
-            self._hopeful[number] = [each for each, its in zip(tried, best, strict=True) if its > best.max() - HOPELESS]
+            self._hopeful[number] = _hopeful(tried, self._draw(number, tried, weights, rng))
         loads = _some(self._loads, self._load, OTHER_LOADS, rng) if is_quick else self._loads
-        fits = [self.fit(weights, load) for load in loads]
-        odds = np.array([fit.evidence - np.log(len(LOADS) - 1) * bool(fit.load.pole) for fit in fits])
-        self._hopeful_loads = [load for load, each in zip(loads, odds, strict=True) if each > odds.max() - HOPELESS]
-        fit = fits[_drawn(odds, rng)]
-        self._load = fit.load
-        return fit
+        odds = np.array([self._evidence(load, weights) - np.log(len(LOADS) - 1) * bool(load.pole) for load in loads])
+        self._load, self._hopeful_loads = loads[_drawn(odds, rng)], _hopeful(loads, odds)
+        return self.fit(weights)
 
     def prune(self) -> None:
         """Keep only the options that were not hopeless in the last sweep."""
         self._options, self._loads = list(self._hopeful), self._hopeful_loads
 
+    def _evidence(self, load: Load, weights: Weights) -> float:
+        """log p(data | hypotheses), with this load."""
+        n = len(self._floor)
+        logarithms = np.log(diagonal(self._factor(self._rows(load, weights.count) * weights.root, weights.count)))
+        return float(-n * logarithms[:-n].sum() - weights.count * logarithms[-n:].sum())
+
     def _draw(self, number: int, options: list[Option], weights: Weights, rng: np.random.Generator | None) -> Array:
-        """One block's hypothesis, given the others'. Returns each option's best log odds.
+        """One block's hypothesis, given the others'. Returns each option's best log odds."""
+        block, n, count = self._blocks[number], len(self._floor), weights.count
+        self._chosen[number] = None
+        rest = self._rows(self._load, count) * weights.root
+        factor = self._factor(rest, count)
+        unexplained = float(((self._whitener @ factor[-n:, -n:]) ** 2).sum())
 
-        An eigendecomposition gives the evidence for all sizes at once.
-        """
-        block = self._blocks[number]
-        count = max(float(weights.share.sum()), 1.0)
-        columns, _ = self._columns(self._load, count)
-        products = _products(columns, weights)
-        whitener = np.linalg.inv(np.linalg.cholesky(self._solved(products, count)[2])).T
-        ends = np.cumsum([0, *(len(self._scales(at, count)) for at in range(len(self._blocks)))])
-        others = np.r_[: ends[number], ends[number + 1] : len(products)]
-        factor, explained, left = self._solved(products[np.ix_(others, others)], count)
-        whole = float(np.trace(whitener.T @ left @ whitener))
+        # Each option's products with itself and with the targets, once the other blocks are taken out of both.
+        tried = (self._delayed(number, self._load, *option) * weights.root for option in options)
+        own, cross = map(np.array, zip(*((each @ each.T, each @ rest.T) for each in tried), strict=True))
+        shared = cross[..., :-n] @ np.linalg.inv(factor[:-n, :-n]).T
+        own, cross = own - shared @ shared.mT, (cross[..., -n:] - shared @ factor[-n:, :-n].T) @ self._whitener.T
 
-        root = np.sqrt(weights.precision * weights.share).reshape(-1, 1)
-        rest = columns.reshape(len(root), -1)[:, others] * root
-        tried = (self._delayed(number, self._load, *option).reshape(len(root), -1) * root for option in options)
-        own, cross = (np.array(each) for each in zip(*((each.T @ each, each.T @ rest) for each in tried), strict=True))
-        shared = cross[..., : len(factor)] @ np.linalg.inv(factor).T
-        own, cross = own - shared @ shared.mT, (cross[..., len(factor) :] - shared @ explained) @ whitener
-
-        n, sizes = len(left), SIZES[:, None] / count
-        odds = np.zeros((len(options), len(block.shapes), len(SIZES)))
-        for at, shape in enumerate(block.shapes):
-            used, scales = _spread(block, shape)
-            values, vectors = np.linalg.eigh(own[:, used[:, None], used] * scales * scales[:, None])
-            along = ((vectors.mT @ (cross[:, used] * scales[:, None])) ** 2).sum(axis=-1)[:, None] * sizes
-            values = values.clip(0)[:, None] * sizes
-            remainder = (whole - (along / (1 + values)).sum(axis=-1)).clip(1e-9 * n)
-            odds[:, at] = (
-                -n
-                / 2
-                * (
-                    (np.log1p(values) + weights.scatter * values / (1 + values)).sum(axis=-1)
-                    + count * np.log(remainder)
-                )
-            )
+        freedom, explained = _for_all_sizes(block, own, cross, weights)
+        odds = -n / 2 * (freedom + count * np.log(np.maximum(unexplained - explained, 1e-9 * n)))
         odds += _prior(block, options)[..., None]
         odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
-        choice = _drawn(np.append(odds, -n / 2 * count * np.log(whole) if block.may_be_absent else -np.inf), rng)
-        self._chosen[number] = None
+        choice = _drawn(np.append(odds, -n / 2 * count * np.log(unexplained) if block.may_be_absent else -np.inf), rng)
         if choice < odds.size:
             option, form, size = map(int, np.unravel_index(choice, odds.shape))
             self._chosen[number] = Hypothesis(*options[option], block.shapes[form], SIZES[size])
         return np.asarray(odds.max(axis=(1, 2)))
 
-    def _solved(self, products: Array, count: float) -> tuple[Array, Array, Array]:
-        """The normal equations' Cholesky factor, the targets' part along it, and the products of what is left."""
-        terms = len(products) - len(self._floor)
-        normal = products[:terms, :terms]
-        factor = np.linalg.cholesky(normal + np.diag(1 + 1e-13 * diagonal(normal)))
-        explained = solve_triangular(factor, products[:terms, terms:], lower=True, check_finite=False)
-        squares = products[terms:, terms:]
-        return (
-            factor,
-            explained,
-            squares - explained.T @ explained + count * self._floor + 1e-11 * squares * np.eye(len(squares)),
-        )
+    def _factor(self, weighted: Array, count: float) -> Array:
+        """Cholesky's, of the normal equations with the targets. Its last block is a root of what is left of those."""
+        products, n = weighted @ weighted.T, len(self._floor)
+        squares = diagonal(products)
+        added = np.concatenate([1 + 1e-13 * squares[:-n], count * self._floor + 1e-11 * squares[-n:]])
+        return np.linalg.cholesky(products + np.diag(added))
 
-    def _columns(self, load: Load, count: float) -> tuple[Array, Array]:
-        """The terms of all blocks and then the targets; and the factor of each term on its filtered signal."""
-        parts = []
-        scales: list[Array] = [np.zeros(0)]
-        for number, (block, chosen) in enumerate(zip(self._blocks, self._chosen, strict=True)):
-            if chosen is not None:
-                used, prior = _spread(block, chosen.shape)[0], self._scales(number, count)
-                parts.append(self._delayed(number, load, chosen.pole, chosen.delay)[..., used] * prior)
-                scales.append(prior * np.repeat(self._filtered(number, load, chosen.pole)[1], chosen.shape.terms))
-        return np.concatenate([*parts, self._targets(load)], axis=-1), np.concatenate(scales)
-
-    def _scales(self, number: int, count: float) -> Array:
-        """The prior's standard deviation for each of a block's terms."""
-        chosen = self._chosen[number]
-        return (
-            np.zeros(0)
-            if chosen is None
-            else _spread(self._blocks[number], chosen.shape)[1] * np.sqrt(chosen.size / count)
-        )
+    def _rows(self, load: Load, count: float) -> Array:
+        """The terms of all blocks, each scaled by its prior, and then the targets."""
+        terms = [
+            self._delayed(number, load, each.pole, each.delay)[block.spreads[each.shape][0]]
+            * _scales(block, each, count)[:, None]
+            for number, (block, each) in enumerate(zip(self._blocks, self._chosen, strict=True))
+            if each is not None
+        ]
+        return np.concatenate([*terms, self._targets(load)])
 
     def _delayed(self, number: int, load: Load, pole: float, delay: int) -> Array:
-        return self._filtered(number, load, pole)[0][self._lead - delay :][: len(self._series.valid)]
+        valid = self._series.valid
+        return self._filtered(number, load, pole)[0][:, (self._lead - delay) * valid.shape[1] :][:, : valid.size]
 
     def _filter(self, number: int, load: Load, pole: float) -> tuple[Array, Array]:
-        """A block's terms, with rows in front for any delay; and the factors that give each first term unit RMS."""
-        block, parts, factors = self._blocks[number], [], []
-        terms = max(shape.terms for shape in block.shapes)
-        for signal in block.signals:
-            values = load.whitened(self._series.signals[signal])
-            moves = np.diff(values, axis=0, prepend=values[:1]) if block.of_changes else values
-            filtered = Chain(signal, pole, 0, terms).filtered(moves)
-            factors.append(1 / (np.sqrt((filtered[self._series.valid, 0] ** 2).mean()) or 1.0))
-            parts.append(filtered * factors[-1])
-        whole = np.concatenate(parts, axis=-1)
-        return np.concatenate([np.repeat(whole[:1], self._lead, axis=0), whole]), np.array(factors)
+        """A block's terms, with ticks in front for any delay; and the factors that give each first term unit RMS."""
+        terms = load.whitened(self._chains(number, pole))
+        rms = np.sqrt((terms[self._series.valid, :, 0] ** 2).mean(axis=0))
+        factors = 1 / np.where(rms > 0, rms, 1.0)
+        terms = terms * factors[:, None]
+        return _as_rows(np.concatenate([np.repeat(terms[:1], self._lead, axis=0), terms])), factors
+
+    def _chain(self, number: int, pole: float) -> Array:
+        """As (ticks, agents, signals, terms)."""
+        block = self._blocks[number]
+        chains = (Chain(signal, pole, 0, block.terms, block.of_changes) for signal in block.signals)
+        return np.stack([chain.filtered(self._series.signals[chain.signal]) for chain in chains], axis=2)
 
 
-def _products(columns: Array, weights: Weights) -> Array:
-    weighted = (columns * np.sqrt(weights.precision * weights.share)[..., None]).reshape(-1, columns.shape[-1])
-    return np.asarray(weighted.T @ weighted)
+def _as_rows(values: Array) -> Array:
+    return np.ascontiguousarray(values.reshape(values.shape[0] * values.shape[1], -1).T)
 
 
-@cache
-def _spread(block: Block, shape: Shape) -> tuple[np.ndarray, Array]:
-    """Which of a block's terms a shape uses, and their standard deviations against the first's."""
-    terms, firsts = np.arange(shape.terms), np.arange(len(block.signals)) * max(each.terms for each in block.shapes)
-    return (firsts[:, None] + terms).ravel(), np.tile(shape.decay**terms, len(block.signals))
+def _for_all_sizes(block: Block, own: Array, cross: Array, weights: Weights) -> tuple[Array, Array]:
+    """log det(I + Λ Z'W Z), and what the block explains, as (options, shapes, sizes).
+
+    One eigendecomposition of each option and shape serves for all sizes.
+    """
+    values, along = [], []
+    for shape in block.shapes:
+        used, scales = block.spreads[shape]
+        its_values, vectors = np.linalg.eigh(own[:, used[:, None], used] * (scales * scales[:, None]))
+        values.append(its_values)
+        along.append(((vectors.mT @ (cross[:, used] * scales[:, None])) ** 2).sum(axis=-1))
+    of_shape = np.repeat(np.eye(len(values)), [each.shape[1] for each in values], axis=1)
+    sizes = SIZES / weights.count
+    left = 1 / (1 + np.maximum(np.hstack(values), 0.0)[..., None] * sizes)
+    freedom = of_shape @ (weights.scatter * (1 - left) - np.log(left))
+    return freedom, (of_shape * np.hstack(along)[:, None]) @ left * sizes
+
+
+def _scales(block: Block, hypothesis: Hypothesis, count: float) -> Array:
+    """The prior's standard deviation for each term."""
+    return np.asarray(block.spreads[hypothesis.shape][1] * (hypothesis.size / count) ** 0.5)
 
 
 def _prior(block: Block, options: list[Option]) -> Array:
@@ -253,6 +258,10 @@ def _prior(block: Block, options: list[Option]) -> Array:
     odds = np.outer([1 / (1 + delay) / whole for _, delay in options], np.ones(len(block.shapes)))
     odds[[option == (0.0, 0) and not block.may_be_absent for option in options], 0] = 1.0
     return np.asarray(np.log(odds / len(SIZES)))
+
+
+def _hopeful(options: list[Each], odds: Array) -> list[Each]:
+    return [each for each, is_near in zip(options, odds > odds.max() - HOPELESS, strict=True) if is_near]
 
 
 def _some(options: list[Each], present: object, count: int, rng: np.random.Generator | None) -> list[Each]:
