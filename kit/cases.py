@@ -18,7 +18,7 @@ ROOMS = {
     "cost": {"Q": 1, "R": 0.05},
     "start": {"F": -0.2},
     "drift": {"A1": 0.9, "B1": 0.5},
-    "learning": {"windows_per_episode": 8, "history": 0},
+    "learning": {"windows_per_episode": 8, "history": 0, "budget": 1},  # so that the first episode has a gain
     "safety": {"state_max": 30, "margins": False},
     "sim": {"noise": 0.05},
 }

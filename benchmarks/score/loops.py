@@ -54,7 +54,10 @@ def of_the_laws(rig, journal):
 
 
 def process_run(seed):
-    loop = process.drawn(seed)
+    return of_a_process(process.drawn(seed))
+
+
+def of_a_process(loop):
     controller = observed.Observed(loop.tables)
 
     def control(reading, setpoint):
@@ -72,6 +75,7 @@ def process_run(seed):
     return of_the_laws(loop.loop, controller.journal) | {
         "kind": loop.loop.kind,
         "peak": np.abs(ours[0]).max() / np.abs(start[0]).max(),
+        "largest move": np.abs(np.diff(ours[1])).max(),
         "end": costs[-END:].sum() / of_start[-END:].sum(),
         "whole": costs.sum() / of_start.sum(),
         "probes": dearest_stretch(added / usual),

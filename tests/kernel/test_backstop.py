@@ -1,6 +1,7 @@
 """The backstop, and what else the kernel does with no model."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ from kit.cases import carts, modes, order, said
 from kit.parts import Failure, Fleet, under_gains
 from kit.rig import Rig
 from mflqr.advisers.watch.monitor import Monitor
+from mflqr.kernel.backstop import Backstop
+from mflqr.kernel.policy import Policy
+from mflqr.kernel.state import BackstopState
 
 
 def test_one_device_that_runs_away_is_let_go_alone():
@@ -110,3 +114,25 @@ def test_heat_that_is_withheld_is_not_blamed_on_the_start(agents):
         x = x + (11 - x + 20 * u) / 500 + 0.01 * rng.standard_normal(x.shape)
     assert not any("unstable" in note for note in controller.notes)
     assert any("inputs are not acting" in line["reason"] for line in controller.journal)
+
+
+@pytest.mark.parametrize(
+    ("before", "takes_over"),
+    [
+        ([(0, 0.8), (0, 0.0)], False),
+        ([(0, 0.8), (1, 0.7), (1, 0.0)], True),
+        ([(1, 0.2), (0, 0.8), (0, 0.0)], True),
+    ],
+    ids=["the start came back", "a learned gain rescued it", "it cleared up after a learned gain"],
+)
+def test_a_learned_gain_may_near_the_envelope_only_as_far_as_the_start_alone_came_back_from(before, takes_over):
+    """Each step is the number of the gain that drives, and the error as a share of the envelope's width."""
+    small, one = np.full(1, 0.01), np.ones(1)
+    envelope = SimpleNamespace(scale=small, ordinary=small, width=one, acceptable=one)
+    backstop = Backstop(BackstopState(), envelope, SimpleNamespace(are_most_outside=False), [])
+    start, learned = (SimpleNamespace(gain=number) for number in (0, 1))
+    policies = Policy(start, start=0), Policy(learned, start=0, at_the_ceiling=start, fallbacks=(start,))
+    for gain, error in [*before, (1, 0.5)]:
+        backstop.observe(error**2 * one)
+        law = backstop.law_for(policies[gain])
+    assert (law is start) == takes_over

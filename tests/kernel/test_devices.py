@@ -113,9 +113,12 @@ def test_a_dead_actuator_is_named_and_taken_back_when_it_recovers(kind, words):
     assert "agent 6" in back
 
 
-def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest():
-    fleet = Fleet(replace(ROOM, **one_of(8, 2, -1)))
-    rig = Rig(plants.merged(rooms(agents=8).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(401)
+@pytest.mark.parametrize("agents", [8, 12])
+def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest(agents):
+    fleet = Fleet(replace(ROOM, **one_of(agents, 2, -1)))
+    rig = Rig(plants.merged(rooms(agents=agents).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(
+        401
+    )
     assert (rig.warnings[0][:8], rig.warnings[0].endswith("its input the wrong way round")) == ("agent 2 ", True)
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)
 

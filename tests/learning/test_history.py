@@ -58,7 +58,9 @@ def test_carts_whose_position_alone_is_measured():
 def test_the_loop_applies_the_law_as_it_is_written_from_the_first_tick_under_it():
     composed = HIDDEN["a lag and a delay"]
     tables = plants.merged(
-        composed.tables, learning={"history": 3, "episodes": 1}, safety={"input_min": None, "input_max": None}
+        composed.tables,
+        learning={"history": 3, "episodes": 1, "budget": 2},
+        safety={"input_min": None, "input_max": None},
     )
     rig, seen = Rig(tables, Fleet(composed.design)), []
     while rig.loop.mode != "holding":

@@ -83,6 +83,21 @@ def test_a_controller_that_is_no_fixed_gain_is_not_compared_with(law, kind):
     assert abs(proposal.saving - SAVING) < max(proposal.saving_error, 0.05)
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda x: np.sign(x) * (np.abs(x) - 0.1).clip(0),
+        lambda x: np.tanh(5 * x) / 5 + x**3,
+        lambda x: 0.3 * np.sign(x),
+        lambda x: (3 * x).clip(-0.3, 0.3),
+    ],
+    ids=["a dead band", "a curve", "a relay", "saturation"],
+)
+def test_pure_feedback_of_any_shape_gets_no_gain(shape):
+    proposal = mflqr.learn(PROBLEM, logged(lambda tick, x, white: -0.5 * shape(x[:, :1])))
+    assert (proposal.certified, proposal.line["verdict"]) == (False, "too little excitation")
+
+
 def test_feedforward_from_a_column_that_is_not_declared_is_named():
     load = np.random.default_rng(2).standard_normal((601, 4, 1))
     table = logged(

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import outside
 from benchmarks.score import fleets as score_fleets
-from kit import metered, oracle, plants
+from kit import metered, observed, oracle, plants
 from kit.cases import BEST_FOR_CARTS, ROOM, carts, modes, one_of, rooms, said
 from kit.parts import Failure, Fleet
 from kit.rig import Rig
@@ -25,7 +25,9 @@ def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
     line = [line for line in rig.journal if line.get("trial") == "passed"][-1]
     np.testing.assert_allclose(line["F"], BEST_FOR_CARTS, rtol=0.05)
     assert line["measured_saving"] == pytest.approx(0.92, abs=line["measured_saving_error"])
-    assert line["measured_saving"] - line["measured_saving_error"] > 0.85
+    assert line["measured_saving"] - line["measured_saving_error"] > 0.5  # a short trial's bar is 0.06 to 0.2 wide
+    first = observed.tried(rig.journal)[0]
+    assert first["saving"] == pytest.approx(0.92, abs=0.03)
     assert end < 0.12
     assert peak < 5  # the first probes and the first change of gain: 1.4 to 3.9 over ten seeds
 

@@ -8,7 +8,7 @@ from mflqr.design.rehearsal import Room
 from mflqr.supervision.verdicts import Ruling, Verdict
 from mflqr.theory.model import Array
 
-WITH_MARGINS = 0.9  # the share of the plausible plants on which a law must have its margins
+WITH_MARGINS = 0.95  # the share of the plausible plants on which a law must have its margins
 TRIFLE = 1.01
 UNCERTAIN = "no law was found that is stable on all plants that fit the data so far"
 

@@ -24,11 +24,13 @@ def plausible_plants(
     sizes: tuple[int, ...],
     odd: tuple[int, ...],
     start_holds: bool = True,
+    is_rough: bool = False,
 ) -> Plausible | None:
     """None while there are too few ticks. Beside another controller, a start of zero is not known to work."""
     if knowledge.record is None:
         return None
-    if (belief := believed(knowledge.record, setup, sizes, knowledge.lateness(setup.learning.doubts_rows))) is None:
+    lateness = knowledge.lateness(setup.learning.doubts_rows)
+    if (belief := believed(knowledge.record, setup, sizes, lateness, is_rough)) is None:
         return None
     start = belief.layout.working(classes.spread(setup.start, setup.start))
     is_trusted = start_holds and (bool(start.any()) or not setup.shadow)

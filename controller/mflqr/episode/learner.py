@@ -71,7 +71,8 @@ def _learn(given: Job) -> Outcome:
 
 
 def _looked(job: Job) -> tuple[Job, Plausible | None]:
-    plausible = plausible_plants(job.setup, job.knowledge, job.classes, job.sizes, job.odd, job.start_holds)
+    is_rough = job.task in (Task.PROBES, Task.FOLD)
+    plausible = plausible_plants(job.setup, job.knowledge, job.classes, job.sizes, job.odd, job.start_holds, is_rough)
     return replace(job, knowledge=replace(job.knowledge, model=fitted(plausible) if plausible else None)), plausible
 
 

@@ -88,11 +88,14 @@ class Belief:
         return Samples.of(self.record, self.layout, self.centre.equations)
 
 
-def believed(record: Record, setup: Setup, sizes: tuple[int, ...], lateness: tuple[int, ...] = (0,)) -> Belief | None:
+def believed(
+    record: Record, setup: Setup, sizes: tuple[int, ...], lateness: tuple[int, ...] = (0,), is_rough: bool = False
+) -> Belief | None:
     """None while the largest class has too few ticks. Any other such class is left out.
 
     `sizes` counts each class's agents. The sweeps take turns with each `lateness`, in ticks beyond the declared
-    delay, and the likeliest plant has the first.
+    delay, and the likeliest plant has the first. A belief that `is_rough` has fewer sweeps: it can price probes, and
+    certifies nothing.
     """
     registers = setup.registers
     units = _units(record, registers.signals)
@@ -114,7 +117,7 @@ def believed(record: Record, setup: Setup, sizes: tuple[int, ...], lateness: tup
             first = _Sampler(record, layout, 0, rng).belief(lateness, False)
             if (noise := LearnedNoise.of(first.samples, layout.known, rng)) is not None:
                 layout = replace(layout, known=replace(layout.known, noise=noise.channels()))
-    sweeps = FEWER_SWEEPS if layout.n + layout.m >= LARGE else SWEEPS
+    sweeps = FEWER_SWEEPS if is_rough or layout.n + layout.m >= LARGE else SWEEPS
     return replace(_Sampler(record, layout, sweeps, rng).belief(lateness, not setup.learning.learn_noise), noise=noise)
 
 

@@ -62,8 +62,7 @@ class Backstop:
     def law_for(self, policy: Policy) -> Law:
         """What drives on this tick."""
         state = self._state
-        if policy.law.gain == policy.start:
-            state.nearest = max(state.nearest, self._nearness)
+        self._follow_the_excursion(policy.law.gain == policy.start)
         is_usual = policy.at_the_ceiling is not None and self._nearness <= min(state.nearest, 1.0)
         if self._nearness > ALARM and not (state.has_neared or is_usual):
             calm = float(np.sum((GROWN * self._envelope.ordinary / self._envelope.acceptable) ** 2))
@@ -94,6 +93,14 @@ class Backstop:
         """An operator has cleared a stop. The envelope stays as it is."""
         self._state.has_neared = self._state.have_left = False
         self._reading = None
+
+    def _follow_the_excursion(self, is_under_the_start: bool) -> None:
+        """A start that runs away sets no standard for a learned gain, and nor does one that clears up after it."""
+        state = self._state
+        if not self._nearness:
+            state.nearest, state.nearing = max(state.nearest, state.nearing or 0.0), 0.0
+        elif state.nearing is not None:
+            state.nearing = max(state.nearing, self._nearness) if is_under_the_start else None
 
     def _blames_some_agents(self, threshold: float, calm: float) -> bool:
         """Flag agents whose cost exceeds `threshold` and ten times the median, if that median is below `calm`."""

@@ -164,6 +164,8 @@ class LawState(Part):
     bias: Array = by_agent("u", 0.0)  # under integral action: what makes up for takeovers and changes of gain
     ramp_step: Array = by_agent("u", 0.0)  # without it: the way from the reported input to the law's
     ramp_ticks: Numbers = by_agent(None, 0)
+    asked: Array = by_agent("u", nan)  # on the last tick,
+    asked_by: int | None = None  # by the gain of this number
     gain: Array | None = None  # for which the bias holds,
     aside: Array | None = None  # with this gain for the agents
     like: Mask = by_agent(None, True)  # that are not these
@@ -204,7 +206,8 @@ class BackstopState(Part):
     counted: Mask = by_agent(None, False)  # in the fleet's, on the last tick
     growing_for: int = 0  # ticks for which the state still counts as grown
     has_neared: bool = False  # the fleet's error has neared the envelope, and is not well back yet
-    nearest: float = 0.0  # that it has come under the start, as a share of the width
+    nearest: float = 0.0  # as a share of the width: the largest excursion that the start alone has met and brought back
+    nearing: float | None = 0.0  # the one that is under way. None if another gain has had a part in it
     have_left: bool = False  # most devices are outside it
 
 

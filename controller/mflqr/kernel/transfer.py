@@ -48,7 +48,6 @@ class Transfer:
         self._past_inputs = np.array([self._following(signal) for signal in inputs], dtype=int)
         self._law: Law | None = None  # for which the bias was last checked
         self._was_anyone_aside = False
-        self._last: tuple[int, Array] | None = None  # the gain of the last tick, and its inputs
 
     def bumpless(
         self, asked: Array, view: View, law: Law, slow_means: Array | None, actuation: Actuation, is_planned: bool
@@ -60,15 +59,15 @@ class Transfer:
                 self._carry_over(law, view, slow_means)
             bias = state.bias * self._integrates[:, None]
             asked = asked + (bias - view.ordinary_mean_of(bias) if is_planned else bias)
-        if law.fade and self._last is not None and law.gain != self._last[0]:
-            state.ramp_step[:], state.ramp_ticks[:] = (self._last[1] - asked) / (law.fade + 1), law.fade + 1
+        if law.fade and law.gain != state.asked_by:
+            state.ramp_step[:], state.ramp_ticks[:] = np.nan_to_num(state.asked - asked) / (law.fade + 1), law.fade + 1
         for agents, ramps in ((actuation.taken_over, True), (actuation.found_again, False)):
             if agents is not None and agents.any():
                 asked = self._take_over(asked, agents, actuation.applied, law, view, ramps, is_planned)
         if state.ramp_ticks.any():
             state.ramp_ticks = np.maximum(state.ramp_ticks - 1, 0)
             asked = asked + state.ramp_ticks[:, None] * state.ramp_step
-        self._last = law.gain, asked
+        state.asked[:], state.asked_by = asked, law.gain
         return asked
 
     def _take_over(

@@ -31,6 +31,8 @@ LAW = Record(
         "bias",
         "ramp_step",
         "ramp_ticks",
+        "asked",
+        "asked_by",
         "gain",
         "aside",
         "like",
@@ -46,7 +48,7 @@ CEILING = Record(
 )
 BACKSTOP = Record(
     state.BackstopState,
-    ("levels", "counted", "growing_for", "has_neared", "nearest", "have_left"),
+    ("levels", "counted", "growing_for", "has_neared", "nearest", "nearing", "have_left"),
     {"ceiling": CEILING},
 )
 

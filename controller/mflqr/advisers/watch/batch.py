@@ -20,7 +20,7 @@ class Batch:
     mean: Array  # (T, n+m): the whole fleet's
     x_next: Array  # (T, k, n)
     predicted: Array  # (T, k, models, n)
-    shortfall: Array  # (T, k, m): the input asked for less the one applied
+    shortfall: Array  # (T, k, m): the law's input that was not applied. A probe that was cut off is no loss
     setpoints: Array  # (T, k, n)
     blur: Array  # (T, n+m, n+m)
     valid: Mask  # (T, k)
@@ -29,7 +29,9 @@ class Batch:
     def of(cls, steps: Sequence[Transition], baseline: Baseline) -> "Batch":
         x, u, asked, x_next, valid, x_mean, u_mean, blur = map(np.array, islice(zip(*steps, strict=True), 8))
         classes, signals = baseline.on_the_means.shape[-2:]
-        mean, shortfall, setpoints = np.concatenate([x_mean, u_mean], axis=-1), asked - u, 0 * x
+        mean, cut_off, setpoints = np.concatenate([x_mean, u_mean], axis=-1), asked - u, 0 * x
+        probes = np.array([0 * each.u if each.probe is None else each.probe for each in steps])
+        shortfall = (cut_off - probes).clip(np.minimum(cut_off, 0.0), np.maximum(cut_off, 0.0))
         d = [np.array([each.d for each in steps])] if signals > mean.shape[1] else []
         v = np.concatenate([x, u, *d], axis=-1)
         if steps[-1].r is not None:

@@ -1,0 +1,131 @@
+"""Plants on which one fit misleads. What is said of each law is held against the true plant."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+import mflqr
+from benchmarks import outside
+from benchmarks.score import loops
+from kit import metered, observed, plants, process
+from kit.cases import carts
+from kit.single import Pid, Single
+
+INVERSE_RESPONSE = Single("", (-15, 1.5), (1000, 300, 30, 1), 0, 0.0, Pid(0.1, 25), noise=0.05, R=0.01)
+DEAD_TIME = Single("", (1.5,), (25, 10, 1), 20, 0.0, Pid(0.08, 15), noise=0.05, R=0.01)
+TWO_MASSES = Single("", (1.0,), tuple(np.polymul([40, 1], [4, 0.2, 1])), 1, 0.0, Pid(0.5, 40), noise=0.01, R=0.002)
+HEATER = Single("", (0.7,), (600, 70, 1), 2, 0.0, Pid(2.0, 80), R=0.002)
+
+
+@dataclass(frozen=True)
+class AtRest(process.Process):
+    @property
+    def steps(self):
+        return np.zeros((2, process.TICKS))
+
+
+@dataclass(frozen=True)
+class OnATrapezoid(process.Process):
+    @property
+    def steps(self):
+        ticks = np.arange(process.TICKS)
+        return np.array([0 * ticks, self.setpoint_step * np.interp(ticks % 300, [50, 100, 200, 250], [0, 1, 1, 0])])
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        process.Process(INVERSE_RESPONSE, 0.0, "pid"),
+        process.Process(DEAD_TIME, 0.0, "pid"),
+        AtRest(DEAD_TIME, 0.0, "pid"),
+        OnATrapezoid(TWO_MASSES, 3.0, "pid"),
+    ],
+    ids=["inverse response", "a dead time", "a dead time, at rest", "two masses on a trapezoid"],
+)
+@pytest.mark.slow
+def test_each_law_on_a_quiet_loop_has_its_margins_and_states_them(loop):
+    found = loops.of_a_process(loop)
+    assert all(found["has its margins"])
+    assert sum(not each for each in found["covered"]) <= len(found["covered"]) // 5
+    assert found["peak"] < 2 or isinstance(loop, AtRest)
+    assert found["largest move"] <= 40  # two probes of a fifth of the range
+
+
+@pytest.mark.parametrize("step", [0.3, 0.5])
+@pytest.mark.slow
+def test_a_heater_at_rest_behind_a_coarse_sensor_gets_true_margins_or_no_law(step):
+    loop = AtRest(replace(HEATER, quantum=step), 0.0)
+    controller = observed.Observed(loop.tables)
+    errors, valve = loop.run(lambda reading, setpoint: controller.step([reading])[0])
+    found = loops.of_the_laws(loop.loop, controller.journal)
+    assert all(found["has its margins"] + found["covered"])
+    assert "noise contradicted" not in {line["verdict"] for line in controller.journal}
+    assert np.abs(errors).max() < 3 * step
+    assert valve.std() > 0
+    assert not controller.ticks.probes(1, 1)[-200:].any()
+
+
+@pytest.mark.parametrize("case", [(514, 50), (520,)], ids=["a dead time of 50 ticks", "a servo"])
+@pytest.mark.slow
+def test_probes_do_not_ruin_a_slow_rig(case):
+    found = loops.single_run(*case)
+    assert not any(found["unstable"])
+    assert found["whole"] < 1.5
+    assert found["probes"] < 2
+
+
+def test_a_stable_start_is_not_called_unstable_in_its_first_minute():
+    cooler = Single("", (-1.0,), (20, 1), 3, 0.0, Pid(-1.0, 30), noise=0.02, R=0.002)
+    for seed in range(6):
+        loop = AtRest(replace(cooler, seed=seed), 0.0, "pid")
+        controller = observed.Observed(loop.tables)
+        loop.run(lambda reading, setpoint, controller=controller: controller.step([reading])[0], 60)
+        assert not [note for note in controller.notes if "unstable" in note]
+
+
+@pytest.mark.slow
+def test_a_law_with_6_db_bears_an_input_that_becomes_nearly_twice_as_strong_on_a_soft_shaft():
+    drives = carts(agents=4, resonance=(1.0, 0.01))
+    rig, _ = metered.driven(drives, 1200, plants.merged(drives.tables, safety={"margins": True}))
+    assert observed.final_law(rig.journal)["margins"]["deviation"]["gain_db"] >= 6
+    rig.plant.design = replace(drives.design, strengths=1.8)
+    of_start = drives.costs([[drives.start] * 2], 1800, strengths=1.8)[0, 1200:, 0]
+    assert metered.worst(metered.carried_on(rig, 600)) < 3 * metered.worst(of_start)
+
+
+@pytest.mark.slow
+def test_cart_poles_with_encoders_and_a_delay_get_a_gain_or_are_left_alone():
+    found = outside.run(outside.CartPoles, 8, 0, 2400, margins=True, history="auto")
+    assert found["falls"] == 0
+    assert found["end"] < 1.05
+
+
+def test_no_adviser_fails_when_the_first_cars_come_to_an_empty_car_park():
+    fleet = {"agents": 40, "states": "need", "inputs": "amps", "stores": "need", "levels": [0, *range(6, 33)]}
+    tables = {"cost": {"Q": 1, "R": 0.001}, "start": {"F": 4}, "safety": {"input_min": 0, "input_max": 32}}
+    controller = mflqr.Controller(mflqr.define(fleet=fleet, limits={"total": {"amps": 1}, "total_max": 130}, **tables))
+    rng, need, amps = np.random.default_rng(0), np.zeros((40, 1)), None
+    for tick in range(200):
+        if 25 <= tick % 96 < 45:
+            need[rng.integers(40, size=2)] = rng.uniform(5, 25, (2, 1))
+        amps = np.minimum(controller.step(need, u=amps), need / 0.17)
+        need = need - 0.17 * amps
+    assert not [note for note in controller.notes if "has failed" in note]
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
+def test_no_inverter_on_a_shared_feeder_is_said_to_answer_the_wrong_way_round(seed):
+    """They are of unlike size, and each raises its neighbours' voltage nearly as much as its own."""
+    rng, count = np.random.default_rng(seed), 27
+    place, size, branch = rng.uniform(0.1, 1, count), rng.lognormal(0, 0.7, count), rng.integers(4, size=count)
+    reactance = 0.001 + 0.004 * np.minimum.outer(place, place) * (branch[:, None] == branch)
+    tables = {"cost": {"Q": 0.25, "R": 44**-2}, "start": {"F": -7.3}, "safety": {"input_min": -44, "input_max": 44}}
+    controller = mflqr.Controller(mflqr.define(fleet={"agents": count, "state_setpoints": 100}, **tables))
+    voltage, upstream, load = np.full(count, 102.0), 0.0, np.zeros(count)
+    for _ in range(1500):
+        power = size * controller.step(voltage[:, None])[:, 0]
+        upstream, load = 0.98 * upstream + rng.normal(0, 0.1), 0.8 * load + rng.normal(0, 6, count)
+        voltage = 102 + upstream + reactance @ (power + load) + rng.normal(0, 0.02, count)
+    assert not [line["reason"] for line in controller.journal if "wrong way" in line["reason"]]
