@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import mflqr
 from kit import plants
 from kit.bench import REALTIME, Bench, inputs, singles, state
 from kit.cases import ROOM, modes, one_of, rooms, said
@@ -128,3 +129,18 @@ def test_a_coarse_sensor_that_has_rested_from_the_first_tick_is_not_frozen_after
     for tick in range(400):
         bench.send(state(tick, [0.5 * (tick >= 300)]))
     assert said(bench, "set aside") == []
+
+
+def test_a_coarse_sensor_at_rest_is_not_called_frozen_when_some_of_its_frames_are_lost():
+    controller = mflqr.Controller(mflqr.define(fleet={"agents": 1}, cost={"Q": 1, "R": 1}, start={"F": -0.1}))
+    for tick in range(200):
+        controller.step([np.nan if tick % 3 == 2 else 0.5])
+    assert not [line for line in controller.journal if line["verdict"] == "set aside"]
+
+
+def test_a_command_that_rounds_to_the_inputs_setpoint_is_followed():
+    tables = {"fleet": {"agents": 1, "input_setpoints": 45}, "cost": {"Q": 1, "R": 1}, "learning": {"episodes": 0}}
+    controller = mflqr.Controller(mflqr.define(**tables, start={"F": -0.1}))
+    for x in [*np.random.default_rng(0).normal(size=30), *1e-14 * (2 + np.sin(np.arange(60)))]:
+        controller.step([x])
+    assert not [line for line in controller.journal if line["verdict"] == "set aside"]

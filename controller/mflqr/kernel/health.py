@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mflqr.kernel.envelope import FADE
+from mflqr.kernel.envelope import FADE, acceptable_sizes
 from mflqr.kernel.state import HealthState
 from mflqr.kernel.stillness import Stillness
 from mflqr.settings.setup import Setup
@@ -26,6 +26,7 @@ from mflqr.theory.model import Array, Mask, Numbers
 RECOVERED = 20  # ticks, so that a device on the edge does not come and go on every tick
 FARTHER = 4.0  # times as far out as it was when it left its envelope. There a device is lost at once
 FOLLOWS = 1e-3  # against the command's size; a report this close to the command is that command
+ROUNDING = 1e-9  # and against the input's acceptable size, for a command of nearly zero
 
 
 class Condition(IntEnum):
@@ -55,6 +56,7 @@ class Health:
         self._has_an_envelope = not setup.shadow
         self._patience = setup.timing.patience
         self._watched = ~np.isin(np.arange(setup.known.n), setup.stores)  # a store may rest for any time
+        self._rounding = ROUNDING * acceptable_sizes(setup)[setup.known.n :]
         self._readings = Stillness(state.readings)
         self._reports = Stillness(state.reports)
         self.conditions = np.zeros(setup.agents, dtype=int)
@@ -125,7 +127,8 @@ class Health:
     def observe_reports(self, reported: Array, commanded: Array, believed: Mask | None) -> None:
         if not self._reports.any and reported.tobytes() == commanded.tobytes():
             return
-        if self._reports.observe(reported, believed, np.abs(reported - commanded) <= FOLLOWS * np.abs(commanded)):
+        follows = np.abs(reported - commanded) <= FOLLOWS * np.abs(commanded) + self._rounding
+        if self._reports.observe(reported, believed, follows):
             self._update()
 
     def follow(self, odd: tuple[int, ...], released: tuple[int, ...]) -> None:

@@ -81,13 +81,13 @@ class StillnessState(Part):
     """Of the readings, or of the reported inputs. The arrays have a column for each signal."""
 
     repeats: Array = by_agent("signal", 0.0)
+    moves: Array = by_agent("signal", 0.0)  # ticks on which it has changed, until all have a few
     last: Array = by_agent("signal", nan)
     before: Array = by_agent("signal", nan)
     settled: Mask = by_agent("signal", False)
     stuck: Mask = by_agent("signal", False)
     longest: Array | float = 0.0  # run of repeats that has ended
     largest: Array | float = 0.0  # change
-    ticks: int = 0
 
 
 @dataclass(eq=False)

@@ -23,9 +23,11 @@ class Stillness:
         before, last = state.before, state.last
         state.before, state.last = last, rows if heard is None else np.where(heard[:, None], rows, last)
         same = state.last == last
-        state.ticks += 1
+        is_new = state.moves.min() <= SHORTEST
+        if is_new:
+            state.moves = state.moves + ~same
         if not (self.any or same.any()):
-            if state.ticks <= SHORTEST:
+            if is_new:
                 state.largest = np.fmax(state.largest, np.fmax.reduce(np.abs(state.last - last)))
             return False
         counts = np.ones((len(rows), 1), dtype=bool) if heard is None else heard[:, None]
@@ -57,4 +59,4 @@ class Stillness:
 
     def _always_moved(self) -> Mask:
         state = self._state
-        return np.asarray((state.longest == 0) & (state.ticks - state.repeats > SHORTEST))
+        return np.asarray((state.longest == 0) & (state.moves > SHORTEST))

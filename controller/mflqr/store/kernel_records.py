@@ -8,7 +8,7 @@ STEPS = Record(Steps, ("ticks", "values"))
 PLAN = Record(FleetPlan, (), dict.fromkeys(("total_min", "total_max", "total_target", "price", "d"), STEPS))
 
 STILLNESS = Record(
-    state.StillnessState, ("repeats", "last", "before", "settled", "stuck", "longest", "largest", "ticks")
+    state.StillnessState, ("repeats", "last", "before", "settled", "stuck", "longest", "largest", "moves")
 )
 HEALTH = Record(
     state.HealthState,
