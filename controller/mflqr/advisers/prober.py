@@ -18,6 +18,7 @@ from mflqr.theory.model import Array
 
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
+OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
 LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -76,13 +77,14 @@ class Prober:
             return self._plan
         if self._lacks_prices or not (allowance := self._allowance(state)):
             return None
-        if probing.sizes is None:
-            if self._unprobed < FIRST_TICKS or not self._inputs:
-                return None
-            probing.cost = float(np.mean(self._costs))
-            probing.sizes = sizing.first(
-                setup, state.classes, probing.cost, np.sqrt(np.mean(self._inputs, axis=0)), allowance
-            )
+        if probing.sizes is None and (self._unprobed < FIRST_TICKS or not self._inputs):
+            return None
+        if probing.sizes is None or (self._paused and not self._study.episodes and self._inputs):
+            # A plant that begins at rest soon outgrows its first probes, which then begin again.
+            cost, input_rms = float(np.mean(self._costs)), np.sqrt(np.mean(self._inputs, axis=0))
+            first = sizing.first(setup, state.classes, cost, input_rms, allowance)
+            if probing.sizes is None or first.sum() > OUTGROWN * probing.sizes.sum():
+                probing.cost, probing.sizes = cost, first
         if probing.sizes.shape[1] != state.classes.count:  # until each class has a price, all get the smallest
             probing.sizes = np.repeat(probing.sizes.min(axis=1, keepdims=True), state.classes.count, axis=1)
         scatter = FLEET_SCATTER + (LONE_SCATTER - FLEET_SCATTER) / np.sqrt(setup.agents)

@@ -101,7 +101,7 @@ class Plausible:
     def shown_inputs(self) -> Mask:
         """For each half and input: whether the draws agree on its effect on some state, at some frequency."""
         P = self.fresh.P
-        return np.asarray((np.abs(P.mean(axis=0)) > SHOWN * P.std(axis=0)).any(axis=(1, 2)))
+        return np.asarray((np.abs(P.mean(axis=0)) > SHOWN * P.std(axis=0)).any(axis=(1, 2)) & self.belief.put_in)
 
     @cached_property
     def wanted(self) -> Array:

@@ -16,6 +16,7 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on
 COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold start
 LEAST_WORTH = 0.02
+PERIODS = 6  # of a band, that the record must span before the band has its whole worth
 LEAST_DRAWS = 5  # that the law must hold
 FLICKER = 1.0  # steps of a coarse sensor: the least RMS error that the budget is a share of, or it would show nothing
 
@@ -51,6 +52,8 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     worth = np.sqrt((np.quantile(by_states, CAUTIOUS, axis=0) / cautious).clip(LEAST_WORTH**2, 1.0))
 
     record = plausible.belief.record
+    # A few periods of a slow band cannot be told from a slow load, so they teach little, and their price is unsure.
+    worth *= np.minimum(record.ticks / (2 * PERIODS * np.maximum(HALF_PERIODS, 1)), 1.0) ** 2
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
     cost = max(

@@ -66,6 +66,7 @@ class Belief:
     record: Record
     likeliest: Draws  # under the likeliest hypotheses. The first draw of each `Draws` is their mean
     sweeps: tuple[Draws, ...]
+    put_in: Mask  # (halves, inputs): the effect shows on what was put in, and not only on feedback
     noise: LearnedNoise | None = None  # the layout then has its likeliest matrices
     has_changed: bool = False  # earlier ticks count for less
 
@@ -176,7 +177,18 @@ class _Sampler:
             sooner = tuple(equation.later(inputs, min(late, 0)) for equation in each.equations)
             draws[at] = replace(each, equations=sooner, late=declared + max(late, 0))
         has_changed = any(each.kept.min() < 1 for each in self._found.values())
-        return Belief(self._layout, self._grid, self._record, draws[0], tuple(draws[1:]), has_changed=has_changed)
+        put_in = np.zeros((2, inputs.stop), dtype=bool)
+        for (_, half), each in self._found.items():
+            put_in[half, each.shown] = True
+        return Belief(
+            self._layout,
+            self._grid,
+            self._record,
+            draws[0],
+            tuple(draws[1:]),
+            put_in[self._layout.halves, inputs],
+            has_changed=has_changed,
+        )
 
     def _sampled(self, data: Series, group: int, half: int) -> Sampled:
         record, layout = self._record, self._layout

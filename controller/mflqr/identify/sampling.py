@@ -8,6 +8,7 @@ import numpy as np
 from mflqr.identify import weights
 from mflqr.identify.equation import Equation
 from mflqr.identify.layout import Layout
+from mflqr.identify.put_in import inputs_that_show
 from mflqr.identify.regression import Block, Fit, Regression, Shape, Weights
 from mflqr.identify.series import Series
 from mflqr.theory.model import MEAN, Array
@@ -38,6 +39,7 @@ class Sampled:
     likeliest: Sweep
     sweeps: list[Sweep]
     kept: Array  # for each row: less than 1 before a change of the plant
+    shown: list[int]  # the places of the inputs whose effect shows on what was put in
 
 
 def thinned(series: Series) -> Series:
@@ -95,7 +97,12 @@ def sampled(
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)
     fit = regression.sweep(weights.weighed(fit, precision, share * kept), None)
-    return Sampled(series, drawn(fit, kept, additive, draws[1]), sweeps, kept)
+    likeliest, inputs = (
+        drawn(fit, kept, additive, draws[1]),
+        layout.places[group][layout.registers.n :][: layout.registers.m],
+    )
+    shown = inputs_that_show(series, likeliest.equation, fit.innovations, precision * kept, inputs.tolist())
+    return Sampled(series, likeliest, sweeps, kept, shown)
 
 
 def _blocks(layout: Layout, series: Series, group: int, half: int) -> list[Block]:
