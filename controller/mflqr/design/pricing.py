@@ -13,7 +13,7 @@ from mflqr.identify.samples import Samples
 from mflqr.kernel.policy import HALF_PERIODS
 from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
-CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on
+CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on. That of their costs is as low
 COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold start
 LEAST_WORTH = 0.02
 PERIODS = 6  # of a band, that the record must span before the band has its whole worth
@@ -58,7 +58,8 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
     cost = max(
         min(
-            float(np.median(closed.costs)), _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
+            float(np.quantile(closed.costs, 1 - CAUTIOUS)),
+            _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout),
         ),
         least,
     )
