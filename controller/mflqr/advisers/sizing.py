@@ -48,7 +48,7 @@ def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, mos
     levels, worth = (unit * most**2 / prices.worth)[used], prices.worth[used]  # at which each reaches its bound
     order = np.argsort(levels)
     bounded, free = np.cumsum((levels * worth)[order]) - (levels * worth)[order], np.cumsum(worth[order][::-1])[::-1]
-    cost = prices.cost if prices.is_shown else prices.cost / (1 + allowance)  # an unseen effect passes for a load
+    cost = prices.cost if prices.is_shown else prices.cost / (1 + allowance)  # their unseen effect is in it
     level = ((AIM * allowance * cost - bounded) / free).max()
     return np.asarray(np.minimum(most, np.sqrt(level * prices.worth / unit)))
 

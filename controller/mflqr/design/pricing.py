@@ -56,14 +56,10 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     worth *= np.minimum(record.ticks / (2 * PERIODS * np.maximum(HALF_PERIODS, 1)), 1.0) ** 2
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
-    cost = max(
-        min(
-            float(np.quantile(closed.costs, 1 - CAUTIOUS)),
-            _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout),
-        ),
-        least,
-    )
-    return Prices(np.median(drawn, axis=0), cautious, worth, cost, bool(plausible.shown_inputs.any()))
+    is_shown = bool(plausible.shown_inputs.any())  # until then only the measured cost says much, probes included
+    measured = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
+    cost = max(min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured), least)
+    return Prices(np.median(drawn, axis=0), cautious, worth, cost, is_shown)
 
 
 def _drawn(closed: Closed, weights: Array) -> Array:
