@@ -46,7 +46,8 @@ def test_a_certified_gain_that_does_worse_is_given_up_and_the_data_are_kept():
         rig.run(1)
     assert (f"since gain {tried} " in said(rig, "reverted")[0], rig.loop.state.in_use.number) == (True, 0)
     assert drove <= 2 * BLOCK  # the watch ends it, or else the ceiling does, which gives it a second chance
-    assert rig.run(430).alarms == []
+    assert rig.run(430).loop.mode == "learning"
+    assert not [text for text in rig.warnings if "the starting gain is" in text]
     assert rig.loop.memory.study.knowledge.record.stamps[0, 0] == 0
     first, second = [line for line in rig.run(200).judged if line["policy"] >= tried][:2]
     assert not second["applied"] or second["moved"] < first["moved"] / 2

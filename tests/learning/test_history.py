@@ -59,7 +59,7 @@ def test_the_loop_applies_the_law_as_it_is_written_from_the_first_tick_under_it(
     composed = HIDDEN["a lag and a delay"]
     tables = plants.merged(
         composed.tables,
-        learning={"history": 3, "episodes": 1, "budget": 2},
+        learning={"history": 3, "episodes": 1, "probe": 1},
         safety={"input_min": None, "input_max": None},
     )
     rig, seen = Rig(tables, Fleet(composed.design)), []

@@ -185,8 +185,9 @@ class Learner:
     def _warn_of_instability(self, evidence: Evidence, state: State) -> None:
         """Once for each time that a gain is put in use. If no input acts, no gain is to blame."""
         gain = state.in_use
-        if evidence.misfit and not evidence.radius_before.value - evidence.radius_before.error > 1:
-            return  # a state that grows after a step of the load looks the same
+        radius = evidence.radius_before
+        if not radius.error < radius.value or (evidence.misfit and not evidence.shows_instability):
+            return  # nothing is known yet, or it may be a step of the load
         if gain.line != self._said_unstable and len(state.faulty) < self._setup.agents:
             self._said_unstable = gain.line
             self._warnings.always(reasons.unstable(None if gain.number == state.start else gain.number, evidence))

@@ -44,10 +44,8 @@ def unstable(policy: int | None, evidence: Evidence) -> str:
     subject = "the starting gain" if policy is None else f"the gain numbered {policy}"
     radius = evidence.radius_before
     how = "" if evidence.shows_instability else "probably "
-    figure = (
-        f": its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}" if radius.error < radius.value else ""
-    )
-    return f"{subject} is {how}unstable for this fleet of {evidence.agents}{figure}"
+    figure = f"its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}"
+    return f"{subject} is {how}unstable for this fleet of {evidence.agents}: {figure}"
 
 
 def short_budget(setup: Setup, at_ceiling: bool) -> str:
