@@ -105,7 +105,7 @@ def test_an_unstable_start_is_reported_and_replaced(agents, method):
         f"the starting gain is (probably )?unstable for this fleet of {agents}", " ".join(rig.warnings[:2])
     )
     assert rig.loop.mode == "holding" or (sizes[-1] > 1000 * sizes[0]).any()  # a burst of the start may come first
-    assert max(rig.applied_radii) < 1
+    assert all(radius < 1 for radius in rig.applied_radii)
 
 
 def test_an_unstable_plant_is_caught_long_before_the_episode_ends():

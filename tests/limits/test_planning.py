@@ -135,7 +135,7 @@ def test_devices_that_switch_keep_the_total_the_dwell_and_the_band(kind):
 @pytest.mark.slow
 def test_a_mean_that_the_devices_own_model_does_not_fit_is_left_to_the_start():
     rig, start = (Rig(plants.paper(limits={"total": {"u1": 1}}, learning={"episodes": each})) for each in (2, 0))
-    ours, theirs = (np.mean([each.run(1).last_tick.view.x ** 2 for _ in range(600)][-100:]) for each in (rig, start))
+    ours, theirs = (np.mean([each.run(1).last_tick.view.x ** 2 for _ in range(900)][-100:]) for each in (rig, start))
     assert any("does not predict the fleet's mean" in notice for notice in rig.notices)
     assert ours < theirs
 

@@ -117,7 +117,7 @@ def test_a_hundred_thousand_frames_leave_no_mark(clock):
         rig.until(frames)
         rig.end_the_episode()
         gc.collect()
-        objects = len(gc.get_objects()) - len(rig.loop.advisers.schedule._earlier)
+        objects = len(gc.get_objects())
         sizes.append((size_without_the_model(rig.loop), objects))
     assert rig.answers > 2000
     assert rig.loop.counts["malformed"] > 30_000

@@ -18,7 +18,7 @@ from mflqr.design.filters import OverFrequency, register
 from mflqr.identify.belief import Draws
 from mflqr.identify.equation import Response
 from mflqr.identify.layout import Layout
-from mflqr.identify.spectra import Grid, square_root
+from mflqr.identify.spectra import Grid
 from mflqr.theory.model import Array, Mask, Numbers, adjoint, diagonal
 from mflqr.theory.registers import Kind
 
@@ -264,7 +264,8 @@ class Multiplicative:
         found = np.linalg.solve(self._system, both.reshape(len(made), -1, 2)).reshape(both.shape)
         self.is_bounded: Mask = (diagonal(found[..., 1]) >= 1 - 1e-6).all(axis=(1, 2)) & closed.holds_the_drift
         covariance = np.where(self.is_bounded[:, None, None, None], found[..., 0], 0.0)
-        self.signals = times(self._by_noise, square_root(covariance)[:, :, None])
+        values, vectors = np.linalg.eigh(covariance)  # rounding can leave it indefinite, near the edge of stability
+        self.signals = times(self._by_noise, (vectors * np.sqrt(values.clip(0))[..., None, :])[:, :, None])
 
     def price(self, weights: Array) -> Array:
         """What the noise adds to these weights."""

@@ -32,6 +32,7 @@ MOST_ITERATIONS, CONVERGED = 30, 1e-5  # of the primal-dual iteration. Its error
 SEARCHED_STATES = 40  # up to which a first stable gain is searched for, if the gain in use is none
 SLACK = 1.15  # times the margins, at which the descent aims
 SHARES_OF_THE_WAY = (1.0, 0.7, 0.4, 0.2, 0.1)
+SHORTER_WAYS = (0.05, 0.025)  # under a rate limit, where a small step may be all that a large kick allows
 AFTER_A_FAILURE = 0.6  # a failed trial shows the model to be wrong somewhere, so the next law goes so much less far
 KNOWN_DRAWS, KNOWN_STEPS = 4, 3  # that are each taken for the plant in turn, to see what knowing it would save
 SETPOINT_POLE, STORES_SETPOINT_POLE = 0.99999, 0.99  # of the steps that a setpoint is taken to make before it has moved
@@ -60,13 +61,13 @@ class Design:
             else free_form(belief, self._registers, np.asarray(in_use.any(axis=1)))
         )
 
-    def candidates(self, failed_trials: int = 0) -> Iterator[Array]:
+    def candidates(self, failed_trials: int = 0, is_rate_limited: bool = False) -> Iterator[Array]:
         share = AFTER_A_FAILURE**failed_trials
         if self.the_papers is not None and not failed_trials:
             yield self.the_papers
         if self.robust is not None:
             anchor = self._form.gain(self._form.nearest(self._in_use))
-            for part in SHARES_OF_THE_WAY:
+            for part in SHARES_OF_THE_WAY + SHORTER_WAYS * is_rate_limited:
                 yield self._with_untried_setpoints(anchor + share * part * (self.robust.gain - anchor))
 
     @cached_property

@@ -168,7 +168,10 @@ class _Case:
         plausible, room = self._plausible, doubts.room(self._setup)
         rulings: list[Ruling] = []
         turns = self._setup.states.turns
-        for designed in chain(self._as_in_the_paper(), self.design.candidates(self._job.failed_trials)):
+        for designed in chain(
+            self._as_in_the_paper(),
+            self.design.candidates(self._job.failed_trials, self._setup.safety.rate is not None),
+        ):
             candidate = designed if turns is None else blind_to_whole_turns(self._layout, designed, turns > 0)
             if (ruling := gate.rule(plausible, candidate, room)).verdict is Verdict.CERTIFIED:
                 if gate.is_dearer(plausible, candidate, to_beat):

@@ -169,17 +169,17 @@ class _Sampler:
             for at in range(1 + self._count)
         ]
         draws = [Draws(tuple(each.equation for each in sweep.values()), self._sources(sweep)) for sweep in sweeps]
+        put_in = np.zeros((2, self._layout.inputs.stop), dtype=bool)
+        for (_, half), found in self._found.items():
+            put_in[half, found.shown] = True
         if by_direction and self._has_a_direction(draws[0]):
-            draws = self._along_the_noise(draws)
+            draws, put_in[:] = self._along_the_noise(draws), True  # that test is blind to the clean directions
         declared, inputs = self._layout.registers.delay, self._layout.inputs
         for at, each in enumerate(draws):
             late = lateness[at % len(lateness)]
             sooner = tuple(equation.later(inputs, min(late, 0)) for equation in each.equations)
             draws[at] = replace(each, equations=sooner, late=declared + max(late, 0))
         has_changed = any(each.kept.min() < 1 for each in self._found.values())
-        put_in = np.zeros((2, inputs.stop), dtype=bool)
-        for (_, half), each in self._found.items():
-            put_in[half, each.shown] = True
         return Belief(
             self._layout,
             self._grid,

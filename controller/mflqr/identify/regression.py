@@ -111,8 +111,11 @@ class Fit:
 class Regression:
     """Terms and targets are kept as rows, with one entry for each tick of each agent. A delay is then a slice."""
 
-    def __init__(self, series: Series, states: tuple[int, ...], blocks: list[Block], floor: Array) -> None:
-        """`floor` is the least variance that each state's noise may have."""
+    def __init__(
+        self, series: Series, states: tuple[int, ...], blocks: list[Block], floor: Array, trust: float
+    ) -> None:
+        """`floor` is the least variance of each state's noise. `trust` multiplies the odds of each plain hypothesis."""
+        self._trust = trust
         self._series = series
         self._blocks = blocks
         self._floor = floor
@@ -151,7 +154,9 @@ class Regression:
             tried = _some(options, chosen and chosen[:2], OTHER_OPTIONS, rng) if is_quick else options
             self._hopeful[number] = _hopeful(tried, self._draw(number, tried, weights, rng))
         loads = _some(self._loads, self._load, OTHER_LOADS, rng) if is_quick else self._loads
-        odds = np.array([self._evidence(load, weights) - np.log(len(LOADS) - 1) * bool(load.pole) for load in loads])
+        odds = np.array(
+            [self._evidence(load, weights) - np.log((len(LOADS) - 1) * self._trust) * bool(load.pole) for load in loads]
+        )
         self._load, self._hopeful_loads = loads[_drawn(odds, rng)], _hopeful(loads, odds)
         return self.fit(weights)
 
@@ -181,7 +186,7 @@ class Regression:
 
         freedom, explained = _for_all_sizes(block, own, cross, weights)
         odds = -n / 2 * (freedom + count * np.log(np.maximum(unexplained - explained, 1e-9 * n)))
-        odds += _prior(block, options)[..., None]
+        odds += _prior(block, options, self._trust)[..., None]
         odds[..., (SIZES < NOTICEABLE) & block.may_be_absent] = -np.inf
         choice = _drawn(np.append(odds, -n / 2 * count * np.log(unexplained) if block.may_be_absent else -np.inf), rng)
         if choice < odds.size:
@@ -252,9 +257,10 @@ def _scales(block: Block, hypothesis: Hypothesis, count: float) -> Array:
     return np.asarray(block.spreads[hypothesis.shape][1] * (hypothesis.size / count) ** 0.5)
 
 
-def _prior(block: Block, options: list[Option]) -> Array:
+def _prior(block: Block, options: list[Option], trust: float) -> Array:
     """Log odds for each option and shape, at any one size. Short delays are likelier."""
     whole = sum(1 / (1 + delay) for _, delay in block.options) * len(block.shapes) * block.plain_odds
+    whole *= trust if len(block.options) > 1 else 1.0
     odds = np.outer([1 / (1 + delay) / whole for _, delay in options], np.ones(len(block.shapes)))
     odds[[option == (0.0, 0) and not block.may_be_absent for option in options], 0] = 1.0
     return np.asarray(np.log(odds / len(SIZES)))

@@ -19,6 +19,7 @@ SHAPES = (Shape(1, 1.0), Shape(3, 0.5), Shape(6, 0.6), Shape(10, 0.8))
 DELAYS = (*range(12), *range(12, 30, 2), *range(30, MOST_DEAD_TIME + 2, 3))
 FEW_SIGNALS = 8  # of a class. With more, all states share a hypothesis, and so do all inputs, among fewer options
 FEWER_POLES, FEWER_SHAPES, FEWER_DELAYS = (0.0, 0.75), (Shape(1, 1.0), Shape(3, 0.5)), (0, 1, 2, 3)
+DECLARED = 1e8  # the odds on the paper's model where its noise is declared. That noise's bursts would pass for memory
 BURN_IN = 2  # sweeps that are not used
 MOST_ROWS, LEAST_AGENTS = 4000, 3  # of a class's deviations
 ROUNDING = 1e-9  # of the variance of a state's change: the least noise that it is taken to have
@@ -67,7 +68,9 @@ def sampled(
     states = tuple(layout.places[group][own].tolist())
     changes = series.changes(states)[series.valid]
     floor = floor[own] + ROUNDING * ((changes**2).mean(axis=0) + ROUNDING)
-    regression = Regression(series, states, _blocks(layout, series, group, half), floor)
+    regression = Regression(
+        series, states, _blocks(layout, series, group, half), floor, 1.0 if declared is None else DECLARED
+    )
     share = series.valid * series.worth
 
     def noise_of(fit: Fit) -> tuple[Array, Array | float]:
