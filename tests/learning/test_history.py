@@ -20,7 +20,9 @@ HIDDEN = {
 
 
 def learned(composed, ticks, history="auto"):
-    rig, _ = metered.driven(composed, ticks, composed.tables | {"learning": {"history": history}})
+    """With no limits on the input, as the LQG controller has none. Under them a law must also bear large kicks."""
+    tables = composed.tables | {"learning": {"history": history}, "safety": {"margins": False}}
+    rig, _ = metered.driven(composed, ticks, tables)
     return rig, [line for line in rig.journal if line["verdict"] == "proven"][-1]
 
 

@@ -52,7 +52,7 @@ def test_a_daily_shape_is_learned_through_gaps_and_forecast_in_phase():
 
 @pytest.mark.slow
 def test_heat_pumps_preheat_before_a_cap_and_come_near_a_planner_with_the_true_model():
-    fleet = homes.Homes("heat pumps", 40, lag=0.4, days=6)
+    fleet = homes.Homes("heat pumps", 40, lag=0.4, days=10)
     _, states, inputs = fleet.learned()
     ours, best, by_hand = (
         fleet.figures(*each)

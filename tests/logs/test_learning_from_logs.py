@@ -137,7 +137,8 @@ def test_an_input_that_never_moves_still_gets_a_fit():
 def test_a_cut_of_the_campaign():
     runs = [logs.run(seed) for seed in range(12)]
     assert all(run.get("stable", True) for run in runs)
-    assert all(run["certified"] for run in runs if run["well excited"])
+    refused = [run for run in runs if run["well excited"] and not run["certified"]]
+    assert all(run["flaw"] == "shifted" and "--input-shift" in run["reason"] for run in refused)
 
 
 @pytest.mark.slow

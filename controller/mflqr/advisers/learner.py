@@ -115,7 +115,7 @@ class Learner:
         self._most_judged = max(self._most_judged, agents)
         return task
 
-    def findings(self, outcome: Outcome, state: State) -> Iterator[Advice]:
+    def findings(self, outcome: Outcome, state: State, probes_grow: bool) -> Iterator[Advice]:
         """Of an episode or a check, on the gain that is still in use."""
         study = self._study
         evidence = outcome.evidence
@@ -136,6 +136,9 @@ class Learner:
         plan = outcome.plan
         if plan is not None and ruling is not None and not plan.rescue and study.episodes < study.next_trial:
             reason = f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
+            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
+        if plan and ruling and probes_grow and not (plan.rescue or self._setup.learning.spent(study.episodes)):
+            reason = "the probes are still growing, and may yet show a resonance that slow moves have not"
             ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
         if plan and ruling and evidence and (self._setup.approve or state.held) and _saves_nothing(plan, evidence):
             reason = "the candidate would save nothing on the gain in use, so it is not offered"

@@ -147,7 +147,7 @@ class Panel:
             self._learner.needs_a_check = True
             self.schedule.ticks += self.schedule.episode_ticks * (outcome.task is Task.EPISODE)
             return
-        yield from self._learner.findings(outcome, self._state)
+        yield from self._learner.findings(outcome, self._state, self._prober.are_growing)
         if outcome.task is Task.EPISODE:
             self._prober.review(outcome.evidence, self._state)
 

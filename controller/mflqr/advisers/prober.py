@@ -19,6 +19,7 @@ from mflqr.theory.model import Array
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
+FAR_SHORT = 9.0  # times a band's size
 LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -43,6 +44,7 @@ class Prober:
         self._next_prices: Prices | None = None  # and under the one that is pending
         self._lacks_prices = False  # another gain drives than they were sized for
         self._plan: ProbePlan | None = None
+        self.are_growing = False  # an effect shows, and the budget would pay for far larger probes than have been sent
 
     @property
     def wants_pricing(self) -> bool:
@@ -55,11 +57,8 @@ class Prober:
             return None
         if self._unprobed < FIRST_TICKS and self._probing.sizes is None:
             return FIRST_TICKS - self._unprobed
-        return (
-            0
-            if self._lacks_prices
-            else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced))) - self._unpriced
-        )
+        wait = 2 * LEAST_WAIT if self.are_growing else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced)))
+        return 0 if self._lacks_prices else wait - self._unpriced
 
     def plan(self, state: State) -> ProbePlan | None:
         """It is a new object only if it has changed. A trial keeps the probes that its record was taken under."""
@@ -129,6 +128,7 @@ class Prober:
         if state.on_trial is not None and not self.given:  # those prices are for a gain that is not probed
             return 0.0
         self._prices = outcome.prices
+        self.are_growing = self._fall_far_short(state)
         self._resize(state, growth)
         squares, self._squares = self._squares, 0.0
         is_priced = outcome.prices is not None and outcome.prices.likely.shape == np.shape(squares)
@@ -149,6 +149,8 @@ class Prober:
     def review(self, evidence: Evidence | None, state: State) -> None:
         """After an episode, fade as there is less to learn."""
         probing = self._probing
+        if self.are_growing:
+            return
         if not self.given:
             self._fade(evidence.prospect if evidence else np.inf, state)
         elif state.pending is not None and evidence and evidence.uncertainty:
@@ -176,6 +178,16 @@ class Prober:
                     self._setup, probing.sizes is not None and sizing.is_at_the_ceiling(self._setup, probing.sizes)
                 )
             )
+
+    def _fall_far_short(self, state: State) -> bool:
+        """Under the start, as when a plant that was at rest has begun to move."""
+        sizes, prices, allowance = self._probing.sizes, self._prices, self._allowance(state)
+        if self.given or sizes is None or prices is None or prices.likely.shape != sizes.shape:
+            return False
+        if not (prices.is_shown and allowance and state.accepted == state.start):
+            return False
+        paid_for = sizing.priced(self._setup, state.classes, prices, allowance, FAR_SHORT**2 * sizes)
+        return bool((paid_for > FAR_SHORT * sizes).any())
 
     def _resize(self, state: State, growth: float) -> None:
         probing, prices = self._probing, self._prices
