@@ -20,10 +20,13 @@ from mflqr.bridges.numbers import from_words, to_words
 @pytest.mark.parametrize("kind", ["704", "124", "modbus", "mqtt", "udp"])
 def test_each_driver_closes_the_loop_and_a_cheaper_gain_is_proven(site, tmp_path, kind):
     site.with_devices(kind).start()
-    proven = wait_for(lambda: [line for line in journal(tmp_path / "run") if line["verdict"] == "proven"], 100)[0]
-    ratio = true_cost(proven) / true_cost(journal(tmp_path / "run")[0])
-    print(kind, "true cost", ratio, "at tick", proven["tick"], proven["reason"])
-    assert ratio < 0.9
+
+    def proven_costs():
+        start, *later = journal(tmp_path / "run")
+        return [true_cost(line) / true_cost(start) for line in later if line["verdict"] == "proven"]
+
+    wait_for(lambda: journal(tmp_path / "run") and min(proven_costs(), default=1) < 0.9, 100)
+    assert max(proven_costs()) < 1.05
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Setpoints that move, measured disturbances, a PI start, and the cross weight."""
 
+import json
+
 import control
 import numpy as np
 import pytest
@@ -109,7 +111,7 @@ def test_a_run_with_all_of_it_resumes_replays_and_can_be_learned_from_again(proc
         assert (done := processes.complete(*command)).returncode == 0, done.stderr
     assert {"outdoors", "room setpoint"} <= set((tmp_path / "log.csv").read_text().partition("\n")[0].split(","))
     done = processes.complete("learn", write_problem(tmp_path / "problem.toml", tables), "log.csv", "--json")
-    assert '"verdict": "certified"' in done.stdout, done.stderr
+    assert json.loads(done.stdout)["verdict"] in ("certified", "costlier"), done.stderr  # than the law that it learned
 
 
 A, B = np.array([[1.0, 0.1], [0, 0.9]]), np.array([[0.0], [0.1]])

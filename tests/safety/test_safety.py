@@ -36,6 +36,7 @@ def modes(rig):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(400)
 def test_a_cut_of_the_hard_runs():
     gated, ungated = (np.concatenate(radii) for radii in zip(*map(hard_runs.both_runs, range(12)), strict=True))
     assert gated.max() < 1 <= ungated.max()

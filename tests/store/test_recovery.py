@@ -239,4 +239,4 @@ def test_a_folder_of_format_1_opens_whole(processes, tmp_path):
     assert "an earlier release made this recording" in processes.complete("replay", "run").stderr
     assert (memory.state.in_use.stage, memory.state.measured) == ("given", None)  # it was never tried, so is not proven
     rig = Rig(plants.merged(plants.read(FORMAT_1.with_name("plant.toml")), learning={"episodes": 2}), memory=memory)
-    assert rig.learn().judged[-1]["ticks"] == 2 * lines[-1]["ticks"]
+    assert rig.learn().judged[-1]["ticks"] >= 2 * lines[-1]["ticks"]

@@ -181,7 +181,9 @@ class Learner:
     def _shows_instability(self, evidence: Evidence, is_episode: bool, state: State) -> bool:
         """An early look, on few ticks, needs the plant's own growth or a radius that is surely past 1."""
         radius = evidence.radius_before
-        if not (is_episode or self._monitor.watching) and evidence.ticks < FIRST_EPISODE:
+        if self._monitor.watching:  # a step of the load can put the likeliest plant just past the edge
+            return evidence.shows_instability
+        if not is_episode and evidence.ticks < FIRST_EPISODE:
             return radius.value >= 1 and (is_growing(state) or radius.value - SURE * radius.error > 1)
         return radius.value >= 1
 

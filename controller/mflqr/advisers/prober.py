@@ -19,7 +19,7 @@ from mflqr.theory.model import Array
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
-FAR_SHORT = 9.0  # times a band's size
+FAR_SHORT, TO_SHOW = 9.0, 80  # times a band's size; and the ticks that grown probes take to show a resonance
 LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -44,7 +44,12 @@ class Prober:
         self._next_prices: Prices | None = None  # and under the one that is pending
         self._lacks_prices = False  # another gain drives than they were sized for
         self._plan: ProbePlan | None = None
-        self.are_growing = False  # an effect shows, and the budget would pay for far larger probes than have been sent
+        self._are_far_short = False  # an effect shows, and the budget would pay for far larger probes
+        self._to_show = 0  # ticks for which they must yet run at about their present size
+
+    @property
+    def are_growing(self) -> bool:
+        return self._to_show > 0
 
     @property
     def wants_pricing(self) -> bool:
@@ -57,7 +62,9 @@ class Prober:
             return None
         if self._unprobed < FIRST_TICKS and self._probing.sizes is None:
             return FIRST_TICKS - self._unprobed
-        wait = 2 * LEAST_WAIT if self.are_growing else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced)))
+        wait = (
+            2 * LEAST_WAIT if self._are_far_short else max(LEAST_WAIT, int(WAIT * (self._study.ticks - self._unpriced)))
+        )
         return 0 if self._lacks_prices else wait - self._unpriced
 
     def plan(self, state: State) -> ProbePlan | None:
@@ -83,6 +90,7 @@ class Prober:
             cost, input_rms = float(np.mean(self._costs)), np.sqrt(np.mean(self._inputs, axis=0))
             first = sizing.first(setup, state.classes, cost, input_rms, allowance)
             if probing.sizes is None or first.sum() > OUTGROWN * probing.sizes.sum():
+                self._to_show = TO_SHOW * (probing.sizes is not None)
                 probing.cost, probing.sizes = cost, first
         if probing.sizes.shape[1] != state.classes.count:  # until each class has a price, all get the smallest
             probing.sizes = np.repeat(probing.sizes.min(axis=1, keepdims=True), state.classes.count, axis=1)
@@ -95,6 +103,7 @@ class Prober:
     def see(self, paid: Paid, state: State) -> None:
         is_wanted = state.probes is not None and state.may_probe(self._setup)
         self._unpriced += is_wanted
+        self._to_show = max(self._to_show - 1, 0)
         if paid.probes is not None:
             self._probed, self._paused = self._probed + 1, 0
             same = np.ndim(self._squares) == 0 or np.shape(self._squares) == paid.probes.sizes.shape
@@ -128,7 +137,8 @@ class Prober:
         if state.on_trial is not None and not self.given:  # those prices are for a gain that is not probed
             return 0.0
         self._prices = outcome.prices
-        self.are_growing = self._fall_far_short(state)
+        self._are_far_short = self._fall_far_short(state)
+        self._to_show = TO_SHOW if self._are_far_short else self._to_show
         self._resize(state, growth)
         squares, self._squares = self._squares, 0.0
         is_priced = outcome.prices is not None and outcome.prices.likely.shape == np.shape(squares)

@@ -17,6 +17,7 @@ from mflqr.settings.margins import Margins
 from mflqr.theory.model import Array, Mask, diagonal
 
 MOST_DB, MOST_DEGREES, MOST_TICKS = 60.0, 180.0, 1000.0  # a margin that has no limit is stated as this
+LARGE = 0.15  # of |T|. Nearer to zero, 1/T is the one that curves
 
 
 def margins_of(closed: Closed) -> Array:
@@ -70,13 +71,20 @@ def _segments(T: Any) -> tuple[Array, Array]:
 
 
 def _gain_margins(before: Array, after: Array) -> tuple[Array, Array]:
-    share = before.imag / (before.imag - after.imag)
-    crossings = np.where((share >= 0) & (share <= 1), (before + share * (after - before)).real, np.nan)
+    """About a sharp resonance T runs round a circle, which a chord would cut short. There 1/T is a straight line."""
+    is_large = np.minimum(np.abs(before), np.abs(after)) > LARGE
+    crossings = np.where(is_large, 1 / _on_the_real_axis(1 / before, 1 / after), _on_the_real_axis(before, after))
     ends = np.concatenate([before[..., :1, :], after[..., -1:, :]], axis=-2)  # at 0 and at π
     is_real = np.abs(ends.imag) <= 1e-2 * np.abs(ends)
     factors = 1 - 1 / np.concatenate([crossings, np.where(is_real, ends.real, np.nan)], axis=-2)
     decibels = 20 * np.log10(factors)
     return _least(decibels, decibels > 0, MOST_DB), _least(-decibels, decibels < 0, MOST_DB)
+
+
+def _on_the_real_axis(before: Array, after: Array) -> Array:
+    """Where each straight piece crosses it, or NaN."""
+    share = before.imag / (before.imag - after.imag)
+    return np.where((share >= 0) & (share <= 1), (before + share * (after - before)).real, np.nan)
 
 
 def _phase_margins(before: Array, after: Array, frequencies: Array) -> tuple[Array, Array]:

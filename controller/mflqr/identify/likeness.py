@@ -157,6 +157,10 @@ def _scores(equation: Equation, layout: Layout, v: Array, changes: Array, probes
 
 
 def _long_run_variance(scores: Array) -> Array:
-    """Of each column's sum. Scores are summed in blocks first, since a slow probe makes neighbours alike."""
+    """Of each column's sum. Scores are summed in blocks first, since a slow probe makes neighbours alike.
+
+    It is raised for a few ticks, so that five standard errors are about as rare as Student's t makes them.
+    """
     blocks = np.add.reduceat(scores, np.arange(0, len(scores), min(10, len(scores) // 3)), axis=0)
-    return np.asarray(np.maximum((scores**2).sum(axis=0), (blocks**2).sum(axis=0) * len(blocks) / (len(blocks) - 1)))
+    variance = np.maximum((scores**2).sum(axis=0), (blocks**2).sum(axis=0) * len(blocks) / (len(blocks) - 1))
+    return np.asarray(variance * (1 + (2 * LEAST_TICKS / len(scores)) ** 2))
