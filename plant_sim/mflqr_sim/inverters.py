@@ -154,7 +154,7 @@ def serve_inverters(plant: Plant, problem: Problem, port: int, tell: Tell) -> No
                 await asyncio.sleep(STEP)
                 inverters.catch_up()
         finally:
-            await server.shutdown()  # type: ignore[no-untyped-call]
+            await server.shutdown()
         tell(f"The devices took {inverters.writes} writes")
 
     run_sockets(main())

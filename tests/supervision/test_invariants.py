@@ -215,7 +215,7 @@ def with_a_learner_that_is_heard_in_a_stop(monkeypatch):
     from mflqr.supervision.supervisor import Supervisor
 
     take = Supervisor.take
-    monkeypatch.setattr(Panel, "_judgement", lambda self, outcome, _: self._learner.findings(outcome, self._state))
+    monkeypatch.setattr(Panel, "_judgement", lambda self, found, _: self._learner.findings(found, self._state, False))
     monkeypatch.setattr(Supervisor, "take", lambda self, f: self._ruled(f) if isinstance(f, Ruled) else take(self, f))
 
 

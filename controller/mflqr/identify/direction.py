@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 
 from mflqr.identify import weights
 from mflqr.identify.record import Record
-from mflqr.theory.model import Array, Known, Mask, diagonal, symmetric
+from mflqr.theory.model import DEVIATION, MEAN, Array, Known, Mask, diagonal, symmetric
 
 MOST_UNKNOWNS = 200  # of one half's Θ. A larger plant is weighed by size alone
 PASSES, SETTLED = 12, 0.1  # they end when the additive noise moves by less than this share of the residuals
@@ -103,6 +103,9 @@ class Directed:
         self._floor = FLOOR * ((v**2).mean(axis=(1, 2)) + FLOOR)[:, None, None] * np.eye(n)
         self._firsts = np.flatnonzero(np.diff(weights.stretches(len(record)), prepend=-1))
         self.thetas = list(thetas)
+        self._blur = _blur(record, self._own)
+        turned = known.noise[:, MEAN] - known.noise[:, DEVIATION]  # how g moves with the mean
+        self._floor += np.einsum("cai,tij,cbj->tab", turned, self._blur[:, :width, :width], turned, optimize=True)
         size = float(np.median((self._residuals()[record.valid] ** 2).mean(axis=-1))) + FLOOR
         self.own = self.common = Additive(size * np.eye(n), size * np.eye(n), 1.0)
         for done in range(PASSES):
@@ -151,7 +154,8 @@ class Directed:
         )
         left = r_mean - apply(covariance, D @ within.solved(np.ones(len(self._firsts)))[0])
 
-        V = np.linalg.inv(covariance + self.common.covariance)
+        coupling = self.thetas[MEAN][:, : z.shape[-1]] - self.thetas[DEVIATION]
+        V = np.linalg.inv(covariance + self.common.covariance + coupling @ self._blur @ coupling.T)
         spread = (left * apply(V, left)).sum(axis=-1) / n
         V *= tamed(spread, COMMON_OUTLIER * max(1.0, float(np.median(spread))))[:, None, None]
         mean_pull = apply(V, left)
@@ -181,6 +185,13 @@ class Directed:
         """Σ W ⊗ z z', for each stretch."""
         Ws, zs = (np.split(each, self._firsts[1:]) for each in (W * self._kept[:, None, None, None], z))
         return np.array([_kronecker_sum(a, b[..., None] * b[..., None, :]) for a, b in zip(Ws, zs, strict=True)])
+
+
+def _blur(record: Record, deviations: Array) -> Array:
+    """The covariance of the error in each tick's mean. The guess of an unheard agent is off by about a deviation."""
+    heard = record.valid.sum(axis=1)
+    unheard = np.maximum(1 - heard / np.minimum(record.counts, record.valid.shape[1]), 0.0)
+    return np.asarray(deviations.mT @ deviations * (unheard / record.counts / heard)[:, None, None])
 
 
 def _kronecker_sum(left: Array, right: Array) -> Array:

@@ -4,6 +4,7 @@
 can bear. A class whose agents fall into two groups is split. Odd agents whose strength is well known get a new class.
 """
 
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +146,9 @@ def _smaller_group(strengths: Array, errors: Array) -> Mask | None:
     low = strengths < ordered[below[(below * (count - below) * gaps**2).argmax()]]
     if min(low.sum(), count - low.sum()) < least:
         return None
-    centres, doubts = (np.array([np.median(part[low]), np.median(part[~low])]) for part in (strengths, errors))
+    # Of two middle agents the inner one counts, so that one odd agent cannot take a sound one into a class with it.
+    centres = np.array([median_high(strengths[low]), median_low(strengths[~low])])
+    doubts = np.array([np.median(errors[low]), np.median(errors[~low])])
     weaker, stronger = np.sort(np.abs(centres))
     is_unlike = centres[0] * centres[1] < 0 or stronger > STRONGEST * weaker
     is_sure = centres[1] - centres[0] > APART * doubts.mean() and (np.abs(centres) > CLEAR * doubts).all()
