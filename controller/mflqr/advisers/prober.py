@@ -7,6 +7,7 @@ import numpy as np
 from mflqr.advisers import sizing
 from mflqr.advisers.memory import Probing, Study
 from mflqr.advisers.seen import Paid
+from mflqr.advisers.sizing import LEAST_WAIT
 from mflqr.advisers.warnings import Warnings
 from mflqr.design.pricing import Prices
 from mflqr.episode import reasons
@@ -20,7 +21,7 @@ FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start 
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
 FAR_SHORT, TO_SHOW = 9.0, 80  # times a band's size; and the ticks that grown probes take to show a resonance
-LEAST_WAIT, WAIT = 12, 0.6  # between two pricings: ticks, and the share by which the data grow. An episode also prices
+WAIT = 0.6  # the share by which the data grow between two pricings. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
 IDLE = 0.02  # the share of the cost below which probes are not worth sending
@@ -130,7 +131,7 @@ class Prober:
 
     def priced(self, outcome: Outcome, state: State) -> float:
         """Size the probes on what a job has found. Returns what they have added to the cost since the last one."""
-        growth = sizing.GROWTH ** min(self._probed / LEAST_WAIT, 1.0)  # not before their effect can have shown
+        growth = sizing.growth(self._probed, outcome.prices)
         self._unpriced, self._probed, self._lacks_prices = 0, 0, False
         if outcome.next_prices is not None:
             self._next_prices = outcome.next_prices
@@ -199,7 +200,7 @@ class Prober:
         paid_for = sizing.priced(self._setup, state.classes, prices, allowance, FAR_SHORT**2 * sizes)
         return bool((paid_for > FAR_SHORT * sizes).any())
 
-    def _resize(self, state: State, growth: float) -> None:
+    def _resize(self, state: State, growth: Array | float) -> None:
         probing, prices = self._probing, self._prices
         if self.given or probing.sizes is None or prices is None or prices.likely.shape != probing.sizes.shape:
             return

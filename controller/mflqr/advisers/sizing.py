@@ -15,6 +15,7 @@ BLIND_SHARE = 0.03  # of the largest size that R allows, when the start's input 
 AT_REST = 1e-18  # a cost that is rounding alone
 FAINT, FIRMEST = 1e-3, 0.1  # of the input's range, or of the input that costs 1: the probes of a plant at rest
 GROWTH = 3.0  # the most, from one pricing to the next
+LEAST_WAIT = 12  # ticks between two pricings
 
 
 def given(setup: Setup, classes: Classes) -> Array:
@@ -51,6 +52,16 @@ def priced(setup: Setup, classes: Classes, prices: Prices, allowance: float, mos
     cost = prices.cost if prices.is_shown else prices.cost / (1 + allowance)  # their unseen effect is in it
     level = ((AIM * allowance * cost - bounded) / free).max()
     return np.asarray(np.minimum(most, np.sqrt(level * prices.worth / unit)))
+
+
+def growth(probed: int, prices: Prices | None) -> Array:
+    """The most for each band, after so many ticks of probes. None trebles before its effect can have shown.
+
+    That takes one of its periods while the belief knows of no effect, and so cannot warn of a slow one.
+    """
+    is_blind = prices is not None and not prices.is_shown and prices.cost > AT_REST
+    ticks = np.maximum(2 * np.array(HALF_PERIODS) * is_blind, LEAST_WAIT)
+    return np.asarray(GROWTH ** np.minimum(probed / ticks, 1.0))
 
 
 def is_at_the_ceiling(setup: Setup, sizes: Array) -> bool:
