@@ -93,7 +93,7 @@ def test_the_first_look_is_early_unless_the_user_has_a_schedule(learning, first)
 def test_the_probes_stop_when_nothing_is_left_and_say_so():
     rig = Rig(rooms(agents=30).tables, Fleet(rooms(agents=30).design)).run(700)
     assert said(rig, "proven")
-    assert sum(notice.startswith("the probes stop, since more data could save only") for notice in rig.notices) == 1
+    assert sum(notice.startswith("the probes stop: for the disturbances so far, more") for notice in rig.notices) == 1
     assert all(rig.run(1).last_tick.transition.probe is None for _ in range(100))
 
 

@@ -155,7 +155,7 @@ class Learner:
             yield LacksMargins(state.in_use.number)
         if outcome.baseline is not None:
             self._monitor.follow(outcome.baseline)
-            yield Progress(Trigger.CERTIFIED, "a gain is certified on the new data")
+            yield Progress(Trigger.CERTIFIED, "the new data support a certificate")
         elif was_watched and ruling is not None and ruling.verdict is Verdict.NOISE_CONTRADICTED:
             yield self.alarm(f"the certificate is void: {ruling.reason}")._replace(is_sure=True)
         elif was_watched and is_unstable and evidence is not None:
@@ -190,10 +190,7 @@ class Learner:
     def _warn_of_instability(self, evidence: Evidence, state: State) -> None:
         """Once for each time that a gain is put in use. If no input acts, no gain is to blame."""
         gain = state.in_use
-        radius = evidence.radius_before
-        if not radius.error < radius.value or (evidence.misfit and not evidence.shows_instability):
-            return  # nothing is known yet, or it may be a step of the load
-        if gain.line != self._said_unstable and len(state.faulty) < self._setup.agents:
+        if evidence.shows_instability and gain.line != self._said_unstable and len(state.faulty) < self._setup.agents:
             self._said_unstable = gain.line
             self._warnings.always(reasons.unstable(None if gain.number == state.start else gain.number, evidence))
 

@@ -180,7 +180,7 @@ class Prober:
         has_stopped = not self._allowance(state) or learning.spent(self._study.episodes)
         if not probing.fade:
             if before and not self._allowance(state):
-                self._warnings.inform(reasons.nothing_left(prospect))
+                self._warnings.inform(reasons.nothing_left(NOTHING_LEFT))
         elif not learning.budget:
             self._warnings.once(reasons.NO_BUDGET)
         elif has_stopped and state.pending is None and (learning.episodes is None or state.accepted == state.start):

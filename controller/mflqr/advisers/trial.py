@@ -229,6 +229,8 @@ class Trial:
         base = self._base
         is_known = np.isfinite(ratio.variance)
         reason = f"it measured {ratio.value:.2g} times the cost of the gain before"
+        if ratio.value > TOLERANCE:
+            reason = f"it was no dearer than the gain before in a typical turn, though over all ticks {reason}"
         is_surely_better = is_known and ratio.logarithm + ratio.margin < 0
         if self._is_refinement:  # what is known beforehand, and what was measured, each count by their precision
             weight = REFINEMENT_SPREAD**2 / (REFINEMENT_SPREAD**2 + ratio.variance)

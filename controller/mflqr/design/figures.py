@@ -22,6 +22,7 @@ COVERED, FOR_FEW_SWEEPS = 0.95, 1.1  # the bar is so much wider, since a dozen s
 FINER = 3  # times the belief's grid, for the margins of the likeliest plant
 LONGEST_RESPONSE = 4096  # ticks that are summed one by one; later ones are slow, and are summed in blocks
 DOUBLINGS = 30
+AGREED = 3.0  # the factor within which four plants in five must have their time constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +121,14 @@ def loop_figures(plausible: Plausible, gain: Array) -> dict[str, LoopFigures]:
 
 
 def time_constant(plausible: Plausible) -> float | None:
-    """In ticks, of the likeliest plant's slowest mode. None if that does not die away."""
-    layout = plausible.belief.layout
-    plants = (plant_systems(layout, [plausible.centre], half)[0] for half in layout.halves)
-    slowest = max(float(np.abs(np.linalg.eigvals(each.A)).max()) for each in plants)
-    return -1 / float(np.log(slowest)) if 0 < slowest < 1 else None
+    """In ticks, of a lag with the plant's bandwidth. None unless the plausible plants agree on it.
+
+    A lag's mean square response is tanh(1 / 2τ) times its square at rest. A pole that a zero cancels adds nothing.
+    """
+    squares = (np.abs(plausible.fresh.P) ** 2).sum(axis=(1, 3, 4))
+    shares = squares @ plausible.belief.grid.noise_widths / squares[:, 1]
+    low, middle, high = np.quantile(0.5 / np.arctanh(shares.clip(1e-12, 0.999)), (0.1, 0.5, 0.9))
+    return float(middle) if high < AGREED * low and middle < LONGEST_RESPONSE else None
 
 
 def _margins_and_peak(closed: Closed) -> Array:

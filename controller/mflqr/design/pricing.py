@@ -18,6 +18,7 @@ COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold s
 LEAST_WORTH = 0.02
 PERIODS = 6  # of a band, that the record must span before the band has its whole worth
 LEAST_DRAWS = 5  # that the law must hold
+UNDISTURBED = 1e-6  # of the measured cost: what the budget is a share of, if probes alone move the plant
 FLICKER = 1.0  # steps of a coarse sensor: the least RMS error that the budget is a share of, or it would show nothing
 
 
@@ -58,7 +59,8 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
     is_shown = bool(plausible.shown_inputs.any())  # until then only the measured cost says much, probes included
     measured = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
-    cost = max(min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured), least)
+    cost = min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured)
+    cost = max(cost, least, UNDISTURBED * measured if is_shown and np.isfinite(measured) else 0.0)
     return Prices(np.median(drawn, axis=0), cautious, worth, cost, is_shown)
 
 

@@ -118,7 +118,7 @@ class Evidence:
     accuracy: Accuracy | None = None
     uncertainty: float | None = None  # which probes of a given size follow
     prospect: float = inf  # the share of the cost that ample data would save on the gain that is to drive next
-    time_constant: float | None = None  # of the plant's slowest mode in ticks, if it is stable
+    time_constant: float | None = None  # of the plant, in ticks
     dead_time: int | None = None  # ticks to an input's first effect, if that is later than was declared
 
     @property

@@ -43,9 +43,8 @@ def unstable(policy: int | None, evidence: Evidence) -> str:
     """Of the gain with this number, or of the start."""
     subject = "the starting gain" if policy is None else f"the gain numbered {policy}"
     radius = evidence.radius_before
-    how = "" if evidence.shows_instability else "probably "
     figure = f"its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}"
-    return f"{subject} is {how}unstable for this fleet of {evidence.agents}: {figure}"
+    return f"{subject} is unstable for this fleet of {evidence.agents}: {figure}"
 
 
 def short_budget(setup: Setup, at_ceiling: bool) -> str:
@@ -54,8 +53,8 @@ def short_budget(setup: Setup, at_ceiling: bool) -> str:
     return f"{found}, and now stop: {remedy} learning.episodes to go on for longer"
 
 
-def nothing_left(prospect: float) -> str:
-    return f"the probes stop, since more data could save only about {prospect:.1%} of the cost"
+def nothing_left(least: float) -> str:
+    return f"the probes stop: for the disturbances so far, more data could save under {least:.0%} of the cost"
 
 
 def slow(setup: Setup, evidence: Evidence) -> str | None:

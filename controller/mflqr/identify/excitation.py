@@ -2,7 +2,8 @@
 
 Feedback alone teaches nothing, whatever its shape. So each agent's input is fitted by a law that may have any shape: a
 tree of linear laws, split on the errors and on the last input. A dead band, a curve, a relay and a saturation all leave
-next to nothing over. Dither leaves something on every tick, and steps leave most of the input's changes.
+next to nothing over. So does a law whose output is rounded, held for some ticks or limited in its rate.
+Dither leaves something on every tick, and steps leave most of the input's changes.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ CUTS, REFINEMENTS = 12, 3  # places at which a split is tried, and how often tha
 ON_EVERY_TICK = 0.03  # the median of what is left, against the input's mean change
 IN_STEPS = 0.3  # or its energy, against that of the input's changes
 LEAST_DITHER = 0.01  # against the input's RMS. Less may be only the rounding of a log
+ROUNDED = 0.75  # of the input's least step. Rounding leaves at most half of it, and the fit errs a little
 CURVED = 0.8  # of what one linear law leaves. If the tree leaves less, the law is not linear
 
 
@@ -83,13 +85,27 @@ def _unexplained(record: Record, registers: Registers, agent: int, j: int) -> tu
     changes = target - last[rows, j]
     if len(terms) < 2 * terms.shape[1] or not changes.any():
         return bool(changes.any()), False
-    linear = _residuals(terms, target)
-    left = _tree(terms, np.hstack([*present, last])[rows], target, DEPTH)
-    is_new = (
-        np.median(np.abs(left)) > ON_EVERY_TICK * np.abs(changes).mean() or left @ left > IN_STEPS * changes @ changes
-    )
-    is_put_in = is_new and _residuals(sums, target).std() > LEAST_DITHER * target.std()
-    return bool(is_put_in), _unpredictable(left) < CURVED * _unpredictable(linear)
+    splitters = np.hstack([*present, last])[rows]
+    left, beside_a_pid = _tree(terms, splitters, target, DEPTH), _residuals(sums, target)
+    is_curved = _unpredictable(left) < CURVED * _unpredictable(_residuals(terms, target))
+    is_put_in = _is_news(left, beside_a_pid, target, changes)
+    is_put_in &= bool(np.abs(beside_a_pid).max() > ROUNDED * np.abs(changes[changes != 0]).min())
+
+    # A value that is held, or that moves at its rate limit, is no news. The law shows on the other ticks.
+    is_at_the_limit = np.abs(changes) > (1 - LEAST_DITHER) * np.abs(changes).max()
+    free = (changes != 0) & ~(is_at_the_limit & (is_at_the_limit.sum() > ROWS_FOR_A_TERM))
+    has_many_values = len(np.unique(target[free])) > terms.shape[1]  # or else its news is in when it changes
+    if is_put_in and has_many_values and 2 * terms.shape[1] <= free.sum() < len(free):
+        left = _tree(terms[free], splitters[free], target[free], DEPTH)
+        is_put_in = _is_news(left, _residuals(sums[free], target[free]), target[free], changes[free])
+    return is_put_in, is_curved
+
+
+def _is_news(left: Array, beside_a_pid: Array, target: Array, changes: Array) -> bool:
+    """From what the tree leaves of an input, and what a law with an integrator does."""
+    is_on_every_tick = np.median(np.abs(left)) > ON_EVERY_TICK * np.abs(changes).mean()
+    is_in_steps = left @ left > IN_STEPS * changes @ changes
+    return bool((is_on_every_tick or is_in_steps) and beside_a_pid.std() > LEAST_DITHER * target.std())
 
 
 def _unpredictable(values: Array) -> float:

@@ -17,6 +17,7 @@ USUAL, LEEWAY = 0.7, 1.5  # the quantile of that size which counts as usual, and
 STRETCHES, LEAST_STRETCH = 24, 4  # and ticks in each
 EVENNESS = 2.0  # of the stretches' weights (Dirichlet's parameter). This adds half to the variance of steady data
 KEPT = 10.0 ** -np.arange(0.5, 7, 0.5)  # shares that the rows before a change may count for
+SINCE = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # shares of the record that may lie after a change
 CHANGE_ODDS = -25.0  # the log odds beforehand of a change that no alarm has shown
 CONFIRMED = 2.0  # after an alarm, earlier rows say at most so many times as much as later ones, of any term
 
@@ -97,7 +98,7 @@ def kept(fit: Fit, weights: Weights, suspected: int) -> Array:
             float(eigh(old, new + np.diag(1 + 1e-13 * diagonal(new)), eigvals_only=True)[-1]), CONFIRMED
         )
         best, found = split_at(suspected, most * np.append(1.0, KEPT))
-    for time in (rows - rows // 2**halvings for halvings in range(1, 6) if rows // 2**halvings > 2 * SPELL):
+    for time in (rows - int(rows * since) for since in SINCE if rows * min(since, 1 - since) > 2 * SPELL):
         score, shares = split_at(time, KEPT)
         if time > suspected and score + CHANGE_ODDS > best:
             best, found = (
