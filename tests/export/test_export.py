@@ -69,7 +69,7 @@ def inputs_in_c(folder, ticks):
 
 @pytest.mark.slow
 def test_the_c_gives_the_inputs_of_a_recorded_run_with_classes_history_and_limits(processes, tmp_path):
-    controller = processes.run(plants.merged(WHOLE, link={"url": f"tcp://127.0.0.1:{free_port()}"}), "--ticks", 2500)
+    controller = processes.run(plants.merged(WHOLE, link={"url": f"tcp://127.0.0.1:{free_port()}"}), "--ticks", 3500)
     processes.simulator("problem.toml", "--exit-on-stop")
     assert controller.finish() == 0
     law = json.loads(processes.complete("gain", "run").stdout)

@@ -52,6 +52,15 @@ def test_each_law_on_a_quiet_loop_has_its_margins_and_states_them(loop):
     assert found["largest move"] <= 40  # two probes of a fifth of the range
 
 
+@pytest.mark.slow
+def test_a_plant_that_only_probes_move_is_hardly_moved():
+    loop = AtRest(HEATER, 0.0)
+    controller = observed.Observed(loop.tables)
+    errors, valve = loop.run(lambda reading, setpoint: controller.step([reading])[0])
+    assert 0 < np.abs(errors).max() < 0.1
+    assert np.ptp(valve) < 1
+
+
 @pytest.mark.parametrize("step", [0.3, 0.5])
 @pytest.mark.slow
 def test_a_heater_at_rest_behind_a_coarse_sensor_gets_true_margins_or_no_law(step):

@@ -44,5 +44,5 @@ def test_the_demo_of_the_homes_preheats_keeps_its_cap_and_draws_it(processes, tm
     days = np.array(re.findall(r"(?m)^ +\d +(\S+) kW +(\S+) °C +(\S+) °C", done.stdout), dtype=float)
     assert (done.returncode, len(days)) == (0, 7)
     assert days[:, 0].max() < 80 * 1.06
-    assert days[-1, 1] > days[0, 1] + 0.2
+    assert days[-1, 1] > 21 + 0.2  # the rooms' setpoint
     assert "The fleet against its limits" in (tmp_path / "run/report.html").read_text(encoding="utf-8")

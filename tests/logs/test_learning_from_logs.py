@@ -98,6 +98,28 @@ def test_pure_feedback_of_any_shape_gets_no_gain(shape):
     assert (proposal.certified, proposal.line["verdict"]) == (False, "too little excitation")
 
 
+@pytest.mark.parametrize(
+    "sent",
+    [
+        lambda tick, wish, last: np.round(wish * 20) / 20,
+        lambda tick, wish, last: last + (wish - last).clip(-0.02, 0.02),
+        lambda tick, wish, last: np.where(np.abs(wish - last) > 0.04, wish, last),
+        lambda tick, wish, last: last if tick % 4 else wish,
+    ],
+    ids=["rounded", "at a limited rate", "when it has changed enough", "on every fourth tick"],
+)
+def test_nor_does_a_pi_controller_whose_output_is_sent(sent):
+    integral, last = np.zeros((2, 4, 1))
+
+    def law(tick, x, white):
+        last[:] = sent(tick, -0.5 * x[:, :1] - integral, last)
+        integral[:] += 0.01 * x[:, :1]
+        return last.copy()
+
+    proposal = mflqr.learn(PROBLEM, logged(law))
+    assert (proposal.certified, proposal.line["verdict"]) == (False, "too little excitation")
+
+
 def test_feedforward_from_a_column_that_is_not_declared_is_named():
     load = np.random.default_rng(2).standard_normal((601, 4, 1))
     table = logged(

@@ -126,10 +126,13 @@ NOISE = {"A2": 0.2 * np.eye(3)}
 @pytest.mark.slow
 def test_it_learns_through_loss_duplicates_and_reordering():
     """The paper's start does not hold its plant on this network, so a run may be stopped before a gain is found."""
-    clean, rough = (np.array([network.trial(seed, 30, 1, net) for seed in range(3)]) for net in ({}, network.ROUGH))
-    assert np.median(rough[rough[:, 3] == 0, 0]) <= 3 * np.median(clean[:, 0])
-    assert not rough[:, 1:3].any()
-    assert rough[:, 4].min() > 0.9
+    errors, unstable, alarms, stopped, incomplete, excess = np.transpose(
+        [network.trial(seed, 30, 1, network.ROUGH, 605) for seed in range(3)]
+    )
+    assert np.median(errors[stopped == 0]) < 0.05
+    assert excess[stopped == 0].max() < 0.01
+    assert not (unstable.any() or alarms.any())
+    assert incomplete.min() > 0.9
 
 
 @pytest.mark.slow

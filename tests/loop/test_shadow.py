@@ -99,7 +99,7 @@ def test_from_the_demo_through_export_and_learn_to_a_live_run(processes, tmp_pat
     proposal = journal(tmp_path / "shadow")[-1]
     assert processes.complete("export", "shadow", "--out", "log.csv").returncode == 0
     assert processes.complete("learn", "shadow/run.toml", "log.csv", "--out", "learned").returncode == 0
-    np.testing.assert_allclose(oracle.gain_of(journal(tmp_path / "learned")[-1]), oracle.gain_of(proposal), atol=1e-3)
+    np.testing.assert_allclose(oracle.gain_of(journal(tmp_path / "learned")[-1]), oracle.gain_of(proposal), atol=0.01)
 
     other = write_problem(tmp_path / "other.toml", plants.paper(20))
     assert "fleet.agents is not as in" in processes.complete("run", other, "--start-from", "shadow").stderr

@@ -50,7 +50,8 @@ class Display:
         elif isinstance(output, ModeChange):
             calm = output.mode in (Mode.LEARNING, Mode.HOLDING, Mode.SHADOWING)
             text = f"tick {output.tick}: {output.mode}: {output.reason}"
-            self._console.print(text, style="dim" if calm else "bold red")
+            if not (calm and self._brief):
+                self._console.print(text, style="dim" if calm else "bold red")
             if output.mode is Mode.STOPPED:
                 self._console.print("The plant is on its own fallback. `mflqr clear DIR` lets the run drive again.")
             total = self._learning.episodes and self._learning.episodes * self._learning.episode_ticks
@@ -68,7 +69,8 @@ class Display:
     def _row(self, line: Line) -> None:
         verdict = line["verdict"]
         if "episode" in line and self._brief:
-            if line["applied"]:
+            if line["applied"] and not self._headed:  # of later gains, only the outcome is shown
+                self._headed = True
                 self._console.print(f"tick {line['tick']}: gain {line['gain']} is {line['reason']}, and goes on trial")
         elif "episode" in line:
             self._judgement(line)

@@ -38,4 +38,4 @@ def show_the_days(console: Console, folder: Path, setup: Setup) -> None:
     for day, (room, total) in enumerate(zip(rooms, np.reshape(totals, (days, DAY)), strict=True), 1):
         figures = f"{total[EVENING].max():9.1f} kW {room[EVENING.start].mean():13.1f} °C {room.min():11.1f} °C"
         console.print(f"  {day:3}   {figures} {(room < low).mean():20.1%}")
-    console.print("  The first day is under the start. A peak passes the cap by the load that was not yet measured.")
+    console.print("  A peak passes the cap by the load that was not yet measured.")

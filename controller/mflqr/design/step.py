@@ -72,9 +72,11 @@ class Design:
 
     @cached_property
     def the_papers(self) -> Array | None:
-        """The optimum as a law, if a law can be that."""
-        optimum = self.optimum
-        return self.completed(optimum.gain) if optimum and optimum.is_whole and not self._is_pid else None
+        """The optimum as a law, if a law can be that. It knows of no moving setpoint, which can want less feedback."""
+        optimum, sources = self.optimum, self._plausible.centre.sources
+        if optimum is None or not optimum.is_whole or self._is_pid or sources[:, 1:, self._layout.setpoints].any():
+            return None
+        return self.completed(optimum.gain)
 
     @cached_property
     def optimum(self) -> Optimum | None:

@@ -65,7 +65,8 @@ def _learn(given: Job) -> Outcome:
         outcome = replace(outcome, prices=prices(plausible, plausible.belief.layout.working(job.K)))
     if plausible.belief.has_changed and not plausible.belief.record.changed:
         outcome = replace(
-            outcome, notes=("new data disagree with old, as when a plant or its load changes, so the old count for less",)
+            outcome,
+            notes=("new data disagree with old, as when a plant or its load changes, so the old count for less",),
         )
     return outcome if job.task is Task.PROBES else judge(job, outcome, plausible)
 
