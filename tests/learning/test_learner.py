@@ -101,7 +101,7 @@ def test_an_unstable_start_is_reported_and_replaced(agents, method):
     while rig.loop.mode not in ("holding", "stopped"):
         sizes.append(np.sqrt((rig.devices.x**2).mean(axis=0)))
         rig.tick()
-    assert re.search(f"the starting gain is unstable for this fleet of {agents}", " ".join(rig.warnings[:2]))
+    assert re.search(f"the starting gain (is|may be) unstable for this fleet of {agents}", " ".join(rig.warnings[:2]))
     assert rig.loop.mode == "holding" or (sizes[-1] > 1000 * sizes[0]).any()  # a burst of the start may come first
     assert all(radius < 1 for radius in rig.applied_radii)
 

@@ -131,7 +131,7 @@ def test_it_learns_through_loss_duplicates_and_reordering():
     )
     assert np.median(errors[stopped == 0]) < 0.05
     assert excess[stopped == 0].max() < 0.01
-    assert not (unstable.any() or alarms.any())
+    assert (unstable.sum(), alarms.sum()) == (0, 0)
     assert incomplete.min() > 0.9
 
 

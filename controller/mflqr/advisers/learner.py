@@ -190,7 +190,10 @@ class Learner:
     def _warn_of_instability(self, evidence: Evidence, state: State) -> None:
         """Once for each time that a gain is put in use. If no input acts, no gain is to blame."""
         gain = state.in_use
-        if evidence.shows_instability and gain.line != self._said_unstable and len(state.faulty) < self._setup.agents:
+        # Only under noise that grows with the state can a loop be unstable, and yet seem to work.
+        is_hidden = self._setup.known.noise.any() and evidence.radius_before.error < evidence.radius_before.value
+        is_news = (evidence.shows_instability or is_hidden) and gain.line != self._said_unstable
+        if is_news and len(state.faulty) < self._setup.agents:
             self._said_unstable = gain.line
             self._warnings.always(reasons.unstable(None if gain.number == state.start else gain.number, evidence))
 

@@ -66,7 +66,7 @@ def _learn(given: Job) -> Outcome:
     if plausible.belief.has_changed and not plausible.belief.record.changed:
         outcome = replace(
             outcome,
-            notes=("new data disagree with old, as when a plant or its load changes, so the old count for less",),
+            notes=("the plant or its load has changed, so earlier data count for less",),
         )
     return outcome if job.task is Task.PROBES else judge(job, outcome, plausible)
 
