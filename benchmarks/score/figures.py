@@ -54,4 +54,5 @@ def dearest_stretch(shares):
 PROBES = {
     "probes over their budget, in the dearest 200 ticks: median; worst": quantiles("probes", 0.5, 1),
     "runs in which that passes 1.2": over("probes", 1.2),
+    "runs in which it passes 2": over("probes", 2),
 }

@@ -92,6 +92,8 @@ def single_run(seed, dead_time=None):
             plant.step(controller.step(plant.states()))
         except mflqr.MflqrError:  # it has let go
             plant.step(0.0)
+    was_let_go = any("let go" in line["reason"] for line in controller.journal)
+    whole = plant.costs.sum() / single.under(rig, rig.start.law, ticks).costs.sum()
     journal, lines = controller.journal, controller.ticks.lines
     costs = {number: rig.cost(single.law_of(journal[number], rig.start)) for number in np.unique(lines)}
     usual, start = np.array([costs[number] for number in lines]), rig.cost(rig.start.law)
@@ -102,7 +104,9 @@ def single_run(seed, dead_time=None):
         "better at": is_better.argmax() if is_better.any() else np.inf,
         "end": end / start,
         "over the best": end / rig.best_costs[1],
-        "whole": plant.costs.sum() / single.under(rig, rig.start.law, ticks).costs.sum(),
+        "whole": whole,
+        "let go": was_let_go,
+        "whole, if driven": None if was_let_go else whole,
         "probes": dearest_stretch(
             probe_costs(rig, controller) / (usual + rig.noise**2)
         ),  # the budget is on the measured cost
@@ -123,6 +127,8 @@ OF_RIGS = {
     "the tick from which a better law drives: median; nine in ten": quantiles("better at", 0.5, 0.9),
     "the last law, over the best LQG law with margins: median; nine in ten": quantiles("over the best", 0.5, 0.9),
     **WHOLE,
+    "runs that are let go, for leaving the default envelope": count("let go"),
+    "the whole run of the others: worst": quantiles("whole, if driven", 1),
     **LAWS,
     **PROBES,
 }

@@ -76,6 +76,10 @@ def ratio(runs):
     return number(np.median(values(runs, "ours")) / np.median(values(runs, "theirs")))
 
 
+def ratio_from(start):
+    return lambda runs: ratio([run for run in runs if run["kind"] == start])
+
+
 REGRET = Family(
     "Dean's plant, with no margins",
     run,
@@ -85,5 +89,6 @@ REGRET = Family(
         "the regret: median; worst": quantiles("ours", 0.5, 1),
         "that of certainty equivalence: median; worst": quantiles("theirs", 0.5, 1),
         "the ratio of the medians": ratio,
+        **{f"the same, from {start}": ratio_from(start) for start in STARTS},
     },
 )

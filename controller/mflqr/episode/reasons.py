@@ -44,7 +44,8 @@ def unstable(policy: int | None, evidence: Evidence) -> str:
     subject = "the starting gain" if policy is None else f"the gain numbered {policy}"
     radius = evidence.radius_before
     figure = f"its mean-square radius is {radius.value:.3f} ± {radius.error:.3f}"
-    return f"{subject} {'is' if evidence.shows_instability else 'may be'} unstable for this fleet of {evidence.agents}: {figure}"
+    verb = "is" if evidence.shows_instability else "may be"
+    return f"{subject} {verb} unstable for this fleet of {evidence.agents}: {figure}"
 
 
 def short_budget(setup: Setup, at_ceiling: bool) -> str:
