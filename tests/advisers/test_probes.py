@@ -19,6 +19,7 @@ def test_probes_use_their_budget_and_keep_to_it(composed, budget):
     assert costs[:40].sum() < (1 + budget) * start[:40].sum()
 
 
+@pytest.mark.slow
 def test_the_cost_of_learning_is_stated_near_the_truth():
     rig, costs = metered.driven(rooms(agents=30), 1000)
     line = [line for line in rig.journal if line["verdict"] == "proven"][-1]

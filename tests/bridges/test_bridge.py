@@ -39,12 +39,14 @@ def test_stop_hands_back_and_in_shadow_mode_nothing_is_written(site):
     wait_for(lambda: all(unit.words == {200: 0, 201: 0} for unit in site.units))
 
 
+@pytest.mark.slow
 def test_a_busy_device_is_asked_again_and_its_map_is_found_whole(site):
     site.with_devices("704", busy=lambda request: {0: 0x06, 2: 0x0B}.get(request % 5, 0))
     site.start(**OFF_CENTRE, link={"period": 0.2}).wait_until_driven()
     assert "does not implement" not in site.bridge.output
 
 
+@pytest.mark.slow
 def test_a_refused_input_does_not_leave_the_last_one_standing(site, processes):
     site.with_devices("704", refuses_charging=True).start(**OFF_CENTRE | {"start": {"F": -0.5}})
     wait_for(lambda: (site.tanks.power > 3).all())

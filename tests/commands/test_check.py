@@ -64,6 +64,7 @@ def test_it_lists_the_senders_and_commands_none(processes, tmp_path, wire):
     assert "controller drives" not in plant.output
 
 
+@pytest.mark.slow
 def test_silence_fails_and_a_wrong_prefix_is_named(processes, tmp_path):
     broker = Broker(processes)
     file = write_problem(tmp_path / "p.toml", plants.paper(link={"url": broker.url}))
@@ -85,6 +86,7 @@ def test_devices_that_wait_for_ticks_pass_only_when_they_are_asked(processes, tm
     assert "controller drives" not in plant.output
 
 
+@pytest.mark.slow
 def test_a_move_gives_the_size_and_an_undeclared_delay(processes, tmp_path):
     tables = plants.merged(SCALAR, link={"url": f"tcp://127.0.0.1:{free_port()}"}, drift={"A1": 0.5, "B1": 0.4})
     file = write_problem(tmp_path / "p.toml", plants.merged(tables, sim={"delay": 2, "noise": 0.001}))

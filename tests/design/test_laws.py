@@ -53,6 +53,7 @@ def test_where_the_start_has_less_its_own_margins_are_kept():
     assert (true_margins(composed, line) >= np.minimum(of_start, margins.ASKED)).all()
 
 
+@pytest.mark.slow
 def test_without_margins_the_law_is_the_optimum_and_no_warning_names_the_setting():
     composed = replace(carts(0.002), limit=np.inf)
     rig = learned(composed, 900)

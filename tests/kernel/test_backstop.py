@@ -17,6 +17,7 @@ from mflqr.kernel.policy import Policy
 from mflqr.kernel.state import BackstopState
 
 
+@pytest.mark.slow
 def test_one_device_that_runs_away_is_let_go_alone():
     composed = carts(agents=8)
     rig = Rig(composed.tables, Fleet(composed.design)).run(500)
@@ -43,6 +44,7 @@ def worst_after(change, composed, ticks=700, paused=False, **tables):
 CHEAP = replace(carts(agents=8), R=np.array([[0.002]]))
 
 
+@pytest.mark.slow
 def test_an_optimum_with_no_margins_is_left_before_a_tick_of_delay_costs_much():
     """The probes are paused, so that only the gain counts, and not what relearning costs."""
     assert worst_after({"delay": 1}, CHEAP, paused=True)[1] < 3
@@ -56,6 +58,7 @@ def test_with_no_watch_the_ceiling_alone_gives_that_gain_up(monkeypatch):
     assert (rig.loop.state.gains[1].stage, modes(rig)) == ("failed", ["learning", "holding"])
 
 
+@pytest.mark.slow
 def test_going_back_takes_one_tick_however_late_the_learner_is():
     def peak(late):
         rig, _ = metered.driven(CHEAP, 300, plants.merged(CHEAP.tables, link={"clock": "realtime", "period": 0.1}))
@@ -66,6 +69,7 @@ def test_going_back_takes_one_tick_however_late_the_learner_is():
     assert peak(10) == peak(0)
 
 
+@pytest.mark.slow
 def test_an_adviser_that_keeps_failing_does_not_end_control(monkeypatch):
     composed = carts(agents=8)
     rig = Rig(composed.tables, Fleet(composed.design)).run(300)
@@ -75,6 +79,7 @@ def test_an_adviser_that_keeps_failing_does_not_end_control(monkeypatch):
     assert "ZeroDivisionError" in rig.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_sensor_that_sticks_under_a_learned_gain_costs_little():
     _, worst = worst_after({"failure": Failure("frozen", 2, 700, reading=0.1)}, carts(agents=8))
     assert worst < 3

@@ -126,6 +126,7 @@ def test_an_odd_cart_gets_a_gain_of_its_own():
     assert_allclose(odd["F"], fleets.lqr(CART.A, 4 * CART.B, composed.Q, composed.R), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_devices_that_differ_by_a_rating_are_one_class():
     ratings = np.array([1, 1, 4, 4, 10, 10])
     composed = carts(agents=6, strengths=1 / ratings[:, None])

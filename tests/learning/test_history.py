@@ -84,6 +84,7 @@ def test_without_a_history_the_law_keeps_its_form_and_the_saving_that_one_would_
     assert not any("learning.history" in text or "safety.margins" in text for text in rig.notices)
 
 
+@pytest.mark.slow
 def test_a_plant_with_nothing_hidden_gets_no_history():
     _, line = learned(carts(agents=12), 900)
     assert "H" not in line

@@ -110,6 +110,7 @@ def test_cart_poles_with_encoders_and_a_delay_get_a_gain_or_are_left_alone():
     assert found["end"] < 1.05
 
 
+@pytest.mark.slow
 def test_no_adviser_fails_when_the_first_cars_come_to_an_empty_car_park():
     fleet = {"agents": 40, "states": "need", "inputs": "amps", "stores": "need", "levels": [0, *range(6, 33)]}
     tables = {"cost": {"Q": 1, "R": 0.001}, "start": {"F": 4}, "safety": {"input_min": 0, "input_max": 32}}

@@ -77,6 +77,7 @@ def test_the_learned_pid_is_the_law_that_drives_and_has_its_margins():
     assert 0 <= line["saving_with_history"] < 1
 
 
+@pytest.mark.slow
 def test_a_fleet_gets_one_pid_that_needs_no_mean():
     tables = plants.merged(rooms().tables, start={"F": None, "Kp": [0.1, 0], "Ti": 20}, link={"period": 1})
     rig = Rig(plants.merged(tables, learning={"structure": "pid"}), Fleet(rooms().design)).until_a_trial()
@@ -90,6 +91,7 @@ def test_the_first_look_is_early_unless_the_user_has_a_schedule(learning, first)
     assert next(line["tick"] for line in rig.journal if line.get("episode")) == first
 
 
+@pytest.mark.slow
 def test_the_probes_stop_when_nothing_is_left_and_say_so():
     rig = Rig(rooms(agents=30).tables, Fleet(rooms(agents=30).design)).run(700)
     assert said(rig, "proven")

@@ -107,6 +107,7 @@ def test_a_misfit_is_named_and_corrected_for(sim, word):
     assert run["cost"] < min(1, run["blind"])
 
 
+@pytest.mark.slow
 def test_a_plant_that_fits_is_found_to_fit():
     assert mismatch.run(0, {})["word"] == ""
 

@@ -62,6 +62,7 @@ def test_the_total_is_in_physical_values_under_ratings_and_a_weight_below_zero()
     assert 6 - 2 * controller.step(COLD, d=LOADS).sum() == pytest.approx(7)
 
 
+@pytest.mark.slow
 def test_a_dispatch_is_met_on_every_tick_under_probes_and_trials():
     controller, dispatch = heaters(learning={"episodes": None}), 24 + 4 * np.sin(np.arange(800) / 9)
     controller.plan(total_min=dispatch, total_max=dispatch)

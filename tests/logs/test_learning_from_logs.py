@@ -132,6 +132,7 @@ def test_feedforward_from_a_column_that_is_not_declared_is_named():
     assert_allclose(proposal.F, BEST, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_later_data_that_contradict_the_model_have_the_last_word():
     table = logged(dithered, 1500, on_tick=lambda fleet, u: u * (1 if fleet.tick < 1200 else -1))
     proposal = mflqr.learn(mflqr.define(**plants.merged(ROOMS.tables, learning={"episodes": 2})), table)

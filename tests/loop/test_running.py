@@ -21,6 +21,7 @@ def against_the_start(composed, ticks):
     return rig, costs[-ticks // 4 :].sum() / start[-ticks // 4 :].sum(), metered.worst(costs) / metered.worst(start)
 
 
+@pytest.mark.slow
 def test_like_carts_get_the_optimum_and_a_saving_that_is_measured():
     rig, end, peak = against_the_start(carts(), 1200)
     line = [line for line in rig.journal if line.get("trial") == "passed"][-1]

@@ -155,6 +155,7 @@ def test_the_will_of_an_earlier_controller_is_corrected(processes):
         assert is_online(watcher.next().payload)
 
 
+@pytest.mark.slow
 def test_a_second_controller_is_refused_and_a_stop_holds_through_a_kill(processes, tmp_path):
     broker = Broker(processes)
     first = processes.run(SCALAR, "--link", broker.url)

@@ -79,6 +79,7 @@ def test_one_wild_tick_raises_no_alarm():
     assert modes(rig.run(100)) == ["learning"]
 
 
+@pytest.mark.slow
 def test_an_alarm_stops_the_probes_falls_back_and_learns_again():
     rig = Rig(changed(actuator=-1.0)).run(1000, until=("fallback",))
     assert rig.journal[-1]["verdict"] == "fallback"
@@ -98,6 +99,7 @@ def test_an_alarm_takes_the_first_fallback_on_the_next_tick_with_no_learner():
     np.testing.assert_allclose(tick.u, -1.9 * tick.view.x)
 
 
+@pytest.mark.slow
 def test_the_users_fallback_is_used_when_it_is_the_one_that_holds():
     rig = Rig(plants.merged(changed(A1=1.2), safety={"fallback": {"F": -1.9}})).run(1100)
     assert [line["F"] for line in rig.journal if line["verdict"] == "fallback"] == [[[-1.9]]]
@@ -111,6 +113,7 @@ def test_an_unstable_start_gives_way_to_the_users_fallback_when_nothing_can_be_c
     assert (rig.loop.mode, np.abs(rig.plant.x).max() < 1) == ("learning", True)
 
 
+@pytest.mark.slow
 def test_when_nothing_helps_it_latches_until_it_is_cleared():
     rig = Rig(changed(A1=0.5, actuator=0.0)).run(1500)
     assert modes(rig) == ["learning", "fallback", "relearning", "stopped"]
@@ -123,6 +126,7 @@ def test_when_nothing_helps_it_latches_until_it_is_cleared():
     assert modes(rig.run(1))[-2:] == ["waiting", "learning"]
 
 
+@pytest.mark.slow
 def test_saturation_that_lets_the_state_grow_raises_an_alarm():
     rig = Rig(plants.merged(changed(saturation=0.01), drift={"A1": 1.2}, start={"F": -1})).run(800)
     usual = np.sqrt(np.mean([rig.run(1).devices.x ** 2 for _ in range(150)]))

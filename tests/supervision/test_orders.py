@@ -66,6 +66,7 @@ def test_a_rollback_acts_at_once_and_holds_until_resume(ticks):
     assert rig.run(1500).gain[0, 0, 0] < -1
 
 
+@pytest.mark.slow
 def test_a_rollback_goes_to_any_gain_that_was_in_use_and_to_no_other():
     rig = operated().run(2000)
     first = next(line for line in rig.journal if line["verdict"] == "proven")
@@ -86,6 +87,7 @@ def test_a_pause_ends_the_probes_and_the_episodes():
     assert not any(line.get("episode") for line in rig.journal)
 
 
+@pytest.mark.slow
 def test_a_setpoint_by_order_is_followed_and_must_be_within_the_limits():
     rig = operated().run(2000)
     assert not order(rig, "setpoint room 31").ok
@@ -106,6 +108,7 @@ def test_a_device_that_is_let_go_gets_stop_until_it_is_taken_back():
     assert kinds == [["input"] * 4, ["input", "input", "stop", "input"], ["input"] * 4]
 
 
+@pytest.mark.slow
 def test_a_stop_lets_go_at_once_and_keeps_what_was_learned():
     rig = operated().run(2000)
     gain, ticks = rig.gain, rig.kept.study.knowledge.record.ticks
