@@ -128,16 +128,17 @@ def test_the_banner_tells_of_silent_and_let_go_devices_and_a_dead_plant_and_an_o
 
 
 def test_a_trial_shows_its_evidence_a_gain_has_one_name_and_the_report_tells_the_story(processes, browser):
-    seat = Seat(processes, browser, learning={"episodes": 2})
-    seat.shows("words", "Trying gain 1 against the start")
+    seat = Seat(processes, browser, learning={"episodes": 4})
+    seat.shows("words", "against the start")
+    first = re.search(r"Trying gain (\d+) against the start", seat.the("words").text)[1]
     seat.shows("evidence", "ticks so far: ")
     seat.looks("good", "trial")
-    seat.shows("costs", "Gain 1 saves")
-    wait_for(lambda: re.fullmatch(r"Trying gain \d+ against gain 1", seat.the("words").text))
-    assert "Gain 1 saves" in seat.the("costs").text  # a later trial does not unmake it
+    seat.shows("costs", f"Gain {first} saves")
+    wait_for(lambda: re.fullmatch(rf"Trying gain \d+ against gain {first}", seat.the("words").text))
+    assert f"Gain {first} saves" in seat.the("costs").text  # a later trial does not unmake it
     seat.shows("words", "Controlling with a fixed gain")
     seat.looks("good", "healthy")
-    for order, name in ((["rollback", "start"], "The start"), (["rollback", "1"], "Gain 1, proven")):
+    for order, name in ((["rollback", "start"], "The start"), (["rollback", first], f"Gain {first}, proven")):
         mailbox.send(seat.folder, order)
         wait_for(lambda name=name: seat.the("gain").text == name)
 

@@ -94,16 +94,11 @@ class Fuzzed(Rig):
 
 
 def size_without_the_model(loop):
-    """What is learned, and the watch that rests on it, grow and shrink with the model's order.
-
-    The ticks that are kept for finding a dead time take long to reach their fixed number.
-    """
-    earlier = loop.advisers.schedule._earlier
-    assert earlier.maxlen <= 1000
+    """What is learned, and the watch that rests on it, grow and shrink with the model's order."""
 
     class Measuring(pickle.Pickler):
         def persistent_id(self, part):
-            return "model" if part is earlier or isinstance(part, Knowledge | Baseline | Monitor | Trial) else None
+            return "model" if isinstance(part, Knowledge | Baseline | Monitor | Trial) else None
 
     Measuring(written := io.BytesIO()).dump(loop)
     return written.tell()

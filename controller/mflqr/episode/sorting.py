@@ -27,7 +27,7 @@ def sorted_into_classes(job: Job) -> tuple[Job, Finding | None]:
     job = replace(job, knowledge=replace(job.knowledge, responses=responses))
     may_regroup = job.task is Task.EPISODE and job.setup.learning.method != "paper"
     if may_regroup and not job.setup.declares_classes:
-        classes = grouping.split(responses, job.classes)
+        classes = grouping.split(responses, odd, job.classes)
         if classes is not job.classes:  # the record has a mean that no class has now
             job = replace(job, knowledge=replace(job.knowledge, record=None, model=None))
             return _regrouped(job, classes, odd), grouping.finding(responses, ~odd, classes)

@@ -55,10 +55,10 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
     return Finding(odd, homes, shown, is_reversed)
 
 
-def split(responses: Responses, classes: Classes) -> Classes:
-    """The classes, with each one split for as long as it has two clear groups."""
+def split(responses: Responses, odd: Mask, classes: Classes) -> Classes:
+    """The classes, with each one split for as long as it has two clear groups. Agents that are set aside form none."""
     strengths, errors = responses.strengths
-    tested = np.asarray(np.isfinite(errors).all(axis=1))
+    tested = np.isfinite(errors).all(axis=1) & ~odd
     group = 0
     while group < classes.count < MOST_FOUND:
         members = np.flatnonzero((classes.of_agents(len(tested)) == group) & tested)
