@@ -71,7 +71,7 @@ def test_probes_stay_inside_the_limits(probe):
     tables = plants.random_plant(np.random.default_rng(0), 3, 2, 10, drift=0.5)
     safety = {"input_min": [-0.5, -1], "input_max": [0.2, 1]}
     rig, sent = Rig(plants.merged(tables, learning={"probe": probe}, safety=safety, sim={"noise": 0.1})), []
-    for _ in range(401):
+    for _ in range(601):
         sent.append(rig.run(1).last_tick.u)
     assert (np.min(sent, axis=(0, 1)) >= safety["input_min"]).all()
     assert (np.max(sent, axis=(0, 1)) <= safety["input_max"]).all()

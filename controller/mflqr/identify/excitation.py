@@ -89,7 +89,8 @@ def _unexplained(record: Record, registers: Registers, agent: int, j: int) -> tu
     left, beside_a_pid = _tree(terms, splitters, target, DEPTH), _residuals(sums, target)
     is_curved = _unpredictable(left) < CURVED * _unpredictable(_residuals(terms, target))
     is_put_in = _is_news(left, beside_a_pid, target, changes)
-    is_put_in &= bool(np.abs(beside_a_pid).max() > ROUNDED * np.abs(changes[changes != 0]).min())
+    if len(np.unique(target)) > 3:  # any signal with fewer levels is within a step of its own mean
+        is_put_in &= bool(np.abs(beside_a_pid).max() > ROUNDED * np.abs(changes[changes != 0]).min())
 
     # A value that is held, or that moves at its rate limit, is no news. The law shows on the other ticks.
     is_at_the_limit = np.abs(changes) > (1 - LEAST_DITHER) * np.abs(changes).max()
