@@ -140,6 +140,9 @@ class Learner:
         if plan and ruling and probes_grow and not (plan.rescue or self._setup.learning.spent(study.episodes)):
             reason = "the probes are still growing, and may yet show a resonance that slow moves have not"
             ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
+        if plan and ruling and plan.refines and is_growing(state) and not is_episode:
+            reason = "the plant may have just changed, so a gain that differs so little can wait"
+            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
         if plan and ruling and evidence and (self._setup.approve or state.held) and _saves_nothing(plan, evidence):
             reason = "the candidate would save nothing on the gain in use, so it is not offered"
             ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
