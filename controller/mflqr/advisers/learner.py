@@ -134,17 +134,7 @@ class Learner:
 
         ruling = outcome.ruling
         plan = outcome.plan
-        if plan is not None and ruling is not None and not plan.rescue and study.episodes < study.next_trial:
-            reason = f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
-            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
-        if plan and ruling and probes_grow and not (plan.rescue or self._setup.learning.spent(study.episodes)):
-            reason = "the probes are still growing, and may yet show a resonance that slow moves have not"
-            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
-        if plan and ruling and plan.refines and is_growing(state) and not is_episode:
-            reason = "the plant may have just changed, so a gain that differs so little can wait"
-            ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
-        if plan and ruling and evidence and (self._setup.approve or state.held) and _saves_nothing(plan, evidence):
-            reason = "the candidate would save nothing on the gain in use, so it is not offered"
+        if plan and ruling and (reason := self._reason_to_wait(plan, outcome, state, probes_grow)):
             ruling, plan = Ruling(Verdict.POSTPONED, reason, ruling.K), None
         if is_unstable and (state.on_trial or (plan and (self._setup.approve or state.held))):
             yield Unstable(state.in_use.number)  # going back never waits for a trial's end, or for an approval
@@ -180,6 +170,19 @@ class Learner:
         return Ruled(
             outcome.ruling, self._figures(outcome.evidence), self._study.episodes, state.accepted, None, before
         )
+
+    def _reason_to_wait(self, plan: Plan, outcome: Outcome, state: State, probes_grow: bool) -> str | None:
+        """Why a certified candidate is not to be tried yet. The first that holds is given."""
+        setup, study = self._setup, self._study
+        if not plan.rescue and study.episodes < study.next_trial:
+            return f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
+        if probes_grow and not (plan.rescue or setup.learning.spent(study.episodes)):
+            return "the probes are still growing, and may yet show a resonance that slow moves have not"
+        if plan.refines and is_growing(state) and outcome.task is not Task.EPISODE:
+            return "the plant may have just changed, so a gain that differs so little can wait"
+        if outcome.evidence and (setup.approve or state.held) and _saves_nothing(plan, outcome.evidence):
+            return "the candidate would save nothing on the gain in use, so it is not offered"
+        return None
 
     def _shows_instability(self, evidence: Evidence, is_episode: bool, state: State) -> bool:
         """An early look, on few ticks, needs the plant's own growth or a radius that is surely past 1."""
