@@ -8,6 +8,7 @@ import numpy as np
 
 import mflqr
 from benchmarks.score.figures import Family, number, quantiles, values
+from kit import observed
 from kit.fleets import lqr
 
 A = 1.01 * np.eye(3) + 0.01 * (np.eye(3, k=1) + np.eye(3, k=-1))
@@ -68,8 +69,9 @@ def ours(start, seed):
 def run(seed):
     name = list(STARTS)[seed % len(STARTS)]
     start = STARTS[name]
-    regrets = (regret(each, start, seed) for each in (ours(start, seed), CertaintyEquivalence(start)))
-    return {"kind": name} | dict(zip(("ours", "theirs"), regrets, strict=True))
+    controller = ours(start, seed)
+    regrets = [regret(each, start, seed) for each in (controller, CertaintyEquivalence(start))]
+    return {"kind": name, "story": observed.story(controller.journal)} | dict(zip(("ours", "theirs"), regrets, strict=True))
 
 
 def ratio(runs):

@@ -110,6 +110,8 @@ class Panel:
         if not schedule.busy:
             task = self._learner.due(state, view.size) or self._probes_task(state)
             job = None if task is None else schedule.submit(task, state, view, is_growing(state))
+            if task not in (None, Task.FOLD):
+                self._prober.submitted()
         is_urgent = state.mode in (Mode.FALLBACK, Mode.RELEARNING) or self.monitor.uneasy
         soon = (self._batch_size, *schedule.due, self._referee.due, self._prober.due)
         self._due = 1 if is_urgent else min(ticks for ticks in soon if ticks is not None and ticks > 0)

@@ -40,6 +40,8 @@ class Prober:
         self._inputs: deque[Array] = deque(maxlen=LATEST)  # their mean squares, when the probes were last off
         self._costs: deque[float] = deque(maxlen=LATEST)
         self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
+        self._seen = 0  # probed ticks that the job in progress has and the last one had not
+        self._may_grow = False  # the prices are from most of the ticks so far, which a late learner's may not be
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
         self._next_prices: Prices | None = None  # and under the one that is pending
@@ -86,7 +88,7 @@ class Prober:
             return None
         if probing.sizes is None and (self._unprobed < FIRST_TICKS or not self._inputs):
             return None
-        if probing.sizes is None or (self._paused and not self._study.episodes and self._inputs):
+        if probing.sizes is None or (self._paused and self._may_grow and not self._study.episodes and self._inputs):
             # A plant that begins at rest soon outgrows its first probes, which then begin again.
             cost, input_rms = float(np.mean(self._costs)), np.sqrt(np.mean(self._inputs, axis=0))
             first = sizing.first(setup, state.classes, cost, input_rms, allowance)
@@ -129,10 +131,15 @@ class Prober:
             self._lacks_prices = self._prices is None and probing.sizes is not None and not self.given
             self._resize(state, 1.0)
 
+    def submitted(self) -> None:
+        """A job that will price the probes has been given the ticks so far."""
+        self._seen, self._probed = self._probed, 0
+
     def priced(self, outcome: Outcome, state: State) -> float:
         """Size the probes on what a job has found. Returns what they have added to the cost since the last one."""
-        growth = sizing.growth(self._probed, outcome.prices)
-        self._unpriced, self._probed, self._lacks_prices = 0, 0, False
+        self._may_grow = self._probed <= max(self._seen, LEAST_WAIT)
+        growth = sizing.growth(self._seen * self._may_grow, outcome.prices)
+        self._unpriced, self._lacks_prices = 0, False
         if outcome.next_prices is not None:
             self._next_prices = outcome.next_prices
         if state.on_trial is not None and not self.given:  # those prices are for a gain that is not probed
@@ -198,7 +205,7 @@ class Prober:
         if not (prices.is_shown and allowance and state.accepted == state.start):
             return False
         paid_for = sizing.priced(self._setup, state.classes, prices, allowance, FAR_SHORT**2 * sizes)
-        return bool((paid_for > FAR_SHORT * sizes).any())
+        return bool((paid_for > FAR_SHORT * np.maximum(sizes, prices.stirred[:, None])).any())
 
     def _resize(self, state: State, growth: Array | float) -> None:
         probing, prices = self._probing, self._prices

@@ -31,6 +31,7 @@ class Prices:
     worth: Array  # a probe that costs only its own input moves no state, and teaches little
     cost: float  # of a tick without probes
     is_shown: bool  # some input's effect stands out. Until then a price may be the prior's, and absurdly high
+    stirred: Array  # (m,): the size of a white probe that would change the input as much as it has changed
 
 
 def spectra(frequencies: Array) -> Array:
@@ -61,7 +62,7 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     measured = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
     cost = min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured)
     cost = max(cost, least, UNDISTURBED * measured if is_shown and np.isfinite(measured) else 0.0)
-    return Prices(np.median(drawn, axis=0), cautious, worth, cost, is_shown)
+    return Prices(np.median(drawn, axis=0), cautious, worth, cost, is_shown, _stirred(record, layout))
 
 
 def _drawn(closed: Closed, weights: Array) -> Array:
@@ -78,6 +79,12 @@ def _drawn(closed: Closed, weights: Array) -> Array:
     every = np.repeat(pair.max(axis=2, keepdims=True), len(layout.sizes), axis=2)
     every[:, :, layout.groups] = pair
     return every
+
+
+def _stirred(record: Record, layout: Layout) -> Array:
+    inputs = slice(record.n, record.n + layout.registers.m)
+    changes = np.diff(record.signals[..., inputs], axis=0)[record.valid[1:] & record.valid[:-1]]
+    return np.asarray(np.sqrt((changes**2).sum(axis=0) / (2 * max(len(changes), 1))) * layout.units.sizes[inputs])
 
 
 def _measured_cost(record: Record, layout: Layout) -> float:

@@ -28,7 +28,7 @@ def unlike(agents: list[int], found: Finding) -> str:
             return "answers its input the wrong way round"
         strength = found.strengths[agent]
         if strength < -0.25:
-            return "seems to answer its input the wrong way round"
+            return "does not answer its input as the rest do; check its sign"
         return (
             "hardly answers its input"
             if strength < 0.25

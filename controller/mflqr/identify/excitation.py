@@ -89,15 +89,14 @@ def _unexplained(record: Record, registers: Registers, agent: int, j: int) -> tu
     left, beside_a_pid = _tree(terms, splitters, target, DEPTH), _residuals(sums, target)
     is_curved = _unpredictable(left) < CURVED * _unpredictable(_residuals(terms, target))
     is_put_in = _is_news(left, beside_a_pid, target, changes)
-    if len(np.unique(target)) > 3:  # any signal with fewer levels is within a step of its own mean
-        is_put_in &= bool(np.abs(beside_a_pid).max() > ROUNDED * np.abs(changes[changes != 0]).min())
 
-    # A value that is held, or that moves at its rate limit, is no news. The law shows on the other ticks.
+    # A value that is held, or that moves at its rate limit, is no news. The law shows on the other ticks. There the
+    # last input is left out of it, since any slow signal lies a step from that.
     is_at_the_limit = np.abs(changes) > (1 - LEAST_DITHER) * np.abs(changes).max()
     free = (changes != 0) & ~(is_at_the_limit & (is_at_the_limit.sum() > ROWS_FOR_A_TERM))
     has_many_values = len(np.unique(target[free])) > terms.shape[1]  # or else its news is in when it changes
     if is_put_in and has_many_values and 2 * terms.shape[1] <= free.sum() < len(free):
-        left = _tree(terms[free], splitters[free], target[free], DEPTH)
+        left = _tree(sums[free], splitters[free], target[free], DEPTH)
         is_put_in = _is_news(left, _residuals(sums[free], target[free]), target[free], changes[free])
     return is_put_in, is_curved
 
@@ -106,7 +105,9 @@ def _is_news(left: Array, beside_a_pid: Array, target: Array, changes: Array) ->
     """From what the tree leaves of an input, and what a law with an integrator does."""
     is_on_every_tick = np.median(np.abs(left)) > ON_EVERY_TICK * np.abs(changes).mean()
     is_in_steps = left @ left > IN_STEPS * changes @ changes
-    return bool((is_on_every_tick or is_in_steps) and beside_a_pid.std() > LEAST_DITHER * target.std())
+    has_many_levels = len(np.unique(target)) > 3  # any signal with fewer is within a step of its own mean
+    is_rounding = has_many_levels and np.abs(beside_a_pid).max() <= ROUNDED * np.abs(changes[changes != 0]).min()
+    return bool((is_on_every_tick or is_in_steps) and beside_a_pid.std() > LEAST_DITHER * target.std() and not is_rounding)
 
 
 def _unpredictable(values: Array) -> float:

@@ -45,7 +45,8 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
             continue
         strengths, errors, answers = against
         beyond = np.maximum(WEAKEST - strengths, strengths - STRONGEST)
-        unlike = members & (answers & (np.abs(strengths - 1) > sure * errors) & (beyond > errors)).any(axis=1)
+        apart = np.abs(strengths - 1) - _spread(strengths[peers & members], errors[peers & members])
+        unlike = members & (answers & (apart > sure * errors) & (beyond > errors)).any(axis=1)
         if 2 * (unlike | members & ~peers).sum() <= members.sum():
             odd |= unlike
         alike = (~answers | (beyond < -CLEAR * errors)).all(axis=1) & answers.any()
@@ -130,6 +131,12 @@ def _against(responses: Responses, peers: Mask) -> tuple[Array, Array, Mask] | N
     answers = np.abs(usual) > CLEAR * usual_error  # an input that moves nobody shows no differences
     usual = np.where(answers, usual, 1.0)
     return strengths / usual, np.hypot(errors, usual_error) / np.abs(usual), answers
+
+
+def _spread(strengths: Array, errors: Array) -> Array:
+    """By how much these agents truly differ: their scatter beyond their errors, which a few odd ones do not sway."""
+    variance = (np.median(np.abs(strengths - 1), axis=0) / ndtri(0.75)) ** 2 - np.median(errors, axis=0) ** 2
+    return np.asarray(np.sqrt(variance.clip(0.0, (1 - WEAKEST) ** 2)))
 
 
 def _smaller_group(strengths: Array, errors: Array) -> Mask | None:

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.episode.doubts import plausible_plants
+from mflqr.identify.record import Record
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
 from mflqr.theory.model import Array
 
 LEAST_STABLE = 0.95  # the share of the plausible plants under a rival reading that the gain must hold
+WHITE = 0.15  # the correlation between successive inputs. Chance gives that once in 400 logs of 400 ticks
 MEANINGS = {
     0: "a row has the input that answers its state",
     1: "a row has the input that led to its state",
@@ -20,8 +22,8 @@ MEANINGS = {
 def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
     """Whether this law is stable on what was learned from another reading.
 
-    If that shows no effect of the inputs, its plants are mostly the prior's, and the law must hold the greater part. It
-    is then void if the inputs ignore every earlier state, since those are no feedback.
+    If that shows no effect of the inputs, its plants are mostly the prior's, and the law must hold the greater part.
+    It is then void if the inputs are a test signal, since no controller would have made those.
     """
     state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
@@ -31,7 +33,17 @@ def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
         ) is None:
             return False
         share = plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean()
-        return bool(share >= LEAST_STABLE if plausible.shown_inputs.any() else is_open_loop or share > 0.5)
+        if plausible.shown_inputs.any():
+            return bool(share >= LEAST_STABLE)
+        return bool(share > 0.5) or (is_open_loop and _is_a_test_signal(plausible.belief.record, setup.known.m))
+
+
+def _is_a_test_signal(record: Record, inputs: int) -> bool:
+    """White, or held between steps. That no feedback stands out is too little: a PD law, read a row late, hides it."""
+    u, follows = record.signals[..., record.n :][..., :inputs], record.valid[1:] & record.valid[:-1]
+    before, after = (each - u[record.valid].mean(axis=0) for each in (u[:-1][follows], u[1:][follows]))
+    correlation = (before * after).sum(axis=0) / (before**2).sum(axis=0)
+    return bool(((np.abs(correlation) < WHITE) | ((before == after).mean(axis=0) > 0.5)).all())
 
 
 def choices(*shifts: int) -> str:
