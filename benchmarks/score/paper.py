@@ -26,27 +26,36 @@ def covered(line, truth, noise, common=0.0):
     }
 
 
-def over_the_budget(rig, first_states, seed):
+def over_the_budget(rig, first_states):
     """What the probes alone cost, against the exact cost of the law together with what the cold start alone costs."""
     lines, probes = rig.ticks.lines, rig.ticks.probes(TRUTH.agents, TRUTH.m)
     gains = {number: oracle.gain_of(rig.journal[number]) for number in np.unique(lines)}
     exact = {number: oracle.cost_per_tick(TRUTH, K, NOISE) for number, K in gains.items()}
-    laws, rng = [gains[number] for number in lines], np.random.default_rng([33, seed])
-    usual = response_costs(laws, 0 * probes, first_states, rng) + [exact[number] for number in lines]
-    added = response_costs(laws, probes, 0 * first_states, rng)
+    laws = [gains[number] for number in lines]
+    usual = response_costs(laws, 0 * probes, first_states) + [exact[number] for number in lines]
+    added = response_costs(laws, probes, 0 * first_states)
     return dearest_stretch(added / uniform_filter1d(usual, STRETCH, mode="mirror"))
 
 
-def response_costs(laws, probes, x, rng):
-    """With multiplicative noise of its own, and no other."""
-    costs = []
+def response_costs(laws, probes, x):
+    """Each tick's expected cost, from these states and with no additive noise.
+
+    One draw of the multiplicative noise would not do: under the start, it can make a response cost 100 times its mean.
+    So the expected states are followed, and beside them the second moments of the deviations and the mean about those.
+    """
+    costs, scatter, n = [], np.zeros((2, TRUTH.n, TRUTH.n)), TRUTH.n
+    shares = np.array([1 - 1 / TRUTH.agents, 1 / TRUTH.agents])[:, None, None]
     for K, probe in zip(laws, probes, strict=True):
         mean = x.mean(axis=0)
         v = np.hstack([x, (x - mean) @ K[0].T + K[1] @ mean + probe])
         own, mean = v - v.mean(axis=0), v.mean(axis=0)
-        costs.append((own @ TRUTH.weights[0] * own).sum(axis=1).mean() + mean @ TRUTH.weights[1] @ mean)
-        drift, noise = (own @ pair[0].T + pair[1] @ mean for pair in (TRUTH.drift, TRUTH.noise[0]))
-        x = drift + noise * rng.standard_normal((TRUTH.agents, 1))
+        lift = np.concatenate([np.tile(np.eye(n), (2, 1, 1)), K], axis=1)
+        about = lift @ scatter @ lift.mT
+        moments = about + [own.T @ own / TRUTH.agents, np.outer(mean, mean)]
+        costs.append((TRUTH.weights * moments).sum())
+        by_the_noise = (TRUTH.noise[0] @ moments @ TRUTH.noise[0].mT).sum(axis=0)
+        scatter = TRUTH.drift @ about @ TRUTH.drift.mT + shares * by_the_noise
+        x = own @ TRUTH.drift[0].T + TRUTH.drift[1] @ mean
     return np.array(costs)
 
 
@@ -63,7 +72,7 @@ def run(seed):
         "unstable": [radius >= 1 for rig in (as_printed, by_budget) for radius in rig.applied_radii],
         "over the best": oracle.cost_per_tick(TRUTH, K, NOISE)
         / oracle.cost_per_tick(TRUTH, oracle.optimum(TRUTH), NOISE),
-        "probes": over_the_budget(by_budget, first_states, seed),
+        "probes": over_the_budget(by_budget, first_states),
         "story": observed.story(by_budget.journal),
     }
 

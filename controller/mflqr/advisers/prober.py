@@ -88,7 +88,8 @@ class Prober:
             return None
         if probing.sizes is None and (self._unprobed < FIRST_TICKS or not self._inputs):
             return None
-        if probing.sizes is None or (self._paused and self._may_grow and not self._study.episodes and self._inputs):
+        is_blind = self._may_grow and not (self._study.episodes or (self._prices and self._prices.is_shown))
+        if probing.sizes is None or (self._paused and is_blind and self._inputs):
             # A plant that begins at rest soon outgrows its first probes, which then begin again.
             cost, input_rms = float(np.mean(self._costs)), np.sqrt(np.mean(self._inputs, axis=0))
             first = sizing.first(setup, state.classes, cost, input_rms, allowance)

@@ -19,7 +19,7 @@ from mflqr.design.response import Closed, Plants, Readings
 from mflqr.identify.belief import Belief, Draws
 from mflqr.identify.weights import EVENNESS
 from mflqr.settings.margins import Margins
-from mflqr.theory.model import Array, Mask
+from mflqr.theory.model import Array, Mask, diagonal
 
 FOR_THE_DESIGN, FRESH, FOR_THE_PROOF = slice(1, 4), slice(4, 11), slice(11, None)  # of each sweep's draws
 DESIGN_DRAWS, FEWER_DESIGN_DRAWS, FEWER_FRESH = 24, 4, slice(4, 7)  # the second two are for a large plant
@@ -98,10 +98,22 @@ class Plausible:
         return self.fresh.under(self.start)
 
     @cached_property
-    def shown_inputs(self) -> Mask:
-        """For each half and input: whether the draws agree on its effect on some state, at some frequency."""
+    def _shown(self) -> Mask:
+        """For each half, state and input: whether the draws agree on the effect, at some frequency."""
         P = self.fresh.P
-        return np.asarray((np.abs(P.mean(axis=0)) > SHOWN * P.std(axis=0)).any(axis=(1, 2)) & self.belief.put_in)
+        return np.asarray((np.abs(P.mean(axis=0)) > SHOWN * P.std(axis=0)).any(axis=1) & self.belief.put_in[:, None])
+
+    @property
+    def shown_inputs(self) -> Mask:
+        """For each half and input: whether its effect stands out, on some state."""
+        return np.asarray(self._shown.any(axis=1))
+
+    @property
+    def shows_an_effect(self) -> bool:
+        """With no start that is known to work, it must be on the costliest state, and not only on an input's echo."""
+        layout = self.belief.layout
+        costliest = diagonal(layout.weights).max(axis=0)[: layout.n].argmax()
+        return bool(self._shown.any() if self.trusts_the_start else self._shown[:, costliest].any())
 
     @cached_property
     def wanted(self) -> Array:

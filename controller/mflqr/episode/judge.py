@@ -116,7 +116,7 @@ class _Case:
         if reason is not None:
             return Ruling(Verdict.TOO_LITTLE_EXCITATION, self._with_advice(reason), job.K)
         is_seen_to_hold = np.array_equal(self._current, plausible.start) and not (job.growing or self._setup.shadow)
-        if not plausible.shown_inputs.any():
+        if not plausible.shows_an_effect:
             reason = "the inputs' effect does not yet stand out from the noise"
         elif is_seen_to_hold and plausible.trusts_the_start and not plausible.agrees_with_the_start:
             reason = "the start would not hold the plants that fit the data so far, and yet it holds this one"

@@ -122,6 +122,8 @@ class Envelope:
         # The state's ordinary size. A plant at rest shows none, so its acceptable size gives the least.
         self.scale = np.maximum(typical_error, self.acceptable * ACCEPTABLE_SIZES / TYPICAL_ERRORS)
         self.width = np.maximum(TYPICAL_ERRORS * self.scale, ACCEPTABLE_SIZES * self._reach)
+        if not self.is_set:  # a sensor that has read only 0 may have a step that is wider than that
+            self.width = np.maximum(self.width, TYPICAL_ERRORS * self.acceptable * (typical_error == 0))
         # What counts as growth is measured from this. Within a declared range, nothing does.
         self.ordinary = np.maximum(self.scale, self._reach / ACCEPTABLE_SIZES * self._has_a_range)
         low, high = self._ends = self._ends_about(0 * self.width, 0.0)

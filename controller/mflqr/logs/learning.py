@@ -114,7 +114,7 @@ def _unheld_rival(line: Line, others: dict[int, Log], setup: Setup, memory: Memo
         for tick in _ticks(log.spells, setup):
             rival.feed(tick)
         rival.feed(Conclude(again=True))
-        if not rivals.holds(K, rival.memory, setup, line["driven_by"]["kind"] == "open loop"):
+        if not rivals.holds(K, shift, rival.memory, setup, line["driven_by"]["kind"] == "open loop"):
             return shift
     return None
 

@@ -19,11 +19,11 @@ MEANINGS = {
 }
 
 
-def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
-    """Whether this law is stable on what was learned from another reading.
+def holds(K: Array, shift: int, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
+    """Whether this law is stable on what was learned from the reading with this shift.
 
-    If that shows no effect of the inputs, its plants are mostly the prior's, and the law must hold the greater part.
-    It is then void if the inputs are a test signal, since no controller would have made those.
+    If that shows no effect of the inputs, it is void if they are a test signal, which no controller would have made.
+    Otherwise the rows as they stand may hide any plant, and an early reading's plants are mostly the prior's.
     """
     state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
@@ -33,9 +33,11 @@ def holds(K: Array, rival: Memory, setup: Setup, is_open_loop: bool) -> bool:
         ) is None:
             return False
         share = plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean()
-        if plausible.shown_inputs.any():
+        if plausible.shows_an_effect:
             return bool(share >= LEAST_STABLE)
-        return bool(share > 0.5) or (is_open_loop and _is_a_test_signal(plausible.belief.record, setup.known.m))
+        if shift:
+            return is_open_loop or bool(share > 0.5)
+        return is_open_loop and _is_a_test_signal(plausible.belief.record, setup.known.m)
 
 
 def _is_a_test_signal(record: Record, inputs: int) -> bool:
