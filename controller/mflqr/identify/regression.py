@@ -19,7 +19,8 @@ from mflqr.identify.series import Series
 from mflqr.theory.model import Array, Numbers, diagonal
 
 # From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
-LOADS = (Load(), *(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.97), Load(0.97, 0.7), Load(0.85))
+LASTING = tuple(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96))
+LOADS = (Load(), *LASTING, Load(0.97), Load(0.97, 0.7), Load(0.85))
 SIZES = 10.0 ** np.arange(-0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
 NOTICEABLE = 3.0  # the least size of a block that may be absent instead
 BLOCKS, OTHER_OPTIONS, OTHER_LOADS = 3, 20, 2  # that a quick sweep picks at random
@@ -145,6 +146,10 @@ class Regression:
         theta, noise = factor[-n:, :-n] @ root.T, left @ left.T / weights.count
         columns = rows.T.reshape(*self._series.valid.shape, -1)
         return Fit(tuple(chains), self._load, theta, root, noise, weights.count, columns, scales)
+
+    def suppose_a_lasting_load(self, weights: Weights) -> None:
+        """The sampler begins so. Else the plant's memory takes up such a load first, as a mode that no law can move."""
+        self._load = max(LASTING, key=lambda load: self._evidence(load, weights))
 
     def sweep(self, weights: Weights, rng: np.random.Generator | None, is_quick: bool = False) -> Fit:
         """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""

@@ -83,6 +83,7 @@ def sampled(
         return Sweep(Equation(group, half, states, fit.chains, theta, fit.load), innovations, shares)
 
     def burnt_in(fit: Fit, shares: Array) -> Fit:
+        regression.suppose_a_lasting_load(weights.weighed(fit, noise_of(fit)[0], shares))
         for _ in range(BURN_IN):
             fit = regression.sweep(weights.weighed(fit, noise_of(fit)[0], shares), rng)
         return fit
