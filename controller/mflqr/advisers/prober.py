@@ -215,7 +215,7 @@ class Prober:
         if allowance := self._allowance(state):
             sizes = sizing.priced(self._setup, state.classes, prices, allowance, growth * probing.sizes)
             probing.sizes = sizes if prices.is_shown else np.maximum(sizes, probing.sizes / sizing.GROWTH)
-            probing.cost = prices.cost
+            probing.cost = prices.measured if self._setup.learns_deviations else prices.cost  # as the kernel meters it
 
     def _allowance(self, state: State) -> float:
         """The share that probes may now add to the cost.

@@ -30,6 +30,7 @@ class Prices:
     cautious: Array
     worth: Array  # a probe that costs only its own input moves no state, and teaches little
     cost: float  # of a tick without probes
+    measured: float  # of a recorded tick, with the probes, and with a mean that the draws leave to a plan
     is_shown: bool  # some input's effect stands out. Until then a price may be the prior's, and absurdly high
     stirred: Array  # (m,): the size of a white probe that would change the input as much as it has changed
 
@@ -62,7 +63,7 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     measured = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
     cost = min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured)
     cost = max(cost, least, UNDISTURBED * measured if is_shown and np.isfinite(measured) else 0.0)
-    return Prices(np.median(drawn, axis=0), cautious, worth, cost, is_shown, _stirred(record, layout))
+    return Prices(np.median(drawn, axis=0), cautious, worth, cost, measured, is_shown, _stirred(record, layout))
 
 
 def _drawn(closed: Closed, weights: Array) -> Array:
