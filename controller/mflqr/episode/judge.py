@@ -139,11 +139,8 @@ class _Case:
             if lacks_margins and not plan.refines and gate.is_dearer(plausible, K, current):
                 plan, outcome = None, replace(outcome, lacks_margins=True)
                 ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
-            elif not (self._setup.shadow or lacks_margins or self._is_worth_a_trial(plan, K, evidence)):
-                plan = None
-                ruling = Ruling(
-                    Verdict.UNCERTAIN, "the saving that can be certified so far is too slight or unsure to try", K
-                )
+            elif not (self._setup.shadow or lacks_margins) and (reason := self._why_not_to_try(plan, K, evidence)):
+                plan, ruling = None, Ruling(Verdict.UNCERTAIN, reason, K)
             else:
                 evidence = self._of_a_certified_gain(evidence, K)
         elif lacks_margins:
@@ -265,14 +262,15 @@ class _Case:
         is_known = (self._likeness.homes >= 0) | self._likeness.odd
         return not np.delete(is_known, self._job.odd).all()
 
-    def _is_worth_a_trial(self, plan: Plan, K: Array, evidence: Evidence) -> bool:
+    def _why_not_to_try(self, plan: Plan, K: Array, evidence: Evidence) -> str | None:
         may_hide = evidence.ticks < self._setup.learning.episode_ticks and self._may_hide_an_odd_agent
         is_early = self._setup.learning.grows and evidence.ticks < planning.EARLY_TICKS
-        if is_early and (may_hide or self._may_need_a_class):
-            return plan.rescue  # the start's higher cost pays for the probes that tell
+        if is_early and not plan.rescue and (may_hide or self._may_need_a_class):
+            return "the probes have yet to show whether the agents are alike"  # the start's higher cost pays for those
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
-        saving = evidence.saving or Figure(0.0, np.inf)
-        return planning.is_worth_a_trial(plan, saving, float(np.mean(news < olds)), is_early)
+        if planning.is_worth_a_trial(plan, evidence.saving or Figure(0.0, np.inf), float(np.mean(news < olds)), is_early):
+            return None
+        return "the saving that can be certified so far is too slight or unsure to try"
 
 
 def _with_notes(outcome: Outcome, *notes: str | None) -> Outcome:
