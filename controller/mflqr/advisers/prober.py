@@ -40,8 +40,7 @@ class Prober:
         self._inputs: deque[Array] = deque(maxlen=LATEST)  # their mean squares, when the probes were last off
         self._costs: deque[float] = deque(maxlen=LATEST)
         self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
-        self._seen = 0  # probed ticks that the job in progress has and the last one had not
-        self._may_grow = False  # the prices are from most of the ticks so far, which a late learner's may not be
+        self._submitted = self._seen = 0  # of the probed ones: those that the last job was given, and that the prices know
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
         self._next_prices: Prices | None = None  # and under the one that is pending
@@ -53,6 +52,11 @@ class Prober:
     @property
     def are_growing(self) -> bool:
         return self._to_show > 0
+
+    @property
+    def _may_grow(self) -> bool:
+        """The prices rest on at least half of the probed ticks, which those of a late learner may not."""
+        return self._probed - self._seen <= max(self._seen, LEAST_WAIT)
 
     @property
     def wants_pricing(self) -> bool:
@@ -134,12 +138,12 @@ class Prober:
 
     def submitted(self) -> None:
         """A job that will price the probes has been given the ticks so far."""
-        self._seen, self._probed = self._probed, 0
+        self._submitted = self._probed
 
     def priced(self, outcome: Outcome, state: State) -> float:
         """Size the probes on what a job has found. Returns what they have added to the cost since the last one."""
-        self._may_grow = self._probed <= max(self._seen, LEAST_WAIT)
-        growth = sizing.growth(self._seen * self._may_grow, outcome.prices)
+        news, self._seen = self._submitted - self._seen, self._submitted
+        growth = sizing.growth(news * self._may_grow, outcome.prices)
         self._unpriced, self._lacks_prices = 0, False
         if outcome.next_prices is not None:
             self._next_prices = outcome.next_prices

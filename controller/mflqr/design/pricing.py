@@ -15,6 +15,7 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
 CAUTIOUS = 0.8  # the quantile of the draws' prices that probes are sized on. That of their costs is as low
 COLD = 50  # ticks at the beginning of a run, whose cost may be that of a cold start
+PARTS = 4  # of the record, whose scatter shows the error of its mean cost
 LEAST_WORTH = 0.02
 PERIODS = 6  # of a band, that the record must span before the band has its whole worth
 LEAST_DRAWS = 5  # that the law must hold
@@ -60,8 +61,8 @@ def prices(plausible: Plausible, gain: Array) -> Prices | None:
     on_states = diagonal(layout.known.weights)[DEVIATION if max(layout.sizes) > 1 else MEAN, : layout.registers.n]
     least = float(on_states @ (FLICKER * resolution(record)) ** 2)
     is_shown = bool(plausible.shown_inputs.any())  # until then only the measured cost says much, probes included
-    measured = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
-    cost = min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured)
+    measured, error = _measured_cost(record.at(slice(min(len(record) // 2, COLD), None)), layout)
+    cost = min(float(np.quantile(closed.costs, 1 - CAUTIOUS if is_shown else 0.5)), measured / (1 + error))
     cost = max(cost, least, UNDISTURBED * measured if is_shown and np.isfinite(measured) else 0.0)
     return Prices(np.median(drawn, axis=0), cautious, worth, cost, measured, is_shown, _stirred(record, layout))
 
@@ -88,12 +89,18 @@ def _stirred(record: Record, layout: Layout) -> Array:
     return np.asarray(np.sqrt((changes**2).sum(axis=0) / (2 * max(len(changes), 1))) * layout.units.sizes[inputs])
 
 
-def _measured_cost(record: Record, layout: Layout) -> float:
-    """Of a recorded tick. Draws that are unsure of the plant take the probes' own effect for a disturbance."""
+def _measured_cost(record: Record, layout: Layout) -> tuple[float, float]:
+    """Of a recorded tick, and its relative error, which is large while one excursion makes most of it.
+
+    Draws that are unsure of the plant take the probes' own effect for a disturbance.
+    """
     n, width = layout.registers.n, layout.registers.n + layout.registers.m
     rows, means = record.signals[..., :width].copy(), Samples.fleet_means(record, layout)[:, None]
     rows[..., :n] -= record.signals[..., -n:]
     means = np.concatenate([means[..., :n] - means[..., -n:], means[..., n:width]], axis=-1)
     on_the_deviation, on_the_mean = layout.known.weights
     costs = ((rows - means) @ on_the_deviation * (rows - means) + means @ on_the_mean * means).sum(axis=-1)
-    return float(costs[record.valid].mean()) if record.valid.any() else np.inf
+    if record.valid.sum() < PARTS:
+        return np.inf, 0.0
+    parts = np.array([each.mean() for each in np.array_split(costs[record.valid], PARTS)])
+    return float(parts.mean()), float(parts.std(ddof=1) / np.sqrt(PARTS) / (parts.mean() + 1e-300))

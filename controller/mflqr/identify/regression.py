@@ -147,9 +147,13 @@ class Regression:
         columns = rows.T.reshape(*self._series.valid.shape, -1)
         return Fit(tuple(chains), self._load, theta, root, noise, weights.count, columns, scales)
 
-    def suppose_a_lasting_load(self, weights: Weights) -> None:
-        """The sampler begins so. Else the plant's memory takes up such a load first, as a mode that no law can move."""
+    def under_a_lasting_load(self, weights: Weights) -> Fit:
+        """With the other hypotheses as they are."""
         self._load = max(LASTING, key=lambda load: self._evidence(load, weights))
+        return self.fit(weights)
+
+    def suppose(self, load: Load) -> None:
+        self._load = load
 
     def sweep(self, weights: Weights, rng: np.random.Generator | None, is_quick: bool = False) -> Fit:
         """Draw each hypothesis in turn. With no `rng`, the likeliest is taken."""

@@ -82,8 +82,19 @@ def sampled(
         innovations = fit.innovations * np.sqrt(shares * additive)[..., None]
         return Sweep(Equation(group, half, states, fit.chains, theta, fit.load), innovations, shares)
 
+    def shown_by(fit: Fit, precision: Array) -> list[int]:
+        equation = Equation(group, half, states, fit.chains, fit.theta[None], fit.load)
+        inputs = layout.places[group][layout.registers.n :][: layout.registers.m]
+        return inputs_that_show(series, equation, fit.innovations, precision, inputs.tolist())
+
     def burnt_in(fit: Fit, shares: Array) -> Fit:
-        regression.suppose_a_lasting_load(weights.weighed(fit, noise_of(fit)[0], shares))
+        """From white noise, the plant's memory would take up a step of the load first, as a mode that no law can move.
+
+        So it begins from a lasting load, unless the inputs then show no effect: a slow plant would pass for that load.
+        """
+        precision = noise_of(fit)[0]
+        if not shown_by(regression.under_a_lasting_load(weights.weighed(fit, precision, shares)), precision):
+            regression.suppose(fit.load)
         for _ in range(BURN_IN):
             fit = regression.sweep(weights.weighed(fit, noise_of(fit)[0], shares), rng)
         return fit
@@ -101,12 +112,7 @@ def sampled(
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)
     fit = regression.sweep(weights.weighed(fit, precision, share * kept), None)
-    likeliest, inputs = (
-        drawn(fit, kept, additive, draws[1]),
-        layout.places[group][layout.registers.n :][: layout.registers.m],
-    )
-    shown = inputs_that_show(series, likeliest.equation, fit.innovations, precision * kept, inputs.tolist())
-    return Sampled(series, likeliest, sweeps, kept, shown)
+    return Sampled(series, drawn(fit, kept, additive, draws[1]), sweeps, kept, shown_by(fit, precision * kept))
 
 
 def _blocks(layout: Layout, series: Series, group: int, half: int) -> list[Block]:
