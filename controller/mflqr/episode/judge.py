@@ -30,6 +30,7 @@ from mflqr.theory.model import Array, padded
 
 WORTH_SAYING = 0.1  # the share of the cost that a history would save
 CHECKED_TICKS = 300  # the latest, whose residuals are held against the declared noise
+LATELY, LEAST_PROBED = 300, 80  # the latest ticks, and how many of them must have had probes before a new gain is tried
 LACKING = 0.5  # the share of the plausible plants with margins, below which the gain in use is given up
 
 
@@ -139,6 +140,9 @@ class _Case:
             if lacks_margins and not plan.refines and gate.is_dearer(plausible, K, current):
                 plan, outcome = None, replace(outcome, lacks_margins=True)
                 ruling = Ruling(Verdict.POSTPONED, "a law with the margins can be tried only against the start", K)
+            elif self._is_stale and not (plan.rescue or plan.refines):
+                plan, outcome = None, replace(outcome, lacks_margins=lacks_margins)
+                ruling = Ruling(Verdict.POSTPONED, "little was probed lately, and the plant may have changed since", K)
             elif not (self._setup.shadow or lacks_margins) and (reason := self._why_not_to_try(plan, K, evidence)):
                 plan, ruling = None, Ruling(Verdict.UNCERTAIN, reason, K)
             else:
@@ -247,6 +251,13 @@ class _Case:
             )
         )
         return max(saving, 0.0) if np.isfinite(saving) and (is_pid or saving > WORTH_SAYING) else None
+
+    @property
+    def _is_stale(self) -> bool:
+        """As after a long trial. Feedback alone would not have shown a change. Given probes go on in a trial."""
+        probed, learning = self._plausible.belief.record.probed, self._setup.learning
+        is_priced = learning.probe is None and learning.method != "paper"
+        return is_priced and probed[-LATELY:].sum() < min(LEAST_PROBED, probed.sum() / 2)
 
     @property
     def _may_need_a_class(self) -> bool:

@@ -21,6 +21,7 @@ FEW_SIGNALS = 8  # of a class. With more, all states share a hypothesis, and so 
 FEWER_POLES, FEWER_SHAPES, FEWER_DELAYS = (0.0, 0.75), (Shape(1, 1.0), Shape(3, 0.5)), (0, 1, 2, 3)
 DECLARED = 1e8  # the odds on the paper's model where its noise is declared. That noise's bursts would pass for memory
 BURN_IN = 2  # sweeps that are not used
+DOUBTING = 0.25  # of the sweeps: enough to keep a gain from the gate, and too few to give up the one in use
 MOST_ROWS, LEAST_AGENTS = 4000, 3  # of a class's deviations
 ROUNDING = 1e-9  # of the variance of a state's change: the least noise that it is taken to have
 
@@ -100,14 +101,16 @@ def sampled(
         return fit
 
     fit = burnt_in(regression.fit(Weights(series.valid * 1.0, share)), share)
-    kept = weights.kept(fit, Weights(noise_of(fit)[0], share), suspected)
+    kept, doubted = weights.kept(fit, Weights(noise_of(fit)[0], share), suspected)
     if kept.min() < 1:
         fit = burnt_in(regression.fit(Weights(series.valid * 1.0, share * kept)), share * kept)
-    regression.prune()
+    if np.array_equal(kept, doubted):  # or else the later rows may need a dead time that the earlier ones rule out
+        regression.prune()
 
     sweeps = []
-    for _ in range(draws[0]):
-        (precision, additive), shares = noise_of(fit), kept * weights.bootstrap(len(kept), rng)[:, None]
+    for sweep in range(draws[0]):
+        counted = doubted if sweep < DOUBTING * draws[0] else kept
+        (precision, additive), shares = noise_of(fit), counted * weights.bootstrap(len(kept), rng)[:, None]
         fit = regression.sweep(weights.weighed(fit, precision, share * shares), rng, is_quick=True)
         sweeps.append(drawn(fit, shares, additive, draws[1]))
     precision, additive = noise_of(fit)

@@ -2,7 +2,8 @@
 
 - A row counts for less while the residuals about it are large, as they are when a load steps.
 - Each sweep weighs stretches of time at random (a Bayesian bootstrap). So the draws disagree where one event decides.
-- Rows from before a change of the plant count for as much as the later rows can agree with.
+- Rows from before a change of the plant count for as much as the later rows can agree with. While a
+  change is only possible, that is so in some of the sweeps.
 """
 
 import numpy as np
@@ -19,6 +20,7 @@ EVENNESS = 2.0  # of the stretches' weights (Dirichlet's parameter). This adds h
 KEPT = 10.0 ** -np.arange(0.5, 7, 0.5)  # shares that the rows before a change may count for
 SINCE = (3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # shares of the record that may lie after a change
 CHANGE_ODDS = -25.0  # the log odds beforehand of a change that no alarm has shown
+DOUBTED_ODDS = -4.0  # the same, for a change that some of the draws allow for. Steady noise seldom gives over 2
 CONFIRMED = 2.0  # after an alarm, earlier rows say at most so many times as much as later ones, of any term
 
 
@@ -61,8 +63,8 @@ def bootstrap(ticks: int, rng: np.random.Generator) -> Array:
     return np.asarray(rng.dirichlet(np.full(which[-1] + 1, EVENNESS))[which] * (which[-1] + 1))
 
 
-def kept(fit: Fit, weights: Weights, suspected: int) -> Array:
-    """For each row, the share that it counts for under the likeliest hypothesis of a change.
+def kept(fit: Fit, weights: Weights, suspected: int) -> tuple[Array, Array]:
+    """For each row, the share that it counts for under the likeliest hypothesis of a change, and under a doubted one.
 
     That is a time and a share κ. The rows before it come from a plant of their own, and are a prior for the later ones
     with their likelihood to the power κ. `suspected` is the first row after an alarm, or 0.
@@ -98,11 +100,8 @@ def kept(fit: Fit, weights: Weights, suspected: int) -> Array:
             float(eigh(old, new + np.diag(1 + 1e-13 * diagonal(new)), eigvals_only=True)[-1]), CONFIRMED
         )
         best, found = split_at(suspected, most * np.append(1.0, KEPT))
-    for time in (rows - int(rows * since) for since in SINCE if rows * min(since, 1 - since) > 2 * SPELL):
-        score, shares = split_at(time, KEPT)
-        if time > suspected and score + CHANGE_ODDS > best:
-            best, found = (
-                score + CHANGE_ODDS,
-                np.minimum(shares, np.where(np.arange(rows) < suspected, found[0], 1.0)[:, None]),
-            )
-    return found
+    times = (rows - int(rows * since) for since in SINCE if rows * min(since, 1 - since) > 2 * SPELL)
+    splits = [split_at(time, KEPT) for time in times if time > suspected]
+    score, shares = max(splits, key=lambda each: each[0], default=(-np.inf, found))
+    changed = np.minimum(shares, found)
+    return changed if score + CHANGE_ODDS > best else found, changed if score + DOUBTED_ODDS > best else found
