@@ -205,6 +205,12 @@ class Plant:
         self._read()
         return u
 
+    def become(self, rig):
+        """One with the same poles, and no less delay. Its output goes on from where it is."""
+        self._x = self._x * self._rig.numerator[-1] / rig.numerator[-1]
+        self._on_their_way.extend([self.inputs[-1]] * (rig.delay - self._rig.delay))
+        self._rig = rig
+
     def _read(self):
         rig = self._rig
         self._output = float(rig.matrices[2][0] @ self._x)

@@ -71,7 +71,9 @@ def run(seed):
     start = STARTS[name]
     controller = ours(start, seed)
     regrets = [regret(each, start, seed) for each in (controller, CertaintyEquivalence(start))]
-    return {"kind": name, "story": observed.story(controller.journal)} | dict(zip(("ours", "theirs"), regrets, strict=True))
+    return {"kind": name, "story": observed.story(controller.journal)} | dict(
+        zip(("ours", "theirs"), regrets, strict=True)
+    )
 
 
 def ratio(runs):

@@ -7,14 +7,15 @@ import pytest
 
 import mflqr
 from benchmarks import outside
-from benchmarks.score import loops
+from benchmarks.score import fleets, loops
 from kit import metered, observed, plants, process
 from kit.cases import carts
-from kit.single import Pid, Single
+from kit.single import Pid, Plant, Single, law_of
 
 INVERSE_RESPONSE = Single("", (-15, 1.5), (1000, 300, 30, 1), 0, 0.0, Pid(0.1, 25), noise=0.05, R=0.01)
 DEAD_TIME = Single("", (1.5,), (25, 10, 1), 20, 0.0, Pid(0.08, 15), noise=0.05, R=0.01)
 TWO_MASSES = Single("", (1.0,), tuple(np.polymul([40, 1], [4, 0.2, 1])), 1, 0.0, Pid(0.5, 40), noise=0.01, R=0.002)
+DEFAULTS = {"learning": {"history": "auto"}, "safety": {"margins": True}}
 HEATER = Single("", (0.7,), (600, 70, 1), 2, 0.0, Pid(2.0, 80), R=0.002)
 
 
@@ -82,6 +83,42 @@ def test_probes_do_not_ruin_a_slow_rig(case):
     assert not any(found["unstable"])
     assert found["whole"] < 1.5
     assert found["probes"] < 2
+
+
+@pytest.mark.slow
+def test_probes_do_not_feed_on_their_own_cost_while_the_learner_is_late():
+    found = fleets.run(120_000)  # a lone pendulum, whose learner answers after 100 ticks
+    assert (found["probes"] < 1.2, found["peak"] < 3) == (True, True)
+
+
+@pytest.mark.slow
+def test_a_sensor_whose_step_is_many_acceptable_sizes_does_not_get_a_resting_rig_let_go():
+    assert not any(loops.single_run(seed)["let go"] for seed in (244, 120_051))
+
+
+@pytest.mark.slow
+def test_steps_of_a_common_load_do_not_cost_a_fleet_its_gain():
+    assert fleets.run(120_007)["end"] < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{"delay": 14}, {"numerator": (4.5,)}], ids=["later", "stronger"])
+def test_no_gain_for_the_plant_as_it_was_is_tried_after_a_long_trial(changes):
+    """The plant changes in the first trial that has lasted 400 ticks, in which nothing was probed."""
+    changed = 0
+    for seed in range(4):
+        rig = Single("", (1.5,), (200, 45, 1), 4, 0.98, Pid(0.5, 45), noise=0.01, R=0.01, seed=seed)
+        controller, plant, since = observed.Observed(plants.merged(rig.tables, **DEFAULTS)), Plant(rig), None
+        for tick in range(2400):
+            line = controller.journal[-1]
+            if since is None and line["verdict"] == "certified" and tick - line["tick"] > 400:
+                rig, since = replace(rig, **changes), tick
+                plant.become(rig)
+            plant.step(controller.step(plant.states()))
+        later = [line for line in observed.tried(controller.journal) if since and line["tick"] > since]
+        assert all(rig.holds(law_of(line, rig.start)) for line in later)
+        changed += since is not None
+    assert changed
 
 
 def test_a_stable_start_is_not_called_unstable_in_its_first_minute():

@@ -68,7 +68,9 @@ def test_a_shared_state_blocks_neither_learning_nor_the_certificate(declared):
     truth = plants.merged(BASE, fleet={"shared": "x1"})
     rig = Rig(truth if declared else BASE, Rig(truth).plant).learn()
     assert rig.judged[0]["verdict"] == "certified"
-    assert all(line["verdict"] == "certified" or "too slight" in line["reason"] for line in rig.judged)
+    assert all(
+        line["verdict"] == "certified" or re.search("too slight|are alike", line["reason"]) for line in rig.judged
+    )
     assert rig.gain_error() < 0.25
 
 

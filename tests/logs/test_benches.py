@@ -222,7 +222,9 @@ def test_a_state_that_echoes_the_input_gets_no_unstable_gain_and_the_answer_work
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", [12, 72, 152, 70305], ids=["early, no dither", "early, look late", "early, look right", "right, look late"]
+    "seed",
+    [12, 72, 152, 70305, 120068, 1089],
+    ids=["early, no dither", "early, look late", "early, look right", "right, look late", "faint dither", "an echo"],
 )
 def test_rows_that_mislead_under_a_pd_controller_get_no_unstable_gain(seed):
     run = benches.run_and_answer(seed)

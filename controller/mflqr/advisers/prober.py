@@ -40,7 +40,9 @@ class Prober:
         self._inputs: deque[Array] = deque(maxlen=LATEST)  # their mean squares, when the probes were last off
         self._costs: deque[float] = deque(maxlen=LATEST)
         self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
-        self._submitted = self._seen = 0  # of the probed ones: those that the last job was given, and that the prices know
+        self._submitted = self._seen = (
+            0  # of the probed ones: those that the last job was given, and that the prices know
+        )
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
         self._next_prices: Prices | None = None  # and under the one that is pending

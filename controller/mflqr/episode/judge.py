@@ -279,7 +279,9 @@ class _Case:
         if is_early and not plan.rescue and (may_hide or self._may_need_a_class):
             return "the probes have yet to show whether the agents are alike"  # the start's higher cost pays for those
         olds, news = (self._plausible.fresh.under(gain).costs for gain in (self._current, K))
-        if planning.is_worth_a_trial(plan, evidence.saving or Figure(0.0, np.inf), float(np.mean(news < olds)), is_early):
+        if planning.is_worth_a_trial(
+            plan, evidence.saving or Figure(0.0, np.inf), float(np.mean(news < olds)), is_early
+        ):
             return None
         return "the saving that can be certified so far is too slight or unsure to try"
 

@@ -107,7 +107,9 @@ def _is_news(left: Array, beside_a_pid: Array, target: Array, changes: Array) ->
     is_in_steps = left @ left > IN_STEPS * changes @ changes
     has_many_levels = len(np.unique(target)) > 3  # any signal with fewer is within a step of its own mean
     is_rounding = has_many_levels and np.abs(beside_a_pid).max() <= ROUNDED * np.abs(changes[changes != 0]).min()
-    return bool((is_on_every_tick or is_in_steps) and beside_a_pid.std() > LEAST_DITHER * target.std() and not is_rounding)
+    return bool(
+        (is_on_every_tick or is_in_steps) and beside_a_pid.std() > LEAST_DITHER * target.std() and not is_rounding
+    )
 
 
 def _unpredictable(values: Array) -> float:

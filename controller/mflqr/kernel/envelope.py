@@ -116,7 +116,9 @@ class Envelope:
         # A coarse sensor reads 0 for any error under half of its step. That step shows as a reading that repeats.
         errors = np.sort(state.samples, axis=0)
         step = errors[1:].min(axis=0, where=(errors[1:] == errors[:-1]) & (errors[1:] > 0), initial=np.inf)
-        return np.asarray(MEDIAN_TO_RMS * np.median(np.where((errors == 0) & (step < np.inf), step / 2, errors), axis=0))
+        return np.asarray(
+            MEDIAN_TO_RMS * np.median(np.where((errors == 0) & (step < np.inf), step / 2, errors), axis=0)
+        )
 
     def _size(self, typical_error: Array) -> None:
         # The state's ordinary size. A plant at rest shows none, so its acceptable size gives the least.
