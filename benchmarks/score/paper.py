@@ -51,7 +51,7 @@ def response_costs(laws, probes, x):
         own, mean = v - v.mean(axis=0), v.mean(axis=0)
         lift = np.concatenate([np.tile(np.eye(n), (2, 1, 1)), K], axis=1)
         about = lift @ scatter @ lift.mT
-        moments = about + [own.T @ own / TRUTH.agents, np.outer(mean, mean)]
+        moments = about + np.array([own.T @ own / TRUTH.agents, np.outer(mean, mean)])
         costs.append((TRUTH.weights * moments).sum())
         by_the_noise = (TRUTH.noise[0] @ moments @ TRUTH.noise[0].mT).sum(axis=0)
         scatter = TRUTH.drift @ about @ TRUTH.drift.mT + shares * by_the_noise

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 COMMIT = "6d3fbdf"
@@ -23,17 +24,18 @@ def runs_of(family, seeds):
     return measured(family, seeds)
 
 
-def measured(family, seeds):
+@contextmanager
+def unpacked():
+    """The environment of a process in which the release stands for this tree's packages."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", COMMIT, *PACKAGES], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
-        path, out = os.pathsep.join(str(Path(folder, name)) for name in PACKAGES), Path(folder, "runs.json")
-        options = ["--first", str(seeds[0]), "--runs", str(len(seeds)), "--alone", "--save", str(out)]
-        subprocess.run(
-            [sys.executable, "-m", "benchmarks.score", family, *options],
-            cwd=ROOT,
-            env=os.environ | {"PYTHONPATH": path},
-            check=True,
-            stdout=subprocess.DEVNULL,
-        )
-        return list(json.loads(out.read_text(encoding="utf-8"))[family].values())
+        yield os.environ | {"PYTHONPATH": os.pathsep.join(str(Path(folder, name)) for name in PACKAGES)}
+
+
+def measured(family, seeds):
+    with unpacked() as environment, tempfile.NamedTemporaryFile() as out:
+        options = ["--first", str(seeds[0]), "--runs", str(len(seeds)), "--alone", "--save", out.name]
+        command = [sys.executable, "-m", "benchmarks.score", family, *options]
+        subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.DEVNULL)
+        return list(json.load(out)[family].values())

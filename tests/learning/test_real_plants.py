@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 
 import control
+import re
+
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
