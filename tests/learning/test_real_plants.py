@@ -1,11 +1,10 @@
 """Plants that are not the paper's model: loads, shared states, delays, limits, misfit and unknown noise."""
 
+import re
 import sys
 from pathlib import Path
 
 import control
-import re
-
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
