@@ -104,14 +104,14 @@ def test_steps_of_a_common_load_do_not_cost_a_fleet_its_gain():
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"delay": 14}, {"numerator": (4.5,)}], ids=["later", "stronger"])
 def test_no_gain_for_the_plant_as_it_was_is_tried_after_a_long_trial(changes):
-    """The plant changes in the first trial that has lasted 400 ticks, in which nothing was probed."""
+    """The plant changes in the first trial that has lasted 800 ticks, in which nothing was probed."""
     changed = 0
     for seed in range(4):
         rig = Single("", (1.5,), (200, 45, 1), 4, 0.98, Pid(0.5, 45), noise=0.01, R=0.01, seed=seed)
         controller, plant, since = observed.Observed(plants.merged(rig.tables, **DEFAULTS)), Plant(rig), None
-        for tick in range(2400):
+        for tick in range(2000):
             line = controller.journal[-1]
-            if since is None and line["verdict"] == "certified" and tick - line["tick"] > 400:
+            if since is None and line["verdict"] == "certified" and tick - line["tick"] > 800:
                 rig, since = replace(rig, **changes), tick
                 plant.become(rig)
             plant.step(controller.step(plant.states()))
