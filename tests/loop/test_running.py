@@ -81,7 +81,7 @@ def test_a_frozen_reading_is_named_and_its_heater_is_not_driven_to_its_limit(rec
     assert rig.gain[0, 0, 2] < 0  # it has integral action
     warmest = max(rig.run(1).plant.truth[2, 0] for _ in range(800))
     assert said(rig, "set aside") == ["agent 2: the reading of x1 is frozen; let go until it moves"]
-    assert said(rig, "taken back") == ["agent 2: sound again, and taken back"] * recovers
+    assert said(rig, "taken back") == ["agent 2: no longer shows that fault, and is taken back"] * recovers
     assert warmest < 1
     assert modes(rig) == ["learning"]
 

@@ -38,6 +38,11 @@ class Likeness:
             if new := [agent for agent in np.flatnonzero(found.odd).tolist() if agent not in odd]:
                 odd |= set(new)
                 yield regrouped(Verdict.SET_ASIDE, f"{reasons.unlike(new, found)}; kept on the starting gain")
+            # The kernel would take these back once they are calm, which a reversed device can be under the start.
+            if new := [agent for agent in state.faulty if found.seems_weak[agent] and agent not in odd]:
+                odd |= set(new)
+                text = "stays on the starting gain until it has answered the probes as the rest do"
+                yield regrouped(Verdict.SET_ASIDE, f"{words.named(new)}: {text}")
             alike = sorted(agent for agent in odd if found.homes[agent] >= 0)
             self._waits.subtract(alike)
             for home in np.unique(found.homes[alike]).tolist():

@@ -24,6 +24,9 @@ from mflqr.theory.model import Array, Mask, diagonal
 FOR_THE_DESIGN, FRESH, FOR_THE_PROOF = slice(1, 4), slice(4, 11), slice(11, None)  # of each sweep's draws
 DESIGN_DRAWS, FEWER_DESIGN_DRAWS, FEWER_FRESH = 24, 4, slice(4, 7)  # the second two are for a large plant
 LEAST_HELD = 0.12  # of the draws. If the start holds fewer, the data and the start contradict each other
+# Of the draws. If neither the start nor a gain holds more, the belief has a mode at 1 that no law moves, as when it has
+# taken a step of the load for one. It then says nothing true of the gain at low frequencies.
+MOSTLY = 0.8
 GRID_SLACK = 0.98  # the share of a margin that counts as all of it, since a grid errs on both sides of a comparison
 SHOWN = 2.5  # times the draws' spread: a response that stands out
 CREEP = 1.001  # a radius at which the state takes 1,400 ticks to double
@@ -128,6 +131,11 @@ class Plausible:
             return 1.0
         return float((margins_of(closed) >= GRID_SLACK * self.wanted).all(axis=(0, 2)).mean())
 
+    def lacks_margins(self, gain: Array) -> bool:
+        """On most of the draws."""
+        is_in_doubt = self._drops and not self.belief.layout.stores and self._all_fresh[2].mean() < MOSTLY
+        return not is_in_doubt and self.share_with_margins(self.fresh.under(gain)) < 0.5
+
     def proved(self, gain: Array) -> int:
         """On how many plants the gain is proved mean-square stable, by Lyapunov's test. 0 if it fails on any.
 
@@ -144,7 +152,7 @@ class Plausible:
             if not (is_held.all() or self._are_excused(draws.at(~is_held), gain)):
                 return 0
             proved += int(is_held.sum())
-        return proved
+        return proved if layout.stores or proved >= MOSTLY * count else 0
 
     def _are_excused(self, draws: Draws, gain: Array) -> bool:
         """The start would not hold them either.

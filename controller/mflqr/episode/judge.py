@@ -31,7 +31,6 @@ from mflqr.theory.model import Array, padded
 WORTH_SAYING = 0.1  # the share of the cost that a history would save
 CHECKED_TICKS = 300  # the latest, whose residuals are held against the declared noise
 LATELY, LEAST_PROBED = 300, 80  # the latest ticks, and how many of them must have had probes before a new gain is tried
-LACKING = 0.5  # the share of the plausible plants with margins, below which the gain in use is given up
 
 
 def judge(job: Job, outcome: Outcome, plausible: Plausible) -> Outcome:
@@ -128,7 +127,7 @@ class _Case:
         assert outcome.evidence is not None
         plausible, job, current = self._plausible, self._job, self._current
         is_learned = not (self._setup.shadow or np.array_equal(current, plausible.start))
-        lacks_margins = is_learned and plausible.share_with_margins(plausible.fresh.under(current)) < LACKING
+        lacks_margins = is_learned and plausible.lacks_margins(current)
         ruling, aim = self._first_to_pass(plausible.start if lacks_margins else current)
         K, plan = ruling.K, None
         evidence = self._with_candidate(outcome.evidence, K)

@@ -29,6 +29,7 @@ class Finding(NamedTuple):
     homes: NDArray[np.intp]  # (N,): a class that the agent is surely like, its own if it can be; −1 for none
     strengths: Array  # (N,): against the median agent of its class, for the input on which each differs most
     is_reversed: Mask  # (N,): a strength is surely below 0
+    seems_weak: Mask  # (N,): a strength was measured below the range that a gain can bear, however unsurely
 
 
 def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
@@ -37,7 +38,7 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
     everyone = np.arange(len(peers))
     odd = np.zeros(len(peers), dtype=bool)
     homes = np.full(len(peers), -1)
-    shown, is_reversed = np.ones(len(peers)), np.zeros(len(peers), dtype=bool)
+    shown, is_reversed, seems_weak = np.ones(len(peers)), odd.copy(), odd.copy()
     sure = -ndtri(FALSE_NAMING / 2 / responses.energy.size)
     for group in range(classes.count):
         members = labels == group
@@ -53,7 +54,8 @@ def finding(responses: Responses, peers: Mask, classes: Classes) -> Finding:
         homes[alike & (members | (homes < 0))] = group
         shown[members] = strengths[everyone, (beyond * answers).argmax(axis=1)][members]
         is_reversed |= members & (answers & (strengths < -sure * errors)).any(axis=1)
-    return Finding(odd, homes, shown, is_reversed)
+        seems_weak |= members & (answers & (strengths < WEAKEST) & np.isfinite(errors)).any(axis=1)
+    return Finding(odd, homes, shown, is_reversed, seems_weak)
 
 
 def split(responses: Responses, odd: Mask, classes: Classes) -> Classes:

@@ -94,7 +94,10 @@ def updated(
     kept = np.exp(-min(probed / MEMORY, REPLACING * news))
     sums[0, turn], sums[1, turn] = kept * sums[0, turn] + agreement.sum(0), kept * sums[1, turn] + energy.sum(0)
     strengths = sums[0, turn] / (sums[1, turn] + 1e-300)
-    sums[2, turn] = kept**2 * sums[2, turn] + _long_run_variance(agreement - strengths * energy)
+    # The model's filters begin these ticks with no past, which can spoil as many of them as the model remembers.
+    memory = max(chain.delay + chain.pole / (1 - chain.pole) for chain in equation.chains)
+    spoilt = energy.sum(axis=0) * memory / len(rows)
+    sums[2, turn] = kept**2 * sums[2, turn] + _long_run_variance(agreement - strengths * energy) + spoilt**2
     return Responses(*sums)
 
 

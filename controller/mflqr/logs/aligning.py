@@ -15,8 +15,8 @@ from mflqr.settings.setup import Setup
 from mflqr.theory.model import MEAN, Array
 
 FOUND = {
-    1: "its inputs are a row late: each row has the input that led to it",
-    -1: "its inputs are a row early: each row has the input that answered the next",
+    1: "its inputs seem to be a row late: each row has the input that led to it",
+    -1: "its inputs seem to be a row early: each row has the input that answered the next",
 }
 
 

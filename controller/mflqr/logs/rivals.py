@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mflqr.episode.doubts import plausible_plants
+from mflqr.identify.excitation import excitation
 from mflqr.identify.record import Record
 from mflqr.loop.memory import Memory
 from mflqr.settings.setup import Setup
@@ -33,11 +34,12 @@ def holds(K: Array, shift: int, rival: Memory, setup: Setup, is_open_loop: bool)
         ) is None:
             return False
         share = plausible.fresh.under(plausible.belief.layout.working(K)).holds.mean()
+        is_a_test = is_open_loop and _is_a_test_signal(plausible.belief.record, setup.known.m)
+        if not (shift or is_a_test) and excitation(plausible.belief.record, setup.registers).still is not None:
+            return False  # as they stand, the rows are pure feedback
         if plausible.shows_an_effect:
             return bool(share >= LEAST_STABLE)
-        if shift:
-            return is_open_loop or bool(share > 0.5)
-        return is_open_loop and _is_a_test_signal(plausible.belief.record, setup.known.m)
+        return (is_open_loop or bool(share > 0.5)) if shift else is_a_test
 
 
 def _is_a_test_signal(record: Record, inputs: int) -> bool:

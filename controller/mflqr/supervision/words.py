@@ -9,8 +9,8 @@ from mflqr.theory.model import Array
 
 MOST_NAMED = 8  # agents in one message
 SAYINGS = {
-    Condition.SOUND: "{agents}: sound again, and taken back",
-    Condition.ODD: "{agents}: sound again, and still kept on the starting gain",
+    Condition.SOUND: "{agents}: no longer shows that fault, and is taken back",
+    Condition.ODD: "{agents}: no longer shows that fault, and is still kept on the starting gain",
     Condition.FAR: "{agents}: its error, its setpoint or its disturbance is far from all others'; "
     "left out of the mean, and kept on the starting gain",
     Condition.STUCK: "{agents}: inputs are not acting, since the reported {input} does not follow the command; "
