@@ -121,6 +121,37 @@ def test_no_gain_for_the_plant_as_it_was_is_tried_after_a_long_trial(changes):
     assert changed
 
 
+def under_a_common_load(rig, agents, loads, seed):
+    """A fleet of this rig, each with a little noise of its own at its input."""
+    controller = mflqr.Controller(mflqr.define(**plants.merged(rig.tables, fleet={"agents": agents})))
+    (A, B, C), rng = rig.matrices, np.random.default_rng(seed)
+    x, inputs = np.zeros((agents, len(A))), [np.zeros((agents, 1))] * rig.delay
+    for load in loads:
+        inputs.append(controller.step(x @ C.T + rig.noise * rng.normal(size=(agents, 1))))
+        x = x @ A.T + (inputs.pop(0) + load + 3 * rig.noise * rng.normal(size=(agents, 1))) @ B.T
+    return controller.journal
+
+
+@pytest.mark.slow
+def test_like_devices_with_quiet_sensors_and_a_long_memory_are_not_called_unlike():
+    rig = Single("", (1.0,), (80, 24, 1), 5, 0.0, Pid(0.5, 20), noise=0.003, R=0.05)
+    for seed in range(8):
+        journal = under_a_common_load(replace(rig, seed=seed), 12, np.repeat([0, 1.0, -0.5], [60, 120, 140]), seed)
+        assert not [line["reason"] for line in journal if line["verdict"] in ("set aside", "regrouped")]
+
+
+@pytest.mark.slow
+def test_a_step_of_the_load_after_a_quiet_spell_gets_no_law_without_margins():
+    rig, laws = Single("", (1.0,), (12, 1), 3, 0.0, Pid(0.5, 20), noise=0.01, R=0.05), []
+    for seed, quiet in enumerate((150, 220, 300, 322) * 2):
+        journal = under_a_common_load(replace(rig, seed=seed), 8, 0.6 * (np.arange(700) >= quiet), seed)
+        for line in observed.tried(journal):
+            of_the_mean = {key: np.add(line[key], line[f"{key}_bar"]) for key in ("F", "G", "H") if key in line}
+            laws.append(law_of(line | of_the_mean, rig.start))
+    assert laws
+    assert all(rig.holds(law) and rig.margins(law).gain_db > 5 for law in laws)
+
+
 def test_a_stable_start_is_not_called_unstable_in_its_first_minute():
     cooler = Single("", (-1.0,), (20, 1), 3, 0.0, Pid(-1.0, 30), noise=0.02, R=0.002)
     for seed in range(6):

@@ -120,6 +120,12 @@ def test_nor_does_a_pi_controller_whose_output_is_sent(sent):
     assert (proposal.certified, proposal.line["verdict"]) == (False, "too little excitation")
 
 
+def test_nor_does_a_controller_that_read_the_state_more_finely_than_it_was_logged():
+    table = logged(lambda tick, x, white: -0.5 * x[:, :1])
+    states = [name for name in table if name.startswith("x")]
+    assert not mflqr.learn(PROBLEM, table.assign(**((table[states] * 8).round() / 8))).certified
+
+
 def test_feedforward_from_a_column_that_is_not_declared_is_named():
     load = np.random.default_rng(2).standard_normal((601, 4, 1))
     table = logged(

@@ -66,7 +66,9 @@ def test_a_dead_cart_does_no_harm_and_is_mostly_set_aside():
 def test_a_heater_that_is_wired_backwards_is_named_and_kept_on_the_start():
     rig, end, peak = against_the_start(rooms(**one_of(8, 5, -1)), 1600)
     (named,) = said(rig, "set aside")
-    assert re.fullmatch("agent 5 (answers|seems to answer) its input the wrong way round; kept on the start.*", named)
+    assert re.fullmatch(
+        "agent 5 (answers its input the wrong way round|does not .* check its sign); kept on the.*", named
+    )
     assert modes(rig) == ["learning"]
     assert end < 0.85
     assert peak < 3

@@ -25,7 +25,8 @@ ON_EVERY_TICK = 0.03  # the median of what is left, against the input's mean cha
 IN_STEPS = 0.3  # or its energy, against that of the input's changes
 LEAST_DITHER = 0.01  # against the input's RMS. Less may be only the rounding of a log
 ROUNDED = 0.75  # of the input's least step. Rounding leaves at most half of it, and the fit errs a little
-BEYOND_ROUNDING = 2.0  # times what the rounding of the logged states leaves of a law's output
+LIKE_ROUNDING = 2.0  # the factor within which what is left is what the rounding of the logged states would leave
+LEAST_FREE = 0.1  # of an input's moves. With more at its rate limit, no law could show
 CURVED = 0.8  # of what one linear law leaves. If the tree leaves less, the law is not linear
 
 
@@ -94,21 +95,18 @@ def _unexplained(record: Record, registers: Registers, agent: int, j: int) -> tu
     # A controller may have read the states more finely than the log has them.
     gains = np.linalg.lstsq(np.hstack([*present[:2], e.cumsum(axis=0), np.ones((len(e), 1))])[rows], target)[0]
     by_rounding = np.linalg.norm(gains[: 2 * n] * np.tile(resolution(record), 2)) / np.sqrt(12)
-    is_put_in &= bool(beside_a_pid.std() > BEYOND_ROUNDING * by_rounding)
+    is_put_in &= not by_rounding / LIKE_ROUNDING < beside_a_pid.std() < by_rounding * LIKE_ROUNDING
 
     # A value that is held, or that moves at its rate limit, is no news. The law shows on the other ticks. There the
     # last input is left out of it, since any slow signal lies a step from that.
     is_at_the_limit = np.abs(changes) > (1 - LEAST_DITHER) * np.abs(changes).max()
     free = (changes != 0) & ~(is_at_the_limit & (is_at_the_limit.sum() > ROWS_FOR_A_TERM))
-    has_many_values = len(np.unique(target)) > terms.shape[1]  # or else its news is in when it changes
-    if is_put_in and has_many_values and not free.all():
-        is_put_in = bool(
-            2 * free.sum() >= min(np.count_nonzero(changes), 4 * terms.shape[1])
-        )  # an input that only ever slews cannot be told from feedback
-        if free.sum() >= 2 * terms.shape[1]:
-            left = _tree(sums[free], splitters[free], target[free], DEPTH)
-            is_put_in = _is_news(left, _residuals(sums[free], target[free]), target[free], changes[free])
-    return is_put_in, is_curved
+    has_many_values = len(np.unique(target[free])) > terms.shape[1]  # or else its news is in when it changes
+    if is_put_in and has_many_values and 2 * terms.shape[1] <= free.sum() < len(free):
+        left = _tree(sums[free], splitters[free], target[free], DEPTH)
+        is_put_in = _is_news(left, _residuals(sums[free], target[free]), target[free], changes[free])
+    only_slews = len(np.unique(target)) > terms.shape[1] and free.sum() < LEAST_FREE * np.count_nonzero(changes)
+    return is_put_in and not only_slews, is_curved
 
 
 def _is_news(left: Array, beside_a_pid: Array, target: Array, changes: Array) -> bool:
