@@ -120,7 +120,8 @@ def test_shadow_mode_names_an_odd_device_and_learns_from_the_rest(agents):
     rig = Rig(plants.merged(rooms(agents=agents).tables, sim={"incumbent": {"dither": 0.3}}), fleet, shadow=True).run(
         401
     )
-    assert (rig.warnings[0][:8], rig.warnings[0].endswith("its input the wrong way round")) == ("agent 2 ", True)
+    assert rig.warnings[0].startswith("agent 2 ")
+    assert rig.warnings[0].endswith(("its input the wrong way round", "check its sign"))
     np.testing.assert_allclose(rig.gain[0], [[-1.597, -0.419]], rtol=0.1)
 
 

@@ -148,8 +148,8 @@ class Regression:
         return Fit(tuple(chains), self._load, theta, root, noise, weights.count, columns, scales)
 
     def under_a_lasting_load(self, weights: Weights) -> Fit:
-        """With the other hypotheses as they are."""
-        self._load = max(LASTING, key=lambda load: self._evidence(load, weights))
+        """If one is likelier than white noise, with the other hypotheses as they are."""
+        self._load = max((Load(), *LASTING), key=lambda load: self._evidence(load, weights))
         return self.fit(weights)
 
     def suppose(self, load: Load) -> None:

@@ -91,7 +91,7 @@ def sampled(
     def burnt_in(fit: Fit, shares: Array) -> Fit:
         """From white noise, the plant's memory would take up a step of the load first, as a mode that no law can move.
 
-        So it begins from a lasting load, unless the inputs then show no effect: a slow plant would pass for that load.
+        So the load has the first turn, unless the inputs then show no effect: a slow plant would pass for a load.
         """
         precision = noise_of(fit)[0]
         if not shown_by(regression.under_a_lasting_load(weights.weighed(fit, precision, shares)), precision):

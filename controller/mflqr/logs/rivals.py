@@ -24,7 +24,8 @@ def holds(K: Array, shift: int, rival: Memory, setup: Setup, is_open_loop: bool)
     """Whether this law is stable on what was learned from the reading with this shift.
 
     If that shows no effect of the inputs, it is void if they are a test signal, which no controller would have made.
-    Otherwise the rows as they stand may hide any plant, and an early reading's plants are mostly the prior's.
+    Otherwise its plants are mostly the prior's, and the law must hold the greater part. That is too little to leave the
+    convention on, unless a start that is known to work has shown which way feedback acts.
     """
     state, setup = rival.state, replace(setup, learning=replace(setup.learning, doubts_rows=False))
     sizes = state.classes.tally(~np.isin(np.arange(setup.agents), state.odd))
@@ -39,7 +40,7 @@ def holds(K: Array, shift: int, rival: Memory, setup: Setup, is_open_loop: bool)
             return False  # as they stand, the rows are pure feedback
         if plausible.shows_an_effect:
             return bool(share >= LEAST_STABLE)
-        return (is_open_loop or bool(share > 0.5)) if shift else is_a_test
+        return (is_open_loop or bool(share > 0.5)) if shift or setup.start.any() else is_a_test
 
 
 def _is_a_test_signal(record: Record, inputs: int) -> bool:
