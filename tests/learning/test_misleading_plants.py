@@ -121,6 +121,12 @@ def test_no_gain_for_the_plant_as_it_was_is_tried_after_a_long_trial(changes):
     assert changed
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [140_059, 140_067, 140_139], ids=["a dead time", "two masses", "a soft shaft"])
+def test_the_first_step_that_a_resting_loop_meets_gives_no_law_without_margins(seed):
+    assert all(loops.process_run(seed)["has its margins"])
+
+
 def under_a_common_load(rig, agents, loads, seed):
     """A fleet of this rig, each with a little noise of its own at its input."""
     controller = mflqr.Controller(mflqr.define(**plants.merged(rig.tables, fleet={"agents": agents})))

@@ -20,7 +20,7 @@ from mflqr.theory.model import Array
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
-FAR_SHORT, TO_SHOW = 9.0, 80  # times a band's size; and the ticks that grown probes take to show a resonance
+FAR_SHORT, TO_SHOW = 5.0, 80  # times a band's size; and the ticks that grown probes take to show a resonance
 WAIT = 0.6  # the share by which the data grow between two pricings. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -212,7 +212,7 @@ class Prober:
         if not (prices.is_shown and allowance and state.accepted == state.start):
             return False
         paid_for = sizing.priced(self._setup, state.classes, prices, allowance, FAR_SHORT**2 * sizes)
-        return bool((paid_for > FAR_SHORT * np.maximum(sizes, prices.stirred[:, None])).any())
+        return bool((paid_for > np.maximum(FAR_SHORT * sizes, OUTGROWN * prices.stirred[:, None])).any())
 
     def _resize(self, state: State, growth: Array | float) -> None:
         probing, prices = self._probing, self._prices

@@ -33,7 +33,7 @@ class Prices:
     cost: float  # of a tick without probes
     measured: float  # of a recorded tick, with the probes, and with a mean that the draws leave to a plan
     is_shown: bool  # some input's effect stands out. Until then a price may be the prior's, and absurdly high
-    stirred: Array  # (m,): the size of a white probe that would change the input as much as it has changed
+    stirred: Array  # (m,): the input's median change in a tick, which is about the size of a white probe
 
 
 def spectra(frequencies: Array) -> Array:
@@ -86,7 +86,7 @@ def _drawn(closed: Closed, weights: Array) -> Array:
 def _stirred(record: Record, layout: Layout) -> Array:
     inputs = slice(record.n, record.n + layout.registers.m)
     changes = np.diff(record.signals[..., inputs], axis=0)[record.valid[1:] & record.valid[:-1]]
-    return np.asarray(np.sqrt((changes**2).sum(axis=0) / (2 * max(len(changes), 1))) * layout.units.sizes[inputs])
+    return np.asarray(np.median(np.abs(changes), axis=0) * layout.units.sizes[inputs])
 
 
 def _measured_cost(record: Record, layout: Layout) -> tuple[float, float]:
