@@ -79,6 +79,7 @@ class Schedule:
             compared=state.compared,
             failed_trials=state.failures,
             growing=growing,
+            is_probing=state.probes is not None,
             start_holds=state.start_holds,
         )
 

@@ -81,7 +81,7 @@ def demo(
         from mflqr.report.page import write_report
 
         _judge(console, controller, file, seed, has_a_plan)
-        console.print(f"\nThe report is {write_report(controller.folder.path, None)}")
+        console.print(f"The report is {write_report(controller.folder.path, None)}")
     elif page is None:
         raise RunError("the demo ended before its last episode")
 

@@ -68,6 +68,7 @@ class Job:
     failed_trials: int = 0  # since a gain was last surely better
     growing: bool = False  # the plant has shown that the gain in use may not hold it
     wants_ruling: bool = True  # a log gets only one, at its end
+    is_probing: bool = False  # more probes are to come
     start_holds: bool = True  # the start has not been seen to lose the plant
 
     @property

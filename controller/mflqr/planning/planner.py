@@ -59,7 +59,7 @@ class Planner:
         """`sent` is the mean input of this tick. A model stays in use while the learner has none."""
         now, history = self._memory.clock, self._history
         if fitted is not self._fitted:
-            if fitted and (self._fitted is not None or history.known is None):  # and not merely a restart
+            if fitted and (self._model is not None or history.known is None):  # and not merely a restart
                 history.fitted_at = None
             self._fitted = fitted
             self._take(own_model(fitted, self._setup) if fitted else None)
