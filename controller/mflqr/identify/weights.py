@@ -103,5 +103,5 @@ def kept(fit: Fit, weights: Weights, suspected: int) -> tuple[Array, Array]:
     times = (rows - int(rows * since) for since in SINCE if rows * min(since, 1 - since) > 2 * SPELL)
     splits = [split_at(time, KEPT) for time in times if time > suspected]
     score, shares = max(splits, key=lambda each: each[0], default=(-np.inf, found))
-    changed = np.minimum(shares, found)
+    changed = shares * found
     return changed if score + CHANGE_ODDS > best else found, changed if score + DOUBTED_ODDS > best else found
