@@ -103,7 +103,7 @@ def test_what_an_upset_adds_to_the_ceiling_fades(upset):
         if np.allclose(u, np.clip(-0.1 * x, -0.5, 0.5)) or controller.law["gain"] == 0:
             worst = max(worst, level)
         ticks_over += age > 900 and level > 2.2 * worst
-        x = 0.95 * x + (1 + 1.9 * np.clip((age - 900) / 600, 0, 1)) * u + 0.1 * rng.standard_normal(x.shape)
+        x = 0.95 * x + (1 + 2.4 * np.clip((age - 900) / 600, 0, 1)) * u + 0.1 * rng.standard_normal(x.shape)
     assert ticks_over <= 5
     assert {"in doubt", "fallback"} & {line["verdict"] for line in controller.journal if line["tick"] > 1000}
 

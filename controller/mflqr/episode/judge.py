@@ -256,7 +256,8 @@ class _Case:
         """As after a long trial. Feedback alone would not have shown a change. Given probes go on in a trial."""
         probed, learning = self._plausible.belief.record.probed, self._setup.learning
         is_priced = learning.probe is None and learning.method != "paper"
-        return is_priced and self._job.is_probing and probed[-LATELY:].sum() < min(LEAST_PROBED, probed.sum() / 2)
+        can_wait = self._job.is_probing or self._job.task is not Task.EPISODE
+        return is_priced and can_wait and probed[-LATELY:].sum() < min(LEAST_PROBED, probed.sum() / 2)
 
     @property
     def _may_need_a_class(self) -> bool:

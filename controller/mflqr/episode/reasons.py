@@ -6,7 +6,9 @@ import numpy as np
 
 from mflqr.design.plausible import Plausible
 from mflqr.episode.jobs import OFTEN_LATE, Evidence, Knowledge
+from mflqr.identify.equation import Load
 from mflqr.identify.grouping import Finding
+from mflqr.identify.regression import CONSTANT
 from mflqr.settings.setup import Setup
 from mflqr.supervision.words import MOST_NAMED, named
 from mflqr.theory.classes import FROM_ASIDE, Classes
@@ -95,7 +97,7 @@ def misfit(setup: Setup, knowledge: Knowledge, plausible: Plausible) -> str:
         found.append(_delay(setup, ticks, "inputs seem to"))
     elif np.mean([not all(chain.is_the_present for one in each for chain in one.chains) for each in sweeps]) > MOST:
         found.append("past samples act on the state, as a hidden state or a noisy sensor would")
-    if np.mean([any(one.load.pole for one in each) for each in sweeps]) > MOST:
+    if np.mean([any(one.load not in (Load(), CONSTANT) for one in each) for each in sweeps]) > MOST:
         found.append("the noise is coloured, as by a slow load")
     return "; ".join(found) * bool(plausible.shown_inputs.any())
 

@@ -19,7 +19,8 @@ from mflqr.identify.series import Series
 from mflqr.theory.model import Array, Numbers, diagonal
 
 # From a load that wanders as a random walk, under ever more white noise, to ones that return within a few ticks.
-LASTING = (*(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), Load(0.9999, 0.99))
+CONSTANT = Load(0.9999, 0.99)  # all but white, about a level of its own
+LASTING = (*(Load(0.999, zero) for zero in (0.0, 0.6, 0.85, 0.96)), CONSTANT)
 LOADS = (Load(), *LASTING, Load(0.97), Load(0.97, 0.7), Load(0.85))
 SIZES = 10.0 ** np.arange(-0.5, 13.5, 0.5)  # of a block's effect over the whole record, against one sample's noise
 NOTICEABLE = 3.0  # the least size of a block that may be absent instead
