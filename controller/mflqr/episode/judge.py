@@ -256,7 +256,10 @@ class _Case:
         """As after a long trial. Feedback alone would not have shown a change. Given probes go on in a trial."""
         probed, learning = self._plausible.belief.record.probed, self._setup.learning
         is_priced = learning.probe is None and learning.method != "paper"
-        can_wait = self._job.is_probing or self._job.task is not Task.EPISODE
+        is_a_check = self._job.task is not Task.EPISODE
+        if is_a_check and self._job.failed_trials:  # it has no newer probes than the gain that has failed
+            return is_priced
+        can_wait = self._job.is_probing or is_a_check
         return is_priced and can_wait and probed[-LATELY:].sum() < min(LEAST_PROBED, probed.sum() / 2)
 
     @property
