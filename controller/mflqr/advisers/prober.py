@@ -20,7 +20,7 @@ from mflqr.theory.model import Array
 FIRST_TICKS = 10  # without probes, which show the cost and the inputs to start from
 LATEST = 4  # of those, which the first probes go by. The earlier ones may be a cold start
 OUTGROWN = 2.0  # times the probes' size: more than their own echo in the input could be
-FAR_SHORT, TO_SHOW = 5.0, 80  # times a band's size; and the ticks that grown probes take to show a resonance
+FAR_SHORT, TO_SHOW = 5.0, 80  # times a band's size; and the ticks that grown probes take to outweigh one step
 WAIT = 0.6  # the share by which the data grow between two pricings. An episode also prices
 PATIENCE = 8  # episodes of the usual length on the full budget, after which probes must be paid for by what was saved
 NOTHING_LEFT = 0.03  # of the cost: what a trial tolerates, and so could not confirm
@@ -40,9 +40,8 @@ class Prober:
         self._inputs: deque[Array] = deque(maxlen=LATEST)  # their mean squares, when the probes were last off
         self._costs: deque[float] = deque(maxlen=LATEST)
         self._unprobed = self._paused = self._unpriced = self._probed = 0  # ticks
-        self._submitted = self._seen = (
-            0  # of the probed ones: those that the last job was given, and that the prices know
-        )
+        self._submitted = 0  # of the probed ticks: those that the last job was given
+        self._seen = 0  # and those that the prices rest on
         self._squares: Array | float = 0.0  # the summed squares of the sizes since they were last priced
         self._prices: Prices | None = None  # under the accepted gain
         self._next_prices: Prices | None = None  # and under the one that is pending
@@ -94,7 +93,8 @@ class Prober:
             return None
         if probing.sizes is None and (self._unprobed < FIRST_TICKS or not self._inputs):
             return None
-        is_blind = self._may_grow and not (self._study.episodes or (self._prices and self._prices.is_shown))
+        has_met_the_plant = state.alarms or self._study.episodes or (self._prices and self._prices.is_shown)
+        is_blind = self._may_grow and not has_met_the_plant
         if probing.sizes is None or (self._paused and is_blind and self._inputs):
             # A plant that begins at rest soon outgrows its first probes, which then begin again.
             cost, input_rms = float(np.mean(self._costs)), np.sqrt(np.mean(self._inputs, axis=0))

@@ -6,6 +6,7 @@ cost grows without bound at the edge of stability, so a descent that begins with
 | The sum also has | So that the law |
 |---|---|
 | the square of each excess of T over the margins' discs | keeps its margins |
+| the same over the bounds of `resonance` | bears a resonance that the data may have missed |
 | a little of the cost of a step of the load, if a state is held | keeps its integral action |
 | a little of the cost of foreign past inputs, if it has a history | bears the past that another law leaves it |
 | a little of its own ringing, likewise | is stable by itself, as it must be while the input is at a limit |
@@ -38,6 +39,7 @@ class Problem:
     fixed: Array  # the part of the gain that is outside the form
     margins: Margins | None = None
     excused: Array | None = None  # (draws, halves, 2): factors on the discs' radii, where the start needs larger ones
+    bounds: Array | None = None  # on each input's own |T|, against a resonance that the data may have missed
 
     def at(self, values: Array) -> "Point":
         return Point(self, values)
@@ -174,6 +176,9 @@ class Point:
             if m > 1:
                 where, left, right, offsets = _eigenloci_outside(T - centre * np.eye(m), radius)
                 found.append((where, left, right, offsets, radius[*where]))
+        if problem.bounds is not None:
+            *where, j = np.nonzero(np.abs(diagonal(T)) > problem.bounds)
+            found.append((where, np.eye(m)[j], np.eye(m)[j], diagonal(T)[*where, j], problem.bounds[*where, j]))
         places, left, right, offset, radius = (
             np.concatenate(part, axis=-(number == 0)) for number, part in enumerate(zip(*found, strict=True))
         )

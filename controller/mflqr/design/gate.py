@@ -22,6 +22,10 @@ def rule(plausible: Plausible, candidate: Array, room: Room | None) -> Ruling:
         return Ruling(Verdict.UNCERTAIN, UNCERTAIN, candidate)
     if plausible.share_with_margins(closed) < WITH_MARGINS:
         return Ruling(Verdict.UNCERTAIN, "no law was found that surely has the margins of safety.margins", candidate)
+    if not plausible.bears_a_missed_resonance(closed):
+        return Ruling(
+            Verdict.UNCERTAIN, "the data are too few to rule out a resonance that the law would excite", candidate
+        )
     if not (count := plausible.proved(candidate)):
         return Ruling(Verdict.UNCERTAIN, UNCERTAIN, candidate)
     if not rehearsal.bears_kicks(plausible, candidate, room):

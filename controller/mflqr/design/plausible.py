@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from mflqr.design import realisation
+from mflqr.design import realisation, resonance
 from mflqr.design.margins import as_array, margins_of
 from mflqr.design.response import Closed, Plants, Readings
 from mflqr.identify.belief import Belief, Draws
@@ -125,9 +125,21 @@ class Plausible:
         asked, closed = as_array(self.margins), self.under_the_start
         return np.where(closed.holds_the_drift[:, None], np.minimum(asked, margins_of(closed)), asked)
 
+    @property
+    def _needs_margins(self) -> bool:
+        """A start that is unstable sets no standard: any stable law is better."""
+        return self.margins is not None and bool(self.under_the_start.holds.mean() >= 0.5)
+
+    @cached_property
+    def _resonance_bounds(self) -> Array:
+        return resonance.bounds(self.fresh, self.belief.input_energy)
+
+    def bears_a_missed_resonance(self, closed: Closed) -> bool:
+        return not self._needs_margins or resonance.is_borne(closed, self._resonance_bounds)
+
     def share_with_margins(self, closed: Closed) -> float:
-        """Of the fresh draws. A start that is unstable sets no standard: any stable law is better."""
-        if self.margins is None or self.under_the_start.holds.mean() < 0.5:
+        """Of the fresh draws."""
+        if not self._needs_margins:
             return 1.0
         return float((margins_of(closed) >= GRID_SLACK * self.wanted).all(axis=(0, 2)).mean())
 

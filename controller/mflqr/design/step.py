@@ -8,13 +8,13 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from mflqr.design import descent, realisation
+from mflqr.design import descent, realisation, resonance
 from mflqr.design.descent import Point, Problem
 from mflqr.design.form import Form, free_form, pid_form
 from mflqr.design.plausible import Plausible
@@ -128,7 +128,9 @@ class Design:
         held = max((point.closed.holds for point in points), key=np.count_nonzero)
         if not held.any():
             return None
-        problem = self._problem(plants.at(held), form)
+        plants = plants.at(held)
+        bounds = resonance.bounds(plants, self._plausible.belief.input_energy) / SLACK
+        problem = replace(self._problem(plants, form), bounds=bounds)
         first = min((problem.at(each) for each in values), key=lambda point: point.total)
         return descent.descended(first, problem) if np.isfinite(first.total) else None
 

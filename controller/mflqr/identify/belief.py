@@ -67,6 +67,7 @@ class Belief:
     likeliest: Draws  # under the likeliest hypotheses. The first draw of each `Draws` is their mean
     sweeps: tuple[Draws, ...]
     put_in: Mask  # (halves, inputs): the effect shows on what was put in, and not only on feedback
+    input_energy: Array  # (halves, frequencies, inputs): each one's spectrum, times the samples that it rests on
     noise: LearnedNoise | None = None  # the layout then has its likeliest matrices
     has_changed: bool = False  # earlier ticks count for less
 
@@ -187,8 +188,21 @@ class _Sampler:
             draws[0],
             tuple(draws[1:]),
             put_in[self._layout.halves, inputs],
+            self._input_energy(),
             has_changed=has_changed,
         )
+
+    def _input_energy(self) -> Array:
+        layout = self._layout
+        energy = np.zeros((2, len(self._grid), layout.inputs.stop))
+        for (group, half), found in self._found.items():
+            shares = found.likeliest.shares * found.series.worth
+            for place in layout.places[group][layout.registers.n :][: layout.registers.m]:
+                values = found.series.signals[place]
+                white, colour = spectra.whitened(values - values.mean())
+                root = self._periodograms[len(shares)].root((white * np.sqrt(shares))[..., None], 1.0, [colour])
+                energy[half, :, place] = np.abs(root[:, 0, 0]) ** 2
+        return energy[layout.halves][..., layout.inputs]
 
     def _sampled(self, data: Series, group: int, half: int) -> Sampled:
         record, layout = self._record, self._layout

@@ -14,7 +14,7 @@ from mflqr.theory.model import Array
 from mflqr.theory.registers import AVERAGE_POLES
 
 MOST_LAGS, MOST_COLUMNS = 6, 24  # of the states
-STANDS_OUT = 3.0  # standard errors
+STANDS_OUT = 4.0  # standard errors. A resting plant is looked at many times, and three would come up by chance
 
 
 def inputs_that_show(
