@@ -177,7 +177,7 @@ class Learner:
         if not plan.rescue and study.episodes < study.next_trial:
             return f"{state.failures} trials have failed, so the next waits for episode {study.next_trial}"
         if probes_grow and not (plan.rescue or setup.learning.spent(study.episodes)):
-            return "the probes are still growing, and may yet show a resonance that slow moves have not"
+            return "the probes are still growing, and until they have, one disturbance decides the fit"
         if plan.refines and is_growing(state) and outcome.task is not Task.EPISODE:
             return "the plant may have just changed, so a gain that differs so little can wait"
         if outcome.evidence and (setup.approve or state.held) and _saves_nothing(plan, outcome.evidence):

@@ -13,9 +13,9 @@ the noise has moved the input that much.
 import numpy as np
 
 from mflqr.design.response import Closed, Plants, inverse, times
+from mflqr.identify.spectra import BAND
 from mflqr.theory.model import Array, diagonal
 
-WIDTH = 0.04  # b, as a share of the frequencies up to Nyquist's
 STANDS_OUT = 3.0  # standard errors
 SLOWEST = 0.3  # radians a tick. The draws themselves allow for slower motions
 SHARPEST = 30.0  # the most by which a resonance multiplies an effect. That is a damping ratio of under 0.02
@@ -27,7 +27,7 @@ def bounds(plants: Plants, input_energy: Array) -> Array:
     noise = plants.free[:, :, is_fast, :n, :n] + 1e-12 * np.eye(n)
     effect = (np.abs(times(inverse(noise), plants.P[:, :, is_fast])) ** 2).sum(axis=-2)
     found = np.full((len(plants), *input_energy.shape), np.inf)
-    found[:, :, is_fast] = np.maximum(np.sqrt(WIDTH * input_energy[:, is_fast] * effect) / STANDS_OUT, 1 / SHARPEST)
+    found[:, :, is_fast] = np.maximum(np.sqrt(BAND * input_energy[:, is_fast] * effect) / STANDS_OUT, 1 / SHARPEST)
     return found
 
 

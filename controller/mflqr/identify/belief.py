@@ -198,10 +198,7 @@ class _Sampler:
         for (group, half), found in self._found.items():
             shares = found.likeliest.shares * found.series.worth
             for place in layout.places[group][layout.registers.n :][: layout.registers.m]:
-                values = found.series.signals[place]
-                white, colour = spectra.whitened(values - values.mean())
-                root = self._periodograms[len(shares)].root((white * np.sqrt(shares))[..., None], 1.0, [colour])
-                energy[half, :, place] = np.abs(root[:, 0, 0]) ** 2
+                energy[half, :, place] = spectra.energy(self._grid, found.series.signals[place], shares)
         return energy[layout.halves][..., layout.inputs]
 
     def _sampled(self, data: Series, group: int, half: int) -> Sampled:

@@ -16,6 +16,7 @@ from mflqr.theory.model import Array, adjoint, diagonal
 
 OUTSIDE = 2e-5  # the grid lies so far outside the unit circle, so that an integrator has a finite response
 WIDTH, LEAST_BINS = 0.35, 3.0  # of the smoothing window: against its frequency, and in the periodogram's bins
+BAND = 0.04  # the width of a resonance, as a share of the frequencies up to Nyquist's
 STORES_REST = 0.01  # radians a tick. A store cannot carry a load for ever, so a level counts as lasting about 100 ticks
 
 
@@ -87,6 +88,18 @@ class Periodogram:
             * ((1 - zeros * back) / (1 - poles * back))[..., None]
             * self._grid.noise_widths.astype(bool)[:, None, None]
         )
+
+
+def energy(grid: Grid, values: Array, shares: Array) -> Array:
+    """A signal's spectrum times its samples, in a `BAND` about each frequency. Both arrays are (rows, agents).
+
+    The window is far narrower than a disturbance's, which would spread a slow sine over frequencies that it never had.
+    """
+    white, colour = whitened(values - values.mean())
+    squares = (np.abs(np.fft.rfft(white * np.sqrt(shares), axis=0)) ** 2).sum(axis=1)
+    bins = 2 * np.pi * np.fft.rfftfreq(len(values))
+    window = np.exp(-np.pi * ((bins - grid.frequencies[:, None]) / max(np.pi * BAND, bins[1])) ** 2)
+    return np.asarray(window @ squares / window.sum(axis=1) / np.abs(1 - colour.pole * grid.back) ** 2)
 
 
 def square_root(M: NDArray[Any]) -> Response:
