@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import mflqr
 from benchmarks import outside
@@ -122,10 +123,28 @@ def test_no_gain_for_the_plant_as_it_was_is_tried_after_a_long_trial(changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [140_059, 140_139], ids=["a dead time", "a soft shaft"])
-def test_the_first_step_that_a_resting_loop_meets_gives_no_unstable_law(seed):
+@pytest.mark.parametrize("seed", [140_059, 140_067, 140_139], ids=["a dead time", "two masses", "a soft shaft"])
+def test_the_first_step_that_a_resting_loop_meets_gives_no_law_without_margins(seed):
     found = loops.process_run(seed)
-    assert (any(found["unstable"]), found["peak"] < 2) == (False, True)
+    assert all(found["has its margins"])
+    assert found["peak"] < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shaft", [(4, 0.08, 1), (2.5, 0.06, 1)], ids=["a period of 13 ticks", "of 10"])
+def test_a_log_of_slow_sines_gives_no_law_that_a_resonance_would_make_unstable(shaft, tmp_path):
+    rig = Single("", (1.0,), tuple(np.polymul([40, 1], shaft)), 1, 0.0, Pid(0.5, 40), noise=0.05, R=0.0005)
+    problem, ticks, laws = mflqr.define(**plants.merged(rig.tables, **DEFAULTS)), np.arange(1200), []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        u = 3 * sum(np.sin(2 * np.pi * ticks / period + rng.uniform(0, 6)) for period in (40, 90, 230))
+        load = lfilter([0.03], [1, -0.995], rng.standard_normal(len(ticks)))
+        x = lfilter([0, *rig.polynomials[0]], rig.polynomials[1], u + load) + rng.normal(0, rig.noise, len(ticks))
+        np.savetxt(tmp_path / "log.csv", np.c_[ticks, x, u], delimiter=",", header="time,x1,u1", comments="")
+        if (proposal := mflqr.learn(problem, tmp_path / "log.csv", input_shift=0)).certified:
+            laws.append(law_of(proposal.line, rig.start))
+    assert len(laws) >= 4
+    assert all(rig.holds(law) for law in laws)
 
 
 def under_a_common_load(rig, agents, loads, seed):
