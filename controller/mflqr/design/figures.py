@@ -107,7 +107,7 @@ def accuracy(plausible: Plausible, gain: Array, optimum: Optimum) -> Accuracy | 
 
 def loop_figures(plausible: Plausible, gain: Array) -> dict[str, LoopFigures]:
     belief, layout = plausible.belief, plausible.belief.layout
-    finer = Readings(layout, Grid.of(FINER * len(belief.grid), False))
+    finer = Readings(layout, Grid.of(FINER * len(belief.grid), False).including(belief.grid.frequencies[1:]))
     values = _margins_and_peak(Plants.of(finer, [plausible.centre]).under(gain))[:, 0]
     drawn = _margins_and_peak(plausible.fresh.under(gain)).swapaxes(0, 1)
     errors, least = bar(drawn - values), np.minimum(values, drawn.min(axis=0))

@@ -115,10 +115,9 @@ class _Case:
             reason = "too few ticks so far to learn the noise"
         if reason is not None:
             return Ruling(Verdict.TOO_LITTLE_EXCITATION, self._with_advice(reason), job.K)
-        is_seen_to_hold = np.array_equal(self._current, plausible.start) and not (job.growing or self._setup.shadow)
         if not plausible.shows_an_effect:
             reason = "the inputs' effect does not yet stand out from the noise"
-        elif is_seen_to_hold and plausible.trusts_the_start and not plausible.agrees_with_the_start:
+        elif self._contradicts_the_start:
             reason = "the start would not hold the plants that fit the data so far, and yet it holds this one"
         return None if reason is None else Ruling(Verdict.UNCERTAIN, self._with_advice(reason), job.K)
 
@@ -250,6 +249,16 @@ class _Case:
             )
         )
         return max(saving, 0.0) if np.isfinite(saving) and (is_pid or saving > WORTH_SAYING) else None
+
+    @property
+    def _contradicts_the_start(self) -> bool:
+        """Only growth under the start itself can discredit it. So a gain that seems unstable too gives way to it first."""
+        plausible = self._plausible
+        if self._setup.shadow or not plausible.trusts_the_start or plausible.agrees_with_the_start:
+            return False
+        if np.array_equal(self._current, plausible.start):
+            return not self._job.growing
+        return not plausible.likeliest.under(self._current).holds_the_drift[0]
 
     @property
     def _is_stale(self) -> bool:

@@ -152,7 +152,6 @@ def resolution(record: Record) -> Array:
 class _Sampler:
     def __init__(self, record: Record, layout: Layout, sweeps: int, rng: np.random.Generator) -> None:
         self._record, self._layout, self._rng, self._count = record, layout, rng, sweeps
-        self._grid = Grid.of(max(POINTS * 2 // max(layout.n + layout.m, 2) // 8 * 8, FEWER_POINTS), bool(layout.stores))
         self._quantisation = resolution(record) ** 2 / 12
         of_means = series.means(record, layout)
         self._found = {(group, MEAN): self._sampled(of_means[group], group, MEAN) for group in layout.groups}
@@ -160,6 +159,8 @@ class _Sampler:
             if layout.states_of(group, DEVIATION):
                 own = sampling.thinned(series.deviations(record, layout, group))
                 self._found[group, DEVIATION] = self._sampled(own, group, DEVIATION)
+        grid = Grid.of(max(POINTS * 2 // max(layout.n + layout.m, 2) // 8 * 8, FEWER_POINTS), bool(layout.stores))
+        self._grid = grid.resolving(each.likeliest.equation for each in self._found.values())
         self._periodograms = {
             rows: Periodogram(self._grid, rows) for rows in {len(each.kept) for each in self._found.values()}
         }

@@ -103,6 +103,14 @@ class Equation:
         """e, under the first draw."""
         return self.load.whitened(changes) - self.effect(signals)
 
+    def characteristic(self, back: Response) -> Response:
+        """At these values of q⁻¹, a function whose zeros are the first draw's poles."""
+        G = np.zeros((len(back), len(self.states), len(self.states)), dtype=complex) + np.eye(len(self.states))
+        for chain, theta in self.parts():
+            if chain.signal in self.states:
+                G[..., self.states.index(chain.signal)] += chain.response(back) @ theta[0].T
+        return np.asarray(np.linalg.det(np.eye(len(self.states)) - back[:, None, None] * G))
+
     def taps(self, lags: int, states: int, signals: int) -> Array:
         """Those that predict x⁺ under the first draw, with the load taken in."""
         impulse, taps = np.eye(lags + 2)[2, :, None], np.zeros((lags, states, signals))

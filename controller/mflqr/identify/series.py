@@ -16,6 +16,7 @@ from mflqr.theory.model import Array, Mask, Numbers
 from mflqr.theory.registers import MOST_DEAD_TIME
 
 SHORT_GAP = 8  # ticks
+OTHER_AGENTS = 0.1  # of a fleet. If so many come or go at once, its mean jumps, and begins a new series
 SETTLING = 20  # ticks after a long gap, in which a model's error is mostly that of its unknown past
 
 
@@ -84,7 +85,7 @@ def deviations(record: Record, layout: Layout, group: int, about_the_class: bool
 
 def means(record: Record, layout: Layout) -> dict[int, Series]:
     """For each class. They have the same signals, and differ in which rows are valid."""
-    line = _Timeline(record, np.arange(len(record)) == 0)
+    line = _Timeline(record, np.abs(np.diff(record.counts, prepend=0)) >= OTHER_AGENTS * record.counts)
     signals: dict[int, Array] = {layout.one: np.ones((len(line.sources), 1))}
     valid = {}
     for group in reversed(layout.space.groups):  # a shared state is the largest class's

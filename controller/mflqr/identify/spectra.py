@@ -4,6 +4,7 @@ A quadratic cost depends on those through their spectra alone. So one smoothed p
 steps and daily cycles alike.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mflqr.identify.equation import Load, Response
+from mflqr.identify.equation import Equation, Load, Response
 from mflqr.theory.model import Array, adjoint, diagonal
 
 OUTSIDE = 2e-5  # the grid lies so far outside the unit circle, so that an integrator has a finite response
 WIDTH, LEAST_BINS = 0.35, 3.0  # of the smoothing window: against its frequency, and in the periodogram's bins
 BAND = 0.04  # the width of a resonance, as a share of the frequencies up to Nyquist's
+FINE, SLOWEST_MODE = 24, 0.01  # points of the search for resonances, for each of the grid's; and where it begins
+MOST_TURN = 0.35  # radians of the poles' phase between two points. A resonance turns it by π
 STORES_REST = 0.01  # radians a tick. A store cannot carry a load for ever, so a level counts as lasting about 100 ticks
 
 
@@ -35,6 +38,20 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.frequencies)
+
+    def including(self, frequencies: Array) -> "Grid":
+        return Grid(np.append(self.frequencies[0], np.union1d(self.frequencies[1:], frequencies)))
+
+    def resolving(self, equations: Iterable[Equation]) -> "Grid":
+        """With more points wherever these equations have a resonance that is too sharp for it."""
+        grid, fine = self, Grid(np.linspace(SLOWEST_MODE, np.pi, FINE * len(self)))
+        for equation in equations:
+            poles = equation.characteristic(fine.back)
+            turned = np.append(0.0, np.abs(np.angle(poles[1:] * poles[:-1].conj())).cumsum())
+            interval = np.searchsorted(grid.frequencies[1:], fine.frequencies)
+            since_its_beginning = turned - turned[np.searchsorted(interval, interval)]
+            grid = grid.including(fine.frequencies[np.diff(since_its_beginning // MOST_TURN, prepend=0) > 0])
+        return grid
 
     @cached_property
     def back(self) -> Response:
