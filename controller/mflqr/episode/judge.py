@@ -119,6 +119,10 @@ class _Case:
             reason = "the inputs' effect does not yet stand out from the noise"
         elif self._contradicts_the_start:
             reason = "the start would not hold the plants that fit the data so far, and yet it holds this one"
+        elif self._watched and self._watched.contradicts_the_belief:
+            reason = (
+                "the other controller's integral action would not hold the plants that fit the data, and yet it does"
+            )
         return None if reason is None else Ruling(Verdict.UNCERTAIN, self._with_advice(reason), job.K)
 
     def ruled_on(self, outcome: Outcome) -> Outcome:

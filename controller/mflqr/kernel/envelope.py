@@ -57,6 +57,11 @@ class Envelope:
     def is_set(self) -> bool:
         return self._state.typical_error is not None
 
+    @property
+    def room_for_moves(self) -> Array | float:
+        """How far each state may go in following its setpoint's recent moves."""
+        return self._state.moves
+
     def measure(self, median_error: Array) -> None:
         """Take the fleet's median of |x − r| on one of the first ticks."""
         self._state.samples += (median_error,)

@@ -30,7 +30,8 @@ class StateScreen:
         """Which of the agents that were heard are believed. None stands for all, in and out."""
         state, envelope = self._state, self._envelope
         step = np.abs(self._states.wrapped(np.clip(x, -2 * LARGEST, 2 * LARGEST) - state.believed))
-        is_near = step <= np.maximum(PACES * state.pace, SCALES * envelope.scale if envelope.is_set else envelope.width)
+        ordinary = SCALES * envelope.scale if envelope.is_set else envelope.width
+        is_near = step <= np.maximum(np.maximum(PACES * state.pace, ordinary), envelope.room_for_moves)
         if heard is None and is_near.all() and not state.doubted.any():
             state.believed, state.received, state.pace = x, x, np.maximum(FADE * state.pace, step)
             return None

@@ -59,8 +59,9 @@ class Transfer:
                 self._carry_over(law, view, slow_means)
             bias = state.bias * self._integrates[:, None]
             asked = asked + (bias - view.ordinary_mean_of(bias) if is_planned else bias)
-        if law.fade and law.gain != state.asked_by:
-            state.ramp_step[:], state.ramp_ticks[:] = np.nan_to_num(state.asked - asked) / (law.fade + 1), law.fade + 1
+        if law.gain != state.asked_by:  # a ramp that is under way led to another law's input, so it begins again
+            state.ramp_ticks[:] = law.fade + 1 if law.fade else np.minimum(state.ramp_ticks, self._ramp)
+            state.ramp_step[:] = np.nan_to_num(state.asked - asked) / np.maximum(state.ramp_ticks, 1)[:, None]
         for agents, ramps in ((actuation.taken_over, True), (actuation.found_again, False)):
             if agents is not None and agents.any():
                 asked = self._take_over(asked, agents, actuation.applied, law, view, ramps, is_planned)
