@@ -104,6 +104,18 @@ def test_a_wild_reading_on_a_lone_rig_does_not_reach_its_valve(value, ticks):
     assert np.abs([controller.step([each])[0] - 45 for each in readings]).max() < 3
 
 
+def test_a_fast_answer_to_a_step_of_the_setpoint_is_no_wild_reading():
+    controller, rng = (
+        controller_for(ROOMS, fleet={"agents": 1}, start={"F": -1.0, "F_bar": 0}),
+        np.random.default_rng(0),
+    )
+    x, course = np.zeros(1), []
+    for tick in range(70):
+        x = x + controller.step(x + 1e-3 * rng.standard_normal(), r=5.0 * (tick >= 60))
+        course.append(x[0])
+    assert max(course) == pytest.approx(5, abs=0.1)
+
+
 def test_one_that_lasts_ends_in_the_valves_own_fallback_until_the_sensor_is_back():
     controller, rng = controller_for(VALVE), np.random.default_rng(0)
     for _ in range(50):

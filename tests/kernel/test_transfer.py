@@ -1,5 +1,7 @@
 """A restart is no event, and taking over gives no bump. `test_invariants` tries restarts at any tick."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,9 @@ from kit.bench import REALTIME, Bench, inputs, state
 from kit.cases import order
 from kit.gateway_rig import GatewayRig
 from kit.rig import Harness, Rig
+from mflqr.kernel.policy import Law
+from mflqr.kernel.state import KernelState
+from mflqr.kernel.transfer import Transfer
 
 HEATER = {
     "fleet": {"agents": 1, "states": "oven", "state_setpoints": 150, "input_setpoints": 40},
@@ -54,6 +59,19 @@ def test_a_law_with_no_integral_action_is_ramped_from_it():
     controller = mflqr.Controller(problem(start={"Ti": None}))
     inputs = [controller.step([150.0], u=[70.0])[0]] + [controller.step([150.0])[0] for _ in range(11)]
     assert inputs == pytest.approx([*np.arange(67, 39, -3), 40, 40])
+
+
+def test_going_back_in_the_middle_of_a_fade_does_not_swing_the_input_the_other_way():
+    setup, nobody = problem(start={"Ti": None}).setup, SimpleNamespace(taken_over=None, found_again=None)
+    (saved := KernelState()).fit(setup)
+    transfer = Transfer(setup, saved.law)
+
+    def given(asked, gain, fade):
+        law = Law(setup.start, gain, gain, setup.start, None, fade=fade)
+        return transfer.bumpless(np.array([[asked]]), None, law, None, nobody, False).item()
+
+    inputs = [given(*each) for each in [(0.0, 0, 0)] + [(-51.0, 1, 50)] * 5 + [(0.0, 0, 0)] * setup.timing.patience]
+    assert (min(inputs), max(inputs), inputs[-1]) == pytest.approx((-5, 0, 0))
 
 
 def test_and_no_faster_than_its_rate_limit():

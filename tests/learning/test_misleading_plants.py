@@ -147,6 +147,73 @@ def test_a_log_of_slow_sines_gives_no_law_that_a_resonance_would_make_unstable(s
     assert all(rig.holds(law) for law in laws)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_and_sharp_resonance_has_the_margins_that_are_stated(seed):
+    rig = Single("", (0.4,), tuple(np.polymul([32, 1], [81, 0.45, 1])), 0, 0.0, Pid(0.16, 32), 0.01, 0.0, 0.003, seed)
+    found = loops.of_a_process(process.Process(rig, 2.0))
+    assert found["has its margins"]
+    assert all(found["has its margins"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 32])
+def test_probes_begin_again_from_smaller_ones_after_an_alarm(seed):
+    """The input then holds a large load, which is no guide to their size."""
+    loop = process.drawn(seed)
+    controller = observed.Observed(loop.tables)
+
+    def control(reading, setpoint):
+        drop = 3 * loop.loop.numerator[-1] * (len(controller.ticks.lines) >= 2000)
+        return controller.step([reading - drop], r=[setpoint])[0]
+
+    loop.run(control)
+    probes = np.abs(controller.ticks.probes(1, 1).ravel())
+    alarms = [line["tick"] for line in controller.journal if line["verdict"] == "fallback"]
+    assert alarms
+    for tick in alarms:
+        assert probes[tick:][:30].max() < probes[:tick].max() / 2
+
+
+def test_a_log_under_a_pi_with_fast_sines_gives_no_positive_feedback(tmp_path):
+    """The integrator hides each step of the load, so the plant seems to have no static gain."""
+    rig = Single("", (1.27,), tuple(np.polymul([57, 1], [77.5, 0.21, 1])), 1, 0.0, Pid(0.05, 57), 0.02, R=0.013)
+    (A, B, C), ticks = rig.matrices, np.arange(1600)
+    problem = mflqr.define(fleet={"agents": 1}, cost={"Q": 1, "R": rig.R}, link={"period": 1})
+    for seed in range(3):
+        rng, x, total, rows = np.random.default_rng(seed), np.zeros(len(A)), 0.0, [(-1, 0.0, 0.0)]
+        sines = 2 * sum(np.sin(2 * np.pi * ticks / period + rng.uniform(0, 6)) for period in (21, 37, 73))
+        for tick, load in enumerate(np.repeat([0, -0.4, 1, -2.9, -1.4], [130, 270, 510, 390, 300])):
+            reading = C[0] @ x + rng.normal(0, rig.noise)
+            x, total = A @ x + B[:, 0] * (rows[-1][2] + load), total + reading / rig.start.Ti
+            rows.append((tick, reading, sines[tick] - rig.start.Kp * (reading + total)))
+        np.savetxt(tmp_path / "log.csv", rows[1:], delimiter=",", header="time,x1,u1", comments="")
+        proposal = mflqr.learn(problem, tmp_path / "log.csv", input_shift=0)
+        assert not proposal.certified or rig.holds(law_of(proposal.line, Pid(0.0)))
+
+
+def two_with_loads_of_their_own(rig):
+    tables = plants.merged(rig.tables, fleet={"agents": 2}, safety={"input_min": -50, "input_max": 50})
+    controller, rng = mflqr.Controller(mflqr.define(**tables)), np.random.default_rng(rig.seed)
+    A, B, C = rig.matrices
+    x, inputs = np.zeros((2, len(A))), [np.zeros((2, 1))] * rig.delay
+    for tick, load in enumerate(np.repeat([(0, 0), (2.7, -3.5), (0.2, 18.6), (5.4, 2.7)], [224, 653, 268, 300], 0)):
+        inputs.append(controller.step(x @ C.T + rng.normal(0, rig.noise, (2, 1)), r=-1.7 * (tick > 575)))
+        x = x @ A.T + (inputs.pop(0) + load[:, None]) @ B.T
+    return controller.journal
+
+
+@pytest.mark.slow
+def test_a_device_that_leaves_the_mean_and_returns_is_no_change_of_the_plant():
+    rig = Single("", (0.5,), (26, 15, 1), 2, 0.0, Pid(1.3, 13), noise=0.004, R=0.012)
+    lines = [line for seed in range(4) for line in two_with_loads_of_their_own(replace(rig, seed=seed))]
+    assert {"taken back", "certified"} <= {line["verdict"] for line in lines}
+    assert not [line for line in lines if "no longer show it to be stable" in line["reason"]]
+    for line in observed.tried(lines):
+        of_the_mean = {name: np.add(line[name], line[f"{name}_bar"]) for name in "FGH" if name in line}
+        assert rig.holds(law_of(of_the_mean, rig.start))
+
+
 def under_a_common_load(rig, agents, loads, seed):
     """A fleet of this rig, each with a little noise of its own at its input."""
     controller = mflqr.Controller(mflqr.define(**plants.merged(rig.tables, fleet={"agents": agents})))
