@@ -130,6 +130,13 @@ def test_the_first_step_that_a_resting_loop_meets_gives_no_law_without_margins(s
     assert found["peak"] < 2
 
 
+def laws_from_a_log(problem, x, u, rig, folder):
+    """The one that is certified, or none."""
+    np.savetxt(folder / "log.csv", np.c_[range(len(x)), x, u], delimiter=",", header="time,x1,u1", comments="")
+    proposal = mflqr.learn(problem, folder / "log.csv", input_shift=0)
+    return [law_of(proposal.line, rig.start)] if proposal.certified else []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shaft", [(4, 0.08, 1), (2.5, 0.06, 1)], ids=["a period of 13 ticks", "of 10"])
 def test_a_log_of_slow_sines_gives_no_law_that_a_resonance_would_make_unstable(shaft, tmp_path):
@@ -140,9 +147,7 @@ def test_a_log_of_slow_sines_gives_no_law_that_a_resonance_would_make_unstable(s
         u = 3 * sum(np.sin(2 * np.pi * ticks / period + rng.uniform(0, 6)) for period in (40, 90, 230))
         load = lfilter([0.03], [1, -0.995], rng.standard_normal(len(ticks)))
         x = lfilter([0, *rig.polynomials[0]], rig.polynomials[1], u + load) + rng.normal(0, rig.noise, len(ticks))
-        np.savetxt(tmp_path / "log.csv", np.c_[ticks, x, u], delimiter=",", header="time,x1,u1", comments="")
-        if (proposal := mflqr.learn(problem, tmp_path / "log.csv", input_shift=0)).certified:
-            laws.append(law_of(proposal.line, rig.start))
+        laws += laws_from_a_log(problem, x, u, rig, tmp_path)
     assert len(laws) >= 4
     assert all(rig.holds(law) for law in laws)
 
@@ -175,21 +180,19 @@ def test_probes_begin_again_from_smaller_ones_after_an_alarm(seed):
         assert probes[tick:][:30].max() < probes[:tick].max() / 2
 
 
-def test_a_log_under_a_pi_with_fast_sines_gives_no_positive_feedback(tmp_path):
-    """The integrator hides each step of the load, so the plant seems to have no static gain."""
-    rig = Single("", (1.27,), tuple(np.polymul([57, 1], [77.5, 0.21, 1])), 1, 0.0, Pid(0.05, 57), 0.02, R=0.013)
-    (A, B, C), ticks = rig.matrices, np.arange(1600)
-    problem = mflqr.define(fleet={"agents": 1}, cost={"Q": 1, "R": rig.R}, link={"period": 1})
-    for seed in range(3):
-        rng, x, total, rows = np.random.default_rng(seed), np.zeros(len(A)), 0.0, [(-1, 0.0, 0.0)]
-        sines = 2 * sum(np.sin(2 * np.pi * ticks / period + rng.uniform(0, 6)) for period in (21, 37, 73))
-        for tick, load in enumerate(np.repeat([0, -0.4, 1, -2.9, -1.4], [130, 270, 510, 390, 300])):
-            reading = C[0] @ x + rng.normal(0, rig.noise)
-            x, total = A @ x + B[:, 0] * (rows[-1][2] + load), total + reading / rig.start.Ti
-            rows.append((tick, reading, sines[tick] - rig.start.Kp * (reading + total)))
-        np.savetxt(tmp_path / "log.csv", rows[1:], delimiter=",", header="time,x1,u1", comments="")
-        proposal = mflqr.learn(problem, tmp_path / "log.csv", input_shift=0)
-        assert not proposal.certified or rig.holds(law_of(proposal.line, Pid(0.0)))
+@pytest.mark.slow
+def test_a_log_that_begins_in_the_middle_of_its_sines_gives_no_positive_feedback(tmp_path):
+    """Nothing in it shows the static gain, unless the input is wrongly taken to have stood at its first value."""
+    rig = Single("", (1.27,), tuple(np.polymul([57, 1], [77.5, 0.21, 1])), 1, 0.0, Pid(0.0), 0.02, R=0.013)
+    problem, ticks = mflqr.define(fleet={"agents": 1}, cost={"Q": 1, "R": rig.R}, link={"period": 1}), np.arange(1600)
+    u = 2.3 * sum(np.sin(2 * np.pi * ticks / period + phase) for period, phase in ((21, 4.3), (37, 3.9), (73, 0.9)))
+    laws = []
+    for seed in range(6):
+        noise = np.random.default_rng(seed).normal(0, rig.noise, len(ticks))
+        x = lfilter([0, *rig.polynomials[0]], rig.polynomials[1], u) + noise
+        laws += laws_from_a_log(problem, x, u, rig, tmp_path)
+    assert laws
+    assert all(rig.holds(law) for law in laws)
 
 
 def two_with_loads_of_their_own(rig):

@@ -119,10 +119,6 @@ class _Case:
             reason = "the inputs' effect does not yet stand out from the noise"
         elif self._contradicts_the_start:
             reason = "the start would not hold the plants that fit the data so far, and yet it holds this one"
-        elif self._watched and self._watched.contradicts_the_belief:
-            reason = (
-                "the other controller's integral action would not hold the plants that fit the data, and yet it does"
-            )
         return None if reason is None else Ruling(Verdict.UNCERTAIN, self._with_advice(reason), job.K)
 
     def ruled_on(self, outcome: Outcome) -> Outcome:
@@ -256,7 +252,7 @@ class _Case:
 
     @property
     def _contradicts_the_start(self) -> bool:
-        """Only growth under the start itself can discredit it. So a gain that seems unstable too gives way to it first."""
+        """Only growth under the start can discredit it. So a gain that seems unstable too gives way to it first."""
         plausible = self._plausible
         if self._setup.shadow or not plausible.trusts_the_start or plausible.agrees_with_the_start:
             return False

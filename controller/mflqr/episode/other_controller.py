@@ -16,7 +16,6 @@ from mflqr.theory.model import DEVIATION, MEAN, Array, diagonal
 
 LONGER_LOG = 4  # times the ticks so far, which halves the error bars
 DOUBTED_GAINS = 12  # draws of its gain, on which the doubt of its cost is found
-FOR_EVER = 1e9  # ticks over which an integrator has summed a lasting error
 STILL = 1e-6  # an input's RMS in working units
 KINDS = {  # as the journal names each, and in words
     Kind.UNKNOWN: ("unknown", "too few ticks follow each other to tell"),
@@ -43,19 +42,6 @@ class Watched:
     def is_compared(self) -> bool:
         """A saving is claimed only against a gain that was really identified."""
         return self._law.kind is Kind.FIXED_GAIN
-
-    @property
-    def contradicts_the_belief(self) -> bool:
-        """Its integral action held the plant, and so shows the sign of the static gain. Fast dither cannot.
-
-        An integrator also hides each step of the load, which then passes for a static gain of about zero.
-        """
-        plants = self._plausible.fresh
-        if self.driver().kind != KINDS[Kind.INTEGRAL][0] or len(self._layout.groups) > 1 or self._layout.stores:
-            return False
-        loop = FOR_EVER * self._law.integral[self._layout.halves] @ plants.P[:, :, 1]
-        at_rest = plants.poles[:, :, 1] * np.linalg.det(np.eye(self._layout.m) - loop)
-        return bool((at_rest.real > 0).all(axis=1).mean() < 0.5)
 
     def identified(self) -> OtherController | None:
         """None unless its inputs are those of a fixed gain, which under white dither may be too weak to stand out."""

@@ -116,11 +116,12 @@ def believed(
     if setup.learning.learn_noise:  # from the residuals of a first fit, which knows of no such noise
         layout = replace(layout, known=replace(known, noise=known.noise[:0], owners=None))
         for _ in range(2):
-            first = _Sampler(record, layout, 0, rng).belief(lateness, False)
+            first = _Sampler(record, layout, 0, setup.shadow, rng).belief(lateness, False)
             if (noise := LearnedNoise.of(first.samples, layout.known, rng)) is not None:
                 layout = replace(layout, known=replace(layout.known, noise=noise.channels()))
     sweeps = FEWER_SWEEPS if is_rough or layout.n + layout.m >= LARGE else SWEEPS
-    return replace(_Sampler(record, layout, sweeps, rng).belief(lateness, not setup.learning.learn_noise), noise=noise)
+    sampler = _Sampler(record, layout, sweeps, setup.shadow, rng)
+    return replace(sampler.belief(lateness, not setup.learning.learn_noise), noise=noise)
 
 
 def _units(record: Record, signals: int) -> Units:
@@ -150,7 +151,9 @@ def resolution(record: Record) -> Array:
 
 
 class _Sampler:
-    def __init__(self, record: Record, layout: Layout, sweeps: int, rng: np.random.Generator) -> None:
+    def __init__(self, record: Record, layout: Layout, sweeps: int, is_watched: bool, rng: np.random.Generator) -> None:
+        """A plant that `is_watched` was driven by another controller before the record began."""
+        self._is_watched = is_watched
         self._record, self._layout, self._rng, self._count = record, layout, rng, sweeps
         self._quantisation = resolution(record) ** 2 / 12
         of_means = series.means(record, layout)
@@ -198,7 +201,7 @@ class _Sampler:
         energy = np.zeros((2, len(self._grid), layout.inputs.stop))
         for (group, half), found in self._found.items():
             shares = found.likeliest.shares * found.series.worth
-            for place in layout.places[group][layout.registers.n :][: layout.registers.m]:
+            for place in layout.inputs_of(group):
                 energy[half, :, place] = spectra.energy(self._grid, found.series.signals[place], shares)
         return energy[layout.halves][..., layout.inputs]
 
@@ -206,6 +209,8 @@ class _Sampler:
         record, layout = self._record, self._layout
         if not data.valid.any():
             raise ValueError("no two ticks of a class follow each other")
+        if self._is_watched:
+            data = data.with_an_unknown_past(layout.inputs_of(group))
         suspected = int(np.searchsorted(record.stamps[data.sources, 0], record.changed)) * bool(record.changed)
         floor = self._quantisation / (layout.sizes[group] if half == MEAN else 1)
         declared = self._multiplicative(data, group, layout.known.of_class(group))

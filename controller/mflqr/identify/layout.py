@@ -80,6 +80,10 @@ class Layout:
             found[group] = np.concatenate([x, u, d, self.setpoints.start + x])
         return found
 
+    def inputs_of(self, group: int) -> Numbers:
+        """Their places."""
+        return self.places[group][self.registers.n :][: self.registers.m]
+
     def states_of(self, group: int, half: int) -> list[int]:
         """Those of an agent's states that have an equation in this class and half."""
         has_the_shared = half == MEAN and group == self.largest

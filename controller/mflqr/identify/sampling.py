@@ -85,8 +85,7 @@ def sampled(
 
     def shown_by(fit: Fit, precision: Array) -> list[int]:
         equation = Equation(group, half, states, fit.chains, fit.theta[None], fit.load)
-        inputs = layout.places[group][layout.registers.n :][: layout.registers.m]
-        return inputs_that_show(series, equation, fit.innovations, precision, inputs.tolist())
+        return inputs_that_show(series, equation, fit.innovations, precision, layout.inputs_of(group).tolist())
 
     def burnt_in(fit: Fit, shares: Array) -> Fit:
         """From white noise, the plant's memory would take up a step of the load first, as a mode that no law can move.

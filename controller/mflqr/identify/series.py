@@ -4,7 +4,7 @@ A short gap is filled in. After a long one, the plant is taken to have stood at 
 kind of row is ever fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from mflqr.theory.registers import MOST_DEAD_TIME
 
 SHORT_GAP = 8  # ticks
 OTHER_AGENTS = 0.1  # of a fleet. If so many come or go at once, its mean jumps, and begins a new series
+MEMORY = 100  # ticks that the slowest filters reach back
 SETTLING = 20  # ticks after a long gap, in which a model's error is mostly that of its unknown past
 
 
@@ -45,6 +46,16 @@ class Series:
         signals = {place: np.ascontiguousarray(values[:, some]) for place, values in self.signals.items()}
         columns = None if self.columns is None else self.columns[:, some]
         return Series(signals, self.valid[:, some], self.sources, self.ages, columns, self.worth)
+
+    def with_an_unknown_past(self, inputs: Numbers) -> "Series":
+        """The first rows then only fill the filters. Inputs that are held between steps have most likely stood before.
+
+        The filters begin as if each signal had always had its first value. Under a sine, that would tell the fit a
+        static gain that nothing else in the data could contradict.
+        """
+        moves = np.any([np.diff(self.signals[place], axis=0) != 0 for place in inputs], axis=0)
+        unknown = min(MEMORY, self.ages.max() // 8) if (moves & self.valid[1:]).sum() > self.valid.sum() / 2 else 0
+        return replace(self, valid=self.valid & (self.ages >= unknown)[:, None])
 
     def by_record(self, values: Array, shape: tuple[int, ...]) -> Array:
         """The valid rows' values at their places in a record with this shape of (ticks, agents), and NaN elsewhere."""
