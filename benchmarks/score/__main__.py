@@ -26,7 +26,7 @@ FAMILIES = {
     "paper": PAPER,
     "regret": REGRET,
 }
-FIRST_SEED, FIRST_OF_THE_CUT = 120_000, 0  # the cut is for development, so that the whole board's seeds stay unused
+FIRST_SEED, FIRST_OF_THE_CUT = 160_000, 0  # the cut is for development, so that the whole board's seeds stay unused
 
 
 def options():

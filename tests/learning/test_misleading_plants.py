@@ -1,6 +1,7 @@
 """Plants on which one fit misleads. What is said of each law is held against the true plant."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -35,23 +36,24 @@ class OnATrapezoid(process.Process):
         return np.array([0 * ticks, self.setpoint_step * np.interp(ticks % 300, [50, 100, 200, 250], [0, 1, 1, 0])])
 
 
-@pytest.mark.parametrize(
-    "loop",
-    [
-        process.Process(INVERSE_RESPONSE, 0.0, "pid"),
-        process.Process(DEAD_TIME, 0.0, "pid"),
-        AtRest(DEAD_TIME, 0.0, "pid"),
-        OnATrapezoid(TWO_MASSES, 3.0, "pid"),
-    ],
-    ids=["inverse response", "a dead time", "a dead time, at rest", "two masses on a trapezoid"],
+QUIET_LOOPS = (
+    process.Process(INVERSE_RESPONSE, 0.0, "pid"),
+    process.Process(DEAD_TIME, 0.0, "pid"),
+    AtRest(DEAD_TIME, 0.0, "pid"),
+    OnATrapezoid(TWO_MASSES, 3.0, "pid"),
 )
+
+
 @pytest.mark.slow
-def test_each_law_on_a_quiet_loop_has_its_margins_and_states_them(loop):
-    found = loops.of_a_process(loop)
-    assert all(found["has its margins"])
-    assert sum(not each for each in found["covered"]) <= len(found["covered"]) // 5
-    assert found["peak"] < 2 or isinstance(loop, AtRest)
-    assert found["largest move"] <= 40  # two probes of a fifth of the range
+def test_each_law_on_a_quiet_loop_has_its_margins_and_nine_bars_in_ten_cover_them():
+    covered = []
+    for loop, seed in product(QUIET_LOOPS, range(3)):
+        found = loops.of_a_process(replace(loop, loop=replace(loop.loop, seed=seed)))
+        assert all(found["has its margins"]), (loop, seed)
+        assert found["peak"] < 2 or isinstance(loop, AtRest), (loop, seed)
+        assert found["largest move"] <= 40, (loop, seed)  # two probes of a fifth of the range
+        covered += found["covered"]
+    assert np.mean(covered) >= 0.9
 
 
 @pytest.mark.slow
