@@ -156,7 +156,7 @@ def test_a_log_of_slow_sines_gives_no_law_that_a_resonance_would_make_unstable(s
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_a_slow_and_sharp_resonance_has_the_margins_that_are_stated(seed):
+def test_a_slow_and_sharp_resonance_gets_laws_that_have_their_margins(seed):
     rig = Single("", (0.4,), tuple(np.polymul([32, 1], [81, 0.45, 1])), 0, 0.0, Pid(0.16, 32), 0.01, 0.0, 0.003, seed)
     found = loops.of_a_process(process.Process(rig, 2.0))
     assert found["has its margins"]

@@ -128,9 +128,10 @@ class Design:
         held = max((point.closed.holds for point in points), key=np.count_nonzero)
         if not held.any():
             return None
-        plants = plants.at(held)
-        bounds = resonance.bounds(plants, self._plausible.belief.input_energy) / SLACK
-        problem = replace(self._problem(plants, form), bounds=bounds)
+        problem = self._problem(plants.at(held), form)
+        if problem.margins is not None:
+            bounds = resonance.bounds(problem.plants, self._plausible.belief.input_energy)
+            problem = replace(problem, bounds=bounds / SLACK)
         first = min((problem.at(each) for each in values), key=lambda point: point.total)
         return descent.descended(first, problem) if np.isfinite(first.total) else None
 

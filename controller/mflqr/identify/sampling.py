@@ -125,7 +125,7 @@ def _blocks(layout: Layout, series: Series, group: int, half: int) -> list[Block
         return tuple(place for place in places.tolist() if series.signals[place].any())
 
     places = layout.places[group]
-    x, u, d = moving(places[:n]), tuple(places[n : n + m].tolist()), moving(places[n + m : -n])
+    x, u, d = moving(places[:n]), tuple(layout.inputs_of(group).tolist()), moving(places[n + m : -n])
     is_small = registers.signals <= FEW_SIGNALS
     poles, shapes, delays = (POLES, SHAPES, DELAYS) if is_small else (FEWER_POLES, FEWER_SHAPES, FEWER_DELAYS)
     delays = tuple(delay for delay in delays if delay <= series.ages.max() / 2)
